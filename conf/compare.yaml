@@ -1,0 +1,16 @@
+defaults:
+  - shared/run
+  - _self_
+  - shared/model
+  - shared/compute
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+study: null  # a study folder
+fits: []  # or the folders of fits already made
+out: outputs/compare-${now:%Y%m%d-%H%M%S}
+model: null  # for every candidate; null is open, or telemetry under preset=paper if there are known states
+models: []  # candidates by name, like [open,no_return]
+candidates: []  # or by their keys, like ['formula.phi=1','centres=static formula.phi=1']
+preset: null  # paper: tag effect, then beta0 by year, then phi and eta by occasion, month or constant
+tag_term: tagged  # or ever_tagged, as published

@@ -1,0 +1,15 @@
+defaults:
+  - shared/run
+  - _self_
+  - shared/model
+  - shared/replicates
+  - shared/compute
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+study: ???  # a study folder
+out: outputs/fit-${now:%Y%m%d-%H%M%S}
+model: open  # telemetry, open, no_return, nonspatial or closed
+intervals: wald  # wald, profile or bootstrap
+interval_parameters: null  # like [N_super,sigma]; null for all
+replicates: 200  # for intervals=bootstrap

@@ -1,0 +1,15 @@
+defaults:
+  - shared/run
+  - _self_
+  - shared/model
+  - shared/replicates
+  - shared/compute
+  - scenario: cape_cod
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: outputs/simulate  # by default, a folder in here named after the experiment
+replicates: 100
+models: [telemetry, open, no_return, nonspatial, closed]
+standard_errors: true

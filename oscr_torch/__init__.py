@@ -1,0 +1,35 @@
+"""Open spatial capture-recapture with PyTorch. The names in `__all__` are the whole public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from oscr_torch.api import *  # noqa: F403
+
+__all__ = [  # noqa: F405
+    "Check",
+    "Comparison",
+    "Experiment",
+    "Fit",
+    "OscrError",
+    "Study",
+    "check",
+    "compare",
+    "fit",
+    "read_experiment",
+    "read_fit",
+    "read_study",
+    "simulate",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing PyTorch takes seconds, which `oscr --help` should not have to wait for.
+    if name not in __all__:
+        raise AttributeError(f"module 'oscr_torch' has no attribute {name!r}")
+    return getattr(import_module("oscr_torch.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

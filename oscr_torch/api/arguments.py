@@ -1,0 +1,50 @@
+"""Arguments that several public functions share."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from oscr_torch.errors import OscrError, require_number, suggestion
+from oscr_torch.inference.settings import Settings
+from oscr_torch.simulation.shards import Resources
+from oscr_torch.study.folder import read_study
+from oscr_torch.study.study import Study
+
+Folder = str | PathLike[str]
+
+
+def as_path(path: Folder) -> Path:
+    return Path(path).expanduser()
+
+
+def as_study(study: Study | Folder) -> Study:
+    return study if isinstance(study, Study) else read_study(study)
+
+
+def whole(key: str, value: object, low: int = 0) -> int:
+    require_number(key, value, low, whole=True)
+    return int(value)  # type: ignore[call-overload]
+
+
+def split_options(options: Mapping[str, Any], without: tuple[str, ...] = ()) -> tuple[Settings, Resources]:
+    """Sort keyword arguments into those that say what to fit, and those that say where."""
+    names = [[field.name for field in fields(kind) if field.name not in without] for kind in (Settings, Resources)]
+    for name in options:
+        if name not in names[0] + names[1]:
+            raise OscrError(f"{name} is not an argument of this function.{suggestion(name, names[0] + names[1])}")
+    settings, resources = ({name: options[name] for name in own if name in options} for own in names)
+    return Settings(**settings), Resources(**resources)
+
+
+@contextmanager
+def shard_folder(out: Folder | None) -> Iterator[Path]:
+    """`out` if the work is to be resumable, else a temporary folder."""
+    if out is not None:
+        yield as_path(out)
+        return
+    with TemporaryDirectory(prefix="oscr-") as folder:
+        yield Path(folder)

@@ -1,0 +1,79 @@
+"""Simulation experiments."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from shutil import rmtree
+from tempfile import mkdtemp
+from typing import Any
+from weakref import finalize
+
+from oscr_torch.api.arguments import Folder, as_path, split_options, whole
+from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.files import read_json
+from oscr_torch.inference.settings import MODELS
+from oscr_torch.report.terminal import show_progress
+from oscr_torch.simulation.experiment import Experiment, run_experiment
+from oscr_torch.simulation.job import ExperimentJob
+from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.simulation.shards import FORMAT_VERSION, Resources
+from oscr_torch.study.folder import read_study
+
+
+def plan_experiment(
+    scenario: Mapping[str, Any] | None, models: Sequence[str], standard_errors: bool, seed: int, **options: Any
+) -> tuple[ExperimentJob, Resources]:
+    settings, resources = split_options(options, without=("model",))
+    names = (models,) if isinstance(models, str) else tuple(models or ())
+    for name in names:
+        require_choice("models", name, MODELS)
+    if not names or len(set(names)) < len(names):
+        raise OscrError("models must name each model once, like models=[open,closed].")
+    if not isinstance(standard_errors, bool):
+        raise OscrError(f"standard_errors={standard_errors} must be true or false.")
+    truth = Scenario.of(scenario)
+    return ExperimentJob(
+        read_study(truth.design), truth, settings, names, standard_errors, whole("seed", seed)
+    ), resources
+
+
+@show_progress()
+def simulate(
+    scenario: Mapping[str, Any] | None = None,
+    *,
+    replicates: int = 100,
+    models: Sequence[str] = MODELS,
+    standard_errors: bool = True,
+    seed: int = 1,
+    out: Folder | None = None,
+    **options: Any,
+) -> Experiment:
+    """Simulate data sets from a scenario, fit each model to each, and summarise bias and coverage.
+
+    `scenario` overrides the default values, like `{"n_super": 500, "phi": 0.8}`. `options` are the other keys of
+    `oscr simulate`. With `out`, the tables, figure and TensorBoard events are kept there, and a second call resumes.
+    """
+    job, resources = plan_experiment(scenario, models, standard_errors, seed, **options)
+    count = whole("replicates", replicates, 1)
+    if out is not None:
+        from oscr_torch.report.experiment import report_experiment
+
+        experiment = run_experiment(job, count, as_path(out), resources)
+        report_experiment(experiment)
+        return experiment
+    folder = Path(mkdtemp(prefix="oscr-"))
+    try:
+        experiment = run_experiment(job, count, folder, resources)
+    except BaseException:
+        rmtree(folder)
+        raise
+    finalize(experiment, rmtree, folder, ignore_errors=True)
+    return experiment
+
+
+def read_experiment(folder: Folder) -> Experiment:
+    """Open the folder of a finished `simulate`."""
+    path = as_path(folder)
+    read_json(path / "experiment.json", FORMAT_VERSION)
+    if not (path / "summary.csv").exists():
+        raise OscrError(f"{path} holds an unfinished experiment. Run its command again to finish it.")
+    return Experiment(path)

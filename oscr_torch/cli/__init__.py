@@ -1,0 +1,1 @@
+"""One thin module a command: config in, one library call, files out."""

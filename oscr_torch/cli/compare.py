@@ -1,0 +1,36 @@
+"""`oscr compare`"""
+
+from oscr_torch.api.analysis import compare, read_fit
+from oscr_torch.cli.fit import write_fit
+from oscr_torch.cli.task import Task
+from oscr_torch.errors import OscrError
+from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.report.terminal import print_table, print_warnings
+
+
+def _listed(value: object) -> list:
+    return value if isinstance(value, list) else [value]
+
+
+def run(task: Task) -> None:
+    options = dict(task.options)
+    study, folders, models, changes = (options.pop(key) for key in ("study", "fits", "models", "candidates"))
+    if bool(study) == bool(folders):
+        raise OscrError("oscr compare needs either study=DIR with candidate models, or fits=[DIR,DIR].")
+    data = study or [read_fit(str(folder), device=options["device"]) for folder in _listed(folders)]
+    comparison = compare(data, _listed(models) + _listed(changes), **options)
+    with atomic_folder(task.out) as scratch:
+        write_csv(comparison.table, scratch / "aic.csv")
+        write_csv(comparison.averaged, scratch / "averaged.csv")
+        write_fit(comparison.fits[0], scratch / "best")
+        task.save_config(scratch)
+    table = comparison.table.drop(columns=["nll", "converged"])
+    decimals = {"aic": "{:.2f}", "delta_aic": "{:.2f}", "weight": "{:.3f}"}
+    print_table(
+        table.assign(**{name: table[name].map(spec.format, na_action="ignore") for name, spec in decimals.items()}),
+        "Models by AIC",
+    )
+    if len(totals := comparison.averaged.query("occasion == ''")):
+        print_table(totals, "Averaged by AIC weight")
+    print_warnings(comparison.warnings)
+    print(f"Wrote {task.out}: aic.csv, averaged.csv, and the best fit in best.")

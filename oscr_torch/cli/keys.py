@@ -1,0 +1,103 @@
+"""A command's keys, read from its config files, and the command line made safe for Hydra's grammar."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from oscr_torch.errors import OscrError, suggestion
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+# Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
+_TEXT = re.compile(r"formula\.\w+|out|study|fit|scenario\.design")
+_LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
+_OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
+
+
+def _entries(name: str, prefix: str = "") -> Iterator[tuple[str, str, str]]:
+    """(key, default, comment) from a config file and those that it includes."""
+    text = (CONF / f"{name}.yaml").read_text(encoding="utf-8")
+    section = ""
+    for line in text.splitlines():
+        if found := _LINE.fullmatch(line):
+            indent, key, default, comment = found.groups("")
+            section = section if indent else key
+            if section not in ("defaults", "hydra"):
+                yield prefix + (f"{section}.{key}" if indent else key), default.strip().strip('"'), comment
+    for group, choice in re.findall(r"^  - (\w+): (\w+)$", text, re.MULTILINE):
+        yield group, choice, f"a preset: {', '.join(sorted(path.stem for path in (CONF / group).glob('*.yaml')))}"
+        if choice != "null":
+            yield from _entries(f"{group}/{choice}", f"{group}.")
+    for shared in re.findall(r"^  - (shared/\w+)$", text, re.MULTILINE):
+        yield from _entries(shared)
+
+
+def _alternatives(value: str) -> list[str]:
+    """Split at the commas that are outside all brackets."""
+    parts, depth = [""], 0
+    for character in value:
+        depth += (character in "([{") - (character in ")]}")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _quoted(text: str) -> str:
+    return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text) + "'"
+
+
+class Keys:
+    def __init__(self, command: str) -> None:
+        self._command = command
+        self._entries = {key: (default, comment) for key, default, comment in _entries(command)}
+
+    def help(self) -> str:
+        lines = []
+        for key, (default, comment) in self._entries.items():
+            default = "(required)" if default == "???" else re.sub(r"\$\{now.*", "DATE-TIME", default)
+            if default or comment:
+                lines.append(f"  {f'{key}={default}' if default else f'{key}.*':<38} {comment}".rstrip())
+        return "\n".join(lines)
+
+    @staticmethod
+    def given(words: list[str]) -> list[str]:
+        return [found[2] for word in words if (found := _OVERRIDE.fullmatch(word))]
+
+    def _prefix(self, key: str) -> str:
+        """What Hydra needs before the key: ++ to add one under a parent that is null."""
+        if key in self._entries or key.startswith("hydra"):
+            return ""
+        if any(key.startswith(f"{parent}.") and default == "null" for parent, (default, _) in self._entries.items()):
+            return "++"
+        nested = [name for name in self._entries if name.endswith(f".{key}")]
+        hint = f" Did you mean {' or '.join(nested)}?" if nested else suggestion(key, self._entries)
+        raise OscrError(f"oscr {self._command} has no key {key}.{hint} oscr {self._command} --help lists them.")
+
+    def overrides(self, words: list[str]) -> tuple[list[str], tuple[str, ...]]:
+        """The arguments for Hydra, and the keys that they sweep."""
+        sweeping = bool({"-m", "--multirun"} & set(words))
+        overrides, flags, swept = [], [], []
+        for place, word in enumerate(words):
+            if not (found := _OVERRIDE.fullmatch(word)) or word.startswith("-"):
+                if not word.startswith(("-", "~")) and not (place and re.match(r"--?[cipr]", words[place - 1])):
+                    raise OscrError(f"Write arguments as key=value, with quotes around spaces; {word} is not.")
+                flags.append(word)
+                continue
+            sign, key, value = found.groups()
+            plain = not value.startswith(("'", '"', "${"))
+            values = _alternatives(value) if sweeping or not _TEXT.fullmatch(key) else [value]
+            if len(values) > 1 and plain and not sweeping:
+                raise OscrError(
+                    f"{word} has several values. Add -m to run each in turn, or write a list as {key}=[{value}]."
+                )
+            if sweeping and (len(values) > 1 or re.match(r"(range|choice|glob)\(", value)):
+                swept.append(key)
+            if _TEXT.fullmatch(key) and plain and value != "null":
+                value = ",".join(map(_quoted, values))
+            overrides.append(f"{self._prefix(key) if not sign or key in self._entries else sign}{key}={value}")
+        for key, (default, comment) in self._entries.items():
+            if default == "???" and key not in self.given(words) and not set(flags) - {"-m", "--multirun"}:
+                raise OscrError(f"oscr {self._command} needs {key}=..., {comment}.")
+        return overrides + flags, tuple(swept)

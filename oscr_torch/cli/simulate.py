@@ -1,0 +1,20 @@
+"""`oscr simulate`"""
+
+from oscr_torch.api.experiments import plan_experiment, simulate
+from oscr_torch.cli.task import Task
+from oscr_torch.report.terminal import print_bias
+from oscr_torch.simulation.shards import fingerprint
+
+
+def run(task: Task) -> None:
+    options, out = dict(task.options), task.out
+    replicates = options.pop("replicates")
+    if not task.out_was_given:
+        # Named after its settings, so that the same command resumes and another does not collide.
+        out /= fingerprint(plan_experiment(**options)[0].identity())
+    experiment = simulate(replicates=replicates, out=out, **options)
+    task.save_config(out)
+    print_bias(experiment.summary)
+    print(
+        f"Wrote {out}: summary.csv, estimates.csv, fits.csv and errors.png. To browse: tensorboard --logdir {task.out}"
+    )

@@ -1,0 +1,58 @@
+"""One Hydra job: resolve the config, find its output folder, run the command, and turn errors into messages."""
+
+import hashlib
+import re
+import sys
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from oscr_torch.errors import OscrError, require_number
+
+
+@dataclass(frozen=True)
+class Task:
+    options: dict[str, Any]
+    """The resolved config without `out` and `threads`: the library call's arguments."""
+    out: Path
+    out_was_given: bool
+    config: dict[str, Any]
+
+    def save_config(self, folder: Path) -> None:
+        from oscr_torch.files import write_text
+
+        write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), folder / "config.yaml")
+
+
+def _sweep_folder(swept: tuple[str, ...]) -> str:
+    """A name such as scenario.phi=0.4, from this job's values of the swept keys."""
+    hydra = HydraConfig.get()
+    keys = {*swept, *(hydra.sweeper.get("params") or {})} if hydra.mode and hydra.mode.name == "MULTIRUN" else set()
+    name = ",".join(word for word in hydra.overrides.task if word.lstrip("+").partition("=")[0] in keys)
+    name = re.sub(r"['\"\\]", "", name.lstrip("+"))
+    safe = re.sub(r"[^\w.,=+()\[\]-]", "_", name)[:100]
+    return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+
+
+def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: DictConfig) -> None:
+    try:
+        resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        options = dict(resolved)
+        if not options["out"]:
+            raise OscrError("out must name a folder.")
+        out = Path(str(options.pop("out"))).expanduser() / _sweep_folder(swept)
+        if (threads := options.pop("threads", None)) is not None:
+            import torch
+
+            torch.set_num_threads(int(require_number("threads", threads, 1, 4096, whole=True)))
+        import_module(f"oscr_torch.cli.{command}").run(Task(options, out, out_was_given, resolved))
+    except (OscrError, OSError, OmegaConfBaseException) as error:
+        remedy = " Check the path, its permissions and the free space, then run again." * isinstance(error, OSError)
+        print(f"Error: {str(error).rstrip('.')}.{remedy}", file=sys.stderr)
+        sys.exit(2)

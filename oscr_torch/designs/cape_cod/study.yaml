@@ -1,0 +1,6 @@
+format_version: 1
+length_unit: km
+area_unit: km2
+description: >-
+  A grid over the Cape Cod state space of Winton, Fay & Skomal (2023). The effort is invented,
+  because the real effort was not available.

@@ -1,0 +1,34 @@
+"""The one exception that users are meant to see."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+
+
+class OscrError(ValueError):
+    """Bad input or settings. The message says where the problem is and what to do about it."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    close = get_close_matches(word, list(choices), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def require_choice(key: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise OscrError(f"{key}={value} is not one of {', '.join(choices)}.{suggestion(str(value), choices)}")
+
+
+def require_number(
+    key: str, value: object, low: float = -float("inf"), high: float = float("inf"), *, whole: bool = False
+) -> float:
+    """Return `value` as a float if it is a finite number from `low` to `high`."""
+    try:
+        number = float("nan") if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = float("nan")
+    if not (low <= number <= high and abs(number) < float("inf")) or (whole and not number.is_integer()):
+        limits = (
+            f" from {low:g} to {high:g}" if high < float("inf") else f" of at least {low:g}" * (low > -float("inf"))
+        )
+        raise OscrError(f"{key}={value} must be a {'whole ' * whole}number{limits}.")
+    return number

@@ -1,0 +1,1 @@
+"""Raw files, as people save them, turned into plain tables."""

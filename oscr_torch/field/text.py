@@ -1,0 +1,52 @@
+"""Finding a text file's encoding."""
+
+import codecs
+from pathlib import Path
+
+from oscr_torch.errors import OscrError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+WINDOWS = "cp1252"
+
+
+def require_file(path: Path) -> None:
+    if not path.is_file():
+        raise OscrError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}. Check the path.")
+
+
+def find_encoding(path: Path) -> str:
+    """The encoding that the file marks, else UTF-8 if all of it is, else Western Windows."""
+    require_file(path)
+    with path.open("rb") as file:
+        block = file.read(1 << 20)
+        for mark, encoding in _MARKS.items():
+            if block.startswith(mark):
+                return encoding
+        if block.count(0) > len(block) // 4:
+            return "utf-16-le" if block[1::2].count(0) > block[::2].count(0) else "utf-16-be"
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while block:
+                decoder.decode(block)
+                block = file.read(1 << 20)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return WINDOWS
+    return "utf-8"
+
+
+def unreadable(path: Path) -> OscrError:
+    return OscrError(f"{path} is not text in UTF-8, UTF-16 or the Western Windows code page. Save it as CSV UTF-8.")
+
+
+def read_text(path: Path) -> str:
+    try:
+        return path.read_text(encoding=find_encoding(path))
+    except UnicodeError:
+        raise unreadable(path) from None

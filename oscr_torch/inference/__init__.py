@@ -1,0 +1,1 @@
+"""Model specification, fitting, derived sizes, intervals and model selection."""

@@ -1,0 +1,153 @@
+"""Fitting one study, and the record of that fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+
+from oscr_torch.errors import OscrError
+from oscr_torch.inference import posterior, prediction
+from oscr_torch.inference.centre_test import centre_test
+from oscr_torch.inference.estimates import Uncertainty
+from oscr_torch.inference.groups import Groups, group_columns
+from oscr_torch.inference.maximise import DataSets, Optimum, Outcome
+from oscr_torch.inference.model import Model, tag_terms
+from oscr_torch.inference.settings import Settings
+from oscr_torch.inference.specification import Design
+from oscr_torch.inference.tensors import history_tensors, seen_animals, survey_tensors
+from oscr_torch.inference.warnings import fit_warnings
+from oscr_torch.study.study import Study
+
+_REFUSALS = {
+    Outcome.NO_RECAPTURES: (
+        "encounters.csv has no recaptures{within}, so the chance of missing an animal cannot be estimated. Check that "
+        "an animal has the same ID each time, or survey more."
+    ),
+    Outcome.IMPOSSIBLE_START: (
+        "The data have probability 0 under this model. Check the fixed values: for example, fixed.phi=1 rules out any "
+        "animal being away."
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted model. Make one with `fit`, `compare` or `read_fit`."""
+
+    estimates: pd.DataFrame
+    """parameter, occasion, group, estimate, se, lower, upper, note: on the natural scale, with 95% intervals."""
+    coefficients: pd.DataFrame
+    """parameter, term, link, estimate, se, lower, upper, note: on the link scale."""
+    nll: float
+    k: int
+    converged: bool
+    warnings: tuple[str, ...]
+    centre_test: dict[str, Any] | None
+    """`pairs`, `correlation` and `p_value` of the test of independent centres, where it applies."""
+    _optimum: Optimum
+    _data: DataSets
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.nll + self.k)
+
+    @property
+    def study(self) -> Study:
+        return self._optimum.model.design.study
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments of `fit` that give this model."""
+        return self._optimum.model.settings.as_dict()
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._optimum)
+
+    def predict(self, parameter: str, data: pd.DataFrame | dict[str, Any]) -> pd.DataFrame:
+        """A parameter's formula at the covariates in each row of `data`. Density is relative to the average cell."""
+        return prediction.predict(self._uncertainty, parameter, pd.DataFrame(data))
+
+    def states(self) -> pd.DataFrame:
+        """For each animal seen and each occasion, the probabilities of `before` (entry), `present` and `away`."""
+        return posterior.state_probabilities(self._optimum, self._data)
+
+    def density(self) -> pd.DataFrame:
+        """For each cell and occasion, the animals present with their centres there, seen or not, given the data."""
+        return posterior.realised_density(self._optimum)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the fit and its study as JSON and CSV, for `read_fit`."""
+        from oscr_torch.inference.saved import save_fit
+
+        save_fit(self, Path(folder))
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        title = f"<Fit: {self._optimum.model.settings.describe()}; k {self.k}, AIC {self.aic:.2f}{state}>"
+        return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+class Fitter:
+    """Fits models to one study. They all get the same groups, so that their likelihoods are of the same data."""
+
+    def __init__(self, study: Study, candidates: Sequence[Settings], device: torch.device) -> None:
+        if not len(study.encounters):
+            raise OscrError(
+                "The study has no encounters. Add encounters.csv, with individual, occasion, detector and count."
+            )
+        animals = seen_animals(study)
+        groups = Groups.find(animals, group_columns(animals, candidates))
+        self._histories = history_tensors(study, groups, device)
+        self._design = Design(study, groups, survey_tensors(study, 1.0, device), int(self._histories.tagged.min()))
+        self.data = DataSets(self._histories, self._design.survey)
+
+    def model(self, settings: Settings) -> Model:
+        design = self._design
+        design = replace(design, survey=survey_tensors(design.study, settings.effort_offset, design.device))
+        model = Model(design, replace(settings, groups=tuple(design.groups.table)))
+        if model.form.telemetry and not self._histories.known.any():
+            raise OscrError(
+                "model=telemetry needs states.csv, with known states of animals that were seen. Or use model=open."
+            )
+        if tag_terms(model.settings) and design.first_tagged == len(design.occasions):
+            raise OscrError("A formula uses tags, but no animal seen has one. Add a tagged column to individuals.csv.")
+        return model
+
+    def _centre_test(self, model: Model) -> dict[str, Any] | None:
+        if model.form.closed or model.form.linked_centres or not model.settings.spatial:
+            return None
+        test = centre_test(self._histories, model.survey)
+        found = {"pairs": int(test.pairs), "correlation": float(test.correlation), "p_value": float(test.p_value)}
+        return found if test.p_value.isfinite() else None
+
+    def fit(self, settings: Settings) -> Fit:
+        model = self.model(settings)
+        optimum = self.data.fit(model)
+        if refusal := _REFUSALS.get(Outcome(int(optimum.outcome))):
+            raise OscrError(refusal.format(within=" within an occasion" * model.form.closed))
+        uncertainty = Uncertainty(optimum)
+        estimates = uncertainty.estimates(self._histories).table()
+        coefficients = uncertainty.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
+        links = {name: predictor.link for name, predictor in model.predictors.items()} | {"density": "log"}
+        coefficients.insert(2, "link", coefficients["parameter"].map(links))
+        test = self._centre_test(model)
+        warnings = tuple(fit_warnings(optimum, self._histories, estimates, test))
+        fit = Fit(
+            estimates,
+            coefficients,
+            float(optimum.nll),
+            model.size,
+            bool(optimum.converged),
+            warnings,
+            test,
+            optimum,
+            self.data,
+        )
+        fit.__dict__["_uncertainty"] = uncertainty  # fills the cached property
+        return fit

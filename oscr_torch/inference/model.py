@@ -1,0 +1,115 @@
+"""A model: the map from the optimiser's coordinates to the likelihood's parameters."""
+
+from dataclasses import replace
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from oscr_torch.inference.covariates import TAG_TERMS
+from oscr_torch.inference.formulas import parse
+from oscr_torch.inference.settings import TAG_PARAMETERS, Settings
+from oscr_torch.inference.specification import DETECTION, Design, Specification
+from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.likelihood.states import entry_from_hazards
+from oscr_torch.likelihood.total import Form
+
+
+def tag_terms(settings: Settings) -> set[str]:
+    """Which of `tagged` and `ever_tagged` the formulas use."""
+    named = {column.casefold() for name in ("phi", "eta") for column in parse(name, settings.formula_for(name))[1]}
+    return named & set(TAG_TERMS)
+
+
+class Model:
+    """`x`, everywhere, is a (batch, size) tensor of coordinates, with those of detection first."""
+
+    def __init__(self, design: Design, settings: Settings) -> None:
+        self.design = design
+        self.settings, unused = settings.applicable()
+        specification = Specification(design, self.settings)
+        self.predictors, self.formulas = specification.predictors, specification.formulas
+        self.notes = unused + specification.notes
+        self.survey = design.survey if self.settings.spatial else design.survey.without_space()
+        self.form = Form(
+            closed=self.settings.closed,
+            composite=self.settings.composite,
+            linked_centres=self.settings.centres != "independent",
+            telemetry=self.settings.model == "telemetry",
+            imperfect=self.settings.telemetry == "imperfect",
+            tag_effects=bool(tag_terms(self.settings)),
+        )
+        ends = list(accumulate(predictor.size for predictor in self.predictors.values()))
+        self.places = dict(zip(self.predictors, map(slice, [0, *ends], ends), strict=False))
+        self.size = ends[-1]
+        self._variants: dict[str, Model] = {}
+        self.detection_size = sum(self.predictors[name].size for name in DETECTION if name in self.predictors)
+
+    def variant(self, **changes: Any) -> "Model":
+        """A model of the same design with some settings changed."""
+        key = repr(changes)
+        if key not in self._variants:
+            self._variants[key] = Model(self.design, replace(self.settings, **changes))
+        return self._variants[key]
+
+    def values(self, name: str, x: Tensor) -> Tensor:
+        return self.predictors[name].values(x[:, self.places[name]])
+
+    def _optional(self, name: str, x: Tensor) -> Tensor | None:
+        return self.values(name, x) if name in self.predictors else None
+
+    def linear(self, x: Tensor) -> dict[str, Tensor]:
+        """Every table on its link scale: the form in which estimates are saved, and passed between models."""
+        return {name: predictor.linear(x[:, self.places[name]]) for name, predictor in self.predictors.items()}
+
+    def solve(self, linear: dict[str, Tensor]) -> Tensor:
+        return torch.cat([predictor.solve(linear[name]) for name, predictor in self.predictors.items()], 1)
+
+    def release(self, x: Tensor, gradient: Tensor, speculate: bool) -> Tensor:
+        parts = [
+            self.predictors[name].release(x[:, at], gradient[:, at], speculate) for name, at in self.places.items()
+        ]
+        return torch.cat(parts, 1)
+
+    def detection(self, x: Tensor) -> Detection:
+        log_rate = self.values("beta0", x)
+        if (beta1 := self._optional("beta1", x)) is not None:
+            log_rate = log_rate + beta1[..., None, None] * self.survey.log_effort
+        sigma = self.values("sigma", x) if self.settings.spatial else x.new_ones(len(x), 1, 1, 1)
+        log_density = (self.survey.area / self.survey.area.sum()).log().expand(len(x), 1, 1, -1)
+        if (habitat := self._optional("density", x)) is not None:
+            log_density = (log_density + habitat).log_softmax(-1)
+        return Detection(log_rate.expand(-1, len(self.design.groups), *self.survey.surveys.shape), sigma, log_density)
+
+    def dynamics(self, x: Tensor) -> Dynamics:
+        if self.form.closed:
+            return Dynamics(n_present=self.values("N", x))
+        if (hazards := self._optional("gamma", x)) is not None:
+            entry = entry_from_hazards(hazards if self.form.composite else pad(hazards, (0, 1), value=1.0))
+        else:
+            weights = self.values("entry", x).expand(-1, -1, len(self.survey.surveys) - 1)
+            weights = pad(weights, (1, 0), value=1.0)
+            entry = weights / weights.sum(-1, keepdim=True)
+        shape, steps = (len(x), len(self.design.groups), self.form.statuses), len(self.survey.surveys) - 1
+        eta = self._optional("eta", x)
+        return Dynamics(
+            n_super=self._optional("N_super", x),
+            n_present=self._optional("N", x),
+            entry=entry.expand(*shape[:2], -1),
+            phi=self.values("phi", x).expand(*shape, steps),
+            eta=x.new_zeros(*shape, steps) if eta is None else pad(eta.expand(*shape, steps - 1), (1, 0)),
+            **{name: self._optional(name, x) for name in ("kappa", "tau", *TAG_PARAMETERS)},
+        )
+
+    def population(self, x: Tensor) -> Dynamics:
+        """The dynamics as a population that could be simulated: with an N_super, and entry that sums to 1."""
+        dynamics = self.dynamics(x)
+        if (sizes := dynamics.n_present) is None:
+            return dynamics
+        if dynamics.entry is None:  # closed: new animals in each occasion
+            total, nobody = sizes.sum(-1), torch.zeros_like(sizes[:, :, None, 1:])
+            return replace(dynamics, n_super=total, entry=sizes / total[..., None], phi=nobody, eta=nobody)
+        alpha = dynamics.entry / dynamics.entry.sum(-1, keepdim=True)
+        return replace(dynamics, n_super=sizes[..., 0] / alpha[..., 0], entry=alpha)

@@ -1,0 +1,125 @@
+"""What to fit: a model's name and options, checked."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
+
+MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
+CENTRES = ("independent", "static", "fidelity", "walk")
+TAG_PARAMETERS = ("delta_present", "delta_away", "retention")
+DEFAULT_FORMULAS = {
+    "beta0": "1",
+    "sigma": "1",
+    "density": "1",
+    "entry": "occasion",
+    "phi": "occasion",
+    "eta": "occasion",
+    "kappa": "1",
+    "tau": "1",
+} | dict.fromkeys(TAG_PARAMETERS, "1")
+FIXABLE = ("beta0", "beta1", "sigma", "alpha", "phi", "eta", "kappa", "tau", *TAG_PARAMETERS, "N_super")
+
+
+def _given(key: str, values: Mapping[str, Any] | None, choices: Any) -> dict[str, Any]:
+    if not isinstance(values, Mapping | None):
+        raise OscrError(f"{key} needs a parameter's name, as in {key}.phi=1.")
+    for name in values or {}:
+        if name not in choices:
+            raise OscrError(f"{key}.{name} is not one of {', '.join(choices)}.{suggestion(name, choices)}")
+    return {name: value for name, value in (values or {}).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: str = "open"
+    likelihood: str = "full"
+    centres: str = "independent"
+    telemetry: str = "known"
+    formula: Mapping[str, str] = field(default_factory=dict)
+    """Only the formulas that differ from the defaults."""
+    fixed: Mapping[str, Any] = field(default_factory=dict)
+    groups: tuple[str, ...] = ()
+    effort_offset: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_choice("model", self.model, MODELS)
+        require_choice("likelihood", self.likelihood, ("full", "composite"))
+        require_choice("centres", self.centres, CENTRES)
+        require_choice("telemetry", self.telemetry, ("known", "imperfect"))
+        formulas = _given("formula", self.formula, DEFAULT_FORMULAS)
+        texts = {name: str(text).strip().removeprefix("~").strip() for name, text in formulas.items()}
+        tidy = {
+            "formula": {name: text for name, text in texts.items() if text != DEFAULT_FORMULAS[name]},
+            "fixed": _given("fixed", self.fixed, FIXABLE),
+            "groups": (self.groups,) if isinstance(self.groups, str) else tuple(map(str, self.groups or ())),
+            "effort_offset": require_number("effort_offset", self.effort_offset, 1e-12),
+        }
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def spatial(self) -> bool:
+        return self.model != "nonspatial"
+
+    @property
+    def closed(self) -> bool:
+        return self.model == "closed"
+
+    @property
+    def composite(self) -> bool:
+        return self.likelihood == "composite" and not self.closed
+
+    def parameters(self) -> list[str]:
+        """The names that `formula` and `fixed` can act on in this model."""
+        names = ["beta0"] + ["beta1", "sigma", "density"] * self.spatial
+        if self.closed:
+            return names
+        names += ["entry", "alpha", "phi"] + ["eta"] * (self.model != "no_return") + ["N_super"] * (not self.composite)
+        names += {"fidelity": ["kappa"], "walk": ["tau"]}.get(self.centres, [])
+        return names + list(TAG_PARAMETERS) * (self.telemetry == "imperfect")
+
+    def formula_for(self, name: str) -> str:
+        return self.formula.get(name, DEFAULT_FORMULAS[name])
+
+    def applicable(self) -> tuple["Settings", list[str]]:
+        """These settings without the options that the model has no use for, and a note on each of those."""
+        centres = self.centres if self.spatial and not self.closed else "independent"
+        kept = replace(self, centres=centres, telemetry=self.telemetry if self.model == "telemetry" else "known")
+        if kept.composite and (kept.centres != "independent" or kept.telemetry != "known"):
+            raise OscrError(
+                "likelihood=composite is the published form, with centres=independent and telemetry=known only. "
+                "Use likelihood=full."
+            )
+        unused = [
+            f"{key}={getattr(self, key)}"
+            for key in ("centres", "telemetry")
+            if getattr(self, key) != getattr(kept, key)
+        ]
+        names = kept.parameters()
+        unused += [f"{key}.{name}" for key in ("formula", "fixed") for name in getattr(self, key) if name not in names]
+        kept = replace(
+            kept,
+            formula={name: text for name, text in self.formula.items() if name in names},
+            fixed={name: value for name, value in self.fixed.items() if name in names},
+        )
+        return kept, [
+            f"{option} has no effect on this model (model={self.model}), and was ignored." for option in unused
+        ]
+
+    def as_dict(self) -> dict[str, Any]:
+        formulas = {name: self.formula_for(name) for name in self.parameters() if name in DEFAULT_FORMULAS}
+        return asdict(self) | {"formula": formulas, "groups": list(self.groups)}
+
+    def describe(self) -> str:
+        """The overrides that give these settings on the command line."""
+        plain = Settings()
+        keys = ["model"] + [
+            key
+            for key in ("likelihood", "centres", "telemetry", "effort_offset")
+            if getattr(self, key) != getattr(plain, key)
+        ]
+        words = [f"{key}={getattr(self, key)}" for key in keys]
+        words += [f"{key}.{name}={value}" for key in ("formula", "fixed") for name, value in getattr(self, key).items()]
+        return " ".join(words + [f"groups=[{','.join(self.groups)}]"] * bool(self.groups))

@@ -1,0 +1,1 @@
+"""Batched minimisation of independent smooth problems. Knows no ecology."""

@@ -1,0 +1,30 @@
+"""Progress of long work. The library reports it; whoever is listening shows it."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+
+Advance = Callable[[int], None]
+Display = Callable[[str, int], AbstractContextManager[Advance]]
+
+_display: ContextVar[Display | None] = ContextVar("display", default=None)
+
+
+@contextmanager
+def showing(display: Display | None) -> Iterator[None]:
+    token = _display.set(display)
+    try:
+        yield
+    finally:
+        _display.reset(token)
+
+
+@contextmanager
+def task(description: str, total: int) -> Iterator[Advance]:
+    """Yield a function that counts steps as done. Tasks inside this one stay quiet."""
+    display = _display.get()
+    if display is None:
+        yield lambda steps: None
+        return
+    with display(description, total) as advance, showing(None):
+        yield advance

@@ -1,0 +1,1 @@
+"""Plots, HTML, TensorBoard events and terminal tables."""

@@ -1,0 +1,69 @@
+"""The figure and TensorBoard events of a simulation experiment."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
+from oscr_torch.report.tensorboard import events, flatten
+from oscr_torch.simulation.experiment import Experiment
+from oscr_torch.simulation.summary import PLOTTED_REPLICATES
+
+_PANELS = {
+    "beta0": "beta0 (baseline detection)",
+    "sigma": "sigma (range of movement)",
+    "beta1": "beta1 (effect of effort)",
+    "alpha_first": "alpha (entry), first occasion",
+    "alpha_later": "alpha (entry), later occasions",
+    "phi": "phi (staying)",
+    "eta": "eta (returning)",
+    "N": "N (animals present)",
+    "N_super": "N_super (animals ever present)",
+}
+
+
+def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.ndarray:
+    """The errors for all animals together if there are such, else those of all groups."""
+    by_group = [values for (name, _), values in errors.items() if name == parameter]
+    return errors.get((parameter, ""), np.concatenate([np.empty(0), *by_group]))
+
+
+@style()
+def error_figure(experiment: Experiment) -> Figure:
+    models = list(experiment._errors)
+    figure, axes = panels(len(_PANELS), 3, width=11, height=1.6 + 0.22 * max(len(models), 5))
+    for place, (panel, (parameter, title)) in enumerate(zip(axes, _PANELS.items(), strict=True)):
+        panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+        for row, model in enumerate(models):
+            if len(errors := _pooled(experiment._errors[model], parameter)):
+                panel.boxplot(
+                    errors,
+                    positions=[row],
+                    orientation="horizontal",
+                    widths=0.6,
+                    whis=(2.5, 97.5),
+                    showfliers=False,
+                    patch_artist=True,
+                    boxprops={"facecolor": colour(row), "alpha": 0.75},
+                    medianprops={"color": "black"},
+                )
+        panel.set_yticks(range(len(models)), models if place % 3 == 0 else [""] * len(models))
+        panel.set(title=title, ylim=(len(models) - 0.4, -0.6))
+    replicates = min(int(experiment.summary["replicates"].iloc[0]), PLOTTED_REPLICATES)
+    figure.supxlabel(
+        f"Estimate minus truth in {replicates} simulated data sets. Boxes hold 50% and whiskers 95%.", size=10
+    )
+    return figure
+
+
+def report_experiment(experiment: Experiment) -> None:
+    figure, summary = error_figure(experiment), experiment.summary
+    save_figure(figure, experiment.folder / "errors.png")
+    step, metrics = int(summary["replicates"].iloc[0]), {}
+    with events(experiment.folder / "tensorboard") as log:
+        for row in summary.itertuples():
+            name = "/".join(filter(None, (row.model, row.parameter, row.group)))
+            metrics |= {f"{score}/{name}": getattr(row, score) for score in ("bias", "rmse", "coverage")}
+            metrics[f"converged/{row.model}"] = row.converged
+            log.histogram(f"error/{name}", experiment._errors[row.model][row.parameter, row.group], step)
+        log.image("errors", experiment.folder / "errors.png", step)
+        log.results(flatten(experiment.settings) | {"replicates": step}, metrics, step)

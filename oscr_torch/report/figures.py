@@ -1,0 +1,68 @@
+"""The look of all figures, and how they are saved."""
+
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from oscr_torch.files import atomic_file
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#000000")
+GREY = "#6b7280"
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    settings = {
+        "font.size": 9,
+        "axes.titlesize": 10,
+        "axes.titlelocation": "left",
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.formatter.useoffset": False,
+        "legend.frameon": False,
+        "text.parse_math": False,  # a $ in a label is a dollar
+    }
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        yield
+
+
+def panels(count: int, columns: int, width: float = 9.0, height: float = 2.8) -> tuple[Figure, list[Axes]]:
+    """A figure `width` inches wide, with `count` panels in rows of `height`."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(width, rows * height), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def label_occasions(axes: Axes, occasions: Sequence[str], most: int = 20) -> None:
+    ticks = np.arange(0, len(occasions), -(-len(occasions) // most))
+    slanted = sum(len(occasions[tick]) + 1 for tick in ticks) > 3 * most
+    axes.set_xticks(
+        ticks, [occasions[tick] for tick in ticks], rotation=45 * slanted, ha="right" if slanted else "center"
+    )
+    axes.set_xlim(-0.6, len(occasions) - 0.4)
+
+
+def png(figure: Figure) -> bytes:
+    image = io.BytesIO()
+    with style():
+        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    return image.getvalue()
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with atomic_file(path) as scratch:
+        scratch.write_bytes(png(figure))

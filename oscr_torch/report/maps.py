@@ -1,0 +1,93 @@
+"""Maps of a study and of realised density."""
+
+import numpy as np
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.path import Path
+from shapely.plotting import patch_from_polygon
+
+from oscr_torch.report.figures import panels, style
+from oscr_torch.study.shapes import cell_outlines
+from oscr_torch.study.study import Study
+
+MOST_MAPS = 24
+
+
+def unit(study: Study, kind: str = "length") -> str:
+    name = study.info.get(f"{kind}_unit")
+    return str(name).replace("2", "\N{SUPERSCRIPT TWO}") if name else f"{kind} unit" if kind == "area" else "map units"
+
+
+def cell_paths(study: Study) -> list[Path]:
+    return [patch_from_polygon(outline).get_path() for outline in shapely.orient_polygons(cell_outlines(study))]
+
+
+def draw_cells(axes: Axes, paths: list[Path], **look: object) -> PathCollection:
+    cells = PathCollection(paths, **look)  # type: ignore[arg-type]
+    cells.set_transform(axes.transData)
+    axes.add_collection(cells, autolim=False)
+    corners = np.concatenate([path.vertices for path in paths])
+    axes.update_datalim([corners.min(0), corners.max(0)])
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    return cells
+
+
+def _shape(study: Study) -> float:
+    """Height over width, within what a page can hold."""
+    width, height = np.ptp(study.cells[["x", "y"]].to_numpy(), axis=0) + 1e-9
+    return float(np.clip(height / width, 0.4, 1.4))
+
+
+@style()
+def study_map(study: Study) -> Figure:
+    figure, axes = panels(2, 2, height=1.0 + 3.2 * _shape(study))
+    paths, detectors = cell_paths(study), study.detectors.set_index("detector")
+    amounts = {
+        "Surveys": study.effort.groupby("detector")["surveys"].sum(),
+        "Sightings": study.encounters.groupby("detector")["count"].sum(),
+    }
+    size = float(np.clip(2500 / len(detectors), 8, 90))
+    for panel, (name, amount) in zip(axes, amounts.items(), strict=True):
+        draw_cells(panel, paths, facecolor="#e8eef3", edgecolor="#c5d0da", linewidth=0.4)
+        total = amount.reindex(detectors.index, fill_value=0)
+        points = panel.scatter(
+            detectors["x"],
+            detectors["y"],
+            size,
+            total,
+            cmap="YlOrRd",
+            vmin=0,
+            vmax=max(total.max(), 1),
+            edgecolor="#333",
+            linewidth=0.4,
+        )
+        figure.colorbar(points, ax=panel, shrink=0.7, label=f"{name} over all occasions")
+        panel.set(title=f"{name} at each detector", xlabel=f"x ({unit(study)})", ylabel=f"y ({unit(study)})")
+        panel.locator_params(nbins=4)
+    return figure
+
+
+@style()
+def density_maps(study: Study, density: pd.DataFrame) -> Figure:
+    """`density` is `Fit.density()`. A long study shows evenly spaced occasions."""
+    totals = density[density["group"] == ""].dropna()
+    occasions = totals["occasion"].unique()
+    occasions = occasions[:: -(-len(occasions) // MOST_MAPS)]
+    columns = min(len(occasions), 5 if _shape(study) < 1.1 else 7)
+    width = min(9.0, 1.5 + 4 * columns)
+    figure, axes = panels(len(occasions), columns, width, 0.35 + (width - 1.2) / columns * _shape(study))
+    paths, scale = cell_paths(study), Normalize(0, totals["density"].max())
+    for panel, occasion in zip(axes, occasions, strict=True):
+        values = totals["density"][totals["occasion"] == occasion].to_numpy()
+        cells = draw_cells(panel, paths, array=values, norm=scale, cmap="viridis", edgecolor="face", linewidth=0.3)
+        panel.set_axis_off()
+        panel.set_title(occasion, loc="center", size=9)
+    figure.colorbar(
+        cells, ax=axes, shrink=min(1, 3 / figure.get_figheight()), label=f"Animals per {unit(study, 'area')}"
+    )
+    return figure

@@ -1,0 +1,92 @@
+"""A fit's report: one self-contained HTML file."""
+
+from base64 import b64encode
+from importlib.metadata import version
+from pathlib import Path
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from oscr_torch.files import write_text
+from oscr_torch.inference.fitting import Fit
+from oscr_torch.report import maps, plots
+from oscr_torch.report.figures import png
+from oscr_torch.report.terminal import number, without_blank_columns
+
+_MEANINGS = {
+    "N_super_realised": "Animals that used the area during the study",
+    "N_super": "The number expected to use it, in a study like this",
+    "N_realised": "Animals present",
+    "density": "Animals per {area}",
+    "residence": "Occasions present, for the average animal",
+    "sigma": "Range of movement within an occasion ({length})",
+    "beta0": "Log sighting rate per survey at the activity centre",
+    "beta1": "Effect of log effort on that rate",
+    "kappa": "Chance of keeping the activity centre",
+    "tau": "Step of the activity centre ({length})",
+    "delta_present": "Chance that a working tag reports a present animal",
+    "delta_away": "Chance that a working tag reports an absent animal",
+    "retention": "Chance that a tag still works an occasion later",
+}
+_MODELS = {
+    "telemetry": "Open spatial model with telemetry",
+    "open": "Open spatial model",
+    "no_return": "Open spatial model without return",
+    "nonspatial": "Open non-spatial model",
+    "closed": "Closed spatial model",
+}
+
+
+def headline_rows(fit: Fit) -> pd.DataFrame:
+    """The estimates that do not vary by occasion, most wanted first. A closed model leads with its sizes."""
+    table, order = fit.estimates, {name: place for place, name in enumerate(_MEANINGS)}
+    by_occasion = ["N_realised"] * (fit.settings["model"] == "closed") + ["density"] * (len(fit.study.occasions) == 1)
+    wanted = (table["occasion"] == "") | table["parameter"].isin([*by_occasion, "beta0", "sigma"])
+    return table[wanted].sort_values("parameter", key=lambda names: names.map(order), kind="stable")
+
+
+def _image(figure: Figure | None) -> str | None:
+    return None if figure is None else "data:image/png;base64," + b64encode(png(figure)).decode()
+
+
+def _glance(fit: Fit) -> dict[str, int]:
+    study, encounters = fit.study, fit.study.encounters
+    counts = {
+        "animals seen": encounters["individual"].nunique(),
+        "seen in two or more occasions": int((encounters.groupby("individual")["occasion"].nunique() > 1).sum()),
+        "sightings": int(encounters["count"].sum()),
+        "occasions": len(study.occasions),
+        "detectors": len(study.detectors),
+        "cells": len(study.cells),
+        "animals with known states": study.states["individual"].nunique(),
+    }
+    return {name: count for name, count in counts.items() if count}
+
+
+def write_page(fit: Fit, path: Path) -> None:
+    study, settings = fit.study, fit._optimum.model.settings
+    units = {"length": maps.unit(study), "area": maps.unit(study, "area")}
+    headline = headline_rows(fit)
+    headline.insert(0, "meaning", [_MEANINGS[name].format(**units) for name in headline["parameter"]])
+    environment = Environment(loader=PackageLoader("oscr_torch.report"), autoescape=True, undefined=StrictUndefined)
+    environment.filters["number"] = number
+    page = environment.get_template("fit.html").render(
+        fit=fit,
+        title=_MODELS[settings.model],
+        command=settings.describe(),
+        description=study.info.get("description"),
+        glance=_glance(fit),
+        area=f"{number(float(study.cells['area'].sum()))} {units['area'] if 'area_unit' in study.info else 'area units'}",
+        headline=without_blank_columns(headline),
+        estimates=without_blank_columns(fit.estimates),
+        coefficients=without_blank_columns(fit.coefficients),
+        study_map=_image(maps.study_map(study)),
+        abundance=_image(plots.abundance(fit)),
+        rates=_image(plots.rates(fit)),
+        detection=_image(plots.detection_curve(fit)),
+        effects=_image(plots.covariate_effects(fit)),
+        density=_image(maps.density_maps(study, fit.density()) if settings.spatial else None),
+        version=version("oscr-torch"),
+    )
+    write_text(page, path)

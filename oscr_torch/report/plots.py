@@ -1,0 +1,134 @@
+"""Plots of one fit."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from oscr_torch.inference.fitting import Fit
+from oscr_torch.inference.quantities import MOST_REPORTED_GROUPS
+from oscr_torch.report.figures import GREY, colour, label_occasions, panels, style
+from oscr_torch.report.maps import unit
+from oscr_torch.study.study import positions
+
+_RATES = {
+    "alpha": "Entry (alpha): the share of all animals that first arrive",
+    "phi": "Staying (phi): present now, and still present next occasion",
+    "eta": "Returning (eta): away now, and back next occasion",
+}
+
+
+def points_with_intervals(axes: Axes, x: np.ndarray, rows: pd.DataFrame, shade: str, label: str | None = None) -> None:
+    """Estimates that have no interval are hollow."""
+    axes.vlines(x, rows["lower"], rows["upper"].replace(np.inf, np.nan), color=shade, linewidth=1.2)
+    fill = np.where(rows["lower"].isna(), "white", shade)
+    axes.scatter(x, rows["estimate"], 22, fill, edgecolor=shade, zorder=3, clip_on=False)
+    axes.plot([], [], "o", color=shade, label=label, markersize=4.5)
+
+
+def _by_occasion(axes: Axes, fit: Fit, parameter: str, everyone: str | None = None) -> None:
+    occasions = fit.study.occasions["occasion"]
+    groups = list(fit.estimates[fit.estimates["parameter"] == parameter].groupby("group", sort=False))
+    groups = groups[:: -(-len(groups) // (MOST_REPORTED_GROUPS + 1))]
+    for place, (group, rows) in enumerate(groups):
+        shift = 0.5 * ((place + 0.5) / len(groups) - 0.5)
+        points_with_intervals(
+            axes, positions(rows["occasion"], occasions) + shift, rows, colour(place), group or everyone
+        )
+    label_occasions(axes, list(occasions))
+    if len(groups) > 1 or everyone:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+@style()
+def abundance(fit: Fit) -> Figure:
+    figure, (axes,) = panels(1, 1, height=3.6)
+    seen = fit.study.encounters.groupby("occasion")["individual"].nunique()
+    seen = seen.reindex(fit.study.occasions["occasion"], fill_value=0)
+    axes.bar(np.arange(len(seen)), seen, 0.6, color="#cbd2d9", label="seen")
+    _by_occasion(axes, fit, "N_realised", everyone="all present")
+    axes.set(ylabel="Animals", ylim=(0, None))
+    return figure
+
+
+@style()
+def rates(fit: Fit) -> Figure | None:
+    names = [name for name in _RATES if (fit.estimates["parameter"] == name).any()]
+    if not names:
+        return None
+    figure, axes = panels(len(names), 1, height=2.4)
+    for panel, name in zip(axes, names, strict=True):
+        _by_occasion(panel, fit, name)
+        panel.set(title=_RATES[name], ylabel="Probability", ylim=(0, None if name == "alpha" else 1))
+    return figure
+
+
+@style()
+def detection_curve(fit: Fit) -> Figure | None:
+    optimum = fit._optimum
+    model = optimum.model
+    if not model.settings.spatial:
+        return None
+    detection, surveys = model.detection(optimum.x), model.survey.surveys
+    visits = surveys / surveys.sum()
+    log_rate = (detection.log_rate[0] * visits).sum((1, 2)).cpu().numpy()
+    sigma = (detection.sigma[0].expand_as(detection.log_rate[0]) * visits).sum((1, 2)).cpu().numpy()
+    differ = np.ptp(log_rate) > 0 or np.ptp(sigma) > 0
+    shown = range(0, len(sigma), -(-len(sigma) // 8)) if differ else [0]
+    distance = np.linspace(0, 4 * sigma.max(), 200)
+    figure, (axes,) = panels(1, 1, width=6.5)
+    for place, group in enumerate(shown):
+        chance = -np.expm1(-np.exp(log_rate[group] - distance**2 / (2 * sigma[group] ** 2)))
+        axes.plot(distance, chance, color=colour(place), label=model.design.groups.labels[group])
+    if differ:
+        axes.legend()
+    else:
+        axes.axvline(sigma[0], color=GREY, linestyle=":", linewidth=1)
+        axes.annotate(" sigma", (sigma[0], 0.95), xycoords=("data", "axes fraction"), color=GREY)
+    axes.set(
+        xlabel=f"Distance from the activity centre ({unit(fit.study)})", ylabel="Chance of a sighting in one survey"
+    )
+    axes.set(xlim=(0, None), ylim=(0, None))
+    return figure
+
+
+def _sweep(fitted: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One covariate over its range, with the others at their median or their first level."""
+    column = fitted[name]
+    if column.dtype != float:
+        values = list(column.cat.remove_unused_categories().cat.categories)
+    else:
+        values = np.linspace(column.min(), column.max(), 60) if column.nunique() > 2 else np.sort(column.unique())
+    usual = {
+        other: own.quantile(interpolation="lower") if own.dtype == float else own.iloc[0]
+        for other, own in fitted.items()
+    }
+    return pd.DataFrame(usual | {name: values})
+
+
+@style()
+def covariate_effects(fit: Fit) -> Figure | None:
+    model = fit._optimum.model
+    effects = [
+        (parameter, name)
+        for parameter, formula in model.formulas.items()
+        for name in formula.frame
+        if model.predictors[parameter].size and not model.predictors[parameter].fixed.any()
+        # Rates by occasion have their own figure.
+        if name != "occasion" or parameter in ("beta0", "sigma")
+    ]
+    if not effects:
+        return None
+    figure, axes = panels(len(effects), 3, width=min(9, 1 + 3.5 * len(effects)))
+    for panel, (parameter, name) in zip(axes, effects, strict=True):
+        sweep = _sweep(model.formulas[parameter].frame, name)
+        values, predicted = sweep[name], fit.predict(parameter, sweep)
+        if values.dtype == float and len(values) > 2:
+            panel.fill_between(values, predicted["lower"], predicted["upper"], color=colour(0), alpha=0.2, linewidth=0)
+            panel.plot(values, predicted["estimate"], color=colour(0))
+        else:
+            points_with_intervals(panel, np.arange(len(values)), predicted, colour(0))
+            label_occasions(panel, [value if isinstance(value, str) else f"{value:g}" for value in values], most=8)
+        label = {"density": "Density, relative to the average cell", "entry": "Entry, relative to the first occasion"}
+        panel.set(xlabel=name, ylabel=label.get(parameter, parameter))
+    return figure

@@ -1,0 +1,52 @@
+"""TensorBoard events."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.image import imread
+from torch.utils.tensorboard import SummaryWriter
+
+from oscr_torch.files import atomic_folder
+
+
+def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Dotted keys with plain values, which is all that the hparams page takes."""
+    flat: dict[str, Any] = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            flat |= flatten(value, f"{prefix}{key}.")
+        elif value is not None:
+            flat[f"{prefix}{key}"] = value if isinstance(value, bool | int | float) else str(value)
+    return flat
+
+
+class Log:
+    def __init__(self, writer: SummaryWriter) -> None:
+        self._writer = writer
+
+    def histogram(self, name: str, values: np.ndarray, step: int) -> None:
+        if len(values):
+            self._writer.add_histogram(name, values, step, bins=40)  # type: ignore[arg-type]
+
+    def scalar(self, name: str, value: float, step: int) -> None:
+        if np.isfinite(value):
+            self._writer.add_scalar(name, value, step)
+
+    def image(self, name: str, path: Path, step: int = 0) -> None:
+        self._writer.add_image(name, imread(path)[..., :3], step, dataformats="HWC")
+
+    def results(self, settings: dict[str, Any], metrics: Mapping[str, float], step: int) -> None:
+        """Scalars that the hparams page can set against the settings of each run in a sweep."""
+        defined = {name: float(value) for name, value in metrics.items() if np.isfinite(value)}
+        self._writer.add_hparams(settings, defined, run_name=".", global_step=step)
+
+
+@contextmanager
+def events(folder: Path) -> Iterator[Log]:
+    """Replace the events in `folder`, so that a resumed run does not show twice."""
+    old = [path.name for path in folder.glob("events.out.tfevents.*")]
+    with atomic_folder(folder, stale=old) as scratch, SummaryWriter(str(scratch)) as writer:
+        yield Log(writer)

@@ -1,0 +1,1 @@
+"""Scenarios, simulators, experiments and everything else that refits simulated data."""

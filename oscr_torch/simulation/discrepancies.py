@@ -1,0 +1,102 @@
+"""How far data lie from their fit. Each statistic is a Freeman-Tukey sum, whose null distribution a bootstrap gives.
+
+Centres are placed from one occasion's record alone, and gaps are expected at the rates of untagged animals. Where that is
+only an approximation to the model, the bootstrap replicates share it, so the tests stay calibrated.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from oscr_torch.inference.maximise import Optimum
+from oscr_torch.inference.model import Model
+from oscr_torch.likelihood.batches import take
+from oscr_torch.likelihood.centres import Centres
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.likelihood.encounters import exposure, hazards, log_records_by_cell
+from oscr_torch.likelihood.forward import unseen_stretches
+from oscr_torch.likelihood.records import Records
+from oscr_torch.likelihood.states import presence, transitions
+
+
+def freeman_tukey(observed: Tensor, expected: Tensor) -> Tensor:
+    return (observed.sqrt() - expected.clamp(min=0).sqrt()).square()
+
+
+def _within_occasions(model: Model, x: Tensor, records: Records) -> dict[str, Tensor]:
+    detection, population, survey = model.detection(x), model.population(x), model.survey
+    assert population.n_super is not None
+    sizes = (
+        population.n_super[..., None] * presence(population) if population.n_present is None else population.n_present
+    )
+    log_missed = -exposure(detection, survey, survey.surveys)
+    expected_centres = (sizes[..., None] * detection.log_density.exp() * -log_missed.expm1()).sum(1)
+    by_cell = log_records_by_cell(detection, survey, records, detection.log_density + log_missed)
+    centres, encounters = [], []
+    for t, (log_joint, (_, hazard)) in enumerate(zip(by_cell, hazards(detection, survey), strict=True)):
+        posterior, width = log_joint.softmax(-1), records.widths[t]
+        copies, counts = records.copies[:, :, t, :width], records.counts[:, :, t, :width]
+        centres.append(freeman_tukey((copies[..., None] * posterior).sum((1, 2)), expected_centres[:, t]).sum(-1))
+        expected = posterior @ -(-hazard).expm1().mT * survey.surveys[t]
+        encounters.append((copies * freeman_tukey(counts, expected).sum(-1)).sum((1, 2)))
+    found = {"centres": torch.stack(centres, 1), "encounters": torch.stack(encounters, 1)}
+    return found if model.settings.spatial else {"encounters": found["encounters"]}
+
+
+def expected_histories(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The expected numbers of successive sightings 1, 2, ... occasions apart, and of animals seen in one occasion only."""
+    detection, population, survey = model.detection(x), model.population(x), model.survey
+    assert population.n_super is not None
+    assert population.entry is not None
+    missed = (-exposure(detection, survey, survey.surveys)).exp()
+    density = detection.log_density.exp().expand_as(missed)
+    if not model.form.linked_centres:
+        missed, density = (density * missed).sum(-1, keepdim=True), torch.ones_like(missed[..., :1])
+    centres, moves = Centres.of(population, density, survey), transitions(population)[:, :, :1].mT
+    entrants = (population.n_super[..., None] * population.entry)[..., None] * density
+    entries = list(pad(entrants[:, :, :, None, None], (0, 0, 0, 1)).unbind(2))
+    unseen = list(pad(missed[:, :, :, None, None], (0, 0, 0, 1), value=1.0).unbind(2))
+
+    before, after = unseen_stretches(moves, entries, unseen, centres)
+    once = torch.stack(
+        [(first * (1 - miss) * last).flatten(1).sum(1) for first, miss, last in zip(before, unseen, after, strict=True)]
+    )
+    everyone, _ = unseen_stretches(moves, entries, [torch.ones_like(miss) for miss in unseen], centres)
+    gaps = x.new_zeros(len(x), len(unseen) - 1)
+    since = everyone[0] * (1 - unseen[0])  # axis 2: last seen 1, 2, ... occasions ago
+    for t in range(1, len(unseen)):
+        since = centres.forward(moves[:, :, :, t - 1] @ since, t)
+        gaps[:, :t] += (since * (1 - unseen[t])).sum((1, 3, 4))
+        since = torch.cat([everyone[t] * (1 - unseen[t]), since * unseen[t]], 2)
+    return gaps, once.sum(0)
+
+
+def observed_histories(histories: Histories) -> tuple[Tensor, Tensor]:
+    seen = histories.seen()
+    time = torch.arange(1, seen.shape[2] + 1, device=seen.device)
+    latest = (seen * time).cummax(-1).values[..., :-1]
+    gap = (time[1:] - latest) * (seen[..., 1:] & (latest > 0))
+    counts = torch.zeros_like(seen[:, 0], dtype=torch.long).scatter_add_(
+        1, gap.flatten(1), torch.ones_like(gap).flatten(1)
+    )
+    return counts[:, 1:].double(), (seen.sum(-1) == 1).sum(1).double()
+
+
+def _discrepancies(model: Model, x: Tensor, records: Records, histories: Histories) -> dict[str, Tensor]:
+    found = _within_occasions(model, x, records)
+    if model.form.closed:
+        return found
+    (gaps, once), (expected_gaps, expected_once) = observed_histories(histories), expected_histories(model, x)
+    return found | {
+        "gaps": freeman_tukey(gaps, expected_gaps).sum(1, keepdim=True),
+        "seen_once": freeman_tukey(once, expected_once)[:, None],
+    }
+
+
+def discrepancies(optimum: Optimum, histories: Histories) -> dict[str, Tensor]:
+    """Each statistic as (batch, occasion), or as (batch, 1) if it is of whole histories."""
+    parts = []
+    for rows, piece in optimum.objective.pieces():
+        assert piece.data.records is not None
+        parts.append(_discrepancies(optimum.model, optimum.x[rows], piece.data.records, take(histories, rows)))
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

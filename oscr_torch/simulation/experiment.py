@@ -1,0 +1,94 @@
+"""Running a simulation experiment into a folder, and reading that folder back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from oscr_torch.files import read_json, read_results, write_csv, write_csv_parts
+from oscr_torch.inference.estimates import Estimates
+from oscr_torch.inference.maximise import Outcome
+from oscr_torch.simulation.job import ESTIMATE_COLUMNS, ExperimentJob, ExperimentWorker
+from oscr_torch.simulation.shards import FORMAT_VERSION, Arrays, Resources, run_job
+from oscr_torch.simulation.summary import ModelSummary
+
+_TEXT = {"model", "parameter", "occasion", "group", "note", "status"}
+_DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value")
+_STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Experiment:
+    """The results of `simulate`. Tables are read from `folder` when first asked for."""
+
+    folder: Path
+    _errors: dict[str, dict[tuple[str, str], np.ndarray]] = field(default_factory=dict)
+
+    def _read(self, name: str) -> pd.DataFrame:
+        return read_results(self.folder / name, text=_TEXT)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The scenario, models and seed."""
+        return read_json(self.folder / "experiment.json", FORMAT_VERSION)["identity"]
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Bias, RMSE and coverage for each model and parameter."""
+        return self._read("summary.csv")
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """Every estimate of every replicate, beside its true value."""
+        return self._read("estimates.csv")
+
+    @cached_property
+    def fits(self) -> pd.DataFrame:
+        """For each replicate and model: how the fit ended, and how much data it had."""
+        return self._read("fits.csv")
+
+    def __repr__(self) -> str:
+        return self.summary[
+            ["model", "parameter", "group", "truth", "bias", "rmse", "coverage", "converged"]
+        ].to_string()
+
+
+def _estimate_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
+    for model, labels in worker.labels.items():
+        table = Estimates(labels, *(arrays[f"{model}.{column}"] for column in ESTIMATE_COLUMNS)).table()
+        status = arrays[f"{model}.outcome"].repeat(len(labels))
+        table["note"] = table["note"].where(status == Outcome.CONVERGED, _STATUS[status])
+        table.insert(0, "replicate", np.repeat(shard, len(labels)) + 1)
+        table.insert(1, "model", model)
+        table.insert(5, "truth", arrays[f"{model}.truth"].ravel())
+        yield table
+
+
+def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
+    for name, model in worker.models.items():
+        fits = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": model.size}
+        yield pd.DataFrame(
+            {"replicate": np.add(shard, 1), "model": name} | fits | {key: arrays[key] for key in _DATA_COLUMNS}
+        )
+
+
+def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
+    store = run_job(job, replicates, folder, resources, "Fitting")
+    worker = job.on(torch.device("cpu"))
+    summaries = [
+        ModelSummary(name, labels, job.scenario.population == "fixed") for name, labels in worker.labels.items()
+    ]
+    for _, arrays in store.read(replicates):
+        for summary in summaries:
+            summary.add(arrays, arrays[f"{summary.model}.outcome"] == Outcome.CONVERGED)
+    for name, rows, digits in (("estimates.csv", _estimate_rows, 7), ("fits.csv", _fit_rows, 12)):
+        write_csv_parts(
+            (part for shard in store.read(replicates) for part in rows(worker, *shard)), folder / name, digits
+        )
+    write_csv(pd.concat([summary.table() for summary in summaries]), folder / "summary.csv", digits=7)
+    return Experiment(folder, {summary.model: summary.errors() for summary in summaries})

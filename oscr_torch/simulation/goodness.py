@@ -1,0 +1,70 @@
+"""Goodness of fit by parametric bootstrap."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.inference.fitting import Fit
+from oscr_torch.simulation.bootstrap import refit
+from oscr_torch.simulation.discrepancies import discrepancies, expected_histories, observed_histories
+from oscr_torch.simulation.shards import Resources
+
+_ADVICE = {
+    "centres": "Activity centres are not spread as the model says. Try formula.density with a habitat covariate.",
+    "encounters": "Counts at detectors do not follow the detection model. Try formula.beta0 or formula.sigma.",
+    "gaps": "The gaps between sightings do not fit. Try centres=fidelity, groups, or other formulas for phi and eta.",
+    "seen_once": "The number of animals seen only once does not fit. Suspect transients, or try centres=fidelity or groups.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """The results of `check`."""
+
+    tests: pd.DataFrame
+    """test, occasion (empty for the whole study), statistic, its bootstrap median and 95% range, and p_value."""
+    histories: pd.DataFrame
+    """Observed and expected numbers of each gap between sightings, and of animals seen in one occasion only."""
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        overall = self.tests[self.tests["occasion"] == ""].drop(columns="occasion")
+        return "\n".join([overall.to_string(index=False), *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def _test_rows(name: str, occasions: tuple[str, ...], observed: np.ndarray, simulated: np.ndarray) -> pd.DataFrame:
+    """The sum over occasions, then each occasion if there are several."""
+    values = np.vstack([observed, simulated])
+    values = np.hstack([values.sum(1, keepdims=True), values]) if values.shape[1] > 1 else values
+    lower, median, upper = np.quantile(values[1:], [0.025, 0.5, 0.975], axis=0)
+    columns = {"statistic": values[0], "median": median, "lower": lower, "upper": upper}
+    # Counting the data among the replicates makes the test exact, and keeps p above 0.
+    p_value = (values >= values[0] - 1e-9).mean(0)
+    return pd.DataFrame(
+        {"test": name, "occasion": ("", *occasions)[: values.shape[1]]} | columns | {"p_value": p_value}
+    )
+
+
+def _history_table(fit: Fit) -> pd.DataFrame:
+    model, table = fit._optimum.model, pd.DataFrame(columns=["what", "observed", "expected"])
+    if model.form.closed:
+        return table
+    table["what"] = [f"gap of {gap}" for gap in range(1, len(model.design.occasions))] + ["seen once"]
+    pairs = {"observed": observed_histories(fit._data.histories), "expected": expected_histories(model, fit._optimum.x)}
+    return table.assign(**{name: gaps[0].tolist() + once.tolist() for name, (gaps, once) in pairs.items()})
+
+
+def goodness_of_fit(fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources) -> Check:
+    observed = {name: values.cpu().numpy() for name, values in discrepancies(fit._optimum, fit._data.histories).items()}
+    simulated, warnings = refit(fit, replicates, seed, folder, resources, observed)
+    occasions = fit._optimum.model.design.occasions
+    tests = pd.concat(
+        [_test_rows(name, occasions, observed[name], simulated[name]) for name in observed], ignore_index=True
+    )
+    for test in tests.query("occasion == '' and p_value <= 0.05").itertuples():
+        warnings.append(f"The {test.test} test rejects the model (p = {test.p_value:.3f}). {_ADVICE[test.test]}")
+    if replicates < 19:
+        warnings.append(f"With {replicates} replicates no p-value can reach 0.05. Use 99 or more.")
+    return Check(tests, _history_table(fit), tuple(warnings))

@@ -1,0 +1,121 @@
+"""The work of an experiment: simulate some replicates, and fit every model to them."""
+
+import hashlib
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from oscr_torch import progress
+from oscr_torch.inference.centre_test import centre_test
+from oscr_torch.inference.estimates import Estimates, Uncertainty, join
+from oscr_torch.inference.groups import Groups, group_columns
+from oscr_torch.inference.maximise import DataSets
+from oscr_torch.inference.model import Model
+from oscr_torch.inference.quantities import estimate_labels
+from oscr_torch.inference.settings import Settings
+from oscr_torch.inference.specification import Design
+from oscr_torch.inference.tensors import survey_tensors
+from oscr_torch.simulation.scenario import Scenario, make_process, scenario_study
+from oscr_torch.simulation.shards import Arrays
+from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
+from oscr_torch.simulation.truth import Truth
+from oscr_torch.study.study import Study
+
+ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
+
+
+def study_digest(study: Study) -> str:
+    tables = (value for value in vars(study).values() if isinstance(value, pd.DataFrame) and len(value))
+    return hashlib.sha256(
+        "".join(table.to_csv(index=False, lineterminator="\n") for table in tables).encode()
+    ).hexdigest()[:12]
+
+
+@dataclass(frozen=True)
+class ExperimentJob:
+    design: Study
+    scenario: Scenario
+    settings: Settings
+    """Shared by all `models`."""
+    models: tuple[str, ...]
+    standard_errors: bool
+    seed: int
+
+    def identity(self) -> dict[str, Any]:
+        # The design counts by its contents, so that a moved folder resumes and an edited one does not.
+        scenario = asdict(self.scenario) | {"design": study_digest(self.design)}
+        settings = {key: value for key, value in asdict(self.settings).items() if key != "model"}
+        run = {"models": list(self.models), "standard_errors": self.standard_errors, "seed": self.seed}
+        return {"kind": "simulate", "scenario": scenario} | settings | run
+
+    def on(self, device: torch.device) -> "ExperimentWorker":
+        return ExperimentWorker(self, device)
+
+
+def _judged_terms(model: Model) -> list[tuple[int, str]]:
+    """The coefficients that have a counterpart in a scenario: their places among all coefficients, and their names."""
+    study = model.design.study
+    habitat = {*study.cells, *study.cell_covariates}
+    terms = [(name, term) for name, predictor in model.predictors.items() for term in predictor.terms]
+    return [
+        (place, f"{name}:{term}")
+        for place, (name, term) in enumerate(terms)
+        if term
+        in {"density": habitat, "phi": ("tagged", "ever_tagged"), "eta": ("tagged", "ever_tagged")}.get(name, ())
+    ]
+
+
+class ExperimentWorker:
+    def __init__(self, job: ExperimentJob, device: torch.device) -> None:
+        self.job = job
+        study = scenario_study(job.scenario, job.design)
+        survey = survey_tensors(study, job.settings.effort_offset, device)
+        groups = Groups.find(study.individuals, group_columns(study.individuals, [job.settings]))
+        self.design = Design(study, groups, survey)
+        self.process = make_process(job.scenario, study, survey)
+        self.models = {name: Model(self.design, replace(job.settings, model=name)) for name in job.models}
+        self.labels = {name: self._labels(model) for name, model in self.models.items()}
+        self.truth = Truth(job.scenario, self.process, self.design)
+        self.steps = len(self.models)
+        self.replicate_bytes = replicate_bytes(self.process, max(model.size for model in self.models.values()))
+
+    @staticmethod
+    def _labels(model: Model) -> pd.DataFrame:
+        terms = pd.DataFrame(
+            [(name, "", "", "identity") for _, name in _judged_terms(model)],
+            columns=["parameter", "occasion", "group", "link"],
+        )
+        return pd.concat([estimate_labels(model, brief=True), terms], ignore_index=True)
+
+    def _estimates(self, model: Model, data: DataSets) -> Estimates:
+        uncertainty = Uncertainty(data.fit(model), self.job.standard_errors)
+        parts = [uncertainty.estimates(data.histories, brief=True)]
+        if places := [place for place, _ in _judged_terms(model)]:
+            parts.append(uncertainty.coefficients().rows(places))
+        return join(parts)
+
+    def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
+        simulated = simulate_batch(self.process, self.job.seed, replicates)
+        histories, survey = simulated.histories, self.design.survey
+        if len(self.design.groups) == 1:
+            histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))
+        data, sightings = DataSets(histories, survey), histories.sightings().sum(-1)
+        tensors = {
+            "seen": (sightings > 0).sum(1),
+            "recaptured": (sightings > 1).sum(1),
+            "tagged": ((histories.tagged < len(survey.surveys)) & (sightings > 0)).sum(1),
+            "centre_p_value": centre_test(histories, survey).p_value,
+        }
+        sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()
+        arrays = {}
+        for name, model in self.models.items():
+            estimates, optimum = self._estimates(model, data), data.fit(model)
+            arrays |= {f"{name}.{column}": getattr(estimates, column) for column in ESTIMATE_COLUMNS}
+            arrays[f"{name}.note"] = estimates.note.astype(np.int8)
+            arrays[f"{name}.truth"] = self.truth.table(self.labels[name], *sizes)
+            tensors |= {f"{name}.outcome": optimum.outcome, f"{name}.nll": optimum.nll}
+            advance(len(replicates))
+        return arrays | {name: values.cpu().numpy() for name, values in tensors.items()}

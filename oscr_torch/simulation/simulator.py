@@ -1,0 +1,169 @@
+"""Simulating a batch of data sets, animal by animal, from the model's story.
+
+Each replicate draws its own uniform numbers, on the CPU and in a fixed order, and everything else is done by inverting
+distributions. A replicate is therefore the same whatever batch or device it is in, and two designs that differ in
+effort or tagging see the same animals with the same luck.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from oscr_torch.likelihood.batches import compact, slots
+from oscr_torch.likelihood.centres import walk_steps
+from oscr_torch.likelihood.data import AWAY, PRESENT, TAGGED, Histories, Survey
+from oscr_torch.likelihood.encounters import hazards
+from oscr_torch.likelihood.parameters import Detection, Dynamics
+
+
+@dataclass(frozen=True)
+class Process:
+    """A population and how it is sampled. `detection` and `dynamics` are a batch of one."""
+
+    survey: Survey
+    detection: Detection
+    dynamics: Dynamics
+    centres: str
+    fixed_size: bool
+    tag_probability: Tensor
+    """For each occasion, the chance that an untagged animal is tagged if it is seen."""
+    group_known: float = 1.0
+
+
+@dataclass(frozen=True)
+class Simulated:
+    histories: Histories
+    present: Tensor
+    """(batch, group, occasion): the animals really there."""
+    n_super: Tensor
+    """(batch, group)"""
+
+
+def replicate_bytes(process: Process, parameters: int) -> float:
+    """Roughly what one more replicate adds to the peak memory of simulating and fitting a batch."""
+    assert process.dynamics.n_super is not None
+    (occasions, detectors), animals = process.survey.surveys.shape, float(process.dynamics.n_super.sum())
+    records = min(animals, 20 * detectors) * occasions * process.dynamics.n_super.shape[1]
+    return 8 * (animals * (12 * occasions + 2 * detectors) + records * detectors + 20 * parameters**2 + 1000)
+
+
+class _Luck:
+    """One stream of random numbers for each replicate."""
+
+    def __init__(self, seed: int, replicates: Sequence[int], process: Process) -> None:
+        assert process.dynamics.n_super is not None
+        # NumPy's streams take a full 128-bit seed; PyTorch's CPU generator keeps 32 bits, and large runs would collide.
+        self._streams = [np.random.default_rng([seed, replicate]) for replicate in replicates]
+        mean, self._device = float(process.dynamics.n_super.sum()), process.survey.area.device
+        self.sizes = [round(mean) if process.fixed_size else int(stream.poisson(mean)) for stream in self._streams]
+
+    def uniform(self, columns: int) -> Tensor:
+        """(column, batch, animal)"""
+        numbers = np.zeros((columns, len(self.sizes), max(1, *self.sizes)))
+        for row, (stream, size) in enumerate(zip(self._streams, self.sizes, strict=True)):
+            numbers[:, row, :size] = stream.random((columns, size))
+        return torch.from_numpy(numbers).to(self._device)
+
+
+def _choose(probabilities: Tensor, row: Tensor, uniform: Tensor) -> Tensor:
+    """Draw a column from `probabilities[row]`, with one search through all rows laid end to end."""
+    rows, columns = probabilities.shape
+    cumulative = probabilities.cumsum(1)
+    ladder = cumulative / cumulative[:, -1:] + torch.arange(rows, device=row.device)[:, None]
+    return (torch.searchsorted(ladder.flatten(), uniform + row, right=True) - row * columns).clamp(0, columns - 1)
+
+
+def _binomial(surveys: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
+    """The number of surveys with a sighting, for draws already known to exceed P(none)."""
+    count = torch.arange(int(surveys.max()) + 1, dtype=hazard.dtype, device=hazard.device)
+    surveys, hazard = surveys[:, None], hazard[:, None]
+    log_choose = (surveys + 1).lgamma() - (count + 1).lgamma() - (surveys - count + 1).clamp(min=1).lgamma()
+    mass = (log_choose + count * (-(-hazard).expm1()).log() - (surveys - count) * hazard).exp()
+    return ((mass.cumsum(1) < uniform[:, None]) & (count < surveys)).sum(1).clamp(min=1)
+
+
+def _encounters(
+    present: Tensor, group: Tensor, centre: Tensor, hazard: Tensor, surveys: Tensor, uniform: Tensor
+) -> Tensor:
+    """Rows of (replicate, animal, detector, count) for one occasion. `hazard` is (group, cell, detector)."""
+    row, animal = present.nonzero(as_tuple=True)
+    place, luck = (group[row, animal], centre[row, animal]), uniform[:, row, animal].T
+    which, detector = (luck >= (-surveys * hazard).exp()[place]).nonzero(as_tuple=True)
+    count = which
+    if len(which):
+        count = _binomial(surveys[detector], hazard[place[0][which], place[1][which], detector], luck[which, detector])
+    return torch.stack([row[which], animal[which], detector, count], 1)
+
+
+def _by_group(values: Tensor | None, group: Tensor, default: float) -> Tensor | float:
+    return default if values is None else values[0][group % values.shape[1]]
+
+
+def _keep_seen(encounters: Tensor, groups: Tensor, known: Tensor, tagged: Tensor) -> Histories:
+    """Drop the animals that were never seen, and pad each replicate's encounters."""
+    row, animal, detector, count, occasion = encounters[encounters[:, 0].argsort(stable=True)].unbind(1)
+    seen = torch.zeros_like(tagged, dtype=torch.bool)
+    seen[row, animal] = True
+    kept, real = compact(seen)
+    place, lengths = slots(row, len(seen))
+    padded = row.new_zeros(4, len(seen), max(int(lengths.max()), 1))
+    padded[:, row, place] = torch.stack([(seen.cumsum(1) - 1)[row, animal], occasion, detector, count])
+    rows = torch.arange(len(seen), device=seen.device)[:, None]
+    return Histories(groups[rows, kept] & real[..., None], known[rows, kept], tagged[rows, kept], *padded)
+
+
+def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Simulated:
+    survey, dynamics = process.survey, process.dynamics
+    assert dynamics.n_super is not None
+    assert dynamics.entry is not None
+    assert dynamics.phi is not None
+    assert dynamics.eta is not None
+    (occasions, detectors), cells, groups = survey.surveys.shape, len(survey.area), dynamics.n_super.shape[1]
+    density = process.detection.log_density[0].exp().expand(groups, occasions, -1)
+    steps = None if dynamics.tau is None else walk_steps(dynamics.tau, survey)[0].expand(groups, -1, -1).flatten(0, 1)
+
+    luck = _Luck(seed, replicates, process)
+    for_group, for_entry, for_label = luck.uniform(3)
+    group = _choose(dynamics.n_super, torch.zeros_like(for_group, dtype=torch.long), for_group)
+    real = torch.arange(group.shape[1], device=group.device) < group.new_tensor(luck.sizes)[:, None]
+    entry = _choose(dynamics.entry[0], group, for_entry).masked_fill(~real, occasions)
+    member = one_hot(group, groups).bool() & real[..., None]
+    kept = _by_group(dynamics.kappa, group, float(process.centres != "independent"))
+
+    present, working = torch.zeros_like(real), torch.zeros_like(real)
+    centre, tagged = torch.zeros_like(group), torch.full_like(group, occasions)
+    encounters, known, counts = [], [], []
+    for t, (_, hazard) in enumerate(hazards(process.detection, survey)):
+        for_state, for_keep, for_centre, for_tag, for_loss, for_report = luck.uniform(6)
+        if t:
+            status = (tagged < t) * (TAGGED if dynamics.phi.shape[2] > 1 else 0)
+            chance = torch.where(present, dynamics.phi[0, group, status, t - 1], dynamics.eta[0, group, status, t - 1])
+            present = (entry < t) & (for_state < chance)
+        present = present | (entry == t)
+        if steps is not None:
+            centre = _choose(steps, group * cells + centre, for_centre)
+        centre = torch.where((entry == t) | (for_keep >= kept), _choose(density[:, t], group, for_centre), centre)
+
+        found = _encounters(present, group, centre, hazard[0].mT, survey.surveys[t], luck.uniform(detectors))
+        seen = torch.zeros_like(real)
+        seen[found[:, 0], found[:, 1]] = True
+        newly_tagged = seen & (tagged == occasions) & (for_tag < process.tag_probability[t])
+        tagged = tagged.masked_fill(newly_tagged, t)
+        working = working & (for_loss < _by_group(dynamics.retention, group, 1.0))
+        heard = torch.where(
+            present, _by_group(dynamics.delta_present, group, 1.0), _by_group(dynamics.delta_away, group, 1.0)
+        )
+        reported = newly_tagged | (working & (for_report < heard))
+        working = working | newly_tagged
+
+        known.append((reported * torch.where(present, PRESENT, AWAY)).to(torch.int8))
+        encounters.append(torch.cat([found, torch.full_like(found[:, :1], t)], 1))
+        counts.append((member & present[..., None]).sum(1))
+
+    labelled = member | (for_label >= process.group_known)[..., None]
+    histories = _keep_seen(torch.cat(encounters), labelled, torch.stack(known, -1), tagged)
+    return Simulated(histories, torch.stack(counts, -1).double(), member.sum(1).double())

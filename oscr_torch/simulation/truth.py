@@ -1,0 +1,60 @@
+"""The true value of each row of estimates in a simulation."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.inference.specification import Design
+from oscr_torch.likelihood.states import presence
+from oscr_torch.simulation.scenario import Scenario, true_values
+from oscr_torch.simulation.simulator import Process
+
+_TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
+
+
+class Truth:
+    def __init__(self, scenario: Scenario, process: Process, design: Design) -> None:
+        self._groups = scenario.by_group()
+        self._occasions = design.occasions
+        values = true_values(scenario, design.study)
+        values["N"] = values["N_super"][:, None] * presence(process.dynamics)[0].cpu().numpy()
+        # static and independent centres are the two ends of fidelity.
+        if scenario.centres != "fidelity":
+            values["kappa"][:] = {"static": 1, "independent": 0}.get(scenario.centres, np.nan)
+        if scenario.centres != "walk":
+            values["tau"][:] = np.nan
+        self._values = values
+
+    def _over_groups(self, values: np.ndarray, group: str, is_size: bool) -> np.ndarray:
+        if group:
+            return values[list(self._groups).index(group)]
+        sizes = self._values["N_super"]
+        return values.sum(0) if is_size else np.average(values, axis=0, weights=sizes if sizes.any() else None)
+
+    def _coefficient(self, name: str) -> float:
+        parameter, term = name.split(":", 1)
+        if term in ("tagged", "ever_tagged"):
+            return float(self._over_groups(self._values[f"tag_effect_{parameter}"], "", False))
+        effects = [(own["density"] or {}).get(term, 0.0) for own in self._groups.values()]
+        return float(self._over_groups(np.array(effects), "", False))
+
+    def _row(self, parameter: str, occasion: str, label: str, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
+        if ":" in parameter:
+            return self._coefficient(parameter)
+        group, _, tag = label.rpartition(", ")
+        if parameter in ("phi", "eta") and tag in _TAG_LABELS:
+            parameter, label = parameter + _TAG_LABELS[tag], group
+        value = self._over_groups(values[parameter], label, parameter.startswith("N"))
+        if occasion:
+            return value[self._occasions.index(occasion) - parameter.startswith("eta")]
+        return value if parameter == "N_super_realised" else value.mean()
+
+    def table(self, labels: pd.DataFrame, present: np.ndarray, n_super: np.ndarray) -> np.ndarray:
+        """(replicate, row), given the realised sizes by replicate and group (and occasion).
+
+        A constant estimate of something that varies by occasion or group is set against its mean.
+        """
+        values = self._values | {"N_realised": present.transpose(1, 2, 0), "N_super_realised": n_super.T}
+        rows = labels[["parameter", "occasion", "group"]].itertuples(index=False)
+        return np.stack([np.broadcast_to(self._row(*row, values), len(present)) for row in rows], 1)

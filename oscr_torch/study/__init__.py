@@ -1,0 +1,1 @@
+"""The checked in-memory study, and its folder format."""

@@ -1,0 +1,217 @@
+"""Turning the text tables of a study folder into a checked `Study`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.reading import Columns
+from oscr_torch.field.table import Table
+from oscr_torch.study.occasions import add_calendar, natural_key, order_occasions
+from oscr_torch.study.study import Study, positions
+
+COLUMNS = {
+    "cells": Columns.named("cell x y area"),
+    "detectors": Columns.named("detector x y"),
+    "effort": Columns.named("occasion detector surveys", "effort"),
+    "encounters": Columns.named("individual occasion detector count"),
+    "states": Columns.named("individual occasion state"),
+    "individuals": Columns({"individual": ()}, {"tagged": ("tag_occasion", "tagging_occasion", "tagged_occasion")}),
+    "occasions": Columns.named("occasion", "year month time"),
+    "cell_covariates": Columns.named("cell occasion"),
+    "cell_shapes": Columns.named("cell wkt"),
+}
+
+
+def _with_covariates(table: Table, columns: dict[str, Any]) -> pd.DataFrame:
+    covariates = {name: table.covariate(name) for name in table.cells if name not in columns}
+    return pd.DataFrame(columns | covariates, index=table.cells.index).reset_index(drop=True)
+
+
+def _known(table: Table, column: str, labels: pd.Series, home: str) -> pd.Series:
+    """A column that refers to another table, spelled as that table spells it."""
+    folded = labels.str.casefold()
+    any_case = dict(zip(folded, labels, strict=True)) if folded.is_unique else {}
+    typed = table.labels(column)
+    found = typed.where(typed.isin(labels), typed.str.casefold().map(any_case))
+    table.refuse(
+        found.isna(), lambda row: f"{column} {row[column]} is not in {home}", f"Correct it, or add it to {home}."
+    )
+    return found
+
+
+def _require_rows(table: Table) -> None:
+    if not len(table):
+        raise OscrError(f"{table.source} has a header but no rows. Fill it in.")
+
+
+def _places(table: Table, name: str) -> pd.DataFrame:
+    _require_rows(table)
+    columns = {name: table.labels(name), "x": table.numbers("x"), "y": table.numbers("y")}
+    table.refuse_repeats(table.cells[[name]], f"Give each {name} one row.")
+    if name == "cell":
+        columns["area"] = table.numbers("area", minimum=0)
+        table.refuse(columns["area"] == 0, "area is 0", "Delete cells that hold no habitat.")
+    return _with_covariates(table, columns)
+
+
+def _check_coordinates(tables: Mapping[str, Table], cells: pd.DataFrame, detectors: pd.DataFrame) -> None:
+    centres, places = cells[["x", "y"]].to_numpy(), detectors[["x", "y"]].to_numpy()
+    if len(centres) < 4:
+        return
+    low, high = centres.min(0), centres.max(0)
+    span = (high - low).max()
+    tables["detectors"].refuse(
+        ((places < low - span / 2) | (places > high + span / 2)).any(1),
+        lambda row: f"detector {row['detector']} at ({row['x']}, {row['y']}) is far outside the cells",
+        "Use the same projected coordinates and unit in cells.csv and detectors.csv, with x east and y north.",
+    )
+    # Areas in km2 are some 10,000 times the extent in square degrees, and metres or km never give that.
+    could_be_degrees = np.abs(centres[:, 0]).max() <= 360 and np.abs(centres[:, 1]).max() <= 90
+    if could_be_degrees and cells["area"].sum() > 500 * span**2 > 0:
+        tables["cells"].refuse(
+            np.arange(len(cells)) == 0,
+            lambda row: f"x and y ({row['x']}, {row['y']}) look like degrees",
+            "Project them to km or metres first.",
+        )
+
+
+def _occasions(tables: Mapping[str, Table]) -> pd.DataFrame:
+    if (table := tables.get("occasions")) is None:
+        return add_calendar(order_occasions(tables["effort"]))
+    table.refuse_repeats(table.cells[["occasion"]], "Give each occasion one row.")
+    columns: dict[str, Any] = {name: table.labels(name) for name in ("occasion", "year", "month") if name in table}
+    if "time" in table:
+        columns["time"] = table.numbers("time")
+    return add_calendar(_with_covariates(table, columns))
+
+
+def _effort(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
+    columns: dict[str, Any] = {name: _known(table, name, *references[name]) for name in ("occasion", "detector")}
+    table.refuse_repeats(pd.DataFrame(columns), "Add the rows together into one.")
+    columns["surveys"] = surveys = table.counts("surveys")
+    if not surveys.any():
+        raise OscrError(f"{table.source} has no surveys at all. Give the number of visits to each detector.")
+    if "effort" in table:
+        effort = table.numbers("effort", optional=True, minimum=0)
+        table.refuse(np.isnan(effort) & (surveys > 0), "effort is missing", "Fill it in, or delete the whole column.")
+        table.refuse((effort > 0) & (surveys == 0), "there is effort but no survey", "Correct one of the two.")
+        columns["effort"] = np.nan_to_num(effort)
+    return _with_covariates(table, columns)
+
+
+def _encounters(table: Table, references: Mapping[str, tuple[pd.Series, str]], effort: pd.DataFrame) -> pd.DataFrame:
+    rows = pd.DataFrame({"individual": table.labels("individual")})
+    for name in ("occasion", "detector"):
+        rows[name] = _known(table, name, *references[name])
+    table.refuse_repeats(rows, "Give one row whose count is the number of surveys on which the animal was seen there.")
+    rows["count"] = count = table.counts("count")
+    visits = rows.merge(effort[["occasion", "detector", "surveys"]], how="left")["surveys"].fillna(0).to_numpy()
+    table.refuse(
+        (count > 0) & (visits == 0),
+        lambda row: (
+            f"{row['individual']} was seen at {row['detector']} in {row['occasion']}, where there was no effort"
+        ),
+        "Correct the row, or add the visit to effort.csv.",
+    )
+    surveys = pd.Series(visits, index=rows.index)
+    table.refuse(
+        count > visits,
+        lambda row: (
+            f"count is {row['count']}, but {row['detector']} had {surveys[row.name]:g} surveys in {row['occasion']}"
+        ),
+        "Count an animal at most once a survey at each detector, or correct effort.csv.",
+    )
+    if zeros := int((count == 0).sum()):
+        table.notes.append(f"{table.source}: {zeros} rows with count 0 are not encounters.")
+    return rows[count > 0].reset_index(drop=True)
+
+
+def _states(table: Table, references: Mapping[str, tuple[pd.Series, str]], encounters: pd.DataFrame) -> pd.DataFrame:
+    rows = pd.DataFrame(
+        {"individual": table.labels("individual"), "occasion": _known(table, "occasion", *references["occasion"])}
+    )
+    table.refuse_repeats(rows, "Give one state for each animal and occasion.")
+    seen = pd.MultiIndex.from_frame(rows).isin(pd.MultiIndex.from_frame(encounters[["individual", "occasion"]]))
+    rows["state"] = state = table.cells["state"].str.lower()
+    table.refuse(
+        ~state.isin(["present", "away"]),
+        lambda row: f"state is {row['state']!r}",
+        "Write present or away, and leave out the row where the state is unknown.",
+    )
+    table.refuse(
+        seen & (state == "away"),
+        lambda row: f"{row['individual']} is recorded as away in {row['occasion']}, but was seen then",
+        "Correct the state or the sighting.",
+    )
+    return rows.reset_index(drop=True)
+
+
+def _individuals(table: Table | None, occasions: tuple[pd.Series, str], seen: pd.Series) -> pd.DataFrame:
+    everyone = pd.DataFrame({"individual": sorted(seen.unique(), key=natural_key)}, dtype=object)
+    if table is None:
+        return everyone
+    columns = {"individual": table.labels("individual")}
+    table.refuse_repeats(table.cells[["individual"]], "Give each animal one row.")
+    if "tagged" in table:
+        columns["tagged"] = _known(table.where(~table.blank("tagged")), "tagged", *occasions)
+    listed = _with_covariates(table, columns)
+    unlisted = everyone[positions(everyone["individual"], listed["individual"]) < 0]
+    if not len(unlisted):
+        return listed
+    table.notes.append(
+        f"{table.source} lacks {len(unlisted)} animals that were seen, such as {unlisted['individual'].iloc[0]}. "
+        "Their covariates count as unknown."
+    )
+    return pd.concat([listed, unlisted], ignore_index=True)
+
+
+def _cell_covariates(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
+    columns = {name: _known(table, name, *references[name]) for name in ("cell", "occasion")}
+    table.refuse_repeats(pd.DataFrame(columns), "Give one row for each cell and occasion.")
+    return _with_covariates(table, columns)
+
+
+def _cell_shapes(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
+    shapes = pd.DataFrame({"cell": _known(table, "cell", *references["cell"]), "wkt": table.labels("wkt")})
+    table.refuse_repeats(shapes[["cell"]], "Give each cell one row.")
+    if len(table):
+        unreadable = shapely.is_missing(shapely.from_wkt(shapes["wkt"].to_numpy(), on_invalid="ignore"))
+        table.refuse(unreadable, "wkt is not a polygon", "Correct it, or delete the file: only maps use it.")
+    return shapes.reset_index(drop=True)
+
+
+def _case_twins(individuals: pd.Series) -> list[str]:
+    twins = individuals[individuals.str.casefold().duplicated(keep=False)]
+    if not len(twins):
+        return []
+    return [f"IDs that differ only in letter case count as different animals: {', '.join(sorted(twins)[:6])}."]
+
+
+def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
+    tables = {
+        name: Table(f"{name}.csv", pd.DataFrame(columns=list(COLUMNS[name].required), dtype=object))
+        for name in ("encounters", "states", "cell_covariates", "cell_shapes")
+    } | dict(given)
+    cells, detectors = _places(tables["cells"], "cell"), _places(tables["detectors"], "detector")
+    _check_coordinates(tables, cells, detectors)
+    _require_rows(tables["effort"])
+    occasions = _occasions(tables)
+    references = {
+        "cell": (cells["cell"], "cells.csv"),
+        "detector": (detectors["detector"], "detectors.csv"),
+        "occasion": (occasions["occasion"], "occasions.csv" if "occasions" in tables else "effort.csv"),
+    }
+    effort = _effort(tables["effort"], references)
+    encounters = _encounters(tables["encounters"], references, effort)
+    states = _states(tables["states"], references, encounters)
+    individuals = _individuals(tables.get("individuals"), references["occasion"], encounters["individual"])
+    varying = _cell_covariates(tables["cell_covariates"], references)
+    shapes = _cell_shapes(tables["cell_shapes"], references)
+    notes = [note for table in tables.values() for note in table.notes] + _case_twins(individuals["individual"])
+    return Study(
+        cells, detectors, occasions, effort, encounters, individuals, states, varying, shapes, info, tuple(notes)
+    )

@@ -1,0 +1,56 @@
+"""The study folder on disk."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.reading import read_table
+from oscr_torch.field.text import read_text
+from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
+from oscr_torch.study.checks import COLUMNS, check_study
+from oscr_torch.study.study import Study
+
+FORMAT_VERSION = 1
+_REQUIRED = ("cells", "detectors", "effort")
+_SHIPPED = Path(__file__).parent.parent / "designs"
+
+
+def _read_info(path: Path | None) -> dict[str, Any]:
+    if path is None:
+        return {}
+    try:
+        info = yaml.safe_load(read_text(path)) or {}
+    except yaml.YAMLError as error:
+        raise OscrError(f"{path} is not valid YAML: {error}\nCorrect that line.") from None
+    if not isinstance(info, dict):
+        raise OscrError(f"{path} must hold lines like `length_unit: km`.")
+    require_format(path, info.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    return info
+
+
+def read_study(folder: str | PathLike[str]) -> Study:
+    """Read and check a study folder. `cape_cod` names the shipped design, unless a folder has that name."""
+    path = Path(folder).expanduser()
+    if not path.is_dir() and str(folder) in {design.name for design in _SHIPPED.iterdir()}:
+        path = _SHIPPED / str(folder)
+    if not path.is_dir():
+        raise OscrError(f"{folder} is not a folder. A study is a folder with cells.csv, detectors.csv and effort.csv.")
+    files = {file.name.lower(): file for file in path.iterdir()}
+    for name in _REQUIRED:
+        if f"{name}.csv" not in files:
+            raise OscrError(f"{path} has no {name}.csv. Add it, with the columns {', '.join(COLUMNS[name].required)}.")
+    info = _read_info(files.get("study.yaml"))
+    tables = {name: read_table(files[f"{name}.csv"], COLUMNS[name]) for name in COLUMNS if f"{name}.csv" in files}
+    return check_study(tables, info)
+
+
+def write_study(study: Study, folder: Path) -> None:
+    with atomic_folder(folder, stale=[f"{name}.csv" for name in COLUMNS]) as scratch:
+        for name in COLUMNS:
+            if len(table := getattr(study, name)):
+                write_csv(table, scratch / f"{name}.csv")
+        info = {"format_version": FORMAT_VERSION} | study.info
+        write_text(yaml.safe_dump(info, sort_keys=False, allow_unicode=True), scratch / "study.yaml")

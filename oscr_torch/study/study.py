@@ -1,0 +1,39 @@
+"""A study in memory."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The checked tables of a study folder (see docs/studies.md). Make one with `read_study`."""
+
+    cells: pd.DataFrame
+    detectors: pd.DataFrame
+    occasions: pd.DataFrame
+    """One row an occasion, in time order."""
+    effort: pd.DataFrame
+    encounters: pd.DataFrame
+    individuals: pd.DataFrame
+    states: pd.DataFrame
+    cell_covariates: pd.DataFrame
+    """Covariates that vary by cell and occasion."""
+    cell_shapes: pd.DataFrame
+    """Optional outlines of the cells, as well-known text, for maps."""
+    info: dict[str, Any] = field(default_factory=dict)
+    """The contents of study.yaml: `crs`, `length_unit`, `area_unit`, `description`."""
+    notes: tuple[str, ...] = ()
+    """What the reader assumed or noticed."""
+
+    def __repr__(self) -> str:
+        return (
+            f"<Study: {self.encounters['individual'].nunique()} animals seen, {len(self.occasions)} occasions, "
+            f"{len(self.detectors)} detectors, {len(self.cells)} cells>"
+        )
+
+
+def positions(labels: pd.Series, among: pd.Series) -> Any:
+    """Each label's row number in `among`, or -1."""
+    return pd.Index(among).get_indexer(labels)
