@@ -13,3 +13,4 @@ out: outputs/simulate  # by default, a folder in here named after the experiment
 replicates: 100
 models: [telemetry, open, no_return, nonspatial, closed]
 standard_errors: true
+studies: 0  # how many of the data sets to save as study folders

@@ -109,9 +109,7 @@ def read_results(path: Path, text: Collection[str]) -> pd.DataFrame:
     try:
         names = list(pd.read_csv(path, nrows=0))
         blanks = {name: [""] for name in names if name not in text}
-        table = pd.read_csv(
-            path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=blanks, float_precision="round_trip"
-        )
+        table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=blanks)
         for name in names:
             column = table[name]
             table[name] = (

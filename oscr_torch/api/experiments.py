@@ -1,6 +1,7 @@
 """Simulation experiments."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from shutil import rmtree
 from tempfile import mkdtemp
@@ -8,15 +9,17 @@ from typing import Any
 from weakref import finalize
 
 from oscr_torch.api.arguments import Folder, as_path, split_options, whole
+from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import read_json
 from oscr_torch.inference.settings import MODELS
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.experiment import Experiment, run_experiment
+from oscr_torch.simulation.export import simulated_study
 from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.shards import FORMAT_VERSION, Resources
-from oscr_torch.study.folder import read_study
+from oscr_torch.study.folder import read_study, write_study
 
 
 def plan_experiment(
@@ -45,28 +48,32 @@ def simulate(
     standard_errors: bool = True,
     seed: int = 1,
     out: Folder | None = None,
+    studies: int = 0,
     **options: Any,
 ) -> Experiment:
     """Simulate data sets from a scenario, fit each model to each, and summarise bias and coverage.
 
     `scenario` overrides the default values, like `{"n_super": 500, "phi": 0.8}`. `options` are the other keys of
     `oscr simulate`. With `out`, the tables, figure and TensorBoard events are kept there, and a second call resumes.
+    The first `studies` data sets are also saved as study folders.
     """
     job, resources = plan_experiment(scenario, models, standard_errors, seed, **options)
     count = whole("replicates", replicates, 1)
+    saved = min(whole("studies", studies), count)
+    folder = Path(mkdtemp(prefix="oscr-")) if out is None else as_path(out)
+    with ExitStack() as cleanup:
+        if out is None:
+            cleanup.callback(rmtree, folder, ignore_errors=True)
+        experiment = run_experiment(job, count, folder, resources)
+        finalize(experiment, cleanup.pop_all().close)  # a temporary folder lives as long as the record
+    if saved:
+        worker = job.on(choose_device("cpu"))
+        for replicate in range(saved):
+            write_study(simulated_study(worker, replicate), folder / "studies" / str(replicate + 1))
     if out is not None:
         from oscr_torch.report.experiment import report_experiment
 
-        experiment = run_experiment(job, count, as_path(out), resources)
         report_experiment(experiment)
-        return experiment
-    folder = Path(mkdtemp(prefix="oscr-"))
-    try:
-        experiment = run_experiment(job, count, folder, resources)
-    except BaseException:
-        rmtree(folder)
-        raise
-    finalize(experiment, rmtree, folder, ignore_errors=True)
     return experiment
 
 

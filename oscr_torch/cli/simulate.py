@@ -8,11 +8,11 @@ from oscr_torch.simulation.shards import fingerprint
 
 def run(task: Task) -> None:
     options, out = dict(task.options), task.out
-    replicates = options.pop("replicates")
+    replicates, studies = options.pop("replicates"), options.pop("studies")
     if not task.out_was_given:
         # Named after its settings, so that the same command resumes and another does not collide.
         out /= fingerprint(plan_experiment(**options)[0].identity())
-    experiment = simulate(replicates=replicates, out=out, **options)
+    experiment = simulate(replicates=replicates, studies=studies, out=out, **options)
     task.save_config(out)
     print_bias(experiment.summary)
     print(

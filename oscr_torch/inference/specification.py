@@ -69,7 +69,7 @@ class Specification:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._visited = self.design.survey.surveys.cpu().numpy() > 0
+        self._visited: Any = self.design.survey.surveys.cpu().numpy() > 0
         self._add_detection()
         self._add_sizes()
         if not self.settings.closed:
@@ -89,7 +89,7 @@ class Specification:
             name, link, np.eye(fixed.size), terms, fixed, np.ones(fixed.shape, bool), self.design.device
         )
 
-    def _from_formula(self, name: str, informed: np.ndarray | bool = True, occasions: slice = slice(None)) -> Predictor:
+    def _from_formula(self, name: str, informed: Any = True, occasions: slice = slice(None)) -> Predictor:
         grid, link = Grid.of(name, self.design.study, self.design.groups, occasions), LINKS.get(name, "logit")
         text = self.settings.formula_for(name)
         columns = parse(name, text)[1]

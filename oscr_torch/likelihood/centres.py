@@ -29,7 +29,9 @@ class Centres:
 
     @classmethod
     def of(cls, dynamics: Dynamics, density: Tensor, survey: Survey) -> "Centres":
-        return cls(density, dynamics.kappa, None if dynamics.tau is None else walk_steps(dynamics.tau, survey))
+        if dynamics.tau is None:
+            return cls(density, dynamics.kappa, None)
+        return cls(density, None, walk_steps(dynamics.tau, survey).expand(*density.shape[:2], -1, -1))
 
     def forward(self, mass: Tensor, occasion: int) -> Tensor:
         """Carry a distribution from the previous occasion to `occasion`."""

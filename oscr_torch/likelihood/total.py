@@ -7,7 +7,7 @@ Curvature in the many parameters of the dynamics can therefore reuse one `Observ
 from dataclasses import dataclass, replace
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from oscr_torch.likelihood import encounters
@@ -42,7 +42,8 @@ class Mixture:
     """For the closed model with animals of unknown group: each animal's record in each group."""
 
     record: Int[Tensor, "batch group animal occasion"]
-    groups: Bool[Tensor, "batch group animal"]
+    first_record: Int[Tensor, "batch occasion"]
+    """Where each occasion's records start, when all are laid end to end."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ def pack(histories: Histories, records: Records, record: Tensor, form: Form, who
     unknown_groups = bool((histories.groups.sum(-1) > 1).any())
     layout: Segments | Tracks | Mixture | None
     if form.closed:
-        layout = Mixture(record, histories.groups.mT) if unknown_groups else None
+        widths = record.new_tensor(records.widths).expand(len(record), -1)
+        layout = Mixture(record, widths.cumsum(1) - widths) if unknown_groups else None
     elif (
         whole
         or unknown_groups
@@ -95,7 +97,7 @@ def pack(histories: Histories, records: Records, record: Tensor, form: Form, who
         or (form.tag_effects and not tagged_at_anchors(histories))
     ):
         assert not form.composite
-        layout = lay_tracks(histories, record, form.statuses, form.imperfect, whole)
+        layout = lay_tracks(histories, record, records.widths, form.statuses, form.imperfect, whole)
     else:
         layout = count_segments(histories, form.statuses, form.telemetry)
     return Packed(records, layout, records.copies.sum(-1))
@@ -121,14 +123,14 @@ def observe(
         log_records = data.records.log_constant + encounters.sum_log_records(detection, survey, data.records, base)
         return Observed(log_missed, log_records, composite)
     assert data.records is not None
+    offset = log_missed_by_cell if form.linked_centres else base
+    emitted = encounters.log_records_by_cell(detection, survey, data.records, offset)
     if form.linked_centres:
-        emitted = list(encounters.log_records_by_cell(detection, survey, data.records, log_missed_by_cell))
-        density = detection.log_density.exp().expand_as(base)
+        emissions, density = scale_emissions(list(emitted)), detection.log_density.exp().expand_as(base)
     else:
-        by_cell = encounters.log_records_by_cell(detection, survey, data.records, base)
-        emitted = [part.logsumexp(-1, keepdim=True) for part in by_cell]
+        emissions = scale_emissions([part.logsumexp(-1, keepdim=True) for part in emitted])
         density = torch.ones_like(base[..., :1])
-    return Observed(log_missed, data.records.log_constant, None, scale_emissions(emitted), density)
+    return Observed(log_missed, data.records.log_constant, None, emissions, density)
 
 
 def _over_groups(log_joint: Tensor, real: Tensor) -> Float[Tensor, " batch"]:
@@ -145,8 +147,8 @@ def _closed(dynamics: Dynamics, observed: Observed, data: Packed, tilt: Tensor) 
         return (data.seen * log_size.masked_fill(data.seen == 0, 0)).sum((1, 2)) - expected_seen
     assert observed.emissions is not None
     record = data.histories.record
-    emissions = zip(observed.emissions.probability, observed.emissions.log_scale, record.unbind(3), strict=True)
-    emitted = torch.stack([(part[..., 0].log() + scale).gather(2, index) for part, scale, index in emissions], 3)
+    by_record = observed.emissions.probability[..., 0].log() + observed.emissions.log_scale
+    emitted = by_record.gather(2, (record + data.histories.first_record[:, None, None]).flatten(2)).view_as(record)
     log_joint = (emitted + log_size[:, :, None]).masked_fill(record == 0, -torch.inf)
     return _over_groups(log_joint, (record > 0).any(1)) - expected_seen
 
@@ -187,12 +189,8 @@ def log_likelihood(
         assert isinstance(layout, Tracks)
         assert observed.emissions is not None
         assert observed.density is not None
-        emissions = observed.emissions
-        if tilt is not None:
-            factors = by_occasion.exp()[..., None, None].unbind(2)
-            emissions = replace(emissions, probability=tuple(map(torch.mul, emissions.probability, factors)))
-        centres = Centres.of(dynamics, observed.density, survey)
-        by_group, never_seen = log_histories(layout, dynamics, emissions, centres, probe)
+        centres, presence = Centres.of(dynamics, observed.density, survey), None if tilt is None else by_occasion.exp()
+        by_group, never_seen = log_histories(layout, dynamics, observed.emissions, centres, presence, probe)
         seen = _over_groups(by_group + size.log()[..., None], layout.groups.any(1))
     return observed.log_records + seen + (size * never_seen - dynamics.n_super).sum(1)
 
@@ -204,8 +202,7 @@ def footprints(data: Packed, survey: Survey, form: Form) -> tuple[int, int]:
     if data.records is not None and not data.separable:
         observing += 5 * sum(data.records.widths) + 6 * occasions * detectors
     if isinstance(layout, Tracks):
-        tracks = sum(step.animal.shape[2] for step in layout.steps)
-        second = 6 * tracks * (4 if form.imperfect else 2) * (cells if form.linked_centres else 4)
+        second = layout.animal.shape[2] * (4 if form.imperfect else 2) * (3 * cells if form.linked_centres else 16)
         second += 4 * cells**2 * form.linked_centres
     elif isinstance(layout, Segments):
         second = 16 * layout.to_end.shape[2:].numel() * occasions

@@ -34,7 +34,7 @@ class Covariance:
     def of(cls, hessian: Float[Tensor, "batch size size"]) -> "Covariance":
         values, vectors = _eigen(hessian)
         # What differencing error and the gradient left at convergence can add to a curvature of 0.
-        noise = 5e-3 + 3 * DIFFERENCE_STEP * values[:, -1:].abs()
+        noise = 1e-2 + 3 * DIFFERENCE_STEP * values[:, -1:].abs()
         curved = (values > noise)[:, None]
         scaled = vectors * torch.maximum(values, noise).rsqrt()[:, None]
         return cls(scaled * curved, scaled * ~curved)

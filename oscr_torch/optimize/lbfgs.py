@@ -26,9 +26,9 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Stopping:
-    decrease: float = 1e-8
+    decrease: float = 1e-7
     """Stop when the next step is predicted to gain less than this..."""
-    gradient: float = 1e-3
+    gradient: float = 5e-3
     """...and no slope is steeper than this."""
     evaluations: int = 50
     history: int = 20

@@ -21,7 +21,7 @@ def goodness_figure(check: Check) -> Figure:
         panel.bar(x, rows["upper"] - rows["lower"], 0.6, rows["lower"], color="#cbd2d9", label="95% of simulated")
         panel.scatter(x[~rejected], rows["statistic"][~rejected], 24, COLOURS[0], label="data", zorder=3)
         panel.scatter(
-            x[rejected], rows["statistic"][rejected], 34, COLOURS[5], "D", label="data, p at most 0.05", zorder=3
+            x[rejected], rows["statistic"][rejected], 34, COLOURS[5], marker="D", label="data, p at most 0.05", zorder=3
         )
         label_occasions(panel, list(rows["occasion"]))
         panel.set(title=f"{_TITLES[name]}: overall p = {overall[name]:.2f}", ylabel="Discrepancy", ylim=(0, None))

@@ -58,7 +58,8 @@ def error_figure(experiment: Experiment) -> Figure:
 def report_experiment(experiment: Experiment) -> None:
     figure, summary = error_figure(experiment), experiment.summary
     save_figure(figure, experiment.folder / "errors.png")
-    step, metrics = int(summary["replicates"].iloc[0]), {}
+    step = int(summary["replicates"].iloc[0])
+    metrics: dict[str, float] = {}
     with events(experiment.folder / "tensorboard") as log:
         for row in summary.itertuples():
             name = "/".join(filter(None, (row.model, row.parameter, row.group)))

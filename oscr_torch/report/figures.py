@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -24,7 +24,7 @@ def colour(index: int) -> str:
 
 @contextmanager
 def style() -> Iterator[None]:
-    settings = {
+    settings: Any = {
         "font.size": 9,
         "axes.titlesize": 10,
         "axes.titlelocation": "left",
@@ -48,7 +48,7 @@ def panels(count: int, columns: int, width: float = 9.0, height: float = 2.8) ->
 
 
 def label_occasions(axes: Axes, occasions: Sequence[str], most: int = 20) -> None:
-    ticks = np.arange(0, len(occasions), -(-len(occasions) // most))
+    ticks = range(0, len(occasions), -(-len(occasions) // most))
     slanted = sum(len(occasions[tick]) + 1 for tick in ticks) > 3 * most
     axes.set_xticks(
         ticks, [occasions[tick] for tick in ticks], rotation=45 * slanted, ha="right" if slanted else "center"

@@ -42,7 +42,7 @@ def headline_rows(fit: Fit) -> pd.DataFrame:
     """The estimates that do not vary by occasion, most wanted first. A closed model leads with its sizes."""
     table, order = fit.estimates, {name: place for place, name in enumerate(_MEANINGS)}
     by_occasion = ["N_realised"] * (fit.settings["model"] == "closed") + ["density"] * (len(fit.study.occasions) == 1)
-    wanted = (table["occasion"] == "") | table["parameter"].isin([*by_occasion, "beta0", "sigma"])
+    wanted = (table["occasion"] == "") | table["parameter"].isin(by_occasion)
     return table[wanted].sort_values("parameter", key=lambda names: names.map(order), kind="stable")
 
 

@@ -1,5 +1,7 @@
 """Plots of one fit."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -96,7 +98,7 @@ def _sweep(fitted: pd.DataFrame, name: str) -> pd.DataFrame:
     """One covariate over its range, with the others at their median or their first level."""
     column = fitted[name]
     if column.dtype != float:
-        values = list(column.cat.remove_unused_categories().cat.categories)
+        values: Any = list(column.cat.remove_unused_categories().cat.categories)
     else:
         values = np.linspace(column.min(), column.max(), 60) if column.nunique() > 2 else np.sort(column.unique())
     usual = {

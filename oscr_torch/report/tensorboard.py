@@ -29,7 +29,7 @@ class Log:
 
     def histogram(self, name: str, values: np.ndarray, step: int) -> None:
         if len(values):
-            self._writer.add_histogram(name, values, step, bins=40)  # type: ignore[arg-type]
+            self._writer.add_histogram(name, values, step, bins=40)
 
     def scalar(self, name: str, value: float, step: int) -> None:
         if np.isfinite(value):

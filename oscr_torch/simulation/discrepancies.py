@@ -6,7 +6,6 @@ only an approximation to the model, the bootstrap replicates share it, so the te
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from oscr_torch.inference.maximise import Optimum
 from oscr_torch.inference.model import Model
@@ -14,7 +13,7 @@ from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.centres import Centres
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.encounters import exposure, hazards, log_records_by_cell
-from oscr_torch.likelihood.forward import unseen_stretches
+from oscr_torch.likelihood.forward import unseen_emissions, unseen_stretches
 from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.states import presence, transitions
 
@@ -54,21 +53,18 @@ def expected_histories(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
         missed, density = (density * missed).sum(-1, keepdim=True), torch.ones_like(missed[..., :1])
     centres, moves = Centres.of(population, density, survey), transitions(population)[:, :, :1].mT
     entrants = (population.n_super[..., None] * population.entry)[..., None] * density
-    entries = list(pad(entrants[:, :, :, None, None], (0, 0, 0, 1)).unbind(2))
-    unseen = list(pad(missed[:, :, :, None, None], (0, 0, 0, 1), value=1.0).unbind(2))
+    unseen = unseen_emissions(missed, 2)
 
-    before, after = unseen_stretches(moves, entries, unseen, centres)
-    once = torch.stack(
-        [(first * (1 - miss) * last).flatten(1).sum(1) for first, miss, last in zip(before, unseen, after, strict=True)]
-    )
-    everyone, _ = unseen_stretches(moves, entries, [torch.ones_like(miss) for miss in unseen], centres)
-    gaps = x.new_zeros(len(x), len(unseen) - 1)
-    since = everyone[0] * (1 - unseen[0])  # axis 2: last seen 1, 2, ... occasions ago
-    for t in range(1, len(unseen)):
+    before, after = unseen_stretches(moves, entrants, unseen, centres)
+    everyone, _ = unseen_stretches(moves, entrants, torch.ones_like(unseen), centres)
+    sighted, occasions = everyone * (1 - unseen), unseen.shape[2]
+    gaps = x.new_zeros(len(x), occasions - 1)
+    since = sighted[:, :, 0]  # axis 2: last seen 1, 2, ... occasions ago
+    for t in range(1, occasions):
         since = centres.forward(moves[:, :, :, t - 1] @ since, t)
-        gaps[:, :t] += (since * (1 - unseen[t])).sum((1, 3, 4))
-        since = torch.cat([everyone[t] * (1 - unseen[t]), since * unseen[t]], 2)
-    return gaps, once.sum(0)
+        gaps[:, :t] += (since * (1 - unseen[:, :, t])).sum((1, 3, 4))
+        since = torch.cat([sighted[:, :, t], since * unseen[:, :, t]], 2)
+    return gaps, (before * (1 - unseen) * after).flatten(1).sum(1)
 
 
 def observed_histories(histories: Histories) -> tuple[Tensor, Tensor]:

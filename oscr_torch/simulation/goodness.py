@@ -34,7 +34,7 @@ class Check:
         return "\n".join([overall.to_string(index=False), *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _test_rows(name: str, occasions: tuple[str, ...], observed: np.ndarray, simulated: np.ndarray) -> pd.DataFrame:
+def p_value_rows(name: str, occasions: tuple[str, ...], observed: np.ndarray, simulated: np.ndarray) -> pd.DataFrame:
     """The sum over occasions, then each occasion if there are several."""
     values = np.vstack([observed, simulated])
     values = np.hstack([values.sum(1, keepdims=True), values]) if values.shape[1] > 1 else values
@@ -61,7 +61,7 @@ def goodness_of_fit(fit: Fit, replicates: int, seed: int, folder: Path, resource
     simulated, warnings = refit(fit, replicates, seed, folder, resources, observed)
     occasions = fit._optimum.model.design.occasions
     tests = pd.concat(
-        [_test_rows(name, occasions, observed[name], simulated[name]) for name in observed], ignore_index=True
+        [p_value_rows(name, occasions, observed[name], simulated[name]) for name in observed], ignore_index=True
     )
     for test in tests.query("occasion == '' and p_value <= 0.05").itertuples():
         warnings.append(f"The {test.test} test rejects the model (p = {test.p_value:.3f}). {_ADVICE[test.test]}")

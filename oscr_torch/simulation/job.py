@@ -110,7 +110,7 @@ class ExperimentWorker:
             "centre_p_value": centre_test(histories, survey).p_value,
         }
         sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()
-        arrays = {}
+        arrays: Arrays = {}
         for name, model in self.models.items():
             estimates, optimum = self._estimates(model, data), data.fit(model)
             arrays |= {f"{name}.{column}": getattr(estimates, column) for column in ESTIMATE_COLUMNS}

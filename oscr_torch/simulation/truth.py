@@ -57,4 +57,6 @@ class Truth:
         """
         values = self._values | {"N_realised": present.transpose(1, 2, 0), "N_super_realised": n_super.T}
         rows = labels[["parameter", "occasion", "group"]].itertuples(index=False)
-        return np.stack([np.broadcast_to(self._row(*row, values), len(present)) for row in rows], 1)
+        return np.stack(
+            [np.broadcast_to(self._row(name, time, group, values), len(present)) for name, time, group in rows], 1
+        )

@@ -1,0 +1,102 @@
+"""How often each check rejects at 5%, when the model is right and when a violation is planted.
+
+This is what `oscr check` does, with the bootstraps of many data sets fitted in one batch.
+"""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from oscr_torch.api.experiments import plan_experiment
+from oscr_torch.files import write_csv
+from oscr_torch.inference.centre_test import centre_test
+from oscr_torch.inference.maximise import DataSets
+from oscr_torch.likelihood.batches import take
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
+from oscr_torch.simulation.bootstrap import fitted_process
+from oscr_torch.simulation.discrepancies import discrepancies
+from oscr_torch.simulation.goodness import p_value_rows
+from oscr_torch.simulation.simulator import simulate_batch
+
+REPLICATES, BOOTSTRAP = 200, 39
+BASE = {"n_super": 600, "sigma": 1.05, "beta0": -1.5, "beta1": 0, "eta": 0.3, "alpha_first": 0.5, "tag_probability": 0}
+MODEL = {"formula": {"phi": "1", "eta": "1", "entry": "1"}, "fixed": {"beta1": 0}}
+SCENARIOS = {
+    "model is right": {},
+    "density gradient": {"density": {"east": 0.8}},
+    "unequal detectors": {"beta1": 1.0},
+    "transients": {"groups": {"resident": {"phi": 0.3, "eta": 0.9}, "transient": {"phi": 0.0, "eta": 0.0}}},
+    "site fidelity": {"centres": "fidelity", "kappa": 0.5},
+}
+
+
+def write_design(folder: Path) -> None:
+    """An invented design that is quick to refit: 9 detectors among 49 cells, 6 occasions of 4 surveys."""
+    cells = pd.DataFrame(
+        [(f"c{x}{y}", x, y, 1, (x - 3) / 2) for x in range(7) for y in range(7)],
+        columns=["cell", "x", "y", "area", "east"],
+    )
+    detectors = cells.query("2 <= x <= 4 and 2 <= y <= 4")[["cell", "x", "y"]].rename(columns={"cell": "detector"})
+    effort = pd.DataFrame({"occasion": range(1, 7), "surveys": 4}).merge(detectors[["detector"]], how="cross")
+    effort["effort"] = np.random.default_rng(1).choice([0.5, 10], len(effort))
+    for name, table in {"cells": cells, "detectors": detectors, "effort": effort}.items():
+        write_csv(table, folder / f"{name}.csv")
+
+
+def joined(batches: list[Histories]) -> Histories:
+    fields = zip(*(vars(batch).values() for batch in batches), strict=True)
+    return Histories(*(pad_sequence([row for part in parts for row in part], batch_first=True) for parts in fields))
+
+
+def p_values(scenario: dict) -> pd.DataFrame:
+    worker = plan_experiment(scenario, ["open"], False, 1, **MODEL)[0].on(torch.device("cpu"))
+    model, histories = worker.models["open"], simulate_batch(worker.process, 1, range(REPLICATES)).histories
+    histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))  # the model knows no groups
+    fits = DataSets(histories, model.survey).fit(model)
+    observed, rows, failed = discrepancies(fits, histories), [], int((~fits.converged).sum())
+    for some in np.split(np.arange(REPLICATES), REPLICATES // 10):
+        processes = {row: fitted_process(model, fits.x[[row]], take(histories, slice(row, row + 1))) for row in some}
+        draws = joined(
+            [simulate_batch(process, 1000 + row, range(BOOTSTRAP)).histories for row, process in processes.items()]
+        )
+        refits = DataSets(draws, model.survey).fit(model)
+        simulated, failed = discrepancies(refits, draws), failed + int((~refits.converged).sum())
+        for row, own in zip(some, torch.arange(len(refits.x)).split(BOOTSTRAP), strict=True):
+            kept, occasions = own[refits.converged[own]], model.design.occasions
+            tests = [
+                p_value_rows(name, occasions, observed[name][row].numpy(), simulated[name][kept].numpy())
+                for name in observed
+            ]
+            rows.append({test["test"][0]: test["p_value"][0] for test in tests})
+    print(f"{failed} of {REPLICATES * (BOOTSTRAP + 1)} fits failed")
+    return pd.DataFrame(rows).assign(**{"centre test": centre_test(histories, model.survey).p_value.numpy()})
+
+
+def main(out: Path, folder: Path) -> None:
+    write_design(out / "design")
+    rates = pd.DataFrame(
+        {
+            name: (p_values(BASE | changes | {"design": out / "design"}) <= 0.05).mean()
+            for name, changes in SCENARIOS.items()
+        }
+    )
+    write_csv(rates.T.rename_axis("scenario").reset_index(), folder / "summary.csv")
+    with style():
+        figure, (axes,) = panels(1, 1, height=3.4)
+        for place, (test, row) in enumerate(rates.iterrows()):
+            axes.bar(np.arange(len(row)) + 0.16 * (place - 2), row, 0.15, color=colour(place), label=test)
+        axes.axhline(0.05, color=GREY, linewidth=0.8)
+        axes.set_xticks(range(len(SCENARIOS)), list(SCENARIOS))
+        axes.set(ylabel=f"Share of {REPLICATES} simulated data sets rejected", ylim=(0, 1))
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    save_figure(figure, folder / "figure.png")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]))

@@ -1,0 +1,43 @@
+"""A simulated data set as a study."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.likelihood.data import PRESENT
+from oscr_torch.simulation.job import ExperimentWorker
+from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.study.study import Study
+
+
+def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
+    """The data of one replicate, counted from 0."""
+    study, seed = worker.design.study, worker.job.seed
+    histories = simulate_batch(worker.process, seed, [replicate]).histories
+    groups, known, tagged, animal, occasion, detector, count = (
+        part[0].cpu().numpy() for part in vars(histories).values()
+    )
+    ids = np.array([f"A{index + 1:04d}" for index in range(len(known))], dtype=object)
+    occasions = np.array([*study.occasions["occasion"], np.nan], dtype=object)
+
+    detectors = study.detectors["detector"].to_numpy()
+    encounters = {
+        "individual": ids[animal],
+        "occasion": occasions[occasion],
+        "detector": detectors[detector],
+        "count": count,
+    }
+    animal, occasion = known.nonzero()
+    state = np.where(known[animal, occasion] == PRESENT, "present", "away")
+    individuals = pd.DataFrame({"individual": ids, "tagged": occasions[tagged]})
+    if "group" in study.individuals:
+        names = study.individuals["group"].to_numpy(dtype=object)
+        individuals["group"] = np.where(groups.sum(1) == 1, names[groups.argmax(1)], np.nan)
+    return replace(
+        study,
+        encounters=pd.DataFrame(encounters)[count > 0],
+        states=pd.DataFrame({"individual": ids[animal], "occasion": occasions[occasion], "state": state}),
+        individuals=individuals[groups.any(1)],
+        info=study.info | {"description": f"Simulated data: replicate {replicate + 1} of seed {seed}."},
+    )

@@ -1,0 +1,21 @@
+"""usage: scripts/benchmark [NAME] [key=value ...]
+
+baseline   the five models beside tuned TMB (the default): replicates=100 baseline_replicates=100 device=cpu
+"""
+
+import sys
+from importlib import import_module
+
+import yaml
+
+from oscr_torch.errors import OscrError
+
+words = sys.argv[1:]
+name = words.pop(0) if words and "=" not in words[0] else "baseline"
+if f"\n{name} " not in __doc__:
+    sys.exit(__doc__)
+try:
+    options = {key: yaml.safe_load(value) for key, value in (word.split("=", 1) for word in words)}
+    import_module(f"benchmarks.{name}").main(**options)
+except OscrError as error:
+    sys.exit(f"Error: {error}")

@@ -1,0 +1,106 @@
+"""The default experiment's fits, beside the same fits in TMB."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+import torch
+from rich.progress import track
+
+from benchmarks.measure import ONE_CORE, clock, oscr, worker
+from oscr_torch.devices import choose_device
+from oscr_torch.inference.estimates import Uncertainty
+from oscr_torch.inference.maximise import DataSets
+from oscr_torch.inference.settings import MODELS
+from oscr_torch.simulation.export import simulated_study
+from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.study.folder import write_study
+
+
+def time_oscr(device: torch.device, replicates: int, likelihood: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """Seconds for each data set, and (replicate, model) negative log-likelihoods."""
+    work = worker(device, MODELS, likelihood=likelihood)
+    histories = simulate_batch(work.process, work.job.seed, range(replicates)).histories
+    start = clock(device)
+    data, rows, nll = DataSets(histories, work.design.survey), {}, {}
+    for name in sorted(MODELS, key=lambda name: name != "closed"):  # the others start from it; it also pays for packing
+        optimum = data.fit(work.models[name])
+        Uncertainty(optimum, standard_errors=False).estimates(histories, brief=True)
+        fitted = clock(device)
+        Uncertainty(optimum).estimates(histories, brief=True)
+        rows[name], nll[name] = (fitted - start, clock(device) - start), optimum.nll.where(optimum.converged, torch.nan)
+        start = clock(device)
+    table = pd.DataFrame(rows, index=["oscr", "oscr with SE"]).T.loc[list(MODELS)] / replicates
+    return table, np.column_stack([nll[name].cpu() for name in MODELS])
+
+
+def time_tmb(replicates: int, likelihood: str) -> tuple[pd.DataFrame, np.ndarray]:
+    work = worker(torch.device("cpu"), MODELS)
+    with TemporaryDirectory() as scratch:
+        folders = [Path(scratch, str(replicate)) for replicate in range(replicates)]
+        for replicate, folder in enumerate(folders):
+            write_study(simulated_study(work, replicate), folder)
+        command = ["Rscript", str(Path(__file__).parent.parent / "baseline/fit.R"), likelihood, *map(str, folders)]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | ONE_CORE) as process:
+            lines = [line for line in track(process.stdout or (), "TMB", 5 * replicates) if line.startswith("{")]
+    if process.returncode:
+        sys.exit("The TMB baseline failed. It needs r-base-dev, r-cran-tmb, r-cran-rcppeigen and r-cran-jsonlite.")
+    fits = pd.DataFrame(map(json.loads, lines))
+    fit, se, nll = (fits[name].to_numpy().reshape(replicates, 5) for name in ("cpu_fit", "cpu_se", "nll"))
+    return pd.DataFrame({"TMB": fit.mean(0), "TMB with SE": (fit + se).mean(0)}, index=list(MODELS)), nll
+
+
+def main(
+    replicates: int = 100, baseline_replicates: int | None = None, device: str = "cpu", likelihood: str = "full"
+) -> None:
+    torch.set_num_threads(1)
+    chosen = choose_device(device)
+    time_oscr(chosen, 2, likelihood)  # warm up, as the baseline's compilation is not counted either
+    table, nll = time_oscr(chosen, replicates, likelihood)
+    print(f"{np.isfinite(nll).sum()} of {nll.size} fits converged on {chosen}")
+    if chosen.type != "cpu":
+        on_cpu, cpu_nll = time_oscr(torch.device("cpu"), replicates, likelihood)
+        table = table.join(on_cpu.add_suffix(" on one CPU core"))
+        gap = np.abs(nll - cpu_nll).max()
+        print(
+            f"Largest difference from the CPU in log-likelihood: {gap:.1e} ({'agrees' if gap < 1e-3 else 'DISAGREES'})"
+        )
+
+    for label, flag in (("oscr", "false"), ("oscr with SE", "true")):
+        keys = {
+            "replicates": replicates,
+            "standard_errors": flag,
+            "device": device,
+            "threads": 1,
+            "likelihood": likelihood,
+        }
+        cost = oscr("simulate", *(f"{key}={value}" for key, value in keys.items()))
+        print(f"oscr simulate, standard_errors={flag}: {cost.cpu:.1f} s CPU, {cost.wall:.1f} s, {cost.peak_gb:.2f} GB")
+        table.loc["whole command", label] = (cost.cpu if chosen.type == "cpu" else cost.wall) / replicates
+    table.loc["all five"] = table.loc[list(MODELS)].sum()
+
+    count = replicates if baseline_replicates is None else min(baseline_replicates, replicates)
+    if count and shutil.which("Rscript"):
+        tmb, tmb_nll = time_tmb(count, likelihood)
+        tmb.loc["all five"] = tmb.loc["whole command"] = tmb.sum()
+        table = table.join(tmb)
+        table["ratio"], table["ratio with SE"] = (
+            table["TMB"] / table["oscr"],
+            table["TMB with SE"] / table["oscr with SE"],
+        )
+        gap = nll[:count] - tmb_nll
+        print(
+            f"Of {gap.size} fits, {(abs(gap) <= 2e-3).sum()} reach TMB's log-likelihood to 0.002; oscr's is higher in "
+            f"{(gap < -2e-3).sum()} (by up to {-gap.min():.3g}) and lower in {(gap > 2e-3).sum()} (by up to {gap.max():.3g})."
+        )
+    elif count:
+        print("Rscript was not found, so TMB was not timed.")
+    print(
+        "Seconds for each data set:", table.loc[[*MODELS, "all five", "whole command"]].round(4).to_string(), sep="\n"
+    )

@@ -1,0 +1,166 @@
+"""The likelihoods by summing over every path, written from their definitions. Shares only parameter values with oscr."""
+
+from itertools import product
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import binom
+
+BEFORE, PRESENT, AWAY = range(3)
+
+
+class BruteForce:
+    def __init__(self, model, x):
+        self.settings, self.study = model.settings, model.design.study
+        self.groups, self.occasions = model.design.groups.table, list(model.design.occasions)
+        self.T, self.area = len(self.occasions), self.study.cells["area"].to_numpy()
+        self.cell_xy = self.study.cells[["x", "y"]].to_numpy()
+        values = vars(model.dynamics(x)).items()
+        self.p = SimpleNamespace(**{name: None if value is None else value[0].numpy() for name, value in values})
+        self.read_detection(model, x)
+
+    def by_detector(self, table, column):
+        wide = table.pivot(index="occasion", columns="detector", values=column)
+        return wide.reindex(index=self.occasions, columns=self.study.detectors["detector"]).fillna(0).to_numpy(float)
+
+    def read_detection(self, model, x):
+        detection = model.detection(x)
+        self.K = self.by_detector(self.study.effort, "surveys")
+        d2 = ((self.study.detectors[["x", "y"]].to_numpy()[:, None] - self.cell_xy) ** 2).sum(
+            -1
+        ) * self.settings.spatial
+        self.hazard = np.exp(
+            detection.log_rate[0].numpy()[..., None] - d2 / (2 * detection.sigma[0].numpy()[..., None] ** 2)
+        )
+        density = detection.log_density[0].exp().numpy() if self.settings.spatial else self.area / self.area.sum()
+        self.pi = np.broadcast_to(density, (len(self.groups), self.T, len(self.area)))
+
+    def sightings(self, name):
+        """P(record | present) by group, occasion and cell, and whether the animal was seen in each occasion."""
+        y = self.by_detector(self.study.encounters[self.study.encounters["individual"] == name], "count")
+        return binom.pmf(y[..., None], self.K[..., None], 1 - np.exp(-self.hazard)).prod(2), y.any(1)
+
+    def animal(self, row):
+        emission, seen = self.sightings(row["individual"])
+        states = self.study.states[self.study.states["individual"] == row["individual"]]
+        known = {
+            self.occasions.index(o): {"present": PRESENT, "away": AWAY}[s]
+            for o, s in zip(states["occasion"], states["state"], strict=True)
+        }
+        tagged = self.occasions.index(row["tagged"]) if pd.notna(row.get("tagged")) else self.T
+        if self.settings.model != "telemetry":
+            known = {}
+        elif not self.settings.composite:
+            known = {t: state for t, state in known.items() if t >= seen.argmax()}
+        groups = [
+            c for c, group in self.groups.iterrows() if all(pd.isna(row[k]) or row[k] == v for k, v in group.items())
+        ]
+        return SimpleNamespace(emission=emission, seen=seen, known=known, tagged=tagged, groups=groups)
+
+    def animals(self):
+        return [self.animal(row) for _, row in self.study.individuals.iterrows()]
+
+    def unseen(self):
+        return self.animal(pd.Series({"individual": None} | dict.fromkeys(self.groups)))
+
+    def state_path(self, c, states, tagged):
+        first = next((t for t, state in enumerate(states) if state != BEFORE), None)
+        if first is None or states[first] != PRESENT or BEFORE in states[first:]:
+            return 0.0
+        chance = self.p.entry[c, first]
+        for t in range(first, self.T - 1):
+            status = 0 if tagged == self.T or self.p.phi.shape[1] == 1 else 1 if t < tagged else 2
+            stay = (self.p.phi if states[t] == PRESENT else self.p.eta)[c, status, t]
+            chance *= stay if states[t + 1] == PRESENT else 1 - stay
+        return chance
+
+    def centre_step(self, c, t):
+        same, fresh = np.eye(len(self.area)), np.tile(self.pi[c, t], (len(self.area), 1))
+        if self.settings.centres == "walk":
+            d2 = ((self.cell_xy[:, None] - self.cell_xy) ** 2).sum(-1)
+            weight = self.area * np.exp(-d2 / (2 * np.resize(self.p.tau, c + 1)[c] ** 2))
+            return weight / weight.sum(1, keepdims=True)
+        kappa = (
+            np.resize(self.p.kappa, c + 1)[c]
+            if self.settings.centres == "fidelity"
+            else self.settings.centres == "static"
+        )
+        return kappa * same + (1 - kappa) * fresh
+
+    def reports(self, c, states, animal):
+        if any(states[t] != state for t, state in animal.known.items()):
+            return 0.0
+        if self.settings.telemetry != "imperfect" or animal.tagged == self.T:
+            return 1.0
+        retention, heard = (
+            np.resize(self.p.retention, c + 1)[c],
+            {PRESENT: self.p.delta_present, AWAY: self.p.delta_away},
+        )
+        total = 0.0
+        for dead_from in range(animal.tagged + 1, self.T + 1):
+            chance = retention ** (dead_from - animal.tagged - 1) * (1 - retention if dead_from < self.T else 1)
+            for t in range(animal.tagged + 1, self.T):
+                delta = np.resize(heard[states[t]], c + 1)[c] if t < dead_from else 0
+                chance *= delta if t in animal.known else 1 - delta
+            total += chance
+        return total
+
+    def paths(self, animal):
+        """(group, states, centres, expected number of animals with this path and these data)"""
+        for c, states in product(animal.groups, product(range(3), repeat=self.T)):
+            prior = self.state_path(c, states, animal.tagged)
+            if not prior or any(seen and state != PRESENT for seen, state in zip(animal.seen, states, strict=True)):
+                continue
+            prior *= self.p.n_super[c] * self.reports(c, states, animal)
+            first, steps = states.index(PRESENT), [self.centre_step(c, t) for t in range(self.T)]
+            for tail in product(range(len(self.area)), repeat=self.T - first):
+                centres = (None,) * first + tail
+                chance = prior * self.pi[c, first, tail[0]]
+                for t in range(first, self.T):
+                    chance *= steps[t][centres[t - 1], centres[t]] if t > first else 1
+                    chance *= animal.emission[c, t, centres[t]] if states[t] == PRESENT else 1
+                yield c, states, centres, chance
+
+    def mass(self, animal):
+        return sum(path[-1] for path in self.paths(animal))
+
+    def closed(self):
+        size = self.p.n_present
+        total = -(size * (1 - (self.pi * self.unseen().emission).sum(-1))).sum()
+        for animal in self.animals():
+            total += np.log((size * (self.pi * animal.emission).sum(-1))[animal.groups].sum(0))[animal.seen].sum()
+        return total
+
+    def composite(self):
+        q = (self.pi * np.exp(-self.hazard.sum(2))).sum(-1) ** self.K.max(1)
+        total = self.closed()
+        for animal in self.animals():
+            (c,), chance = animal.groups, 0.0
+            for states in product(range(3), repeat=self.T):
+                emitted = [
+                    (1 - q[c, t] if seen else q[c, t]) if states[t] == PRESENT else not seen
+                    for t, seen in enumerate(animal.seen)
+                ]
+                chance += self.state_path(c, states, animal.tagged) * self.reports(c, states, animal) * np.prod(emitted)
+            total += np.log(chance)
+        return total
+
+    def log_likelihood(self):
+        if self.settings.closed or self.settings.composite:
+            return self.closed() if self.settings.closed else self.composite()
+        return (
+            sum(np.log(self.mass(animal)) for animal in self.animals())
+            - self.p.n_super.sum()
+            + self.mass(self.unseen())
+        )
+
+    def counts(self, animal):
+        """Expected counts by occasion and state, and of present animals by occasion and cell."""
+        by_state, by_cell = np.zeros((self.T, 3)), np.zeros((self.T, len(self.area)))
+        for _, states, centres, chance in self.paths(animal):
+            for t, state in enumerate(states):
+                by_state[t, state] += chance
+                if state == PRESENT:
+                    by_cell[t, centres[t]] += chance
+        return by_state, by_cell

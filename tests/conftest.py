@@ -1,0 +1,66 @@
+import os
+
+import pytest
+import torch
+from helpers import ROOT, TINY, simulated_study, write_tables
+
+from oscr_torch import read_study
+
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """Other people's data files, which are kept beside the repository and not in it."""
+    folder = ROOT.parent / "shared"
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs the reference data in ../shared")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cape_cod():
+    return read_study("cape_cod")
+
+
+@pytest.fixture
+def tiny_folder(tmp_path):
+    return write_tables(tmp_path / "tiny", TINY)
+
+
+@pytest.fixture
+def tiny(tiny_folder):
+    return read_study(tiny_folder)
+
+
+@pytest.fixture(scope="session")
+def small_design(tmp_path_factory):
+    """Five occasions, nine detectors and 49 cells: quick to fit, and enough to identify every model."""
+    places = [(x, y) for x in range(7) for y in range(7)]
+    detectors = [(x, y) for x in (2, 3, 4) for y in (2, 3, 4)]
+    occasions = ["2020-06", "2020-07", "2021-06", "2021-07", "2022-06"]
+    tables = {
+        "cells": "cell,x,y,area,depth\n" + "".join(f"c{x}{y},{x},{y},1,{(x - 3) / 2}\n" for x, y in places),
+        "detectors": "detector,x,y\n" + "".join(f"d{x}{y},{x},{y}\n" for x, y in detectors),
+        "effort": "occasion,detector,surveys,effort\n"
+        + "".join(f"{o},d{x}{y},4,{2 + (x * y + 3 * t) % 7}\n" for t, o in enumerate(occasions) for x, y in detectors),
+    }
+    return write_tables(tmp_path_factory.mktemp("small"), tables)
+
+
+@pytest.fixture(scope="session")
+def small_scenario(small_design):
+    return {
+        "design": str(small_design),
+        "n_super": 300,
+        "sigma": 1.05,
+        "beta0": -1.8,
+        "tag_probability": 0.3,
+        "eta": 0.3,
+    }
+
+
+@pytest.fixture(scope="session")
+def small(small_scenario):
+    groups = {"female": {"share": 0.5, "phi": 0.8}, "male": {"share": 0.5}}
+    return simulated_study(small_scenario | {"groups": groups, "group_known": 0.8}, seed=3)

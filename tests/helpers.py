@@ -1,0 +1,81 @@
+import sys
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from oscr_torch import read_study
+from oscr_torch.cli.main import main
+from oscr_torch.inference.fitting import Fitter
+from oscr_torch.inference.settings import Settings
+from oscr_torch.simulation import export
+from oscr_torch.simulation.job import ExperimentJob
+from oscr_torch.simulation.scenario import Scenario
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests/data"
+CPU = torch.device("cpu")
+
+# Small enough to enumerate, with one of everything: an unvisited detector, an unknown sex, a state before the first
+# sighting, a tag fitted without a sighting, a silent tag, and a tagged animal never seen.
+TINY = {
+    "cells": "cell,x,y,area,depth\na,0,0,1,0.3\nb,1.5,0.2,2,-1\nc,0.4,1.9,0.5,0.8\n",
+    "detectors": "detector,x,y,bait\np,0.2,0.1,fish\nq,1.1,1.0,none\n",
+    "effort": "occasion,detector,surveys,effort\n1,p,2,3\n1,q,1,1\n2,p,3,9\n3,p,1,2\n3,q,2,4\n4,p,2,1\n4,q,3,7\n",
+    "encounters": "individual,occasion,detector,count\n"
+    "007,1,p,2\n007,1,q,1\n007,4,q,2\nB,2,p,1\nC,2,p,1\nC,3,q,1\nD,4,p,1\nE,1,q,1\nF,3,p,1\nF,3,q,2\nG,1,p,1\nG,3,p,1\n",
+    "states": "individual,occasion,state\n007,1,present\n007,2,away\n007,3,present\nC,2,present\nC,4,away\nF,1,present\n"
+    "F,2,away\nZ,2,present\n",
+    "individuals": "individual,sex,tagged\n007,F,1\nB,M,\nC,,2\nD,F,\nE,M,3\nF,M,3\nG,,\n",
+    "cell_covariates": "cell,occasion,sst\n"
+    + "".join(f"{c},{t},{(i * t) % 3}\n" for i, c in enumerate("abc") for t in range(1, 5)),
+}
+
+
+def write_tables(folder, tables):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in tables.items():
+        (folder / f"{name}.csv").write_text(text, encoding="utf-8")
+    return folder
+
+
+def model_at_random(study, seed=0, **settings):
+    """A model, its objective for the study, and an arbitrary point."""
+    settings = Settings(**settings)
+    fitter = Fitter(study, [settings], CPU)
+    model = fitter.model(settings)
+    x = torch.tensor(np.random.default_rng(seed).uniform(0.3, 1.1, (1, model.size)))
+    x[:, : model.detection_size] /= 3
+    x[:, model.places["beta0"]] -= 0.6
+    return model, fitter.data, x
+
+
+def worker_for(scenario, models=("open",), device=CPU, seed=1, **settings):
+    scenario = Scenario.of(scenario)
+    return ExperimentJob(read_study(scenario.design), scenario, Settings(**settings), tuple(models), True, seed).on(
+        device
+    )
+
+
+def simulated_study(scenario, seed=1, replicate=0):
+    study = export.simulated_study(worker_for(scenario, seed=seed), replicate)
+    return replace(study, individuals=study.individuals.rename(columns={"group": "sex"}))
+
+
+def oscr(*words):
+    """Run a command in this process, and return its exit code."""
+    with mock.patch.object(sys, "argv", ["oscr", *map(str, words)]):
+        try:
+            main()
+        except SystemExit as stop:
+            return stop.code
+    return 0
+
+
+def value(fit, parameter, column="estimate", **labels):
+    rows = fit.estimates[fit.estimates["parameter"] == parameter]
+    for name, label in labels.items():
+        rows = rows[rows[name] == label]
+    return rows[column].to_numpy()

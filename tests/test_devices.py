@@ -1,0 +1,129 @@
+"""Tensors follow the chosen device. Without a GPU, `meta` plays the part of the other device."""
+
+from dataclasses import fields, is_dataclass, replace
+
+import numpy as np
+import pytest
+import torch
+from helpers import model_at_random, worker_for
+from test_likelihood import CASES
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import oscr_torch
+from oscr_torch.devices import choose_device
+from oscr_torch.inference.maximise import DataSets
+from oscr_torch.inference.settings import MODELS
+from oscr_torch.optimize.lbfgs import Stopping, minimise
+from oscr_torch.simulation.simulator import simulate_batch
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+def moved(item, convert):
+    if isinstance(item, torch.Tensor):
+        return convert(item)
+    if isinstance(item, tuple):
+        return tuple(moved(part, convert) for part in item)
+    if is_dataclass(item):
+        return replace(item, **{field.name: moved(getattr(item, field.name), convert) for field in fields(item)})
+    return item
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [CASES[name] for name in ("telemetry", "closed, unknown groups", "walk", "everything")]
+    + [{"likelihood": "composite"}],
+)
+def test_likelihood_and_gradient_stay_on_the_device(tiny, settings):
+    """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
+    model, data, x = model_at_random(tiny, **settings)
+    objective = data.objective(model)
+    mode = FakeTensorMode()
+
+    def fake(tensor):
+        return mode.from_tensor(tensor.to("meta"))
+
+    model.survey = moved(model.survey, fake)
+    model.predictors = {name: moved(predictor, fake) for name, predictor in model.predictors.items()}
+    objective, x = replace(objective, data=moved(objective.data, fake)), fake(x)
+    with mode:
+        nll, gradient = objective(x)
+        with pytest.raises(RuntimeError, match="device"):
+            x @ torch.ones(model.size, 2, dtype=torch.float64)
+    assert (nll.device.type, gradient.device.type, gradient.dtype) == ("meta", "meta", torch.float64)
+
+
+class NoStrays(TorchDispatchMode):
+    """Under a `meta` default device, any tensor made without naming a device is a stray."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        strays = [
+            leaf for leaf in tree_leaves((args, kwargs, result)) if isinstance(leaf, torch.Tensor) and leaf.is_meta
+        ]
+        assert not strays, f"{func} met a tensor on the default device"
+        return result
+
+
+def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small):
+    groups = {"groups": {"a": {}, "b": {}}, "group_known": 0.7, "centres": "walk", "tau": 1.0}
+    with torch.device("meta"), NoStrays():
+        with pytest.raises(AssertionError, match="default device"):
+            torch.ones(2)
+        plain = worker_for(small_scenario, MODELS)(range(2), lambda steps: None)
+        rich = worker_for(small_scenario | groups, centres="fidelity", formula={"phi": "group"})(
+            range(1), lambda steps: None
+        )
+        fit = oscr_torch.fit(
+            small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], device="cpu"
+        )
+        tables = [fit.states(), fit.density(), fit.predict("eta", {"occasion": ["2020-07"]})]
+        tests = oscr_torch.check(fit, replicates=2, device="cpu").tests
+    assert np.isfinite([*plain["open.nll"], *rich["open.nll"], *tests["p_value"]]).all()
+    assert all(len(table) for table in tables)
+
+
+class CountWaits(TorchDispatchMode):
+    """Counts the operations that would make a GPU wait for the host."""
+
+    waits = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        masked = func.__name__.startswith("index") and any(
+            getattr(leaf, "dtype", None) == torch.bool for leaf in tree_leaves(args[1:])
+        )
+        self.waits += masked or any(
+            name in func.__name__ for name in ("nonzero", "local_scalar", "unique", "masked_select", "check_errors")
+        )
+        return func(*args, **(kwargs or {}))
+
+
+def test_one_synchronisation_an_iteration(small_scenario):
+    worker = worker_for(small_scenario)
+    model = worker.models["open"]
+    optimum = DataSets(simulate_batch(worker.process, 1, range(3)).histories, model.survey).fit(model)
+    guess = torch.eye(model.size, dtype=torch.float64).expand(3, -1, -1) / 100
+    with CountWaits() as counter:
+        result = minimise(optimum.objective.select, optimum.x + 0.05, guess, Stopping())
+    assert counter.waits == result.evaluations.max() > 5
+
+
+def test_an_absent_device_is_a_clear_error():
+    assert choose_device("auto").type == ("cuda" if torch.cuda.is_available() else "cpu")
+    with pytest.raises(oscr_torch.OscrError, match=r"cuda:99 is not available.*device=cpu"):
+        choose_device("cuda:99")
+    with pytest.raises(oscr_torch.OscrError, match="not one of"):
+        choose_device("gpu")
+
+
+@needs_cuda
+@pytest.mark.parametrize("centres", ["independent", "fidelity"])
+def test_cuda_agrees_with_the_cpu(small_scenario, centres):
+    cpu, cuda = (
+        worker_for(small_scenario, MODELS, torch.device(name), centres=centres)(range(4), lambda steps: None)
+        for name in ("cpu", "cuda")
+    )
+    for model in MODELS:
+        assert cuda[f"{model}.nll"] == pytest.approx(cpu[f"{model}.nll"], abs=1e-5)

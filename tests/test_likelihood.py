@@ -1,0 +1,130 @@
+"""Every likelihood against enumeration of paths, and its gradient against differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from brute_force import PRESENT, BruteForce
+from helpers import model_at_random
+from pytest import approx
+
+from oscr_torch.inference import posterior
+from oscr_torch.inference.estimates import Uncertainty
+from oscr_torch.inference.maximise import Optimum
+from oscr_torch.likelihood.segments import Segments
+from oscr_torch.likelihood.tracks import Tracks
+from oscr_torch.simulation.discrepancies import expected_histories
+
+BY_SEX = {
+    "beta0": "sex+bait",
+    "sigma": "sex+time",
+    "density": "depth:sex+sst",
+    "entry": "occasion*sex",
+    "phi": "sex+time",
+}
+TAGS = {"phi": "tagged+time", "eta": "ever_tagged"}
+CASES = {
+    **{model: {"model": model} for model in ("telemetry", "open", "no_return", "nonspatial", "closed")},
+    **{centres: {"centres": centres, "formula": {"density": "sst"}} for centres in ("static", "fidelity", "walk")},
+    "covariates": {
+        "formula": {"beta0": "bait+time", "sigma": "occasion+bait", "density": "depth+sst", "entry": "time"}
+    },
+    "unknown groups": {"model": "telemetry", "formula": BY_SEX},
+    "closed, unknown groups": {"model": "closed", "formula": BY_SEX},
+    "tag effects": {"model": "telemetry", "formula": TAGS},
+    "tag effects without states": {"formula": TAGS},
+    "imperfect": {"model": "telemetry", "telemetry": "imperfect"},
+    "walk by sex": {"model": "telemetry", "centres": "walk", "formula": BY_SEX | {"tau": "sex"}},
+    "everything": {
+        "model": "telemetry",
+        "telemetry": "imperfect",
+        "centres": "fidelity",
+        "formula": BY_SEX | TAGS | {"kappa": "sex", "retention": "sex"},
+    },
+}
+# These need every sex known, and every tag fitted at a sighting.
+SEGMENT_CASES = {
+    "groups and tags": {"model": "telemetry", "formula": BY_SEX | TAGS},
+    "closed groups": {"model": "closed", "formula": BY_SEX},
+    **{
+        f"composite {model}": {"model": model, "likelihood": "composite"}
+        for model in ("telemetry", "no_return", "nonspatial")
+    },
+    "composite tags": {"model": "telemetry", "likelihood": "composite", "formula": TAGS | {"beta0": "sex"}},
+}
+
+
+@pytest.fixture
+def complete(tiny):
+    individuals = tiny.individuals.fillna({"sex": "F"})
+    individuals.loc[individuals["individual"] == "E", "tagged"] = "1"
+    return replace(tiny, individuals=individuals)
+
+
+@pytest.mark.parametrize("case", [*CASES, *SEGMENT_CASES])
+def test_value_and_gradient(case, tiny, complete):
+    model, data, x = model_at_random(tiny if case in CASES else complete, **(CASES | SEGMENT_CASES)[case])
+    objective = data.objective(model)
+    assert -objective.value(x).item() == approx(BruteForce(model, x).log_likelihood(), rel=1e-11)
+    assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
+
+
+@pytest.mark.parametrize("settings", [{"model": "open"}, {"model": "telemetry", "formula": {"phi": "occasion+tagged"}}])
+def test_segment_counts_agree_with_the_forward_algorithm(cape_cod, settings):
+    model, data, x = model_at_random(cape_cod, **settings)
+    x[:, model.places["sigma"]] += 2.3
+    segments, forward = data.objective(model), data.objective(model, whole=True)
+    assert isinstance(segments.data.histories, Segments)
+    assert isinstance(forward.data.histories, Tracks)
+    for quick, plain in zip(segments(x), forward(x), strict=True):
+        torch.testing.assert_close(quick, plain, rtol=1e-10, atol=1e-9)
+
+
+@pytest.mark.parametrize("case", ["telemetry", "walk", "everything"])
+def test_posteriors_and_realised_sizes(case, tiny):
+    model, data, x = model_at_random(tiny, **CASES[case])
+    brute, objective = BruteForce(model, x), data.objective(model)
+    optimum = Optimum(objective, x, objective.value(x), torch.ones(1), torch.ones(1))
+    seen = [[count / brute.mass(animal) for count in brute.counts(animal)] for animal in brute.animals()]
+    by_state, by_cell = (np.array(counts) for counts in zip(*seen, strict=True))
+    unseen_by_state, unseen_by_cell = brute.counts(brute.unseen())
+
+    states = posterior.state_probabilities(optimum, data)
+    assert states[["before", "present", "away"]].to_numpy() == approx(by_state.reshape(-1, 3), abs=1e-10)
+    density = posterior.realised_density(optimum).query("group == ''")
+    assert density["animals"].to_numpy() == approx((by_cell.sum(0) + unseen_by_cell).ravel())
+
+    uncertainty = Uncertainty(optimum)
+    # With no uncertainty left in the parameters, only the posterior spread remains.
+    uncertainty.covariance = replace(
+        uncertainty.covariance, root=0 * uncertainty.covariance.root, flat=0 * uncertainty.covariance.root
+    )
+    realised = uncertainty.realised(data.histories).table().query("group == ''")
+    present, never_seen = by_state[..., PRESENT], brute.mass(brute.unseen())
+    assert realised["estimate"].to_numpy() == approx([*(present.sum(0) + unseen_by_state[:, PRESENT]), 7 + never_seen])
+    variance = [*((present * (1 - present)).sum(0) + unseen_by_state[:, PRESENT]), never_seen]
+    assert realised["se"].to_numpy() ** 2 == approx(variance, abs=1e-5)
+
+
+@pytest.mark.parametrize("case", ["open", "fidelity", "walk"])
+def test_expected_gaps_and_animals_seen_once(case, tiny):
+    model, _, x = model_at_random(tiny, **CASES[case])
+    brute = BruteForce(model, x)
+    animal, gaps, once = brute.unseen(), np.zeros(3), 0.0
+    missed = animal.emission
+    for number in range(1, 16):
+        animal.seen = np.array([number >> t & 1 for t in range(4)], dtype=bool)
+        animal.emission = np.where(animal.seen[:, None], 1 - missed, missed)
+        np.add.at(gaps, np.diff(animal.seen.nonzero()[0]) - 1, mass := brute.mass(animal))
+        once += mass * (animal.seen.sum() == 1)
+    assert [part[0].numpy() for part in expected_histories(model, x)] == [approx(gaps), approx(once)]
+
+
+def test_a_sighting_far_from_every_cell_keeps_a_finite_gradient(tiny):
+    model, data, x = model_at_random(tiny)
+    x[:, model.places["sigma"]] = np.log(0.02)  # exp(-d^2 / 2 sigma^2) is then far below the smallest float
+    for whole in (False, True):
+        nll, gradient = data.objective(model, whole)(x)
+        assert 2000 < nll.item() < np.inf
+        assert gradient.isfinite().all()

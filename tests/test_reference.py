@@ -1,0 +1,62 @@
+"""Fits against other programs' answers."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from helpers import CPU, DATA, value
+from pytest import approx
+
+from oscr_torch import read_study
+from oscr_torch.inference.fitting import Fitter
+from oscr_torch.inference.selection import candidate
+from oscr_torch.inference.settings import Settings
+
+CAPE_COD = json.loads((DATA / "cape_cod_answers.json").read_text())["fits"]
+
+
+def check(fitter, expected):
+    fit = fitter.fit(candidate(Settings(), expected["args"]))
+    assert (fit.converged, fit.k) == (True, expected["k"])
+    assert fit.nll == approx(expected["nll"], abs=2e-3)
+    for column, tolerance in (("estimate", 5e-3), ("se", 3e-2)):
+        for name, wanted in expected[column].items():
+            found = value(fit, name, column)
+            assert found == approx(np.broadcast_to(wanted, found.shape), rel=tolerance), (column, name)
+    interior = fit.estimates[fit.estimates["note"] == ""]
+    assert (interior["se"] > 0).all()
+    assert {"beta0", "N"} <= set(interior["parameter"])
+
+
+@pytest.fixture(scope="module")
+def fitter(cape_cod):
+    return Fitter(cape_cod, [], CPU)
+
+
+@pytest.mark.parametrize("expected", CAPE_COD, ids=lambda fit: fit["args"])
+def test_cape_cod(fitter, expected):
+    check(fitter, expected)
+
+
+@pytest.mark.parametrize(
+    "expected", [fit for fit in CAPE_COD if "nll_at_fixed_point" in fit], ids=lambda fit: fit["args"]
+)
+def test_cape_cod_at_the_fixed_point(fitter, expected):
+    model = fitter.model(candidate(Settings(), expected["args"]))
+    point = {"beta0": -3, "sigma": 15, "beta1": 0.5, "N": 250, "gamma": 0.15, "phi": 0.6, "eta": 0.2}
+    links = {"identity": torch.clone, "log": torch.log, "logit": torch.logit}
+    tables = {
+        name: links[predictor.link](torch.full((1, *predictor.shape), point[name], dtype=torch.float64))
+        for name, predictor in model.predictors.items()
+    }
+    nll = fitter.data.objective(model).value(model.solve(tables))
+    assert nll.item() == approx(expected["nll_at_fixed_point"], rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["ovenbird", "stoat", "blackbear", "blackbear_far_move"])
+def test_real_studies(shared, name):
+    folder = shared / "reference" / name
+    fitter = Fitter(read_study(folder), [], CPU)
+    for expected in json.loads((folder / "expected.json").read_text())["fits"]:
+        check(fitter, expected)
