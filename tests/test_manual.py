@@ -1,0 +1,40 @@
+"""The manual's commands run as printed. Blocks marked `sh` or `python` are run; `console` ones are not."""
+
+import re
+import shlex
+
+import pandas as pd
+import pytest
+from helpers import ROOT, oscr
+
+PAGES = sorted((ROOT / "docs").glob("*.md"))
+BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def claims_of_analysis():
+    assert pd.read_csv("first/estimates.csv").query("parameter == 'N_super'")["estimate"].item() == pytest.approx(800, abs=20)
+    ranked = pd.read_csv("ranked/aic.csv")
+    assert ranked["weight"][ranked["model"].str.contains("static")].sum() > 0.999
+    best = pd.read_csv("ranked/best/estimates.csv").query("parameter == 'N_super_realised'")
+    assert best["lower"].item() < 1000 < best["upper"].item()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.stem)
+def test_commands(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            exec(code, names)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            program, *words = shlex.split(line, comments=True)
+            assert (program, oscr(*words)) == ("oscr", 0), line
+    if claims := globals().get(f"claims_of_{page.stem}"):
+        claims()
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *PAGES, *ROOT.glob("experiments/**/README.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
