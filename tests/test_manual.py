@@ -12,14 +12,18 @@ BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def claims_of_analysis():
-    assert pd.read_csv("first/estimates.csv").query("parameter == 'N_super'")["estimate"].item() == pytest.approx(800, abs=20)
+    assert pd.read_csv("first/estimates.csv").query("parameter == 'N_super'")["estimate"].item() == pytest.approx(
+        800, abs=20
+    )
     ranked = pd.read_csv("ranked/aic.csv")
     assert ranked["weight"][ranked["model"].str.contains("static")].sum() > 0.999
     best = pd.read_csv("ranked/best/estimates.csv").query("parameter == 'N_super_realised'")
     assert best["lower"].item() < 1000 < best["upper"].item()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.stem
+)
 def test_commands(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

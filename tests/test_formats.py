@@ -1,0 +1,50 @@
+"""Folders saved by every released format version still open, whole. The samples are simulated, and never regenerated."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from helpers import DATA
+
+from oscr_torch import OscrError, read_experiment, read_fit, read_study, write_report
+
+SAMPLES = DATA / "formats"
+
+
+def samples(kind):
+    return pytest.mark.parametrize("folder", sorted(SAMPLES.glob(f"{kind}-*")), ids=lambda folder: folder.name)
+
+
+@samples("study")
+def test_studies(folder):
+    study = read_study(folder)
+    for file in folder.glob("*.csv"):
+        saved, table = pd.read_csv(file), getattr(study, file.stem)
+        assert (len(table), set(table)) == (len(saved), set(saved))
+
+
+@samples("fit")
+def test_fits(folder, tmp_path):
+    fit, saved = read_fit(folder), json.loads((folder / "fit.json").read_text())
+    assert (fit.nll, fit.k, fit.aic) == pytest.approx((saved["nll"], saved["k"], saved["aic"]))
+    phi = fit.estimates.query("parameter == 'phi'").iloc[0]
+    predicted = fit.predict("phi", {"sex": [phi["group"]]}).iloc[0]
+    assert (predicted["estimate"], predicted["se"]) == pytest.approx((phi["estimate"], phi["se"]), rel=1e-3)
+    write_report(fit, tmp_path / "report.html")
+    assert "Main estimates" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@samples("experiment")
+def test_experiments(folder):
+    experiment = read_experiment(folder)
+    for name in ("summary", "estimates", "fits"):
+        assert getattr(experiment, name).shape == pd.read_csv(folder / f"{name}.csv").shape
+    assert experiment.settings["seed"] == 1
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    folder = shutil.copytree(SAMPLES / "study-1", tmp_path / "study")
+    (folder / "study.yaml").write_text("format_version: 99\n")
+    with pytest.raises(OscrError, match="Upgrade oscr-torch"):
+        read_study(folder)
