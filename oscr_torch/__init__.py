@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from oscr_torch.api import *  # noqa: F403
+    from oscr_torch._public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
     "Check",
@@ -12,10 +12,12 @@ __all__ = [  # noqa: F405
     "Experiment",
     "Fit",
     "OscrError",
+    "Preparation",
     "Study",
     "check",
     "compare",
     "fit",
+    "prepare",
     "read_experiment",
     "read_fit",
     "read_study",
@@ -28,7 +30,7 @@ def __getattr__(name: str) -> Any:
     # Importing PyTorch takes seconds, which `oscr --help` should not have to wait for.
     if name not in __all__:
         raise AttributeError(f"module 'oscr_torch' has no attribute {name!r}")
-    return getattr(import_module("oscr_torch.api"), name)
+    return getattr(import_module("oscr_torch._public"), name)
 
 
 def __dir__() -> list[str]:

@@ -19,6 +19,13 @@ FORMULA_START = r"'*[=+\-@\t\r]"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 
 
+Folder = str | os.PathLike[str]
+
+
+def as_path(path: Folder) -> Path:
+    return Path(path).expanduser()
+
+
 def _scratch_name(folder: Path) -> Path:
     return folder / f".partial-{uuid.uuid4().hex[:12]}"
 

@@ -5,9 +5,10 @@ from dataclasses import fields
 from itertools import product
 from typing import Any
 
-from oscr_torch.api.arguments import Folder, as_path, as_study, shard_folder, split_options, whole
+from oscr_torch.api.arguments import as_study, shard_folder, split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.files import Folder, as_path
 from oscr_torch.inference.fitting import Fit, Fitter
 from oscr_torch.inference.profile import profile_intervals
 from oscr_torch.inference.saved import load_fit

@@ -3,22 +3,16 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
-from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from oscr_torch.errors import OscrError, require_number, suggestion
+from oscr_torch.files import Folder, as_path
 from oscr_torch.inference.settings import Settings
 from oscr_torch.simulation.shards import Resources
 from oscr_torch.study.folder import read_study
 from oscr_torch.study.study import Study
-
-Folder = str | PathLike[str]
-
-
-def as_path(path: Folder) -> Path:
-    return Path(path).expanduser()
 
 
 def as_study(study: Study | Folder) -> Study:

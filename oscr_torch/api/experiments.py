@@ -8,10 +8,10 @@ from tempfile import mkdtemp
 from typing import Any
 from weakref import finalize
 
-from oscr_torch.api.arguments import Folder, as_path, split_options, whole
+from oscr_torch.api.arguments import split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
-from oscr_torch.files import read_json
+from oscr_torch.files import Folder, as_path, read_json
 from oscr_torch.inference.settings import MODELS
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.experiment import Experiment, run_experiment

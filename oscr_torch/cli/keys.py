@@ -9,7 +9,11 @@ from oscr_torch.errors import OscrError, suggestion
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
-_TEXT = re.compile(r"formula\.\w+|out|study|fit|scenario\.design")
+_TEXT = re.compile(
+    r"(formula|covariates|columns)\..+|out|study|fit|scenario\.design|area|land|crs|stations|occasions|sightings|tags"
+    r"|receivers|captures|histories|description|track_date"
+)
+_TEXT_OR_LIST = ("tracks", "detections", "traps", "array")
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
 _OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
 
@@ -87,14 +91,15 @@ class Keys:
                 continue
             sign, key, value = found.groups()
             plain = not value.startswith(("'", '"', "${"))
-            values = _alternatives(value) if sweeping or not _TEXT.fullmatch(key) else [value]
+            is_text = _TEXT.fullmatch(key) or (key in _TEXT_OR_LIST and not value.startswith("["))
+            values = _alternatives(value) if sweeping or not is_text else [value]
             if len(values) > 1 and plain and not sweeping:
                 raise OscrError(
                     f"{word} has several values. Add -m to run each in turn, or write a list as {key}=[{value}]."
                 )
             if sweeping and (len(values) > 1 or re.match(r"(range|choice|glob)\(", value)):
                 swept.append(key)
-            if _TEXT.fullmatch(key) and plain and value != "null":
+            if is_text and plain and value != "null":
                 value = ",".join(map(_quoted, values))
             overrides.append(f"{self._prefix(key) if not sign or key in self._entries else sign}{key}={value}")
         for key, (default, comment) in self._entries.items():

@@ -8,9 +8,11 @@ from oscr_torch.errors import OscrError, suggestion
 
 COMMANDS = {
     "simulate": "simulate data sets, fit models to them, and report bias and coverage",
+    "prepare": "turn tracks, sightings, receiver exports and map layers into a study folder",
     "fit": "fit one model to a study folder, and write its report",
     "compare": "rank models by AIC, and average their sizes",
-    "check": "test a fit by parametric bootstrap",
+    "check": "test a fit by parametric bootstrap, and against wider buffers and finer cells",
+    "example": "copy out the raw files of a simulated season, to try prepare on",
 }
 
 

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.table import Table
+from oscr_torch.field.table import Table, no_column
 from oscr_torch.field.text import WINDOWS, find_encoding, require_file, unreadable
 from oscr_torch.files import unescape
 
@@ -25,6 +26,7 @@ _INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
 Rows = Iterator[tuple[int, list[str]]]
 
 
+@lru_cache(maxsize=4096)
 def column_key(name: str) -> str:
     """A column's name without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", name.casefold())
@@ -38,7 +40,8 @@ class Columns:
     optional: Mapping[str, Sequence[str]] = field(default_factory=dict)
     mapped: Mapping[str, str] = field(default_factory=dict)
     """The user's own names, which override the rest."""
-    remedy: str = "Add the column, or rename it."
+    key: str = ""
+    """The command's key that sets `mapped`."""
 
     @classmethod
     def named(cls, required: str, optional: str = "") -> "Columns":
@@ -47,10 +50,13 @@ class Columns:
     def locate(self, header: Sequence[str]) -> dict[str, int]:
         keys = [column_key(name) for name in header]
         found = {name: keys.index(column_key(own)) for name, own in self.mapped.items() if column_key(own) in keys}
-        for name, synonyms in {**self.required, **self.optional}.items():
-            places = [keys.index(key) for key in map(column_key, (name, *synonyms)) if key in keys]
-            if name not in self.mapped and (free := [place for place in places if place not in found.values()]):
-                found[name] = free[0]
+        # A note in brackets, as in "Latitude (dd)", counts only where no column has the name outright.
+        for spelled in (keys, [column_key(re.sub(r"[(\[].*", "", name)) for name in header]):
+            for name, synonyms in {**self.required, **self.optional}.items():
+                places = [spelled.index(key) for key in map(column_key, (name, *synonyms)) if key in spelled]
+                free = [place for place in places if place not in found.values()]
+                if free and name not in self.mapped and name not in found:
+                    found[name] = free[0]
         return found
 
     def lacking(self, header: Sequence[str]) -> list[str]:
@@ -117,18 +123,19 @@ def _find_header(path: Path, columns: Columns, starts: Mapping[str, Rows]) -> tu
     complete = [candidate for candidate in candidates if not candidate[0]]
     *_, number, option, header = min(complete or candidates, key=lambda candidate: candidate[:4])
     if not complete:
-        raise OscrError(
-            f"{path}, row {number}: no column {', '.join(columns.lacking(header))} "
-            f"(found: {', '.join(header[:30])}). {columns.remedy}"
-        )
-    sheets = {candidate[4] for candidate in complete}
+        raise no_column(f"{path}, row {number}", columns.lacking(header), header, columns.key)
+    most = min(candidate[1] for candidate in complete)
+    sheets = {candidate[4] for candidate in complete if columns.required or candidate[1] == most}
     if path.suffix.lower() in SPREADSHEETS and len(sheets) > 1:
         raise OscrError(f"{path}: sheets {', '.join(sorted(sheets))} all fit. Name one, as in {path}#{option}.")
     return option, number, header
 
 
 def clean(text: str) -> str:
-    return unescape((text if text.isascii() else unicodedata.normalize("NFC", text)).translate(_INVISIBLE).strip())
+    if not text.isascii() or "\x1a" in text:
+        text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
+    text = text.strip()
+    return unescape(text) if text.startswith("'") else text
 
 
 def _column_names(source: str, number: int, header: list[str], columns: Columns) -> list[str]:
@@ -144,8 +151,10 @@ def _column_names(source: str, number: int, header: list[str], columns: Columns)
     return names
 
 
-def _to_table(source: str, delimiter: str, header: list[str], names: list[str], rows: Iterable) -> Table:
-    width = len(names)
+def _to_table(
+    source: str, delimiter: str, number: int, header: list[str], columns: Columns, rows: Iterable, others: bool = True
+) -> Table:
+    names, wanted, width = _column_names(source, number, header, columns), columns.locate(header), len(header)
     numbers, kept = [], []
     for number, row in rows:
         if len(row) != width:
@@ -162,19 +171,32 @@ def _to_table(source: str, delimiter: str, header: list[str], names: list[str], 
     filled = np.zeros(len(grid), dtype=bool)
     cells = {}
     for place, name in enumerate(names):
-        if name:  # a column without a name is R's row numbers, or a margin
+        if name and (others or name in wanted):  # a column without a name is R's row numbers, or a margin
             codes, texts = pd.factorize(grid[:, place])
             cells[name] = np.array([clean(text) for text in texts], dtype=object)[codes]
             filled |= cells[name] != ""
-    return Table(source, pd.DataFrame(cells, index=numbers, dtype=object)[filled], delimiter)
+    headers = {name: clean(header[place]) for name, place in wanted.items()}
+    return Table(source, pd.DataFrame(cells, index=numbers, dtype=object)[filled], delimiter, [], headers, columns.key)
 
 
-def read_chunks(path: Path, columns: Columns, size: int | None = None) -> Iterator[Table]:
-    """Yield a table `size` rows at a time. `book.xlsx#name` picks a sheet."""
-    sheet = None
-    if not path.exists() and "#" in path.name:
-        name, sheet = path.name.rsplit("#", 1)
-        path = path.with_name(name)
+def table_from_rows(source: str, header: list[str], rows: Iterable[tuple[int, list]], columns: Columns) -> Table:
+    """A table from numbered rows of values that some other reader has split."""
+    if lacking := columns.lacking(header):
+        raise no_column(source, lacking, [name for name in header if not name.startswith("_")], columns.key)
+    return _to_table(source, ",", 1, header, columns, ((number, list(map(_cell_text, row))) for number, row in rows))
+
+
+def split_part(path: Path) -> tuple[Path, str | None]:
+    """The file, and the sheet or layer named after a #."""
+    if path.exists() or "#" not in path.name:
+        return path, None
+    name, part = path.name.rsplit("#", 1)
+    return path.with_name(name), part
+
+
+def read_chunks(path: Path, columns: Columns, size: int | None = None, others: bool = True) -> Iterator[Table]:
+    """Yield a table `size` rows at a time, with or without the `others` of its columns. `book.xlsx#name` picks a sheet."""
+    path, sheet = split_part(path)
     encoding, delimiter, source = "", ",", str(path)
     if path.suffix.lower() in SPREADSHEETS:
         sheets = read_sheets(path)
@@ -187,12 +209,11 @@ def read_chunks(path: Path, columns: Columns, size: int | None = None) -> Iterat
         encoding = find_encoding(path)
         delimiter, number, header = _find_header(path, columns, {d: _text_rows(path, encoding, d) for d in ",;\t|"})
         rows = (row for row in _text_rows(path, encoding, delimiter))
-    names = _column_names(source, number, header, columns)
     with closing(rows):
         body = (row for row in rows if row[0] > number)
         chunk = list(islice(body, size))
         while True:
-            table = _to_table(source, delimiter, header, names, chunk)
+            table = _to_table(source, delimiter, number, header, columns, chunk, others)
             if encoding == WINDOWS:
                 table.notes.append(f"{source} is not UTF-8, and was read in the Western Windows code page.")
             yield table

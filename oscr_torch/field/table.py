@@ -1,7 +1,7 @@
 """A table of text cells that remembers where each row came from, so that errors can point at it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +31,11 @@ def _marks_shown(texts: list[str]) -> set[str]:
     return {marks[0] for marks in readings if len(marks) == 1}
 
 
+def no_column(where: str, lacking: list[str], found: list[str], key: str) -> OscrError:
+    remedy = f"Rename it, or give its name with {key}.{lacking[0]}=NAME." if key else "Add the column, or rename it."
+    return OscrError(f"{where}: no column {', '.join(lacking)} (found: {', '.join(found[:30])}). {remedy}")
+
+
 @dataclass(frozen=True)
 class Table:
     source: str
@@ -38,6 +43,10 @@ class Table:
     """Stripped text, indexed by the row number in the file."""
     delimiter: str = ","
     notes: list[str] = field(default_factory=list)
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """What the file calls each column that was looked for."""
+    key: str = ""
+    """The command's key that maps other names to those columns."""
 
     def __contains__(self, column: str) -> bool:
         return column in self.cells.columns
@@ -47,6 +56,20 @@ class Table:
 
     def where(self, keep: np.ndarray | pd.Series) -> "Table":
         return replace(self, cells=self.cells[np.asarray(keep)])
+
+    def with_column(self, column: str, texts: object) -> "Table":
+        return replace(self, cells=self.cells.assign(**{column: texts}).astype({column: object}))
+
+    def noting(self, notes: list[str]) -> "Table":
+        """The same table, with its notes so far and from now on added to `notes`."""
+        notes.extend(self.notes)
+        return replace(self, notes=notes)
+
+    def header(self, column: str) -> str:
+        return self.headers.get(column, column)
+
+    def lacks(self, column: str) -> OscrError:
+        return no_column(self.source, [column], [self.header(name) for name in self.cells], self.key)
 
     def refuse(self, bad: np.ndarray | pd.Series, problem: str | Callable[[pd.Series], str], remedy: str) -> None:
         """Raise an error that names the first `bad` row, if there is one."""

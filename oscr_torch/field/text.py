@@ -50,3 +50,11 @@ def read_text(path: Path) -> str:
         return path.read_text(encoding=find_encoding(path))
     except UnicodeError:
         raise unreadable(path) from None
+
+
+def count_lines(path: Path) -> int:
+    """Roughly, for a progress bar."""
+    if not path.is_file():
+        return 0
+    with path.open("rb") as file:
+        return sum(block.count(b"\n") for block in iter(lambda: file.read(1 << 22), b""))

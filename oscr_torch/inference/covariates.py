@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, suggestion
+from oscr_torch.field.occasions import natural_key
 from oscr_torch.inference.groups import Groups
 from oscr_torch.inference.tensors import by_occasion
-from oscr_torch.study.occasions import natural_key
 from oscr_torch.study.study import Study
 
 AXES = {

@@ -110,6 +110,8 @@ class Fitter:
     def model(self, settings: Settings) -> Model:
         design = self._design
         design = replace(design, survey=survey_tensors(design.study, settings.effort_offset, design.device))
+        if settings.spatial and design.survey.distance2.shape == (1, 1):
+            raise OscrError("The study has one cell and one detector, so nothing measures sigma. Use model=nonspatial.")
         model = Model(design, replace(settings, groups=tuple(design.groups.table)))
         if model.form.telemetry and not self._histories.known.any():
             raise OscrError(

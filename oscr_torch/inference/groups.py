@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, suggestion
+from oscr_torch.field.occasions import natural_key
 from oscr_torch.inference.formulas import parse
 from oscr_torch.inference.settings import Settings
-from oscr_torch.study.occasions import natural_key
 
 MOST_GROUPS = 200
 _UNKNOWN = ("unknown", "unk", "?")

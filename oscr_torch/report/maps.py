@@ -1,5 +1,7 @@
 """Maps of a study and of realised density."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 import shapely
@@ -22,8 +24,12 @@ def unit(study: Study, kind: str = "length") -> str:
     return str(name).replace("2", "\N{SUPERSCRIPT TWO}") if name else f"{kind} unit" if kind == "area" else "map units"
 
 
+def polygon_paths(shapes: Iterable[shapely.Geometry]) -> list[Path]:
+    return [patch_from_polygon(shapely.orient_polygons(shape)).get_path() for shape in shapes]
+
+
 def cell_paths(study: Study) -> list[Path]:
-    return [patch_from_polygon(outline).get_path() for outline in shapely.orient_polygons(cell_outlines(study))]
+    return polygon_paths(cell_outlines(study))
 
 
 def draw_cells(axes: Axes, paths: list[Path], **look: object) -> PathCollection:

@@ -39,7 +39,7 @@ def _display(description: str, total: int) -> Iterator[progress.Advance]:
         """In a log file, one line for each twentieth of the work."""
         nonlocal done
         before, done = done, min(done + steps, total)
-        if (filled := 20 * done // total) > 20 * before // total:
+        if total and (filled := 20 * done // total) > 20 * before // total:
             console.print(f"{description} [{'#' * filled:<20}] {done / total:.0%}")
 
     yield advance
@@ -80,6 +80,11 @@ def print_table(table: pd.DataFrame, title: str, sections: str | None = None) ->
     if not console.is_terminal:
         console.width = 200
     console.print(shown)
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    for line in lines:
+        _console().print(line, soft_wrap=True)
 
 
 def print_warnings(warnings: Iterable[str]) -> None:

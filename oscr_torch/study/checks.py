@@ -8,9 +8,9 @@ import pandas as pd
 import shapely
 
 from oscr_torch.errors import OscrError
+from oscr_torch.field.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.field.reading import Columns
 from oscr_torch.field.table import Table
-from oscr_torch.study.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.study.study import Study, positions
 
 COLUMNS = {
@@ -23,6 +23,7 @@ COLUMNS = {
     "occasions": Columns.named("occasion", "year month time"),
     "cell_covariates": Columns.named("cell occasion"),
     "cell_shapes": Columns.named("cell wkt"),
+    "outline": Columns.named("part wkt"),
 }
 
 
@@ -178,10 +179,14 @@ def _cell_covariates(table: Table, references: Mapping[str, tuple[pd.Series, str
 def _cell_shapes(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
     shapes = pd.DataFrame({"cell": _known(table, "cell", *references["cell"]), "wkt": table.labels("wkt")})
     table.refuse_repeats(shapes[["cell"]], "Give each cell one row.")
-    if len(table):
-        unreadable = shapely.is_missing(shapely.from_wkt(shapes["wkt"].to_numpy(), on_invalid="ignore"))
-        table.refuse(unreadable, "wkt is not a polygon", "Correct it, or delete the file: only maps use it.")
+    _require_shapes(table)
     return shapes.reset_index(drop=True)
+
+
+def _require_shapes(table: Table) -> None:
+    if len(table):
+        unreadable = shapely.is_missing(shapely.from_wkt(table.cells["wkt"].to_numpy(), on_invalid="ignore"))
+        table.refuse(unreadable, "wkt is not a shape", "Correct it, or delete the file: no fit needs it.")
 
 
 def _case_twins(individuals: pd.Series) -> list[str]:
@@ -194,7 +199,7 @@ def _case_twins(individuals: pd.Series) -> list[str]:
 def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
     tables = {
         name: Table(f"{name}.csv", pd.DataFrame(columns=list(COLUMNS[name].required), dtype=object))
-        for name in ("encounters", "states", "cell_covariates", "cell_shapes")
+        for name in ("encounters", "states", "cell_covariates", "cell_shapes", "outline")
     } | dict(given)
     cells, detectors = _places(tables["cells"], "cell"), _places(tables["detectors"], "detector")
     _check_coordinates(tables, cells, detectors)
@@ -211,7 +216,30 @@ def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
     individuals = _individuals(tables.get("individuals"), references["occasion"], encounters["individual"])
     varying = _cell_covariates(tables["cell_covariates"], references)
     shapes = _cell_shapes(tables["cell_shapes"], references)
+    _require_shapes(tables["outline"])
+    outline = tables["outline"].cells[["part", "wkt"]].reset_index(drop=True)
     notes = [note for table in tables.values() for note in table.notes] + _case_twins(individuals["individual"])
     return Study(
-        cells, detectors, occasions, effort, encounters, individuals, states, varying, shapes, info, tuple(notes)
+        cells,
+        detectors,
+        occasions,
+        effort,
+        encounters,
+        individuals,
+        states,
+        varying,
+        shapes,
+        outline,
+        info,
+        tuple(notes),
     )
+
+
+def check_frames(frames: Mapping[str, pd.DataFrame], info: dict[str, Any]) -> Study:
+    """The study that these tables would give if they were written to a folder and read back."""
+
+    def as_table(name: str, frame: pd.DataFrame) -> Table:
+        cells = frame.astype(str).astype(object).where(frame.notna(), "")
+        return Table(f"{name}.csv", cells.set_axis(range(2, len(frame) + 2)))
+
+    return check_study({name: as_table(name, frame) for name, frame in frames.items() if len(frame)}, info)

@@ -1,9 +1,11 @@
 """The study folder on disk."""
 
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import yaml
 
 from oscr_torch.errors import OscrError
@@ -47,10 +49,14 @@ def read_study(folder: str | PathLike[str]) -> Study:
     return check_study(tables, info)
 
 
+def write_tables(tables: Mapping[str, pd.DataFrame], info: Mapping[str, Any], folder: Path) -> None:
+    for name, table in tables.items():
+        if len(table):
+            write_csv(table, folder / f"{name}.csv")
+    text = yaml.safe_dump({"format_version": FORMAT_VERSION, **info}, sort_keys=False, allow_unicode=True)
+    write_text(text, folder / "study.yaml")
+
+
 def write_study(study: Study, folder: Path) -> None:
     with atomic_folder(folder, stale=[f"{name}.csv" for name in COLUMNS]) as scratch:
-        for name in COLUMNS:
-            if len(table := getattr(study, name)):
-                write_csv(table, scratch / f"{name}.csv")
-        info = {"format_version": FORMAT_VERSION} | study.info
-        write_text(yaml.safe_dump(info, sort_keys=False, allow_unicode=True), scratch / "study.yaml")
+        write_tables({name: getattr(study, name) for name in COLUMNS}, study.info, scratch)

@@ -22,6 +22,8 @@ class Study:
     """Covariates that vary by cell and occasion."""
     cell_shapes: pd.DataFrame
     """Optional outlines of the cells, as well-known text, for maps."""
+    outline: pd.DataFrame
+    """The survey area and the land that `prepare` made the cells from, so that `check` can make others."""
     info: dict[str, Any] = field(default_factory=dict)
     """The contents of study.yaml: `crs`, `length_unit`, `area_unit`, `description`."""
     notes: tuple[str, ...] = ()

@@ -1,14 +1,12 @@
 """The order of occasions, and what their labels say about the calendar."""
 
-import calendar
 import re
 from typing import Any
 
 import pandas as pd
 
+from oscr_torch.field.dates import MONTHS
 from oscr_torch.field.table import Table
-
-_MONTHS = {name.lower(): n for names in (calendar.month_abbr, calendar.month_name) for n, name in enumerate(names) if n}
 
 
 def natural_key(label: str) -> list[Any]:
@@ -22,9 +20,9 @@ def _year_and_month(label: str) -> tuple[int, int] | None:
     if (iso := re.fullmatch(r"(\d{4})[-/](\d{1,2})(?:[-/]\d{1,2})?", label)) and 1 <= int(iso[2]) <= 12:
         return int(iso[1]), int(iso[2])
     # A spreadsheet saves 2015-07 as Jul-15.
-    if (named := re.fullmatch(r"([A-Za-z]+)[-/ ](\d{4}|\d{2})", label)) and named[1].lower() in _MONTHS:
+    if (named := re.fullmatch(r"([A-Za-z]+)[-/ ](\d{4}|\d{2})", label)) and named[1].lower() in MONTHS:
         year = int(named[2])
-        return year if year > 99 else year + (2000 if year < 69 else 1900), _MONTHS[named[1].lower()]
+        return year if year > 99 else year + (2000 if year < 69 else 1900), MONTHS[named[1].lower()]
     return None
 
 
@@ -34,7 +32,7 @@ def order_occasions(effort: Table) -> pd.DataFrame:
     if all(map(_year_and_month, labels)):
         labels.sort(key=lambda label: _year_and_month(label) or (0, 0))
     elif len(labels) > 1:
-        seasons = "|".join([*_MONTHS, "spring", "summer", "autumn", "fall", "winter"])
+        seasons = "|".join([*MONTHS, "spring", "summer", "autumn", "fall", "winter"])
         unclear = rf"(?i)(?<![a-z])(?:{seasons})(?![a-z])|^\d{{1,2}}[-/.](?:\d{{1,2}}[-/.]\d{{2,4}}|\d{{4}})"
         effort.refuse(
             effort.cells["occasion"].str.contains(unclear) | ~effort.cells["occasion"].str.contains(r"\d|^[A-Z]$"),

@@ -1,0 +1,42 @@
+defaults:
+  - shared/run
+  - _self_
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: outputs/study-${now:%Y%m%d-%H%M%S}
+area: null  # the survey area, in any vector format; null is the hull of the effort
+land: null  # polygons to remove
+buffer_km: null  # around the area: 3 or 4 times sigma
+shore_m: 0  # grows the result, so that sightings in the surf stay inside
+cell_km2: null  # null gives about 400 cells
+shape: hexagon  # or square
+crs: null  # a projected system, like EPSG:32619; null chooses one
+covariates: null  # like covariates.depth=depth.tif or covariates.sst=sst_{occasion}.tif
+tracks: null  # GPX, a table of fixes or a line layer; or a folder or list of them
+detector_km2: null  # for searched cells finer than cell_km2
+max_gap_minutes: null  # a longer step is not effort; null follows the track's own pace
+max_speed_kmh: null  # a faster step is a GPS jump; null follows the track's own speed
+track_date: null  # for a track with no dates
+stations: null  # a table of station, position, start and end
+occasions: month  # half-month, week, year, or a table of date ranges
+timezone: null  # like America/New_York; null goes by the longitude
+date_order: null  # dmy or mdy, where the dates do not settle it
+sightings: null  # a table of individual, date and position
+misplaced: error  # snap or drop sightings that match no effort
+snap_km: 2.0  # the farthest that misplaced=snap moves one
+traits: []  # columns that describe the animal, besides sex, length and the like
+stages: null  # white_shark, or lengths like {juvenile:3.0,male:3.6,female:4.8}
+detections: null  # VUE, OTN or GLATOS exports; or a folder or list of them
+tags: null  # a table of tag, individual and date
+receivers: null  # a table of receiver and position, where the export has none
+array: null  # polygons, or a list of receivers; null is the buffered area
+isolated_minutes: null  # a detection with no other this near in time is false
+seen_while_away: error  # or present
+captures: null  # secr's capture file
+traps: null  # secr's trap file, or a list with one for each session
+surveys: null  # secr's number of occasions, where there is no usage
+histories: null  # a MARK .inp file, or other histories without positions
+groups: []  # the names of a MARK file's groups
+columns: null  # your own column names, like columns.sightings.individual=Fin
+description: null  # shown in reports

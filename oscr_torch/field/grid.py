@@ -1,0 +1,90 @@
+"""The state space: a survey area, buffered, less its land, cut into cells. Everything is in km."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from oscr_torch.errors import OscrError
+
+MOST_CELLS = 50_000
+_MOST_CANDIDATES = 5_000_000
+
+
+def polygons_of(shapes: np.ndarray | shapely.Geometry) -> shapely.Geometry:
+    """All the polygons among some shapes, as one."""
+    parts = shapely.get_parts(shapely.get_parts(shapes))
+    return shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    area: shapely.Geometry
+    land: shapely.Geometry
+    buffer_km: float
+    shore_m: float
+
+    @cached_property
+    def buffered(self) -> shapely.Geometry:
+        """Land and all."""
+        return self.area.buffer(self.buffer_km, quad_segs=32)
+
+    @cached_property
+    def region(self) -> shapely.Geometry:
+        region = self.buffered.difference(self.land).buffer(self.shore_m / 1000)
+        if not region.area:
+            raise OscrError(
+                "The state space is empty. Check that the area is not all land, and give buffer_km if it is a line or points."
+            )
+        shapely.prepare(region)
+        return region
+
+    def usual_cell(self) -> float:
+        """A round area that gives some 400 cells."""
+        rough = self.region.area / 400
+        sizes = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
+        return float(f"{sizes[np.abs(np.log(sizes / rough)).argmin()]:.1g}")
+
+    def _lattice(self, size: float, shape: str, key: str) -> tuple[np.ndarray, np.ndarray]:
+        """The centres of the cells that may touch the region, and one cell's corners."""
+        if shape == "square":
+            step, angles, radius = np.full(2, size**0.5), np.radians([45, 135, 225, 315]), (size / 2) ** 0.5
+        else:
+            radius = (2 * size / 27**0.5) ** 0.5
+            step, angles = radius * np.array([3**0.5, 1.5]), np.radians(np.arange(30, 390, 60))
+        # Anchored on the survey area, so that a wider buffer adds cells and moves none.
+        origin = np.array(self.area.bounds[:2]) + step / 2
+        low, high = (np.reshape(self.region.bounds, (2, 2)) - origin) / step
+        count = self.region.area / size
+        if count > MOST_CELLS or np.prod(high - low + 3) > _MOST_CANDIDATES:
+            least = max(self.region.area / MOST_CELLS, self.region.envelope.area / _MOST_CANDIDATES)
+            raise OscrError(
+                f"{key}={size:g} would cut {self.region.area:,.0f} km2 into {count:,.0f} cells. The limit is {MOST_CELLS:,}, "
+                f"or {_MOST_CANDIDATES:,} in the bounding box. Raise {key} above {1.05 * least:.2g}."
+            )
+        column, row = np.meshgrid(*(np.arange(np.floor(a) - 1, np.ceil(b) + 2) for a, b in zip(low, high, strict=True)))
+        column = column + (shape == "hexagon") * (row % 2) / 2
+        centres = origin + step * np.column_stack([column.ravel(), row.ravel()])
+        near = shapely.contains_xy(self.region.simplify(radius / 10).buffer(1.2 * radius), centres)
+        return centres[near], radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def cut(self, size: float, shape: str, key: str = "cell_km2") -> np.ndarray:
+        """Hexagons or squares of area `size`, clipped to the region."""
+        centres, corners = self._lattice(size, shape, key)
+        cells = shapely.polygons((centres[:, None] + corners).round(9))
+        for place in np.flatnonzero(~shapely.contains_properly(self.region, cells)):
+            nearby = shapely.make_valid(shapely.clip_by_rect(self.region, *cells[place].buffer(size**0.5 / 10).bounds))
+            cells[place] = polygons_of(cells[place].intersection(nearby))
+        return cells[shapely.area(cells) > 1e-7 * size]
+
+
+def cell_tables(cells: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A study's cells.csv and cell_shapes.csv."""
+    names, (x, y) = [f"c{place + 1}" for place in range(len(cells))], shapely.get_coordinates(shapely.centroid(cells)).T
+    areas = [float(f"{area:.9g}") for area in shapely.area(cells)]
+    return (
+        pd.DataFrame({"cell": names, "x": x.round(6), "y": y.round(6), "area": areas}),
+        pd.DataFrame({"cell": names, "wkt": shapely.to_wkt(cells, rounding_precision=6)}),
+    )

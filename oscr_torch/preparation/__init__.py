@@ -1,0 +1,1 @@
+"""From a field season's files to a study."""

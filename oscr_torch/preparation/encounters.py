@@ -1,0 +1,126 @@
+"""Matching each sighting to the visit on which it was made."""
+
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from oscr_torch.field.account import MERGED, USED
+from oscr_torch.field.periods import Periods
+from oscr_torch.field.sightings import Sightings
+from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
+from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.preparation.site import Site
+
+SNAPPED = "snapped to the nearest effort"
+
+
+def sighting_rows(sightings: Sightings, site: Site, zone: ZoneInfo, ranges: Periods | None) -> pd.DataFrame:
+    """The rows still in use, indexed by their place in the table. `point` is None without a position."""
+    assert site.projection is not None
+    time = sightings.times.local(zone)
+    if ranges is not None:
+        sightings.ledger.mark(ranges.locate(time) < 0, "outside the occasions")
+    xy = np.nan_to_num(site.projection.project(sightings.longitude, sightings.latitude), posinf=1e5, neginf=-1e5)
+    rows = pd.DataFrame(
+        {
+            "individual": sightings.text("individual"),
+            "time": time,
+            "day": time.astype("datetime64[D]").astype(time.dtype),
+            "own_trip": sightings.text("trip"),
+            "station": sightings.text("station"),
+            "point": np.where(np.isfinite(sightings.longitude), shapely.points(xy), None),
+        }
+    )
+    return rows.assign(place=rows.index)[sightings.ledger.used]
+
+
+def on_its_trip(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Of pairs of a sighting and some effort on its day, those that no trip's name rules out."""
+    return pairs[(pairs["own_trip"] == "") | ~pairs["named"].astype(bool) | (pairs["own_trip"] == pairs["trip"])]
+
+
+def _best(pairs: pd.DataFrame) -> pd.DataFrame:
+    """For each sighting, the nearest visit, and of equally near ones that closest in time."""
+    pairs = on_its_trip(pairs)
+    wait = np.maximum(pairs["first"] - pairs["time"], pairs["time"] - pairs["last"])
+    return pairs.assign(wait=wait).sort_values(["distance", "wait", "trip", "detector"]).drop_duplicates("place")
+
+
+def _matches(rows: pd.DataFrame, effort: Effort) -> pd.DataFrame:
+    shapes, names = effort.detectors["shape"].to_numpy(), effort.detectors["detector"].to_numpy()
+    is_station = shapely.area(shapes) == 0
+    unnamed = rows[rows["station"] == ""]
+    points = unnamed["point"].to_numpy()
+    row, detector = shapely.STRtree(shapes).query(points, predicate="dwithin", distance=STATION_REACH_KM)
+    distance = shapely.distance(points[row], shapes[detector])
+    near = unnamed.iloc[row].assign(detector=names[detector], distance=distance)[
+        is_station[detector] | (distance < 1e-9)
+    ]
+    spelled = {name.casefold(): name for name in names[is_station]} | {name: name for name in names[is_station]}
+    named = rows[rows["station"] != ""]
+    named = named.assign(
+        detector=[spelled.get(name, spelled.get(name.casefold(), "")) for name in named["station"]], distance=0.0
+    )
+    return _best(pd.concat([near, named]).astype({"detector": str}).merge(effort.visits, on=["detector", "day"]))
+
+
+def _snapped(rows: pd.DataFrame, effort: Effort, reach: float) -> pd.DataFrame:
+    pairs = rows.dropna(subset="point").merge(effort.visits, on="day").merge(effort.detectors[["detector", "shape"]])
+    pairs["distance"] = shapely.distance(pairs["point"].to_numpy(), pairs["shape"].to_numpy())
+    return _best(pairs[pairs["distance"] <= reach])
+
+
+def reasons_astray(rows: pd.DataFrame, sightings: Sightings, site: Site, days: pd.Series) -> pd.Series:
+    """Why each of these sightings matches no effort. `days` are those with any."""
+    assert site.projection is not None
+    points, region = rows["point"].to_numpy(), site.space.region
+    outside = ~shapely.intersects(region, points) & ~shapely.is_missing(points) & (rows["station"] == "").to_numpy()
+    hints = site.projection.swap_hint(sightings.longitude[rows.index], sightings.latitude[rows.index], region)
+    reasons = {
+        "on land": outside & shapely.intersects(site.space.land, points),
+        "outside the area": outside,
+        "no effort on that day": ~rows["day"].isin(days).to_numpy(),
+    }
+    found = np.select(list(reasons.values()), list(reasons), "no effort in that place on its trip").astype(object)
+    return pd.Series(np.where(outside & (hints != ""), "outside the area: " + hints, found), rows.index)
+
+
+def settle_strays(sightings: Sightings, reasons: pd.Series, recipe: Recipe, matched: int) -> None:
+    """Refuse the sightings that match no effort, or leave them out. A file with none right is always refused."""
+    table, why = sightings.table, reasons.set_axis(sightings.table.cells.index[reasons.index])
+    if recipe.misplaced == "error" or not matched:
+        keys = f", or add misplaced=snap (to the nearest effort of its trip, within snap_km={recipe.snap_km:g}) or misplaced=drop"
+        table.refuse(
+            table.cells.index.isin(why.index),
+            lambda row: f"the sighting of {row['individual']} matches no effort ({why[row.name]})",
+            f"Correct its date or position{keys * (recipe.misplaced == 'error')}.",
+        )
+    for reason in reasons.unique():
+        sightings.ledger.mark(reasons.index[reasons == reason], reason)
+
+
+def place_sightings(
+    sightings: Sightings, rows: pd.DataFrame, effort: Effort, periods: Periods, site: Site, recipe: Recipe
+) -> pd.DataFrame:
+    """place, individual, occasion and detector, once for each animal, detector and trip."""
+    if "station" in sightings.table and recipe.misplaced == "error":
+        known = rows["station"].str.casefold().isin(["", *effort.detectors["detector"].str.casefold()])
+        sightings.table.refuse(
+            np.isin(np.arange(len(sightings.table)), rows.index[~known]),
+            lambda row: f"station {row['station']} is not among the stations",
+            f"Correct it, add it to {recipe.stations}, or add misplaced=drop.",
+        )
+    found = _matches(rows, effort)
+    moved = (
+        _snapped(rows.drop(index=found["place"]), effort, recipe.snap_km) if recipe.misplaced == "snap" else found[:0]
+    )
+    found = pd.concat([found, moved]).sort_values("place")
+    reasons = reasons_astray(rows.drop(index=found["place"]), sightings, site, effort.visits["day"])
+    settle_strays(sightings, reasons, recipe, len(found))
+    found["occasion"] = periods.labels(periods.locate(found["day"]))
+    repeats = found.duplicated(["individual", "occasion", "detector", "trip"])
+    sightings.ledger.mark(found["place"][repeats], "same animal, place and trip", MERGED)
+    sightings.ledger.mark(moved["place"], SNAPPED, USED)
+    return found[~repeats][["place", "individual", "occasion", "detector"]]

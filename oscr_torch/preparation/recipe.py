@@ -1,0 +1,146 @@
+"""What `prepare` is given, checked. docs/preparing.md describes each key."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
+from oscr_torch.field.dates import ORDERS
+from oscr_torch.field.periods import CALENDARS
+from oscr_torch.field.traits import stage_limits
+
+_FILE = ("area", "land", "stations", "sightings", "tags", "receivers", "captures", "histories")
+_FILES = ("tracks", "detections", "traps")
+_TABLES = ("tracks", "stations", "sightings", "occasions", "detections", "tags", "receivers", "covariates", "histories")
+_POSITIVE = ("cell_km2", "detector_km2", "max_gap_minutes", "max_speed_kmh", "isolated_minutes")
+_NEEDS = {
+    "sightings": ("tracks", "stations"),
+    "detections": ("sightings",),
+    "tags": ("detections",),
+    "receivers": ("detections",),
+    "array": ("detections",),
+    "captures": ("traps",),
+    "traps": ("captures",),
+    "stages": ("sightings",),
+    "detector_km2": ("tracks",),
+}
+_EXCLUDES = {
+    "captures": ("tracks", "stations", "sightings", "histories"),
+    "histories": ("area", "land", "tracks", "stations", "sightings", "covariates"),
+}
+
+
+def _path(value: object) -> Path:
+    return Path(str(value)).expanduser()
+
+
+def _listed(value: Any) -> list:
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    area: Path | None = None
+    land: Path | None = None
+    buffer_km: float | None = None
+    shore_m: float = 0.0
+    cell_km2: float | None = None
+    shape: str = "hexagon"
+    crs: str | None = None
+    covariates: Mapping[str, Path] = field(default_factory=dict)
+    tracks: Sequence[Path] = ()
+    detector_km2: float | None = None
+    max_gap_minutes: float | None = None
+    max_speed_kmh: float | None = None
+    track_date: str | None = None
+    stations: Path | None = None
+    occasions: str = "month"
+    timezone: str | None = None
+    date_order: str | None = None
+    sightings: Path | None = None
+    misplaced: str = "error"
+    snap_km: float = 2.0
+    traits: Sequence[str] = ()
+    stages: Mapping[str, float] | None = None
+    detections: Sequence[Path] = ()
+    tags: Path | None = None
+    receivers: Path | None = None
+    array: Path | Sequence[str] | None = None
+    isolated_minutes: float | None = None
+    seen_while_away: str = "error"
+    captures: Path | None = None
+    traps: Sequence[Path] = ()
+    surveys: int | None = None
+    histories: Path | None = None
+    groups: Sequence[str] = ()
+    columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    description: str | None = None
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> "Recipe":
+        names = [own.name for own in fields(cls)]
+        for name in keys:
+            if name not in names:
+                raise OscrError(f"{name} is not a key of prepare.{suggestion(name, names)}")
+        values = {name: value for name, value in keys.items() if value is not None and value != []}
+        _check_combination(values)
+        return _checked(cls(**values))
+
+    def inputs(self) -> list[Path]:
+        given = [getattr(self, name) for name in _FILE] + [path for name in _FILES for path in getattr(self, name)]
+        return [
+            path
+            for path in (*given, *self.covariates.values(), self.array, Path(self.occasions))
+            if isinstance(path, Path)
+        ]
+
+
+def _check_combination(values: Mapping[str, Any]) -> None:
+    if not {"area", "tracks", "stations", "captures", "histories"} & set(values):
+        raise OscrError("prepare needs something to start from: area=, tracks=, stations=, captures= or histories=.")
+    for name in values:
+        if name in _NEEDS and not set(_NEEDS[name]) & set(values):
+            raise OscrError(f"{name} needs {' or '.join(f'{other}=' for other in _NEEDS[name])} too.")
+        if clash := [other for other in _EXCLUDES.get(name, ()) if other in values]:
+            raise OscrError(f"{name} and {clash[0]} belong to different kinds of study. Give one or the other.")
+
+
+def _checked(recipe: Recipe) -> Recipe:
+    choices = {
+        "shape": ("hexagon", "square"),
+        "misplaced": ("error", "snap", "drop"),
+        "seen_while_away": ("error", "present"),
+    }
+    for name, allowed in choices.items():
+        require_choice(name, getattr(recipe, name), allowed)
+    if recipe.date_order is not None:
+        require_choice("date_order", recipe.date_order, ORDERS)
+    if not Path(str(recipe.occasions)).suffix:
+        require_choice("occasions", recipe.occasions, (*CALENDARS, "a file of date ranges"))
+    if not isinstance(recipe.covariates, Mapping):
+        raise OscrError("covariates needs a name for each file, like covariates.depth=depth.tif.")
+    for name in recipe.covariates:
+        if name in ("cell", "x", "y", "area", "occasion"):
+            raise OscrError(f"covariates.{name}: the cells have a column of that name already. Choose another.")
+    for kind, own in recipe.columns.items() if isinstance(recipe.columns, Mapping) else [("", None)]:
+        if kind not in _TABLES or not isinstance(own, Mapping):
+            raise OscrError(
+                f"Name a column like columns.sightings.individual=NAME. The files are {', '.join(_TABLES)}."
+            )
+    given = {name: value for name, value in vars(recipe).items() if value is not None}
+    tidy: dict[str, Any] = {name: _path(given[name]) for name in _FILE if name in given}
+    tidy |= {name: [_path(path) for path in _listed(given[name])] for name in _FILES}
+    tidy |= {name: list(map(str, _listed(given[name]))) for name in ("traits", "groups")}
+    tidy |= {name: str(given[name]) for name in ("occasions", "timezone", "track_date", "description") if name in given}
+    tidy |= {name: require_number(name, given[name], 1e-12) for name in _POSITIVE if name in given}
+    tidy |= {
+        name: require_number(name, given[name], 0) for name in ("buffer_km", "shore_m", "snap_km") if name in given
+    }
+    if "surveys" in given:
+        tidy["surveys"] = int(require_number("surveys", recipe.surveys, 1, whole=True))
+    if "stages" in given:
+        tidy["stages"] = stage_limits(recipe.stages)
+    if "array" in given:
+        tidy["array"] = list(map(str, recipe.array)) if isinstance(recipe.array, list | tuple) else _path(recipe.array)
+    return replace(recipe, **tidy, covariates={name: _path(path) for name, path in recipe.covariates.items()})

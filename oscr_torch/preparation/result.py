@@ -1,0 +1,107 @@
+"""A prepared study with its account, and the folder that holds them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.account import LEFT_OUT, Account
+from oscr_torch.field.projection import projected_crs
+from oscr_torch.field.source import Reader
+from oscr_torch.files import write_csv, write_csv_parts, write_text
+from oscr_torch.preparation.draft import Draft
+from oscr_torch.preparation.imports import draft_histories, draft_secr
+from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.preparation.season import draft_season
+from oscr_torch.study.checks import COLUMNS, check_frames
+from oscr_torch.study.folder import write_tables
+from oscr_torch.study.study import Study
+
+OUTPUTS = (
+    *(f"{name}.csv" for name in COLUMNS),
+    "study.yaml",
+    "account.csv",
+    "account_rows.csv",
+    "conflicts.csv",
+    "notes.txt",
+    "map.png",
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Preparation:
+    """The results of `prepare`."""
+
+    study: Study | None
+    """None if there was only an area, which is not yet a study."""
+    cells: pd.DataFrame
+    account: pd.DataFrame
+    """file, outcome (used, merged or left out), reason, and the number of rows."""
+    conflicts: pd.DataFrame
+    """The animals whose rows disagree on a trait, and the value taken."""
+    readings: tuple[str, ...]
+    """What the files were found to hold."""
+    warnings: tuple[str, ...]
+    _draft: Draft
+    _account: Account
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.readings, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def prepare_study(recipe: Recipe) -> Preparation:
+    reader = Reader(recipe.columns, recipe.date_order, projected_crs(recipe.crs) if recipe.crs else None)
+    draft = (draft_secr if recipe.captures else draft_histories if recipe.histories else draft_season)(recipe, reader)
+    account, conflicts = (
+        reader.account,
+        draft.tables.pop("conflicts", pd.DataFrame(columns=["individual", "column", "values", "taken"])),
+    )
+    if recipe.description:
+        draft.info["description"] = recipe.description
+    study = check_frames(draft.tables, draft.info) if "effort" in draft.tables else None
+    if study is None:
+        account.warnings.append("With no tracks or stations this is only a state space, and not yet a study.")
+    else:
+        account.readings.append(f"Study: {repr(study).removeprefix('<Study: ').rstrip('>')}.")
+        account.warnings.extend(study.notes)
+        if len(study.encounters) and study.encounters.groupby("individual")["count"].sum().max() < 2:
+            account.warnings.append(
+                "There are no recaptures, so no model can be fitted. Check that an animal has the same ID each time."
+            )
+    for column, own in conflicts.groupby("column", sort=False):
+        account.warnings.append(
+            f"The rows of {len(own)} animals disagree on {column}. conflicts.csv lists them, and the value taken."
+        )
+    totals = account.table()
+    if lost := int(totals["rows"][totals["outcome"] == LEFT_OUT].sum()):
+        account.warnings.append(f"{lost:,} rows were left out. account.csv says why, and account_rows.csv which.")
+    warnings = tuple(dict.fromkeys(account.warnings))
+    return Preparation(
+        study, draft.tables["cells"], totals, conflicts, tuple(account.readings), warnings, draft, account
+    )
+
+
+def require_free(folder: Path, inputs: Sequence[Path]) -> None:
+    """Only an earlier preparation may be replaced, and never a file that is being read."""
+    taken = [name for name in OUTPUTS if (folder / name).exists()]
+    read = {path.resolve() for path in inputs}
+    clashes = [name for name in taken if (folder / name).resolve() in read] or (
+        taken if "account_rows.csv" not in taken else []
+    )
+    if clashes:
+        raise OscrError(
+            f"{folder} holds {clashes[0]}, which preparing a study there would replace. Choose another out."
+        )
+
+
+def write_preparation(result: Preparation, folder: Path) -> None:
+    write_tables(result._draft.tables, result._draft.info, folder)
+    write_csv(result.account, folder / "account.csv")
+    nothing = pd.DataFrame(columns=["file", "first_row", "last_row", "outcome", "reason"])
+    runs = (part for ledger in result._account.ledgers for part in ledger.runs())
+    write_csv_parts(runs if len(result.account) else [nothing], folder / "account_rows.csv")
+    if len(result.conflicts):
+        write_csv(result.conflicts, folder / "conflicts.csv")
+    write_text(f"{result!r}\n", folder / "notes.txt")

@@ -1,0 +1,125 @@
+"""A study from tracks or stations, sightings and receivers."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from oscr_torch import progress
+from oscr_torch.errors import OscrError
+from oscr_torch.field.account import examples
+from oscr_torch.field.layers import LAYERS, TABLES, read_layer
+from oscr_torch.field.periods import CALENDARS, Periods
+from oscr_torch.field.projection import middle
+from oscr_torch.field.sightings import read_sightings
+from oscr_torch.field.source import Reader
+from oscr_torch.field.stations import Stations, read_stations
+from oscr_torch.field.tracks import Track, read_track
+from oscr_torch.preparation.animals import animal_tables
+from oscr_torch.preparation.draft import Draft
+from oscr_torch.preparation.effort import Effort, all_legs, leg_lines, station_effort, track_effort
+from oscr_torch.preparation.encounters import place_sightings, sighting_rows
+from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.preparation.site import Site, choose_projection, choose_zone, survey_area
+
+
+def _read_tracks(recipe: Recipe, reader: Reader) -> list[Track]:
+    files, tracks = reader.files(recipe.tracks, (".gpx", *TABLES, *LAYERS)), []
+    with progress.task("Reading tracks", len(files) * (len(files) > 1)) as advance:
+        for path in files:
+            tracks.append(read_track(path, reader, recipe.track_date))
+            advance(len(files) > 1)
+    return tracks
+
+
+def _site_of_area(path: Path, recipe: Recipe, reader: Reader) -> tuple[Site, ZoneInfo]:
+    layer = read_layer(path)
+    degrees = layer.degrees(shapely.get_coordinates(layer.shapes))
+    projection = choose_projection(reader, *degrees)
+    site = Site.of(recipe, reader, survey_area(layer, projection), recipe.buffer_km or 0.0, projection)
+    return site, choose_zone(recipe, reader, middle(*degrees)[0])
+
+
+def _site_around(degrees: np.ndarray, recipe: Recipe, reader: Reader) -> Site:
+    """With no area given, it is the convex hull of the effort."""
+    if recipe.buffer_km is None:
+        raise OscrError("Give area=FILE, or buffer_km= to make the state space around the effort: 3 or 4 times sigma.")
+    projection = choose_projection(reader, *degrees.T)
+    hull = shapely.multipoints(projection.project(*degrees.T)).convex_hull
+    return Site.of(recipe, reader, hull, recipe.buffer_km, projection)
+
+
+def _locate(
+    recipe: Recipe, reader: Reader
+) -> tuple[Site, ZoneInfo, Sequence[Track], pd.DataFrame | None, Stations | None]:
+    # The area comes first, so that a grid that is too large is refused before any long read.
+    known = _site_of_area(recipe.area, recipe, reader) if recipe.area else None
+    tracks = _read_tracks(recipe, reader)
+    stations = read_stations(recipe.stations, reader) if recipe.stations else None
+    fixed = [np.column_stack([stations.longitude, stations.latitude])] if stations else []
+    if known is None:
+        places = np.vstack([*fixed, *(track.fixes[["longitude", "latitude"]] for track in tracks)])
+        zone = choose_zone(recipe, reader, middle(*places.T)[0] if len(places) else 0)
+    else:
+        zone = known[1]
+    legs = all_legs(tracks, recipe, zone, reader.account) if tracks else None
+    if known is not None:
+        return *known, tracks, legs, stations
+    if legs is not None:
+        searched = legs[legs["reason"] == ""] if (legs["reason"] == "").any() else legs
+        fixed += [searched[[f"longitude{end}", f"latitude{end}"]].to_numpy() for end in (0, 1)]
+    return _site_around(np.vstack(fixed), recipe, reader), zone, tracks, legs, stations
+
+
+def surveyed_periods(days: pd.Series, ranges: Periods | None, recipe: Recipe, reader: Reader) -> Periods:
+    """Time without effort makes no occasion."""
+    if ranges is None:
+        return Periods.of_calendar(recipe.occasions, days.to_numpy())
+    periods = ranges.holding(days)
+    if len(idle := ranges.table["occasion"][~ranges.table["occasion"].isin(periods.table["occasion"])]):
+        reader.account.warnings.append(
+            f"{recipe.occasions}: {len(idle)} occasions had no effort, and are left out ({examples(idle)})."
+        )
+    return periods
+
+
+def draft_season(recipe: Recipe, reader: Reader) -> Draft:
+    ranges = None if recipe.occasions in CALENDARS else Periods.read(Path(recipe.occasions).expanduser(), reader)
+    site, zone, tracks, legs, stations = _locate(recipe, reader)
+    draft = Draft({}, site.info())
+    efforts: list[Effort] = []
+    if legs is not None:
+        if ranges is not None:
+            legs.loc[(ranges.locate(legs["day"]) < 0) & (legs["reason"] == ""), "reason"] = "outside the occasions"
+        efforts.append(track_effort(legs, tracks, site, recipe, reader.account))
+        draft.tracks = shapely.get_coordinates(leg_lines(legs[legs["reason"] == ""], site)).reshape(-1, 2, 2)
+    if stations is not None:
+        efforts.append(station_effort(stations, site, ranges))
+    if not efforts:
+        draft.tables = site.tables(recipe, reader, None, zone)
+        return draft
+    if len(efforts) > 1:
+        reader.account.warnings.append(
+            "Stations and tracks see animals at different rates. Fit with formula.beta0=kind."
+        )
+    effort = sum(efforts[1:], efforts[0])
+    periods = surveyed_periods(effort.visits["day"], ranges, recipe, reader)
+    draft.info["timezone"] = zone.key
+    draft.tables = (
+        site.tables(recipe, reader, periods, zone) | effort.tables(periods) | {"occasions": periods.occasions()}
+    )
+    if recipe.sightings:
+        sightings = read_sightings(recipe.sightings, reader, recipe.traits, stations is not None)
+        rows = sighting_rows(sightings, site, zone, ranges)
+        seen = place_sightings(sightings, rows, effort, periods, site, recipe)
+        counts = seen.groupby(["individual", "occasion", "detector"], sort=False).size()
+        draft.tables["encounters"] = counts.reset_index(name="count")
+        draft.tables |= animal_tables(sightings, seen, recipe, reader, site, periods, zone)
+        lost = sightings.ledger.left_out[rows.index]
+        draft.sightings, draft.strays = (
+            shapely.get_coordinates(rows["point"][own].to_numpy()) for own in (~lost, lost)
+        )
+    return draft

@@ -1,0 +1,122 @@
+"""Where a study is: its projection, time zone, state space and cells."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.dates import time_zone
+from oscr_torch.field.grid import StateSpace, cell_tables, polygons_of
+from oscr_torch.field.habitat import Habitat
+from oscr_torch.field.layers import Layer, read_layer
+from oscr_torch.field.periods import Periods
+from oscr_torch.field.projection import Projection, middle
+from oscr_torch.field.source import Reader
+from oscr_torch.preparation.recipe import Recipe
+
+
+def choose_projection(reader: Reader, longitude: np.ndarray, latitude: np.ndarray) -> Projection:
+    if not np.isfinite(longitude).any():
+        raise OscrError("No track has a position. Check the files.")
+    return Projection(reader.crs) if reader.crs else Projection.around(*middle(longitude, latitude))
+
+
+def choose_zone(recipe: Recipe, reader: Reader, longitude: float) -> ZoneInfo:
+    if recipe.timezone:
+        return time_zone(recipe.timezone)
+    hours = round(longitude / 15)
+    if recipe.tracks or recipe.stations:
+        reader.account.warnings.append(
+            f"No timezone was given, so local time is taken from the longitude, as UTC{hours:+d}. To be exact, give one "
+            "like timezone=America/New_York."
+        )
+    return time_zone(f"Etc/GMT{-hours:+d}")  # these names count hours west
+
+
+def read_polygons(path: Path, projection: Projection, near: shapely.Geometry | None = None) -> shapely.Geometry:
+    layer = read_layer(path)
+    if not (shapely.area(shapely.get_parts(layer.shapes)) > 0).any():
+        raise OscrError(f"{path} holds lines or points, and polygons are needed. Convert it in a GIS.")
+    return polygons_of(projection.shapes(layer, near))
+
+
+def survey_area(layer: Layer, projection: Projection) -> shapely.Geometry:
+    shapes = projection.shapes(layer)
+    if not np.isfinite(shapely.total_bounds(shapes)).all():
+        raise OscrError(f"{layer.source} lies outside what crs={projection.crs.name} can show. Leave crs out.")
+    return shapely.union_all(shapes)
+
+
+@dataclass(frozen=True)
+class Site:
+    projection: Projection | None
+    """None for coordinates that are tied to no place on earth."""
+    space: StateSpace
+    cells: np.ndarray
+    grid: dict[str, Any]
+    """How the cells were made, for study.yaml."""
+
+    @classmethod
+    def of(
+        cls, recipe: Recipe, reader: Reader, area: shapely.Geometry, buffer_km: float, projection: Projection | None
+    ) -> "Site":
+        # Land is kept well past the buffer, so that `check` can try wider ones.
+        land_km = 3 * buffer_km + area.envelope.length / 8
+        land = shapely.Polygon()
+        if projection is not None and (error := projection.distortion(area.buffer(buffer_km + 1e-3))) > 0.005:
+            text = f"The projection distorts distances here by up to {error:.1%}."
+            if recipe.crs and not error < 0.05:
+                raise OscrError(
+                    f"crs={recipe.crs}: {text} Leave crs out to have one chosen, or give the local UTM zone."
+                )
+            reader.account.warnings.append(text + " Leave crs out to have a better one chosen." * bool(recipe.crs))
+        if recipe.land:
+            assert projection is not None
+            window = area.buffer(land_km).envelope
+            land = polygons_of(read_polygons(recipe.land, projection, window).intersection(window))
+            if not land.intersects(area.buffer(buffer_km)):
+                reader.account.warnings.append(
+                    f"{recipe.land} has no land in the buffered area. Check that it covers the study."
+                )
+        space = StateSpace(area, land, buffer_km, recipe.shore_m)
+        size = recipe.cell_km2 or space.usual_cell()
+        cells = space.cut(size, recipe.shape)
+        total = shapely.area(cells).sum()
+        reader.account.readings.append(
+            f"State space: {total:,.{max(1, 3 - int(np.log10(total)))}f} km2, "
+            f"in {len(cells):,} {recipe.shape}s of up to {size:g} km2."
+        )
+        grid = {"buffer_km": buffer_km, "shore_m": recipe.shore_m, "cell_km2": size, "shape": recipe.shape}
+        return cls(projection, space, cells, grid | {"land_km": round(land_km, 6)})
+
+    def info(self) -> dict[str, Any]:
+        crs = {} if self.projection is None else {"crs": self.projection.crs.to_string()}
+        return crs | {"length_unit": "km", "area_unit": "km2", "grid": self.grid}
+
+    def tables(
+        self, recipe: Recipe, reader: Reader, periods: Periods | None, zone: ZoneInfo
+    ) -> dict[str, pd.DataFrame]:
+        cells, shapes = cell_tables(self.cells)
+        outline = shapely.to_wkt([self.space.area, self.space.land], rounding_precision=6)
+        tables = {
+            "cells": cells,
+            "cell_shapes": shapes,
+            "outline": pd.DataFrame({"part": ["area", "land"], "wkt": outline}),
+        }
+        varying = {}
+        for name, path in recipe.covariates.items():
+            assert self.projection is not None
+            layers = Habitat(self.cells, self.projection, periods, zone, reader).covariate(name, path)
+            if len(layers) == 1:
+                cells[name] = layers[0]
+            else:
+                varying[name] = np.concatenate(layers)
+        if varying and periods is not None:
+            keys = periods.table[["occasion"]].merge(cells[["cell"]], how="cross")
+            tables["cell_covariates"] = keys[["cell", "occasion"]].assign(**varying)
+        return tables

@@ -1,0 +1,59 @@
+"""The map of a prepared study."""
+
+import numpy as np
+import shapely
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from oscr_torch.preparation.result import Preparation
+from oscr_torch.report.figures import COLOURS, panels, style
+from oscr_torch.report.maps import draw_cells, polygon_paths
+from oscr_torch.report.terminal import number
+
+
+@style()
+def preparation_map(result: Preparation) -> Figure:
+    """The state space, effort and sightings, and then each numeric cell covariate."""
+    draft, cells = result._draft, result.cells
+    shapes = shapely.from_wkt(draft.tables["cell_shapes"]["wkt"].to_numpy())
+    area, land = shapely.from_wkt(draft.tables["outline"]["wkt"].to_numpy())
+    low, high = shapely.total_bounds(shapes).reshape(2, 2)
+    low, high = low - 0.04 * (high - low).max(), high + 0.04 * (high - low).max()
+    covariates = dict(cells.drop(columns=["x", "y", "area"]).select_dtypes("number").items())
+    if (varying := draft.tables.get("cell_covariates")) is not None:
+        means = varying.groupby("cell", sort=False).mean(numeric_only=True)
+        covariates |= {f"{name}, mean over occasions": values for name, values in means.items()}
+    tall = float(np.clip((high - low)[1] / (high - low)[0], 0.4, 1.3))
+    figure, axes = panels(1 + len(covariates), 2, 12 if covariates else 8.5, 1.4 + (5 if covariates else 7) * tall)
+    paths, main = polygon_paths(shapes), axes[0]
+    for panel in axes:
+        if not land.is_empty:
+            draw_cells(panel, polygon_paths([land]), facecolor="#e9e2d0", edgecolor="#b5ab92", linewidth=0.5)
+    draw_cells(main, paths, facecolor="#e3eef7", edgecolor="#a9bfd0", linewidth=0.4)
+    for panel, (name, values) in zip(axes[1:], covariates.items(), strict=True):
+        shaded = draw_cells(panel, paths, array=values.to_numpy(), norm=Normalize(), cmap="viridis", edgecolor="face")
+        figure.colorbar(shaded, ax=panel, shrink=0.6)
+        panel.set(title=name)
+    if area.area:
+        draw_cells(main, polygon_paths([area]), facecolor="none", edgecolor="black", linewidth=0.9, linestyle="--")
+        main.plot([], [], "k--", linewidth=0.9, label="survey area")
+    if len(draft.tracks):
+        main.add_collection(
+            LineCollection(list(draft.tracks), color=COLOURS[0], linewidth=0.4, alpha=0.5), autolim=False
+        )
+        main.plot([], [], color=COLOURS[0], label="track searched")
+    if (detectors := draft.tables.get("detectors")) is not None:
+        main.scatter(detectors["x"], detectors["y"], 14, "black", marker="+", linewidth=0.7, label="detector", zorder=4)
+    if len(draft.sightings):
+        main.scatter(*draft.sightings.T, s=9, c=COLOURS[1], linewidth=0, label="sighting", zorder=3)
+    if len(draft.strays):
+        off_map = int(((draft.strays < low) | (draft.strays > high)).any(1).sum())
+        label = "sighting left out" + f" ({off_map} off the map)" * bool(off_map)
+        main.scatter(*draft.strays.T, s=22, c="#c00000", marker="x", linewidth=1, label=label, zorder=5)
+    for panel in axes:
+        panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x (km)", ylabel="y (km)")
+    main.set(title=f"{len(cells):,} cells, {number(float(cells['area'].sum()))} km\N{SUPERSCRIPT TWO}")
+    if main.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside lower center", ncols=5)
+    return figure
