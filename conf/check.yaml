@@ -6,6 +6,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-fit: ???  # a fit's folder
+fit: null  # a fit's folder
+study: null  # or a study, to check the default model
 out: outputs/check-${now:%Y%m%d-%H%M%S}
-replicates: 99  # of the bootstrap
+replicates: 99  # of the bootstrap; 0 skips it
+sensitivity: true  # refit a prepared study over wider buffers and finer cells

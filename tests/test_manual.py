@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -19,6 +20,24 @@ def claims_of_analysis():
     assert ranked["weight"][ranked["model"].str.contains("static")].sum() > 0.999
     best = pd.read_csv("ranked/best/estimates.csv").query("parameter == 'N_super_realised'")
     assert best["lower"].item() < 1000 < best["upper"].item()
+
+
+def claims_of_preparing():
+    """The season was simulated by a script that shares no code with the package."""
+    estimates = pd.read_csv("island_fit/estimates.csv").set_index("parameter")
+    present = re.search(r"2023 are ([\d, ]+)", Path("season/README.txt").read_text())[1].split(",")
+    for name, truth in {
+        "N_super_realised": 300,
+        "sigma": 4,
+        "phi": 0.7,
+        "eta": 0.3,
+        "N_realised": list(map(int, present)),
+    }.items():
+        assert ((estimates["lower"][[name]] < truth) & (truth < estimates["upper"][[name]])).all(), name
+    tried = pd.read_csv("island_check/sensitivity.csv")
+    assert (tried["buffer_km"].nunique(), tried["cell_km2"].nunique()) == (4, 3)
+    assert tried["closed_density"].to_numpy() == pytest.approx(tried["closed_density"][0], rel=0.02)
+    assert Path("island_fit/report.html").exists()
 
 
 @pytest.mark.parametrize(

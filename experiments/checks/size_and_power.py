@@ -21,7 +21,7 @@ from oscr_torch.likelihood.data import Histories
 from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
 from oscr_torch.simulation.bootstrap import fitted_process
 from oscr_torch.simulation.discrepancies import discrepancies
-from oscr_torch.simulation.goodness import p_value_rows
+from oscr_torch.simulation.goodness import table_of_tests
 from oscr_torch.simulation.simulator import simulate_batch
 
 REPLICATES, BOOTSTRAP = 200, 39
@@ -69,11 +69,9 @@ def p_values(scenario: dict) -> pd.DataFrame:
         simulated, failed = discrepancies(refits, draws), failed + int((~refits.converged).sum())
         for row, own in zip(some, torch.arange(len(refits.x)).split(BOOTSTRAP), strict=True):
             kept, occasions = own[refits.converged[own]], model.design.occasions
-            tests = [
-                p_value_rows(name, occasions, observed[name][row].numpy(), simulated[name][kept].numpy())
-                for name in observed
-            ]
-            rows.append({test["test"][0]: test["p_value"][0] for test in tests})
+            data = {name: values[[row]].numpy() for name, values in observed.items()}
+            tests = table_of_tests(occasions, data, {name: values[kept].numpy() for name, values in simulated.items()})
+            rows.append(dict(tests.query("occasion == ''").set_index("test")["p_value"]))
     print(f"{failed} of {REPLICATES * (BOOTSTRAP + 1)} fits failed")
     return pd.DataFrame(rows).assign(**{"centre test": centre_test(histories, model.survey).p_value.numpy()})
 

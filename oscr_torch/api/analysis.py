@@ -1,11 +1,11 @@
 """Analysing a real study."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from itertools import product
 from typing import Any
 
-from oscr_torch.api.arguments import as_study, shard_folder, split_options, whole
+from oscr_torch.api.arguments import as_study, flag, shard_folder, split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path
@@ -13,6 +13,7 @@ from oscr_torch.inference.fitting import Fit, Fitter
 from oscr_torch.inference.profile import profile_intervals
 from oscr_torch.inference.saved import load_fit
 from oscr_torch.inference.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
+from oscr_torch.inference.sensitivity import can_regrid, other_grids
 from oscr_torch.inference.settings import Settings
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
@@ -91,13 +92,33 @@ def compare(
 
 @show_progress()
 def check(
-    fit: Fit | Folder, *, replicates: int = 99, seed: int = 1, resume: Folder | None = None, **options: Any
+    fit: Fit | Folder,
+    *,
+    replicates: int = 99,
+    seed: int = 1,
+    sensitivity: bool = True,
+    resume: Folder | None = None,
+    **options: Any,
 ) -> Check:
-    """Test a fit by parametric bootstrap. The work is kept in the folder `resume` if one is named."""
+    """Test a fit by parametric bootstrap, and refit a prepared study over wider buffers and finer cells.
+
+    `replicates=0` skips the bootstrap, whose work is kept in the folder `resume` if one is named.
+    """
     _, resources = split_options(options, without=tuple(field.name for field in fields(Settings)))
     fitted = fit if isinstance(fit, Fit) else read_fit(fit, device=resources.device)
-    with shard_folder(resume) as folder:
-        return goodness_of_fit(fitted, whole("replicates", replicates, 1), whole("seed", seed), folder, resources)
+    count, regrid = whole("replicates", replicates), flag("sensitivity", sensitivity) and can_regrid(fitted)
+    if not count and not regrid:
+        raise OscrError(
+            "replicates=0 leaves nothing to check: other cells need a spatial fit to a study that prepare made."
+        )
+    result = Check()
+    if count:
+        with shard_folder(resume) as folder:
+            result = goodness_of_fit(fitted, count, whole("seed", seed), folder, resources)
+    if regrid:
+        table, warnings = other_grids(fitted)
+        result = replace(result, sensitivity=table, warnings=(*result.warnings, *warnings))
+    return result
 
 
 def write_report(fit: Fit, path: Folder) -> None:

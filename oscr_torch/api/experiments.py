@@ -8,7 +8,7 @@ from tempfile import mkdtemp
 from typing import Any
 from weakref import finalize
 
-from oscr_torch.api.arguments import split_options, whole
+from oscr_torch.api.arguments import flag, split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path, read_json
@@ -31,8 +31,7 @@ def plan_experiment(
         require_choice("models", name, MODELS)
     if not names or len(set(names)) < len(names):
         raise OscrError("models must name each model once, like models=[open,closed].")
-    if not isinstance(standard_errors, bool):
-        raise OscrError(f"standard_errors={standard_errors} must be true or false.")
+    flag("standard_errors", standard_errors)
     truth = Scenario.of(scenario)
     return ExperimentJob(
         read_study(truth.design), truth, settings, names, standard_errors, whole("seed", seed)

@@ -1,22 +1,40 @@
 """`oscr check`"""
 
-from oscr_torch.api.analysis import check
+from oscr_torch.api.analysis import check, fit
 from oscr_torch.cli.task import Task
+from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_folder, write_csv
-from oscr_torch.report.checks import goodness_figure
+from oscr_torch.inference.sensitivity import SETTLED
+from oscr_torch.report.checks import goodness_figure, sensitivity_figure
 from oscr_torch.report.figures import save_figure
 from oscr_torch.report.terminal import print_table, print_warnings
 
+_OUTPUTS = ("goodness_of_fit.csv", "goodness_of_fit.png", "histories.csv", "sensitivity.csv", "sensitivity.png")
+
 
 def run(task: Task) -> None:
-    result = check(resume=task.out / "bootstrap", **task.options)
-    with atomic_folder(task.out) as scratch:
-        write_csv(result.tests, scratch / "goodness_of_fit.csv")
-        write_csv(result.histories, scratch / "histories.csv")
-        save_figure(goodness_figure(result), scratch / "goodness_of_fit.png")
+    options = dict(task.options)
+    folder, study = options.pop("fit"), options.pop("study")
+    if bool(folder) == bool(study):
+        raise OscrError("oscr check needs either fit=DIR, or study=DIR to check the default model.")
+    result = check(folder or fit(study, device=options["device"]), resume=task.out / "bootstrap", **options)
+    with atomic_folder(task.out, stale=_OUTPUTS) as scratch:
+        if len(result.tests):
+            write_csv(result.tests, scratch / "goodness_of_fit.csv")
+            write_csv(result.histories, scratch / "histories.csv")
+            save_figure(goodness_figure(result), scratch / "goodness_of_fit.png")
+        if len(result.sensitivity):
+            write_csv(result.sensitivity, scratch / "sensitivity.csv")
+            save_figure(sensitivity_figure(result.sensitivity), scratch / "sensitivity.png")
         task.save_config(scratch)
-    print_table(
-        result.tests[result.tests["occasion"] == ""], "Goodness of fit: a small p_value speaks against the model"
-    )
+    if len(result.tests):
+        print_table(
+            result.tests[result.tests["occasion"] == ""], "Goodness of fit: a small p_value speaks against the model"
+        )
+    if len(result.sensitivity):
+        title = (
+            f"Other buffers and cells: density and sigma should stay within {SETTLED:.0%}, while N grows with the area"
+        )
+        print_table(result.sensitivity.drop(columns=["nll", "converged"]), title, sections="varied")
     print_warnings(result.warnings)
-    print(f"Wrote {task.out}: goodness_of_fit.csv has each occasion, and goodness_of_fit.png shows them.")
+    print(f"Wrote {task.out}: {', '.join(name for name in _OUTPUTS if (task.out / name).exists())}.")

@@ -24,7 +24,7 @@ _REQUIRED = {
     "date": ("date collected utc", "date collected", "detection timestamp utc", *WHEN["date"], "time"),
 }
 _OPTIONAL = {
-    "time": WHEN["time"],
+    "time": ("time utc",),
     "timezone": (),
     "codespace": ("transmitter codespace",),
     "individual": ("organism id", "animal id", "catalog number"),

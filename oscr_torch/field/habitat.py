@@ -117,7 +117,8 @@ class Habitat:
         if is_table(path):
             table = self.reader.table(path, columns)
             xy = self.projection.project(*read_positions(table, self.reader.crs))
-            shapes = np.where(np.isfinite(xy).all(1), shapely.points(np.nan_to_num(xy, posinf=0)), None)
+            shapes = shapely.points(np.nan_to_num(xy, posinf=0))
+            shapes[~np.isfinite(xy).all(1)] = None
         else:
             layer = read_layer(path)
             table = layer.table(columns).noting(self.reader.account.warnings)

@@ -1,7 +1,7 @@
 """Capture histories without positions: a MARK file, `individual,occasion` rows, or a table of 0 and 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -68,22 +68,25 @@ def _matrix(table: Table) -> tuple[np.ndarray, list[str]]:
         )
         return np.array([list(history) for history in text]) == "1", _numbered(len(text.iloc[0]))
     occasions = [name for name in table.cells if name not in _OPTIONAL]
+    if len(occasions) > 2 and {name.split("_")[0] for name in occasions} <= {"0", "1"}:
+        raise OscrError(f"{table.source}, row 1: the table has no header. Add a row that names the occasions.")
+    truths = {"true": "1", "false": "0"}
+    coded = replace(table, cells=table.cells.map(lambda word: truths.get(word.lower(), word)))
+    numbers = {name: coded.numbers_or_nan(name) for name in occasions}
+    if words := [name for name in occasions if np.isnan(numbers[name]).all() and not table.blank(name).all()]:
+        table.notes.append(f"{table.source}: the columns {', '.join(words)} hold text, and are not taken as occasions.")
+    occasions = [name for name in occasions if name not in words]
     if len(occasions) < 2:
         raise OscrError(
             f"{table.source} needs the columns individual and occasion, or a column of 0 and 1 for each occasion."
         )
-    if len(occasions) > 2 and {name.split("_")[0] for name in occasions} <= {"0", "1"}:
-        raise OscrError(f"{table.source}, row 1: the table has no header. Add a row that names the occasions.")
-    words = table.cells[occasions].map(
-        lambda word: {"true": "1", "false": "0", "1.0": "1", "0.0": "0"}.get(word.lower(), word)
-    )
     for name in occasions:
         table.refuse(
-            ~words[name].isin(["0", "1"]),
-            lambda row, name=name: f"{name} is {row[name]!r}, and not 0 or 1",  # type: ignore[misc]
+            ~np.isin(numbers[name], (0, 1)),
+            f"{name} is not 0 or 1",
             "Correct it. If the column is not an occasion, call it individual or delete it.",
         )
-    return (words == "1").to_numpy(), occasions
+    return np.column_stack([numbers[name] == 1 for name in occasions]), occasions
 
 
 def _from_matrix(table: Table, reader: Reader) -> CaptureHistories:

@@ -57,6 +57,7 @@ def _gaps(legs: pd.DataFrame, max_gap_minutes: float | None) -> pd.Series:
             [legs["piece"], legs["start"].dt.floor("D")], dropna=False
         )
         too_long = minutes > (5 * usual.transform("quantile", 0.5, interpolation="lower")).fillna(0).clip(lower=15)
+        too_long |= new_day & (minutes > 120)
     return too_long | (minutes < 0) | (minutes.isna() & new_day)
 
 

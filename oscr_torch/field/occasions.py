@@ -34,8 +34,11 @@ def order_occasions(effort: Table) -> pd.DataFrame:
     elif len(labels) > 1:
         seasons = "|".join([*MONTHS, "spring", "summer", "autumn", "fall", "winter"])
         unclear = rf"(?i)(?<![a-z])(?:{seasons})(?![a-z])|^\d{{1,2}}[-/.](?:\d{{1,2}}[-/.]\d{{2,4}}|\d{{4}})"
+        texts = effort.cells["occasion"]
+        is_number = texts.str.fullmatch(r"-?[\d.]+")
+        odd_one_out = ~is_number & ~texts.str.match(r"\d") & (is_number.mean() > 0.5)
         effort.refuse(
-            effort.cells["occasion"].str.contains(unclear) | ~effort.cells["occasion"].str.contains(r"\d|^[A-Z]$"),
+            texts.str.contains(unclear) | ~texts.str.contains(r"\d|^[A-Z]$") | odd_one_out,
             lambda row: f"the place in time of occasion {row['occasion']} cannot be told from its label",
             "List the occasions in time order in occasions.csv, or label them like 2015-07 or 1, 2, 3.",
         )

@@ -24,10 +24,10 @@ def projected_crs(text: object) -> CRS:
 
 
 def middle(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float]:
-    """The median place, which neither the date line nor a stray fix upsets."""
+    """The middle of most of the places, which neither the date line nor a stray fix upsets."""
     around = np.degrees(np.angle(np.nansum(np.exp(1j * np.radians(longitude)))))
-    east = around + np.nanmedian((longitude - around + 180) % 360 - 180)
-    return float((east + 180) % 360 - 180), float(np.nanmedian(latitude))
+    east, north = np.nanquantile([(longitude - around + 180) % 360 - 180, latitude], [0.05, 0.95], axis=1).mean(0)
+    return float((around + east + 180) % 360 - 180), float(north)
 
 
 def _unwrapped(shape: shapely.Geometry) -> shapely.Geometry:

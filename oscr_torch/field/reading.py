@@ -16,13 +16,13 @@ import pandas as pd
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.table import Table, no_column
-from oscr_torch.field.text import WINDOWS, find_encoding, require_file, unreadable
+from oscr_torch.field.text import WINDOWS, find_encoding, open_text, require_file, unreadable
 from oscr_torch.files import unescape
 
 SPREADSHEETS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 _HEADER_SEARCH_ROWS = 50
 csv.field_size_limit(max(csv.field_size_limit(), 2**26))  # the outline of a coastal cell is long
-_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a")
+_INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a\0")
 Rows = Iterator[tuple[int, list[str]]]
 
 
@@ -51,7 +51,7 @@ class Columns:
         keys = [column_key(name) for name in header]
         found = {name: keys.index(column_key(own)) for name, own in self.mapped.items() if column_key(own) in keys}
         # A note in brackets, as in "Latitude (dd)", counts only where no column has the name outright.
-        for spelled in (keys, [column_key(re.sub(r"[(\[].*", "", name)) for name in header]):
+        for spelled in (keys, [column_key(re.sub(r"[(\[\uff08].*", "", name)) for name in header]):
             for name, synonyms in {**self.required, **self.optional}.items():
                 places = [spelled.index(key) for key in map(column_key, (name, *synonyms)) if key in spelled]
                 free = [place for place in places if place not in found.values()]
@@ -83,7 +83,7 @@ def read_sheets(path: Path) -> dict[str, list[list[str]]]:
 
 
 def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
-    with path.open(encoding=encoding, newline="") as file:
+    with open_text(path, encoding) as file:
         reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
         start = 1
         try:
@@ -119,7 +119,9 @@ def _find_header(path: Path, columns: Columns, starts: Mapping[str, Rows]) -> tu
         if any(row) and not (row[0].startswith("#") and " " in row[0].strip("# "))
     ]
     if not candidates:
-        raise OscrError(f"{path} is empty. It needs a header row with {', '.join(columns.required)}.")
+        raise OscrError(
+            f"{path} is empty. It needs a header row{' with ' * bool(columns.required)}{', '.join(columns.required)}."
+        )
     complete = [candidate for candidate in candidates if not candidate[0]]
     *_, number, option, header = min(complete or candidates, key=lambda candidate: candidate[:4])
     if not complete:
@@ -132,7 +134,7 @@ def _find_header(path: Path, columns: Columns, starts: Mapping[str, Rows]) -> tu
 
 
 def clean(text: str) -> str:
-    if not text.isascii() or "\x1a" in text:
+    if not text.isascii() or not text.isprintable():
         text = unicodedata.normalize("NFC", text).translate(_INVISIBLE)
     text = text.strip()
     return unescape(text) if text.startswith("'") else text
@@ -167,6 +169,8 @@ def _to_table(
         if row != header:  # files pasted together repeat it
             numbers.append(number)
             kept.append(row)
+    if kept and kept[-1][0].strip().lower() in ("total", "totals", "grand total", "sum"):
+        raise OscrError(f"{source}, row {numbers[-1]}: this looks like a row of totals. Delete it.")
     grid = np.array(kept, dtype=object).reshape(-1, width)
     filled = np.zeros(len(grid), dtype=bool)
     cells = {}
@@ -215,7 +219,10 @@ def read_chunks(path: Path, columns: Columns, size: int | None = None, others: b
         while True:
             table = _to_table(source, delimiter, number, header, columns, chunk, others)
             if encoding == WINDOWS:
-                table.notes.append(f"{source} is not UTF-8, and was read in the Western Windows code page.")
+                table.notes.append(
+                    f"{source} is not UTF-8, and was read in the Western Windows code page. "
+                    "If letters look wrong, save it as CSV UTF-8."
+                )
             yield table
             if not (chunk := list(islice(body, size))):
                 return

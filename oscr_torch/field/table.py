@@ -1,6 +1,7 @@
 """A table of text cells that remembers where each row came from, so that errors can point at it."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -22,7 +23,7 @@ _DIGIT_GAP = re.compile(r"(?<=\d)[ '](?=\d{3}(?!\d))")
 
 
 def _tidy_number(text: str) -> str:
-    return _DIGIT_GAP.sub("", text.translate(_TIDY))
+    return _DIGIT_GAP.sub("", text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_TIDY)))
 
 
 def _marks_shown(texts: list[str]) -> set[str]:

@@ -2,6 +2,7 @@
 
 import codecs
 from pathlib import Path
+from typing import TextIO
 
 from oscr_torch.errors import OscrError
 
@@ -13,6 +14,22 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 WINDOWS = "cp1252"
+_WINDOWS_LETTERS = [bytes([byte]).decode(WINDOWS, "ignore") or chr(byte) for byte in range(256)]
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return _WINDOWS_LETTERS[error.object[error.start]], error.start + 1
+
+
+codecs.register_error("oscr-windows", _as_windows)
+
+
+def open_text(path: Path, encoding: str) -> TextIO:
+    """A file that is not all UTF-8 may still be partly so, after pasting, so only its other bytes are read as Windows."""
+    if encoding in (WINDOWS, "utf-8-sig"):
+        return path.open(encoding="utf-8-sig", errors="oscr-windows", newline="")
+    return path.open(encoding=encoding, newline="")
 
 
 def require_file(path: Path) -> None:
@@ -47,7 +64,8 @@ def unreadable(path: Path) -> OscrError:
 
 def read_text(path: Path) -> str:
     try:
-        return path.read_text(encoding=find_encoding(path))
+        with open_text(path, find_encoding(path)) as file:
+            return file.read().replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeError:
         raise unreadable(path) from None
 

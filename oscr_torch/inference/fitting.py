@@ -128,12 +128,12 @@ class Fitter:
         found = {"pairs": int(test.pairs), "correlation": float(test.correlation), "p_value": float(test.p_value)}
         return found if test.p_value.isfinite() else None
 
-    def fit(self, settings: Settings) -> Fit:
+    def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
         model = self.model(settings)
         optimum = self.data.fit(model)
         if refusal := _REFUSALS.get(Outcome(int(optimum.outcome))):
             raise OscrError(refusal.format(within=" within an occasion" * model.form.closed))
-        uncertainty = Uncertainty(optimum)
+        uncertainty = Uncertainty(optimum, standard_errors)
         estimates = uncertainty.estimates(self._histories).table()
         coefficients = uncertainty.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
         links = {name: predictor.link for name, predictor in model.predictors.items()} | {"density": "log"}

@@ -1,8 +1,10 @@
 """Plots of the checks of a fit."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from oscr_torch.inference.sensitivity import JUDGED, SETTLED
 from oscr_torch.report.figures import COLOURS, label_occasions, panels, style
 from oscr_torch.simulation.goodness import Check
 
@@ -39,4 +41,18 @@ def goodness_figure(check: Check) -> Figure:
             ylabel="Number of gaps",
         )
         panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+@style()
+def sensitivity_figure(table: pd.DataFrame) -> Figure:
+    figure, axes = panels(2, 2, height=3.2)
+    labels = {"buffer_km": "Buffer (km)", "cell_km2": "Cell area (km\N{SUPERSCRIPT TWO}), finer to the right"}
+    for panel, (key, rows) in zip(axes, table[table["converged"]].groupby("varied"), strict=False):
+        panel.axhspan(-100 * SETTLED, 100 * SETTLED, color="#e4e7eb", label=f"within {SETTLED:.0%}")
+        for name, shade in zip((*JUDGED, "closed_density"), COLOURS, strict=False):
+            panel.plot(np.arange(len(rows)), 100 * (rows[name] / rows[name].iloc[0] - 1), "o-", color=shade, label=name)
+        panel.set_xticks(range(len(rows)), [f"{value:.4g}" for value in rows[key]])
+        panel.set(xlabel=labels[key], ylabel="Change from the study as prepared (%)")
+    axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure

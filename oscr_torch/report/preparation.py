@@ -46,11 +46,15 @@ def preparation_map(result: Preparation) -> Figure:
     if (detectors := draft.tables.get("detectors")) is not None:
         main.scatter(detectors["x"], detectors["y"], 14, "black", marker="+", linewidth=0.7, label="detector", zorder=4)
     if len(draft.sightings):
-        main.scatter(*draft.sightings.T, s=9, c=COLOURS[1], linewidth=0, label="sighting", zorder=3)
+        main.scatter(
+            draft.sightings[:, 0], draft.sightings[:, 1], s=9, c=COLOURS[1], linewidth=0, label="sighting", zorder=3
+        )
     if len(draft.strays):
         off_map = int(((draft.strays < low) | (draft.strays > high)).any(1).sum())
         label = "sighting left out" + f" ({off_map} off the map)" * bool(off_map)
-        main.scatter(*draft.strays.T, s=22, c="#c00000", marker="x", linewidth=1, label=label, zorder=5)
+        main.scatter(
+            draft.strays[:, 0], draft.strays[:, 1], s=22, c="#c00000", marker="x", linewidth=1, label=label, zorder=5
+        )
     for panel in axes:
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x (km)", ylabel="y (km)")
     main.set(title=f"{len(cells):,} cells, {number(float(cells['area'].sum()))} km\N{SUPERSCRIPT TWO}")

@@ -38,8 +38,13 @@ def _within_occasions(model: Model, x: Tensor, records: Records) -> dict[str, Te
         centres.append(freeman_tukey((copies[..., None] * posterior).sum((1, 2)), expected_centres[:, t]).sum(-1))
         expected = posterior @ -(-hazard).expm1().mT * survey.surveys[t]
         encounters.append((copies * freeman_tukey(counts, expected).sum(-1)).sum((1, 2)))
-    found = {"centres": torch.stack(centres, 1), "encounters": torch.stack(encounters, 1)}
-    return found if model.settings.spatial else {"encounters": found["encounters"]}
+    animals = records.copies.sum((1, 3))
+    sigma = detection.sigma.log().mean((1, 2, 3))[:, None].expand_as(animals)
+    found = {
+        "encounters": torch.stack(encounters, 1),
+        "sizes": torch.stack([animals, records.totals.sum((1, 3)), sigma], -1),
+    }
+    return found | ({"centres": torch.stack(centres, 1)} if model.settings.spatial else {})
 
 
 def expected_histories(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,7 +95,10 @@ def _discrepancies(model: Model, x: Tensor, records: Records, histories: Histori
 
 
 def discrepancies(optimum: Optimum, histories: Histories) -> dict[str, Tensor]:
-    """Each statistic as (batch, occasion), or as (batch, 1) if it is of whole histories."""
+    """Each statistic as (batch, occasion), or as (batch, 1) if it is of whole histories.
+
+    `sizes` is no statistic: it has each occasion's animals and sightings, and log sigma, on which the statistics depend.
+    """
     parts = []
     for rows, piece in optimum.objective.pieces():
         assert piece.data.records is not None

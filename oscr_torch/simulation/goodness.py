@@ -1,6 +1,6 @@
 """Goodness of fit by parametric bootstrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 from oscr_torch.inference.fitting import Fit
 from oscr_torch.simulation.bootstrap import refit
 from oscr_torch.simulation.discrepancies import discrepancies, expected_histories, observed_histories
-from oscr_torch.simulation.shards import Resources
+from oscr_torch.simulation.shards import Arrays, Resources
 
 _ADVICE = {
     "centres": "Activity centres are not spread as the model says. Try formula.density with a habitat covariate.",
@@ -23,28 +23,49 @@ _ADVICE = {
 class Check:
     """The results of `check`."""
 
-    tests: pd.DataFrame
+    tests: pd.DataFrame = field(default_factory=pd.DataFrame)
     """test, occasion (empty for the whole study), statistic, its bootstrap median and 95% range, and p_value."""
-    histories: pd.DataFrame
+    histories: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Observed and expected numbers of each gap between sightings, and of animals seen in one occasion only."""
-    warnings: tuple[str, ...]
+    sensitivity: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """For a prepared study: sizes, mean density and sigma under wider buffers and finer cells."""
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        overall = self.tests[self.tests["occasion"] == ""].drop(columns="occasion")
-        return "\n".join([overall.to_string(index=False), *(f"Warning: {warning}" for warning in self.warnings)])
+        overall = self.tests.query("occasion == ''").drop(columns="occasion") if len(self.tests) else self.tests
+        tables = [table.to_string(index=False) for table in (overall, self.sensitivity) if len(table)]
+        return "\n".join([*tables, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def p_value_rows(name: str, occasions: tuple[str, ...], observed: np.ndarray, simulated: np.ndarray) -> pd.DataFrame:
-    """The sum over occasions, then each occasion if there are several."""
-    values = np.vstack([observed, simulated])
-    values = np.hstack([values.sum(1, keepdims=True), values]) if values.shape[1] > 1 else values
+def _like_the_first(values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """Each value as it would have been with the first one's covariates, by regression."""
+    design = np.column_stack([np.ones(len(values)), covariates - covariates[0]])
+    hat = design @ np.linalg.pinv(design)
+    residuals = (values - hat @ values) / np.sqrt((1 - hat.diagonal()).clip(min=1e-9))
+    return values[0] + residuals - residuals[0]
+
+
+def p_value_rows(name: str, occasions: tuple[str, ...], results: Arrays) -> pd.DataFrame:
+    """The sum over occasions, then each occasion if there are several. `results` has the data first, then the replicates."""
+    values, sizes = results[name], results["sizes"]
+    if values.shape[1] > 1:
+        values, sizes = (np.concatenate([part.sum(1, keepdims=True), part], 1) for part in (values, sizes))
+    if name == "encounters" and len(values) >= 20:
+        # This sum mostly counts sightings, which the fit matches in the data and the replicates scatter about. Left in,
+        # that scatter would keep the test from ever rejecting.
+        values = np.column_stack([_like_the_first(*pair) for pair in zip(values.T, sizes.swapaxes(0, 1), strict=True)])
     lower, median, upper = np.quantile(values[1:], [0.025, 0.5, 0.975], axis=0)
     columns = {"statistic": values[0], "median": median, "lower": lower, "upper": upper}
-    # Counting the data among the replicates makes the test exact, and keeps p above 0.
+    # Counting the data among the replicates keeps p above 0.
     p_value = (values >= values[0] - 1e-9).mean(0)
     return pd.DataFrame(
         {"test": name, "occasion": ("", *occasions)[: values.shape[1]]} | columns | {"p_value": p_value}
     )
+
+
+def table_of_tests(occasions: tuple[str, ...], observed: Arrays, simulated: Arrays) -> pd.DataFrame:
+    results = {name: np.concatenate([observed[name], simulated[name]]) for name in observed}
+    return pd.concat([p_value_rows(name, occasions, results) for name in _ADVICE if name in results], ignore_index=True)
 
 
 def _history_table(fit: Fit) -> pd.DataFrame:
@@ -59,12 +80,9 @@ def _history_table(fit: Fit) -> pd.DataFrame:
 def goodness_of_fit(fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources) -> Check:
     observed = {name: values.cpu().numpy() for name, values in discrepancies(fit._optimum, fit._data.histories).items()}
     simulated, warnings = refit(fit, replicates, seed, folder, resources, observed)
-    occasions = fit._optimum.model.design.occasions
-    tests = pd.concat(
-        [p_value_rows(name, occasions, observed[name], simulated[name]) for name in observed], ignore_index=True
-    )
+    tests = table_of_tests(fit._optimum.model.design.occasions, observed, simulated)
     for test in tests.query("occasion == '' and p_value <= 0.05").itertuples():
         warnings.append(f"The {test.test} test rejects the model (p = {test.p_value:.3f}). {_ADVICE[test.test]}")
     if replicates < 19:
         warnings.append(f"With {replicates} replicates no p-value can reach 0.05. Use 99 or more.")
-    return Check(tests, _history_table(fit), tuple(warnings))
+    return Check(tests, _history_table(fit), warnings=tuple(warnings))

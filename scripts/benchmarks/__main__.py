@@ -1,6 +1,7 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
 baseline   the five models beside tuned TMB (the default): replicates=100 baseline_replicates=100 device=cpu
+telemetry  oscr prepare on a large receiver export: rows=10000000
 """
 
 import sys
