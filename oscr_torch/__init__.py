@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 __all__ = [  # noqa: F405
     "Check",
     "Comparison",
+    "Designs",
     "Experiment",
     "Fit",
     "OscrError",
@@ -16,6 +17,7 @@ __all__ = [  # noqa: F405
     "Study",
     "check",
     "compare",
+    "design",
     "fit",
     "prepare",
     "read_experiment",

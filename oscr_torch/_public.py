@@ -1,11 +1,13 @@
 """Where the names in the package's `__all__` come from."""
 
 from oscr_torch.api.analysis import check, compare, fit, read_fit, write_report
+from oscr_torch.api.designing import design
 from oscr_torch.api.experiments import read_experiment, simulate
 from oscr_torch.api.preparing import prepare
 from oscr_torch.errors import OscrError
 from oscr_torch.inference.fitting import Fit
 from oscr_torch.inference.selection import Comparison
+from oscr_torch.planning.search import Designs
 from oscr_torch.preparation.result import Preparation
 from oscr_torch.simulation.experiment import Experiment
 from oscr_torch.simulation.goodness import Check

@@ -10,6 +10,7 @@ beta1: 0.5
 sigma: 15.0
 effort_scale: 1.0  # multiplies the number of surveys
 tag_probability: 0.12  # for an untagged animal, in an occasion in which it is seen
+tags: null  # or a budget of tags, spread evenly over the occasions
 density: null  # effects of cell covariates, like {depth:-0.5}
 centres: independent  # independent (redrawn), static (fixed), fidelity or walk
 kappa: 0.5  # for fidelity

@@ -2,3 +2,5 @@
 seed: 1
 memory_gb: 1.0  # for the data sets of one batch
 batch_size: null  # null follows memory_gb
+workers: 1  # local processes, one to a core or a GPU; more than 1 needs the cluster extra
+scheduler: null  # or the address of a running Dask cluster

@@ -19,8 +19,8 @@ from oscr_torch.inference.maximise import DataSets
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
-from oscr_torch.simulation.bootstrap import fitted_process
 from oscr_torch.simulation.discrepancies import discrepancies
+from oscr_torch.simulation.fitted import fitted_process
 from oscr_torch.simulation.goodness import table_of_tests
 from oscr_torch.simulation.simulator import simulate_batch
 

@@ -14,11 +14,12 @@ from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path, read_json
 from oscr_torch.inference.settings import MODELS
 from oscr_torch.report.terminal import show_progress
+from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.experiment import Experiment, run_experiment
 from oscr_torch.simulation.export import simulated_study
 from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.scenario import Scenario
-from oscr_torch.simulation.shards import FORMAT_VERSION, Resources
+from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.study.folder import read_study, write_study
 
 
@@ -79,7 +80,8 @@ def simulate(
 def read_experiment(folder: Folder) -> Experiment:
     """Open the folder of a finished `simulate`."""
     path = as_path(folder)
-    read_json(path / "experiment.json", FORMAT_VERSION)
+    if read_json(path / "experiment.json", FORMAT_VERSION).get("identity", {}).get("kind") == "design":
+        raise OscrError(f"{path} holds a design study. Its results are in designs.csv.")
     if not (path / "summary.csv").exists():
         raise OscrError(f"{path} holds an unfinished experiment. Run its command again to finish it.")
     return Experiment(path)

@@ -9,9 +9,9 @@ from oscr_torch.errors import OscrError, suggestion
 _PACKAGE = Path(__file__).resolve().parent.parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
-_TEXT = re.compile(
-    r"(formula|covariates|columns)\..+|out|study|fit|scenario\.design|area|land|crs|stations|occasions|sightings|tags"
-    r"|receivers|captures|histories|description|track_date"
+_TEXT = re.compile(r"formula\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
+_PREPARE_TEXT = re.compile(
+    r"(covariates|columns)\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
 )
 _TEXT_OR_LIST = ("tracks", "detections", "traps", "array")
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
@@ -79,6 +79,11 @@ class Keys:
         hint = f" Did you mean {' or '.join(nested)}?" if nested else suggestion(key, self._entries)
         raise OscrError(f"oscr {self._command} has no key {key}.{hint} oscr {self._command} --help lists them.")
 
+    def _is_text(self, key: str, value: str) -> bool:
+        if self._command == "prepare" and (_PREPARE_TEXT.fullmatch(key) or (key in _TEXT_OR_LIST and value[:1] != "[")):
+            return True
+        return bool(_TEXT.fullmatch(key))
+
     def overrides(self, words: list[str]) -> tuple[list[str], tuple[str, ...]]:
         """The arguments for Hydra, and the keys that they sweep."""
         sweeping = bool({"-m", "--multirun"} & set(words))
@@ -91,7 +96,7 @@ class Keys:
                 continue
             sign, key, value = found.groups()
             plain = not value.startswith(("'", '"', "${"))
-            is_text = _TEXT.fullmatch(key) or (key in _TEXT_OR_LIST and not value.startswith("["))
+            is_text = self._is_text(key, value)
             values = _alternatives(value) if sweeping or not is_text else [value]
             if len(values) > 1 and plain and not sweeping:
                 raise OscrError(

@@ -12,6 +12,7 @@ COMMANDS = {
     "fit": "fit one model to a study folder, and write its report",
     "compare": "rank models by AIC, and average their sizes",
     "check": "test a fit by parametric bootstrap, and against wider buffers and finer cells",
+    "design": "find the cheapest mix of tags and trips that gives a target precision",
     "example": "copy out the raw files of a simulated season, to try prepare on",
 }
 

@@ -108,9 +108,9 @@ def draft_season(recipe: Recipe, reader: Reader) -> Draft:
     effort = sum(efforts[1:], efforts[0])
     periods = surveyed_periods(effort.visits["day"], ranges, recipe, reader)
     draft.info["timezone"] = zone.key
-    draft.tables = (
-        site.tables(recipe, reader, periods, zone) | effort.tables(periods) | {"occasions": periods.occasions()}
-    )
+    trips = effort.visits.groupby(periods.locate(effort.visits["day"]))["trip"].nunique()
+    occasions = periods.occasions().assign(trips=trips.to_numpy())
+    draft.tables = site.tables(recipe, reader, periods, zone) | effort.tables(periods) | {"occasions": occasions}
     if recipe.sightings:
         sightings = read_sightings(recipe.sightings, reader, recipe.traits, stations is not None)
         rows = sighting_rows(sightings, site, zone, ranges)

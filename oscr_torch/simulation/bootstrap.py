@@ -1,7 +1,7 @@
 """Simulating from a fit and refitting: bootstrap intervals, and the null distributions of goodness-of-fit statistics."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,57 +11,24 @@ import torch
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
 from oscr_torch.inference.estimates import Uncertainty, least_sizes
-from oscr_torch.inference.fitting import Fit, Fitter
+from oscr_torch.inference.fitting import Fit
 from oscr_torch.inference.maximise import DataSets
-from oscr_torch.inference.model import Model
 from oscr_torch.inference.profile import chosen_rows, with_intervals
 from oscr_torch.inference.quantities import realised_rows, stack_values
-from oscr_torch.inference.settings import Settings
-from oscr_torch.likelihood.data import UNKNOWN, Histories
+from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.discrepancies import discrepancies
-from oscr_torch.simulation.job import study_digest
-from oscr_torch.simulation.shards import Arrays, Resources, fingerprint, run_job
-from oscr_torch.simulation.simulator import Process, replicate_bytes, simulate_batch
-from oscr_torch.study.study import Study
-
-
-def fitted_process(model: Model, x: torch.Tensor, histories: Histories) -> Process:
-    """The fitted population, tagged, tracked and labelled at the rates seen in the data."""
-    dynamics, seen, tagged = model.population(x), histories.seen()[0], histories.tagged[0, :, None]
-    time = torch.arange(seen.shape[1], device=seen.device)
-    tag_probability = (seen & (tagged == time)).sum(0) / (seen & (tagged >= time)).sum(0).clamp(min=1).double()
-    if not model.form.imperfect:
-        heard = ((histories.known[0] != UNKNOWN) & (tagged < time)).sum() / (tagged < time).sum().clamp(min=1).double()
-        dynamics = replace(dynamics, delta_present=heard.view(1, 1), delta_away=heard.view(1, 1))
-    group_known = float((histories.groups.sum(-1) == 1).double().mean())
-    return Process(
-        model.survey, model.detection(x), dynamics, model.settings.centres, False, tag_probability, group_known
-    )
+from oscr_torch.simulation.fitted import Fitted
+from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 
 
 @dataclass(frozen=True)
 class BootstrapJob:
-    study: Study
-    settings: Settings
-    link_values: dict[str, list]
+    fitted: Fitted
     seed: int
 
-    @classmethod
-    def of(cls, fit: Fit, seed: int) -> "BootstrapJob":
-        if not fit.converged:
-            raise OscrError("The fit did not converge, so there is nothing to simulate from. Try simpler formulas.")
-        model = fit._optimum.model
-        return cls(
-            fit.study,
-            model.settings,
-            {name: table.tolist() for name, table in model.linear(fit._optimum.x).items()},
-            seed,
-        )
-
     def identity(self) -> dict[str, Any]:
-        rounded = {name: (np.round(table, 3) + 0.0).clip(-10, 10).tolist() for name, table in self.link_values.items()}
-        fit = {"study": study_digest(self.study), "model": self.settings.describe(), "estimates": fingerprint(rounded)}
-        return {"kind": "bootstrap", "seed": self.seed} | fit
+        return {"kind": "bootstrap", "seed": self.seed} | self.fitted.identity()
 
     def on(self, device: torch.device) -> "BootstrapWorker":
         return BootstrapWorker(self, device)
@@ -71,12 +38,8 @@ class BootstrapWorker:
     steps = 1
 
     def __init__(self, job: BootstrapJob, device: torch.device) -> None:
-        fitter = Fitter(job.study, [job.settings], device)
-        self._seed, self._model = job.seed, fitter.model(job.settings)
-        tables = {
-            name: torch.tensor(table, dtype=torch.float64, device=device) for name, table in job.link_values.items()
-        }
-        self._process = fitted_process(self._model, self._model.solve(tables), fitter.data.histories)
+        self._seed = job.seed
+        self._model, _, self._process = job.fitted.restore(device)
         self.replicate_bytes = replicate_bytes(self._process, self._model.size)
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
@@ -99,7 +62,7 @@ def refit(
     fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
 ) -> tuple[Arrays, list[str]]:
     """The named results of the bootstrap replicates that converged, and a warning about any that did not."""
-    store = run_job(BootstrapJob.of(fit, seed), replicates, folder, resources, "Bootstrap")
+    store = run_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap")
     parts = [
         {name: arrays[name][arrays["converged"]] for name in names if name in arrays}
         for _, arrays in store.read(replicates)

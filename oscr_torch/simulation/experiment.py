@@ -13,8 +13,10 @@ import torch
 from oscr_torch.files import read_json, read_results, write_csv, write_csv_parts
 from oscr_torch.inference.estimates import Estimates
 from oscr_torch.inference.maximise import Outcome
+from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.job import ESTIMATE_COLUMNS, ExperimentJob, ExperimentWorker
-from oscr_torch.simulation.shards import FORMAT_VERSION, Arrays, Resources, run_job
+from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.simulation.summary import ModelSummary
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status"}
@@ -85,7 +87,8 @@ def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources:
     ]
     for _, arrays in store.read(replicates):
         for summary in summaries:
-            summary.add(arrays, arrays[f"{summary.model}.outcome"] == Outcome.CONVERGED)
+            own = {key.removeprefix(f"{summary.model}."): values for key, values in arrays.items()}
+            summary.add(own, own["outcome"] == Outcome.CONVERGED)
     for name, rows, digits in (("estimates.csv", _estimate_rows, 7), ("fits.csv", _fit_rows, 12)):
         write_csv_parts(
             (part for shard in store.read(replicates) for part in rows(worker, *shard)), folder / name, digits

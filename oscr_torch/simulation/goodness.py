@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.inference.fitting import Fit
+from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.bootstrap import refit
 from oscr_torch.simulation.discrepancies import discrepancies, expected_histories, observed_histories
-from oscr_torch.simulation.shards import Arrays, Resources
 
 _ADVICE = {
     "centres": "Activity centres are not spread as the model says. Try formula.density with a habitat covariate.",

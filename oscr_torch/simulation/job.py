@@ -18,8 +18,9 @@ from oscr_torch.inference.quantities import estimate_labels
 from oscr_torch.inference.settings import Settings
 from oscr_torch.inference.specification import Design
 from oscr_torch.inference.tensors import survey_tensors
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.scenario import Scenario, make_process, scenario_study
-from oscr_torch.simulation.shards import Arrays
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 from oscr_torch.simulation.truth import Truth
 from oscr_torch.study.study import Study
@@ -32,6 +33,18 @@ def study_digest(study: Study) -> str:
     return hashlib.sha256(
         "".join(table.to_csv(index=False, lineterminator="\n") for table in tables).encode()
     ).hexdigest()[:12]
+
+
+def as_observed(histories: Histories, design: Design) -> Histories:
+    """A model without groups does not see those of the simulation."""
+    return histories if len(design.groups) > 1 else replace(histories, groups=histories.groups.any(-1, keepdim=True))
+
+
+def tallies(histories: Histories) -> dict[str, torch.Tensor]:
+    """The animals seen, seen more than once, and tagged in each data set."""
+    sightings = histories.sightings().sum(-1)
+    tagged = (histories.tagged < histories.known.shape[2]) & (sightings > 0)
+    return {"seen": (sightings > 0).sum(1), "recaptured": (sightings > 1).sum(1), "tagged": tagged.sum(1)}
 
 
 @dataclass(frozen=True)
@@ -99,16 +112,9 @@ class ExperimentWorker:
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         simulated = simulate_batch(self.process, self.job.seed, replicates)
-        histories, survey = simulated.histories, self.design.survey
-        if len(self.design.groups) == 1:
-            histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))
-        data, sightings = DataSets(histories, survey), histories.sightings().sum(-1)
-        tensors = {
-            "seen": (sightings > 0).sum(1),
-            "recaptured": (sightings > 1).sum(1),
-            "tagged": ((histories.tagged < len(survey.surveys)) & (sightings > 0)).sum(1),
-            "centre_p_value": centre_test(histories, survey).p_value,
-        }
+        histories, survey = as_observed(simulated.histories, self.design), self.design.survey
+        data = DataSets(histories, survey)
+        tensors = tallies(histories) | {"centre_p_value": centre_test(histories, survey).p_value}
         sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()
         arrays: Arrays = {}
         for name, model in self.models.items():

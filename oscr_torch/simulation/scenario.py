@@ -15,7 +15,7 @@ from oscr_torch.inference.groups import Groups
 from oscr_torch.inference.settings import CENTRES, TAG_PARAMETERS
 from oscr_torch.likelihood.data import Survey
 from oscr_torch.likelihood.parameters import Detection, Dynamics
-from oscr_torch.simulation.simulator import Process
+from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study, positions
 
 Values = float | Sequence[float]
@@ -55,6 +55,7 @@ class Scenario:
     tau: float = 10.0
     effort_scale: Values = 1.0
     tag_probability: Values = 0.12
+    tags: int | None = None
     tag_effect_phi: float = 0.0
     tag_effect_eta: float = 0.0
     delta_present: float = 1.0
@@ -104,16 +105,16 @@ def _over_occasions(name: str, value: Any, limits: tuple[float, float], occasion
     return np.array([require_number(key, item, *limits) for item in value])
 
 
-def scale_effort(study: Study, trips: np.ndarray, length: float = 1.0) -> Study:
-    """Multiply each occasion's surveys by `trips`, and the effort of each survey by `length`."""
+def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
+    """Multiply each occasion's surveys by `trips`, and their effort with them."""
     effort = study.effort.copy()
     wanted = effort["surveys"].to_numpy() * trips[positions(effort["occasion"], study.occasions["occasion"])]
     # Rounding the running total keeps the total right, where rounding each pair would lose or double single visits.
     surveys = np.diff(np.floor(np.round(wanted.cumsum(), 9) + 0.5), prepend=0).astype(int)
     if not surveys.any():
-        raise OscrError("scenario.effort_scale leaves no surveys. Raise it.")
+        raise OscrError(f"{key} leaves no surveys. Raise it.")
     if "effort" in effort:
-        effort["effort"] *= length * (surveys / effort["surveys"].clip(lower=1))
+        effort["effort"] *= surveys / effort["surveys"].clip(lower=1)
     return replace(study, effort=effort.assign(surveys=surveys))
 
 
@@ -121,7 +122,7 @@ def scenario_study(scenario: Scenario, design: Study) -> Study:
     """The design with the scenario's effort, and its groups in place of real animals."""
     trips = _over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
     individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.groups else ["group"])
-    scaled = scale_effort(design, trips)
+    scaled = scale_effort(design, trips, "scenario.effort_scale")
     return replace(scaled, individuals=individuals, encounters=design.encounters[:0], states=design.states[:0])
 
 
@@ -204,4 +205,9 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
         "tag_probability", scenario.tag_probability, _PROBABILITY, list(study.occasions["occasion"])
     )
     fixed = scenario.population == "fixed"
-    return Process(survey, detection, dynamics, scenario.centres, fixed, tensor(tagging)[0], scenario.group_known)
+    quota = None
+    if scenario.tags is not None:
+        quota = tag_quota(int(require_number("scenario.tags", scenario.tags, 0, 1e7, whole=True)), survey)
+    return Process(
+        survey, detection, dynamics, scenario.centres, fixed, tensor(tagging)[0], scenario.group_known, quota
+    )

@@ -9,90 +9,21 @@ import json
 import re
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
-import torch
 
-from oscr_torch import progress
-from oscr_torch.devices import choose_device
-from oscr_torch.errors import OscrError, require_number
+from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_file, read_json, write_json
+from oscr_torch.simulation.batching import Arrays
 
 FORMAT_VERSION = 1
 SHARD_SIZE = 100
-Arrays = dict[str, np.ndarray]
-"""Each has a first axis over replicates."""
-
-
-class Worker(Protocol):
-    @property
-    def steps(self) -> int:
-        """How many steps of progress one replicate reports."""
-
-    @property
-    def replicate_bytes(self) -> float:
-        """Roughly what each replicate in a batch adds to peak memory."""
-
-    def __call__(self, replicates: range, advance: progress.Advance) -> Arrays: ...
-
-
-class Job(Protocol):
-    """What to compute for each replicate. It holds no tensors, so that it can be sent to another machine."""
-
-    def identity(self) -> dict[str, Any]:
-        """All that the results depend on, as JSON."""
-
-    def on(self, device: torch.device) -> Worker: ...
-
-
-@dataclass(frozen=True)
-class Resources:
-    """How to run a job. None of it changes the results."""
-
-    device: str = "auto"
-    memory_gb: float = 1.0
-    batch_size: int | None = None
-
-    def __post_init__(self) -> None:
-        require_number("memory_gb", self.memory_gb, 1e-3)
-        if self.batch_size is not None:
-            require_number("batch_size", self.batch_size, 1, whole=True)
 
 
 def fingerprint(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
-
-
-def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
-
-
-class Batcher:
-    """Computes shards in batches that fit the memory budget, and halves them if memory runs out all the same."""
-
-    def __init__(self, worker: Worker, resources: Resources) -> None:
-        self.worker = worker
-        affordable = resources.memory_gb * 1e9 / worker.replicate_bytes
-        self.size = int(resources.batch_size or max(1, min(SHARD_SIZE, affordable)))
-
-    def __call__(self, shard: range, advance: progress.Advance) -> Arrays:
-        parts = []
-        while len(shard):
-            batches = -(-len(shard) // self.size)
-            batch = shard[: -(-len(shard) // batches)]
-            try:
-                parts.append(self.worker(batch, advance))
-                shard = shard[len(batch) :]
-            except (MemoryError, RuntimeError) as error:
-                if not _out_of_memory(error):
-                    raise
-                if len(batch) == 1:
-                    raise OscrError("A single data set does not fit in memory. Use fewer cells or animals.") from None
-                self.size = len(batch) // 2
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
@@ -116,7 +47,7 @@ class ShardFolder:
                 raise OscrError(
                     f"{self.folder} holds a different experiment ({'; '.join(changed[:5])}). Choose another out, or delete it."
                 )
-            for leftover in self._shards.glob(".partial-*"):
+            for leftover in (*self._shards.glob(".partial-*"), *self.folder.glob(".partial-*.*")):
                 leftover.unlink(missing_ok=True)
             return
         if self.folder.is_file() or any(not entry.name.startswith(".") for entry in self.folder.glob("*")):
@@ -156,18 +87,3 @@ class ShardFolder:
                     f"{self._path(shard)} is missing or damaged. Delete it and run the command again."
                 ) from None
             yield wanted, arrays
-
-
-def run_job(job: Job, replicates: int, folder: Path, resources: Resources, description: str) -> ShardFolder:
-    """Compute whatever shards `folder` lacks."""
-    require_number("replicates", replicates, 1, 9_999_999, whole=True)
-    batcher = Batcher(
-        job.on(choose_device(resources.device)), resources
-    )  # bad settings fail before anything is written
-    store = ShardFolder(folder)
-    store.claim(job.identity())
-    missing = [shard for shard in store.plan(replicates) if not store.has(shard)]
-    with progress.task(description, sum(map(len, missing)) * batcher.worker.steps) as advance:
-        for shard in missing:
-            store.write(shard, batcher(shard, advance))
-    return store

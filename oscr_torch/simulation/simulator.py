@@ -22,7 +22,10 @@ from oscr_torch.likelihood.parameters import Detection, Dynamics
 
 @dataclass(frozen=True)
 class Process:
-    """A population and how it is sampled. `detection` and `dynamics` are a batch of one."""
+    """A population and how it is sampled. `detection` and `dynamics` are a batch of one.
+
+    `dynamics.entry` may have one more column than there are occasions, for animals that come after the study has ended.
+    """
 
     survey: Survey
     detection: Detection
@@ -32,6 +35,8 @@ class Process:
     tag_probability: Tensor
     """For each occasion, the chance that an untagged animal is tagged if it is seen."""
     group_known: float = 1.0
+    tag_quota: Tensor | None = None
+    """In place of `tag_probability`: how many tags may have been used by the end of each occasion."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,13 @@ class Simulated:
     """(batch, group, occasion): the animals really there."""
     n_super: Tensor
     """(batch, group)"""
+
+
+def tag_quota(budget: int, survey: Survey) -> Tensor:
+    """Tags are spread evenly over the surveyed occasions but the last, where they would tell nothing. Unused ones carry over."""
+    surveyed = survey.surveys.any(1)
+    shares = surveyed.cumsum(0).double() / (surveyed.sum() - 1).clamp(min=1)
+    return (budget * shares.clamp(max=1) - 1e-9).ceil().long()
 
 
 def replicate_bytes(process: Process, parameters: int) -> float:
@@ -103,6 +115,13 @@ def _by_group(values: Tensor | None, group: Tensor, default: float) -> Tensor | 
     return default if values is None else values[0][group % values.shape[1]]
 
 
+def _tag(process: Process, occasion: int, eligible: Tensor, used: Tensor, uniform: Tensor) -> Tensor:
+    if process.tag_quota is None:
+        return eligible & (uniform < process.tag_probability[occasion])
+    rank = uniform.masked_fill(~eligible, 2).argsort(1).argsort(1)
+    return eligible & (rank < (process.tag_quota[occasion] - used)[:, None])
+
+
 def _keep_seen(encounters: Tensor, groups: Tensor, known: Tensor, tagged: Tensor) -> Histories:
     """Drop the animals that were never seen, and pad each replicate's encounters."""
     row, animal, detector, count, occasion = encounters[encounters[:, 0].argsort(stable=True)].unbind(1)
@@ -131,7 +150,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
     group = _choose(dynamics.n_super, torch.zeros_like(for_group, dtype=torch.long), for_group)
     real = torch.arange(group.shape[1], device=group.device) < group.new_tensor(luck.sizes)[:, None]
     entry = _choose(dynamics.entry[0], group, for_entry).masked_fill(~real, occasions)
-    member = one_hot(group, groups).bool() & real[..., None]
+    member = one_hot(group, groups).bool() & (entry < occasions)[..., None]
     kept = _by_group(dynamics.kappa, group, float(process.centres != "independent"))
 
     present, working = torch.zeros_like(real), torch.zeros_like(real)
@@ -151,7 +170,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
         found = _encounters(present, group, centre, hazard[0].mT, survey.surveys[t], luck.uniform(detectors))
         seen = torch.zeros_like(real)
         seen[found[:, 0], found[:, 1]] = True
-        newly_tagged = seen & (tagged == occasions) & (for_tag < process.tag_probability[t])
+        newly_tagged = _tag(process, t, seen & (tagged == occasions), (tagged < occasions).sum(1), for_tag)
         tagged = tagged.masked_fill(newly_tagged, t)
         working = working & (for_loss < _by_group(dynamics.retention, group, 1.0))
         heard = torch.where(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from oscr_torch.simulation.shards import Arrays
+from oscr_torch.simulation.batching import Arrays
 
 PLOTTED_REPLICATES = 1000
 """Box plots and histograms show the errors of this many replicates at most."""
@@ -25,14 +25,14 @@ def _judged_rows(labels: pd.DataFrame, realised: bool) -> dict[tuple[str, str], 
     return {key: kept[rows] for key, rows in sorted(groups.items(), key=lambda item: item[1][0])}
 
 
-def _row_means(values: np.ndarray) -> np.ndarray:
+def row_means(values: np.ndarray) -> np.ndarray:
     known = ~np.isnan(values)
     return np.divide(
         np.where(known, values, 0).sum(1), known.sum(1), out=np.full(len(values), np.nan), where=known.any(1)
     )
 
 
-class _Moments:
+class Moments:
     """The mean of a score over replicates, and its Monte Carlo error."""
 
     def __init__(self) -> None:
@@ -64,15 +64,14 @@ class ModelSummary:
 
     def __init__(self, model: str, labels: pd.DataFrame, realised: bool) -> None:
         self.model, self._rows = model, _judged_rows(labels, realised)
-        self._scores = {key: {name: _Moments() for name in self._SCORES} for key in self._rows}
+        self._scores = {key: {name: Moments() for name in self._SCORES} for key in self._rows}
         self._errors: dict[tuple[str, str], list[np.ndarray]] = {key: [] for key in self._rows}
         self.replicates = self.converged = 0
 
     def add(self, arrays: Arrays, converged: np.ndarray) -> None:
         for key, rows in self._rows.items():
             truth, estimate, se, lower, upper = (
-                arrays[f"{self.model}.{name}"][converged][:, rows]
-                for name in ("truth", "estimate", "se", "lower", "upper")
+                arrays[name][converged][:, rows] for name in ("truth", "estimate", "se", "lower", "upper")
             )
             error, has_interval = estimate - truth, ~np.isnan(lower)
             covered = np.where(
@@ -81,7 +80,7 @@ class ModelSummary:
             truth = np.where(np.isnan(estimate), np.nan, truth)
             scores = (truth, estimate, error, error**2, covered, se, has_interval.astype(float))
             for name, values in zip(self._SCORES, scores, strict=True):
-                self._scores[key][name].add(_row_means(values))
+                self._scores[key][name].add(row_means(values))
             if self.replicates < PLOTTED_REPLICATES:
                 self._errors[key].append(error[np.isfinite(error)])
         self.replicates, self.converged = self.replicates + len(converged), self.converged + int(converged.sum())

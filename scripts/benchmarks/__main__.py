@@ -1,6 +1,7 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
 baseline   the five models beside tuned TMB (the default): replicates=100 baseline_replicates=100 device=cpu
+scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] workers=[1,2]
 telemetry  oscr prepare on a large receiver export: rows=10000000
 """
 

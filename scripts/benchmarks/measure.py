@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import psutil
 import torch
 
 from oscr_torch.api.experiments import plan_experiment
@@ -21,18 +22,30 @@ class Cost:
     wall: float
     cpu: float
     peak_gb: float
-    """Of the largest process."""
+    """Of the largest process, or of all together if that is more."""
+
+
+def _family_memory(pid: int) -> int:
+    try:
+        parent = psutil.Process(pid)
+        return sum(process.memory_info().rss for process in (parent, *parent.children(recursive=True)))
+    except psutil.Error:
+        return 0
 
 
 def run(*command: object) -> Cost:
     """What a whole command costs, from start-up to exit."""
-    start = time.perf_counter()
+    start, together, polls = time.perf_counter(), 0, 0
     process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, env=os.environ | ONE_CORE)
-    _, status, usage = os.wait4(process.pid, 0)
+    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+        polls += 1
+        together = max(together, _family_memory(process.pid) if polls % 10 == 0 else 0)
+        time.sleep(0.02)
+    _, status, usage = ended
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         sys.exit(f"{command} failed")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = max(together, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
     return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak / 1e9)
 
 

@@ -1,0 +1,31 @@
+defaults:
+  - shared/run
+  - _self_
+  - shared/replicates
+  - shared/compute
+  - scenario: cape_cod
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+out: outputs/design  # by default, a folder in here named after the study
+pilot: null  # a saved fit, in place of the scenario
+tag_probability: null  # the values to try; null is [0,0.1,0.25,0.5]
+tags: null  # or budgets of tags, like [0,20,50]
+trips: null  # in the average occasion; null is half to double the design's
+km: null  # of the average trip; null keeps the design's
+occasions: null  # null keeps the design's
+cost:  # in any one currency; these are invented
+  tag: 500
+  trip: 1000
+  km: 5
+  occasion: 0
+target_cv: 0.03
+target_parameter: N_super  # N_super, N, phi or eta
+trend: null  # a change in N for each occasion, like -0.02, whose power to report
+shortlist: 4  # how many designs to simulate: 0 for none, or all
+replicates: 200
+model: null  # the model to fit. This and the next four follow the truth unless given
+centres: null
+telemetry: null
+formula: null  # like formula.phi=occasion
+fixed: null

@@ -1,0 +1,78 @@
+"""Planning a survey."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from oscr_torch.api.analysis import read_fit
+from oscr_torch.api.arguments import shard_folder, split_options, whole
+from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.files import Folder, as_path, write_csv
+from oscr_torch.inference.fitting import Fit
+from oscr_torch.inference.selection import candidate
+from oscr_torch.inference.settings import Settings
+from oscr_torch.planning.plans import checked_costs
+from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.search import Designs, Goal, search_designs
+from oscr_torch.report.terminal import show_progress
+from oscr_torch.simulation.fitted import Fitted
+from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.study.folder import read_study
+
+Values = float | Sequence[float] | None
+
+
+def _source(scenario: Mapping[str, Any] | None, pilot: Fit | Folder | None) -> Imagined | Piloted:
+    truth = Scenario.of(scenario)
+    if pilot is None:
+        if truth.tags is not None or truth.tag_probability != Scenario().tag_probability:
+            raise OscrError("Tagging is part of the design. Give tag_probability or tags without `scenario.` in front.")
+        return Imagined(read_study(truth.design), truth)
+    if truth != Scenario():
+        raise OscrError("Give either a scenario or a pilot, and not both.")
+    return Piloted(Fitted.of(pilot if isinstance(pilot, Fit) else read_fit(pilot, device="cpu")))
+
+
+@show_progress()
+def design(
+    scenario: Mapping[str, Any] | None = None,
+    *,
+    pilot: Fit | Folder | None = None,
+    tag_probability: Values = None,
+    tags: Values = None,
+    trips: Values = None,
+    km: Values = None,
+    occasions: Values = None,
+    cost: Mapping[str, float] | None = None,
+    target_cv: float = 0.03,
+    target_parameter: str = "N_super",
+    trend: float | None = None,
+    shortlist: int | str = 4,
+    replicates: int = 200,
+    seed: int = 1,
+    out: Folder | None = None,
+    **options: Any,
+) -> Designs:
+    """Compare survey designs for a scenario, or for the population that a pilot study's fit estimates.
+
+    The arguments are the keys of `oscr design`. With `out`, the table, figures and TensorBoard events are kept there, and a
+    second call resumes.
+    """
+    given = {key: value for key, value in options.items() if value is not None}
+    _, resources = split_options(given, without=("likelihood",))
+    source = _source(scenario, pilot)
+    settings = candidate(source.settings, {own.name: given[own.name] for own in fields(Settings) if own.name in given})
+    require_choice("model", settings.model, ("telemetry", "open", "no_return"))
+    if "N_super" in settings.fixed:
+        raise OscrError("fixed.N_super leaves nothing to plan for. Remove it.")
+    grid = {"tag_probability": tag_probability, "tags": tags, "trips": trips, "km": km, "occasions": occasions}
+    goal = Goal(target_parameter, target_cv, trend, checked_costs(cost))
+    counts = (None if shortlist == "all" else whole("shortlist", shortlist), whole("replicates", replicates, 2))
+    with shard_folder(out) as folder:
+        result = search_designs(source, settings, grid, goal, *counts, whole("seed", seed), folder, resources)
+    if out is not None:
+        from oscr_torch.report.designs import report_designs
+
+        write_csv(result.table, as_path(out) / "designs.csv", digits=7)
+        report_designs(result, as_path(out))
+    return result

@@ -1,0 +1,1 @@
+"""Survey design: what tags and boat days buy."""

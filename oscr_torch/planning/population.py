@@ -1,0 +1,199 @@
+"""The population to plan for, from a scenario or a pilot study, and how a plan would sample it."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from oscr_torch.errors import OscrError
+from oscr_torch.inference.groups import Groups, group_columns
+from oscr_torch.inference.model import Model
+from oscr_torch.inference.settings import TAG_PARAMETERS, Settings
+from oscr_torch.inference.specification import Design
+from oscr_torch.inference.tensors import by_occasion, seen_animals, survey_tensors
+from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.planning.plans import Plan, cycle, planned_study, trip_length
+from oscr_torch.simulation.fitted import Fitted
+from oscr_torch.simulation.job import study_digest
+from oscr_torch.simulation.scenario import Scenario, make_process, scenario_study, true_values
+from oscr_torch.simulation.simulator import Process, tag_quota
+from oscr_torch.study.study import Study
+
+
+@dataclass(frozen=True)
+class Population:
+    """The truth, under the design as it stands."""
+
+    study: Study
+    process: Process
+    beta1: Tensor | None
+    """(1, group, occasion, 1). None if nothing says what longer trips would do."""
+    effort_offset: float
+
+
+@dataclass(frozen=True)
+class Imagined:
+    design: Study
+    scenario: Scenario
+
+    @property
+    def settings(self) -> Settings:
+        """The simplest model that holds the scenario, with entry left free."""
+        scenario = self.scenario
+        groups = list((scenario.groups or {}).values())
+
+        def formula(name: str) -> str:
+            varies = any(isinstance(own.get(name), list | tuple) for own in (asdict(scenario), *groups))
+            terms = "*".join(["occasion"] * varies + ["group"] * any(name in own for own in groups))
+            tagged = any(own.get(f"tag_effect_{name}") for own in (asdict(scenario), *groups))
+            return "+".join(filter(None, [terms, "tagged" * tagged])) or "1"
+
+        formulas = {name: formula(name) for name in ("beta0", "sigma", "phi", "eta")}
+        formulas["density"] = "+".join(f"`{name}`" for name in scenario.density or {}) or "1"
+        if any({"alpha", "alpha_first"} & set(own) for own in groups):
+            formulas["entry"] = "occasion*group"
+        imperfect = scenario.delta_present != scenario.delta_away or scenario.retention != 1
+        return Settings("telemetry", "full", scenario.centres, "imperfect" if imperfect else "known", formulas)
+
+    def identity(self) -> dict[str, Any]:
+        return {"scenario": asdict(self.scenario) | {"design": study_digest(self.design)}}
+
+    def on(self, device: torch.device) -> Population:
+        study = scenario_study(self.scenario, self.design)
+        process = make_process(self.scenario, study, survey_tensors(study, 1.0, device))
+        beta1 = torch.tensor(true_values(self.scenario, study)["beta1"][None, ..., None], device=device)
+        return Population(study, process, beta1, 1.0)
+
+
+@dataclass(frozen=True)
+class Piloted:
+    fitted: Fitted
+
+    def __post_init__(self) -> None:
+        settings = self.fitted.settings
+        if settings.closed or settings.composite or not settings.spatial:
+            raise OscrError(
+                f"The pilot is {settings.describe()}. A design needs an open spatial fit with likelihood=full: fit that first."
+            )
+
+    @property
+    def settings(self) -> Settings:
+        settings = self.fitted.settings
+        return replace(settings, model="telemetry") if settings.model == "open" else settings
+
+    def identity(self) -> dict[str, Any]:
+        return {"pilot": self.fitted.identity()}
+
+    def on(self, device: torch.device) -> Population:
+        model, x, process = self.fitted.restore(device)
+        study = replace(self.fitted.study, individuals=seen_animals(self.fitted.study))
+        beta1 = model.values("beta1", x).view(1, 1, 1, 1) if "beta1" in model.predictors else None
+        return Population(study, replace(process, fixed_size=True), beta1, model.settings.effort_offset)
+
+
+def _repeat(table: Tensor, axis: int, count: int) -> Tensor:
+    return table.index_select(axis, torch.tensor(cycle(table.shape[axis], count), device=table.device))
+
+
+def _detection(population: Population, plan: Plan) -> Detection:
+    detection, study, length = population.process.detection, population.study, trip_length(population.study, plan)
+    log_rate = detection.log_rate
+    if population.beta1 is not None and "effort" in study.effort:
+        effort = by_occasion(study, study.effort, "detector", "effort", 0)
+        if not population.process.survey.log_effort.any():  # equal effort: unvisited pairs count as the others do
+            effort[:] = effort.max()
+        gain = np.log(effort * length + population.effort_offset) - np.log(effort + population.effort_offset)
+        log_rate = log_rate + population.beta1 * log_rate.new_tensor(gain)
+    elif abs(length - 1) > 0.01:
+        raise OscrError("km cannot be varied: the pilot has no beta1, the effect of effort. Vary trips instead.")
+    return Detection(
+        *(_repeat(table, 2, plan.occasions) for table in (log_rate, detection.sigma, detection.log_density))
+    )
+
+
+def _dynamics(dynamics: Dynamics, occasions: int, horizon: int) -> Dynamics:
+    """The same animals for every length of study up to `horizon`. A last column of `entry` holds those that come too late."""
+    assert dynamics.n_super is not None
+    assert dynamics.entry is not None
+    assert dynamics.phi is not None
+    assert dynamics.eta is not None
+    entrants = dynamics.n_super[..., None] * dynamics.entry
+    # Where the design starts over, averages stand in for what it does not say.
+    later = torch.cat([entrants[..., 1:].mean(-1, keepdim=True), entrants[..., 1:]], -1)
+    entrants = torch.cat([entrants[..., :1], _repeat(later, 2, horizon)[..., 1:]], -1)
+    usual_eta = dynamics.eta[..., 1:].mean(-1, keepdim=True).nan_to_num()
+    phi = torch.cat([dynamics.phi, dynamics.phi.mean(-1, keepdim=True)], -1)
+    eta = _repeat(torch.cat([usual_eta, dynamics.eta[..., 1:], usual_eta], -1), 3, occasions - 1)
+    shares = entrants / entrants.sum(-1, keepdim=True).clamp(min=1e-300)
+    return replace(
+        dynamics,
+        n_super=entrants.sum(-1),
+        entry=torch.cat([shares[..., :occasions], shares[..., occasions:].sum(-1, keepdim=True)], -1),
+        phi=_repeat(phi, 3, occasions - 1),
+        eta=pad(eta[..., 1:], (1, 0)),
+    )
+
+
+def within_study(dynamics: Dynamics) -> Dynamics:
+    """Without the animals that come too late."""
+    assert dynamics.n_super is not None
+    assert dynamics.entry is not None
+    in_time = dynamics.entry[..., :-1].sum(-1)
+    return replace(dynamics, n_super=dynamics.n_super * in_time, entry=dynamics.entry[..., :-1] / in_time[..., None])
+
+
+def carry_out(population: Population, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
+    """The model that the planned survey would fit, and the process that would make its data."""
+    base, study = population.process, planned_study(population.study, plan)
+    survey = survey_tensors(study, settings.effort_offset, base.survey.area.device)
+    groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
+    process = replace(
+        base,
+        survey=survey,
+        detection=_detection(population, plan),
+        dynamics=_dynamics(base.dynamics, plan.occasions, horizon),
+        tag_probability=survey.area.new_full((plan.occasions,), plan.tag_probability or 0.0),
+        tag_quota=None if plan.tags is None else tag_quota(plan.tags, survey),
+    )
+    assert process.dynamics.n_super is not None
+    if len(groups) not in (1, process.dynamics.n_super.shape[1]):
+        raise OscrError(
+            "The formulas split the animals into groups that the pilot did not estimate. Refit it with them."
+        )
+    return Model(Design(study, groups, survey), settings), process
+
+
+def true_coordinates(model: Model, process: Process, beta1: Tensor | None) -> Tensor:
+    """The model's nearest point to the truth."""
+    detection, dynamics, survey = process.detection, within_study(process.dynamics), model.survey
+    assert dynamics.n_super is not None
+    assert dynamics.entry is not None
+    assert dynamics.phi is not None
+    assert dynamics.eta is not None
+
+    def logit(probability: Tensor | None) -> Tensor:
+        return survey.area.new_full((1, 1), 10.0) if probability is None else probability.logit().clamp(-10, 10)
+
+    slope = (
+        beta1.mean().view(1, 1) if beta1 is not None and "beta1" in model.predictors else survey.area.new_zeros(1, 1)
+    )
+    habitat, alpha = detection.log_density - survey.area.log(), dynamics.entry.clamp(min=1e-9)
+    sizes = dynamics.n_super if len(model.design.groups) > 1 else dynamics.n_super.sum(1, keepdim=True)
+    kept = {"static": 1.0, "fidelity": None}.get(process.centres, 0.0)
+    tables = {
+        "beta0": detection.log_rate - slope * survey.log_effort,
+        "beta1": slope,
+        "sigma": detection.sigma.log(),
+        "density": habitat - habitat[..., :1],
+        "N_super": sizes.log(),
+        "gamma": logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
+        "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
+        "phi": logit(dynamics.phi),
+        "eta": logit(dynamics.eta[..., 1:]),
+        "kappa": logit(dynamics.kappa if kept is None else torch.full_like(slope, kept)),
+        "tau": (detection.sigma.mean((2, 3)) if dynamics.tau is None else dynamics.tau).log(),
+    }
+    return model.solve(tables | {name: logit(getattr(dynamics, name)) for name in TAG_PARAMETERS})

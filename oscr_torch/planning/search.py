@@ -1,0 +1,172 @@
+"""Screening a grid of plans, simulating the promising ones, and choosing the cheapest that is precise enough."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch import progress
+from oscr_torch.devices import choose_device
+from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.inference.settings import Settings
+from oscr_torch.planning.plans import Plan, make_plans
+from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores
+from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
+from oscr_torch.simulation.batching import Resources
+from oscr_torch.simulation.cluster import local_cluster
+from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.shards import ShardFolder
+
+MARGIN = 1.1
+"""A design whose screened CV is within this factor of the target may yet meet it."""
+PLAN_COLUMNS = ("tag_probability", "tags", "trips", "km", "occasions")
+
+
+@dataclass(frozen=True)
+class Goal:
+    parameter: str
+    cv: float
+    trend: float | None
+    costs: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        require_choice("target_parameter", self.parameter, JUDGED)
+        if not require_number("target_cv", self.cv, 0) < 1:
+            raise OscrError(f"target_cv={self.cv} is not a share. For {self.cv}%, write {float(self.cv) / 100:g}.")
+        if self.trend is not None:
+            require_number("trend", self.trend, -0.99, 10)
+
+
+@dataclass(frozen=True, eq=False)
+class Designs:
+    """The results of `design`."""
+
+    table: pd.DataFrame
+    """A row for each design, cheapest first. docs/designing.md describes the columns."""
+    cheapest: pd.Series | None
+    """The row of the cheapest design that meets the target, if any does."""
+    verdict: str
+    warnings: tuple[str, ...]
+    _goal: Goal
+
+    def __repr__(self) -> str:
+        return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def _screen(trial: Trial, goal: Goal) -> dict[str, Any]:
+    plan, found = trial.job.plan, trial.screen()
+    row = asdict(plan) | {"cost": plan.cost(goal.costs, found["tagged"])}
+    row |= {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
+    row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in JUDGED}
+    return row | ({} if goal.trend is None else {"screened_power": screened_power(goal.trend, found["trend_se"])})
+
+
+def on_frontier(cv: pd.Series) -> pd.Series:
+    """Of designs in order of cost, those more precise than every cheaper one."""
+    return cv < cv.fillna(np.inf).cummin().shift(fill_value=np.inf)
+
+
+def _promising(cv: pd.Series, target: float) -> list[int]:
+    """Designs in the order in which to simulate them: those that may meet the target by cost, then the nearest misses."""
+    hopeful, frontier = cv <= MARGIN * target, on_frontier(cv)
+    return [*cv.index[hopeful & frontier], *cv[~hopeful & frontier].sort_values().index, *cv.index[~frontier]]
+
+
+def describe(row: pd.Series) -> str:
+    tagging = f"{row['tags']:g} tags" if "tags" in row else f"tagging probability {row['tag_probability']:g}"
+    length = f" of {row['km']:g} km" if "km" in row else ""
+    return f"{tagging}, and {row['trips']:g} trips{length} in each of {row['occasions']:g} occasions"
+
+
+def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:
+    name = goal.parameter
+    if row["replicates"] == 0:
+        yield "No design was simulated, so bias, coverage and failed fits are unknown. Raise shortlist."
+        return
+    if row[f"cv_{name}"] + 2 * row[f"cv_{name}_se"] > goal.cv:
+        yield "The chosen design meets the target by less than twice its Monte Carlo error. Raise replicates to be sure."
+    if abs(bias := row[f"bias_{name}"]) > 2 * row[f"bias_{name}_se"] + row[f"cv_{name}"] * row[f"truth_{name}"] / 2:
+        yield f"In the chosen design {name} has a bias of {bias / row[f'truth_{name}']:+.1%}, which the CV does not show."
+
+
+def _conclude(table: pd.DataFrame, goal: Goal) -> Designs:
+    name, simulated = goal.parameter, table["replicates"] > 0
+    cv = table[f"cv_{name}" if simulated.any() else f"screened_cv_{name}"]
+    table["meets_target"] = cv.fillna(table[f"screened_cv_{name}"]) <= goal.cv
+    # A CV among the fits that happened to converge flatters a design whose fits often fail.
+    table.loc[table["converged"] < 0.95, "meets_target"] = False
+    warnings = [
+        f"{1 - row['converged']:.1%} of the fits of design {row['design']} failed, and are not in its CV, bias or coverage."
+        for _, row in table[table["converged"] < 1].iterrows()
+    ]
+    aim = f"a CV of {100 * goal.cv:.3g}% for {name}"
+    if not (good := table["meets_target"] & cv.notna()).any():
+        verdict = f"No design reaches {aim}."
+        if cv.notna().any():
+            best = table.loc[cv.idxmin()]
+            verdict += f" The most precise is design {best['design']}, at {100 * cv.min():.3g}%: {describe(best)}."
+        return Designs(table, None, verdict, tuple(warnings), goal)
+    best = table[good].iloc[0]
+    verdict = (
+        f"The cheapest design with {aim} is design {best['design']}: {describe(best)}. It costs {best['cost']:,.0f}, and its "
+        f"{'simulated' if simulated.any() else 'screened'} CV is {100 * cv[best.name]:.3g}%."
+    )
+    near = table[: best.name][(cv - 2 * table[f"cv_{name}_se"] <= goal.cv)[: best.name]].query("converged >= 0.95")
+    warnings += [
+        f"The cheaper design {design} misses the target by less than twice its Monte Carlo error. Raise replicates to be sure."
+        for design in near["design"][:1]
+    ]
+    return Designs(table, best, verdict, (*warnings, *_cautions(best, goal)), goal)
+
+
+def search_designs(
+    source: Imagined | Piloted,
+    settings: Settings,
+    grid: Mapping[str, Any],
+    goal: Goal,
+    shortlist: int | None,
+    replicates: int,
+    seed: int,
+    folder: Path,
+    resources: Resources,
+) -> Designs:
+    """`shortlist` designs are simulated, and more while none has met the target and some may. None simulates all."""
+    population = source.on(choose_device("cpu" if resources.scheduler else resources.device))
+    plans = make_plans(population.study, grid)
+    horizon = max(plan.occasions for plan in plans)
+
+    def trial(plan: Plan) -> Trial:
+        return Trial(TrialJob(source, settings, plan, horizon, seed), population)
+
+    for plan in (plans[0], plans[-1]):  # bad settings fail before anything is written
+        trial(plan)
+    values = {name: list(dict.fromkeys(getattr(plan, name) for plan in plans)) for name in PLAN_COLUMNS}
+    ShardFolder(folder).claim({"kind": "design"} | source.identity() | asdict(settings) | values | {"seed": seed})
+    rows = []
+    with progress.task("Screening", len(plans)) as advance:
+        for plan in plans:
+            rows.append(_screen(trial(plan), goal))
+            advance(1)
+    table = pd.DataFrame(rows).drop(columns=[name for name in PLAN_COLUMNS if values[name] == [None]])
+    table = table.sort_values("cost", kind="stable").assign(replicates=0, converged=np.nan)
+    table.insert(0, "design", range(1, len(table) + 1))
+    scores = [f"{score}_{name}{end}" for name in JUDGED for score in SCORES for end in ("", "_se")]
+    scores += [f"truth_{name}" for name in JUDGED] + ["power", "power_se"] * (goal.trend is not None)
+    table = table.reindex(columns=[*table, *scores])
+    screened = table[f"screened_cv_{goal.parameter}"]
+    with local_cluster(resources if shortlist != 0 else Resources()) as remote:
+        for done, place in enumerate(_promising(screened, goal.cv) if shortlist != 0 else []):
+            met = ((table[f"cv_{goal.parameter}"] <= goal.cv) & (table["converged"] >= 0.95)).any()
+            if shortlist is not None and done >= shortlist and (met or not screened[place] <= goal.cv):
+                continue
+            own = trial(plans[place])
+            label = f"Simulating design {table.at[place, 'design']}"
+            store = run_job(own.job, replicates, folder / "trials" / plans[place].label, remote, label)
+            for column, value in simulated_scores(store, replicates, own.parameters, goal.trend).items():
+                if column in table:
+                    table.at[place, column] = value
+    return _conclude(table.reset_index(drop=True), goal)

@@ -1,0 +1,123 @@
+"""One plan on trial: its precision from the expected information, or from simulating and fitting."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oscr_torch import progress
+from oscr_torch.inference.estimates import Estimates, Uncertainty, join
+from oscr_torch.inference.maximise import DataSets, Optimum, Outcome
+from oscr_torch.inference.quantities import Quantity, estimate_labels, quantities, stack_values
+from oscr_torch.inference.settings import Settings
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.likelihood.parameters import Dynamics
+from oscr_torch.likelihood.states import presence
+from oscr_torch.planning.plans import Plan
+from oscr_torch.planning.population import Imagined, Piloted, Population, carry_out, true_coordinates, within_study
+from oscr_torch.simulation.batching import Arrays
+from oscr_torch.simulation.job import as_observed, tallies
+from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
+
+JUDGED = ("N_super", "N", "phi", "eta")
+# The size of the population whose information stands for the expectation: less where each animal is costly.
+_SCREENED_ANIMALS, _SCREENED_ANIMALS_ONE_BY_ONE = 20_000, 5_000
+
+
+@dataclass(frozen=True)
+class TrialJob:
+    source: Imagined | Piloted
+    settings: Settings
+    plan: Plan
+    horizon: int
+    """The most occasions of any plan. All plans see the same animals."""
+    seed: int
+
+    def identity(self) -> dict[str, Any]:
+        run = {"plan": asdict(self.plan), "horizon": self.horizon, "seed": self.seed}
+        return {"kind": "trial"} | self.source.identity() | asdict(self.settings) | run
+
+    def on(self, device: torch.device) -> "Trial":
+        return Trial(self, self.source.on(device))
+
+
+class Trial:
+    steps = 1
+
+    def __init__(self, job: TrialJob, population: Population) -> None:
+        self.job, self._beta1 = job, population.beta1
+        self.model, self.process = carry_out(population, job.plan, job.horizon, job.settings)
+        self.replicate_bytes = replicate_bytes(self.process, self.model.size)
+        time = self.model.survey.area.new_tensor(self.model.design.study.occasions["time"].to_list())
+        self._trend_weights = (time - time.mean()) / (time - time.mean()).square().sum()
+        labels, suffix = estimate_labels(self.model, brief=True), "_realised" * self.process.fixed_size
+        sizes = labels["parameter"].isin([f"N{suffix}", f"N_super{suffix}"]) & (labels["group"] == "")
+        self._rows = [*np.flatnonzero(sizes | labels["parameter"].isin(["phi", "eta"])), len(labels)]
+        self.parameters = np.array([*labels["parameter"].str.removesuffix("_realised"), "trend"])[self._rows]
+        """What each column of the results estimates."""
+
+    def _trend(self, dynamics: Dynamics) -> Tensor:
+        """The least-squares slope of log N over time."""
+        assert dynamics.n_super is not None
+        return (dynamics.n_super[..., None] * presence(dynamics)).sum(1).log() @ self._trend_weights
+
+    def _estimates(self, optimum: Optimum, histories: Histories) -> Estimates:
+        uncertainty = Uncertainty(optimum)
+        trend = uncertainty.delta(
+            lambda x: [Quantity("trend", "identity", self._trend(self.model.population(x))[:, None, None])]
+        )
+        return join([uncertainty.estimates(histories, brief=True), trend]).rows(self._rows)
+
+    def _truth(self, process: Process, simulated: Simulated) -> np.ndarray:
+        dynamics, batch = within_study(process.dynamics), len(simulated.present)
+        assert dynamics.n_super is not None
+        values = stack_values(quantities(self.model, true_coordinates(self.model, process, self._beta1), brief=True))
+        truth = np.tile(values.cpu().numpy()[:, np.minimum(self._rows, values.shape[1] - 1)], (batch, 1))
+        expected = (dynamics.n_super[..., None] * presence(dynamics), dynamics.n_super)
+        present, total = (simulated.present, simulated.n_super) if process.fixed_size else expected
+        for name, own in {"N": present.sum(1), "N_super": total.sum(1), "trend": self._trend(dynamics)}.items():
+            truth[:, self.parameters == name] = own.view(len(own), -1).cpu().numpy()
+        return truth
+
+    def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
+        simulated = simulate_batch(self.process, self.job.seed, replicates)
+        histories = as_observed(simulated.histories, self.model.design)
+        optimum = DataSets(histories, self.model.survey).fit(self.model)
+        estimates = self._estimates(optimum, histories)
+        advance(len(replicates))
+        arrays = {name: getattr(estimates, name) for name in ("estimate", "se", "lower", "upper")}
+        return arrays | {"truth": self._truth(self.process, simulated), "outcome": optimum.outcome.cpu().numpy()}
+
+    def screen(self) -> dict[str, float]:
+        """Expected counts, CVs and the trend's standard error, with no fitting.
+
+        Animals are independent, so the information grows in proportion to their number. That of one very large population
+        at the true values, scaled down, is the expected information to within a percent or two.
+        """
+        dynamics, form, quota = self.process.dynamics, self.model.form, self.process.tag_quota
+        assert dynamics.n_super is not None
+        one_by_one = form.linked_centres or form.imperfect or self.process.group_known < 1
+        animals = _SCREENED_ANIMALS_ONE_BY_ONE if one_by_one else _SCREENED_ANIMALS
+        copies = max(1, round(animals / max(float(dynamics.n_super.sum()), 1)))
+        large = replace(
+            self.process,
+            dynamics=replace(dynamics, n_super=dynamics.n_super * copies),
+            tag_quota=None if quota is None else quota * copies,
+        )
+        simulated = simulate_batch(large, self.job.seed, [0])
+        histories = as_observed(simulated.histories, self.model.design)
+        x = true_coordinates(self.model, large, self._beta1)
+        outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
+        optimum = Optimum(
+            DataSets(histories, self.model.survey).objective(self.model), x, x[:, 0] * 0, outcome, outcome
+        )
+        se, truth = self._estimates(optimum, histories).se[0] * copies**0.5, self._truth(large, simulated)[0]
+        found = {"trend_se": se[-1]}
+        for name in JUDGED:
+            own = (self.parameters == name) & (np.isfinite(se) | (name.startswith("N")))
+            found[f"cv_{name}"] = np.sqrt(np.mean(se[own] ** 2)) / truth[own].mean() if truth[own].sum() else np.nan
+        for name, count in tallies(histories).items():
+            found |= {name: float(count) / copies, f"{name}_se": float(count) ** 0.5 / copies}
+        return found

@@ -1,0 +1,142 @@
+"""The figures, TensorBoard events and terminal tables of a design study."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import PercentFormatter, StrMethodFormatter
+
+from oscr_torch.files import atomic_folder
+from oscr_torch.planning.search import PLAN_COLUMNS, Designs, on_frontier
+from oscr_torch.planning.trial import JUDGED
+from oscr_torch.report.figures import COLOURS, GREY, panels, save_figure, style
+from oscr_torch.report.tensorboard import events
+from oscr_torch.report.terminal import print_lines, print_table, print_warnings
+
+_MOST_ROWS = 40
+
+
+def _effort_label(row: pd.Series) -> str:
+    return (
+        f"{row['trips']:g} trips"
+        + (f" of {row['km']:g} km" if "km" in row else "")
+        + f", {row['occasions']:g} occasions"
+    )
+
+
+@style()
+def heat_map(designs: Designs) -> Figure:
+    goal, tagging = designs._goal, "tags" if "tags" in designs.table else "tag_probability"
+    table = designs.table.sort_values([name for name in ("occasions", "km", "trips") if name in designs.table])
+    table = table.assign(effort=[_effort_label(row) for _, row in table.iterrows()])
+    cv = table.pivot(index="effort", columns=tagging, values=f"screened_cv_{goal.parameter}").loc[
+        table["effort"].unique()
+    ]
+    figure, (axes,) = panels(1, 1, min(4.8 + 0.75 * cv.shape[1], 16), min(1.6 + 0.36 * len(cv), 30))
+    image = axes.imshow(cv, cmap="viridis_r", aspect="auto", origin="lower")
+    for row, column in np.argwhere(cv.notna()) if cv.size <= 600 else ():
+        value = float(cv.iat[row, column])
+        shade, weight = "white" if value > np.mean(image.get_clim()) else "black", "bold" if value <= goal.cv else None
+        axes.text(column, row, f"{100 * value:.3g}%", ha="center", va="center", color=shade, weight=weight)
+    if (best := designs.cheapest) is not None:
+        corner = (cv.columns.get_loc(best[tagging]) - 0.5, cv.index.get_loc(_effort_label(best)) - 0.5)
+        axes.add_patch(Rectangle(corner, 1, 1, fill=False, edgecolor=COLOURS[5], linewidth=3, clip_on=False, zorder=5))
+    axes.set_xticks(range(cv.shape[1]), [f"{value:g}" for value in cv.columns])
+    axes.set_yticks(range(0, len(cv), 1 + len(cv) // 120), cv.index[:: 1 + len(cv) // 120])
+    axes.set(xlabel="Tags" if tagging == "tags" else "Chance of tagging an untagged animal that is seen")
+    figure.colorbar(image, ax=axes, format=PercentFormatter(1))
+    figure.suptitle(
+        f"Screened CV of {goal.parameter}. Bold is within the target"
+        + "; the frame marks the choice" * (best is not None),
+        size=10,
+    )
+    return figure
+
+
+@style()
+def frontier_figure(designs: Designs) -> Figure:
+    goal, table = designs._goal, designs.table
+    screened, simulated = table[f"screened_cv_{goal.parameter}"], table[table["replicates"] > 0]
+    figure, (axes,) = panels(1, 1, 8, 4.2)
+    axes.scatter(table["cost"], screened, 16, "#b8c2cc", label="screened")
+    best = on_frontier(screened)
+    axes.step(
+        table["cost"][best], screened[best], "o-", where="post", color=COLOURS[0], ms=4, label="best for its cost"
+    )
+    if len(simulated):
+        cv, se = simulated[f"cv_{goal.parameter}"], simulated[f"cv_{goal.parameter}_se"]
+        axes.errorbar(
+            simulated["cost"], cv, 1.96 * se, fmt="D", color=COLOURS[1], ms=4, label="simulated, 95% interval"
+        )
+    for _, row in table[best].iloc[:: 1 + int(best.sum()) // 25].iterrows():
+        axes.annotate(
+            f"{row['design']:g}", (row["cost"], screened[row.name]), (4, 3), textcoords="offset points", size=8
+        )
+    if designs.cheapest is not None:
+        place = designs.cheapest.name
+        axes.scatter(
+            table["cost"][place], screened[place], 180, "none", edgecolor=COLOURS[5], linewidth=2, label="choice"
+        )
+    axes.axhline(goal.cv, color=GREY, linestyle=":", label="target")
+    axes.set(xlabel="Cost (numbers are designs)", ylabel=f"CV of {goal.parameter}", ylim=(0, None))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def report_designs(designs: Designs, folder: Path) -> None:
+    table = designs.table
+    save_figure(heat_map(designs), folder / "heat_map.png")
+    save_figure(frontier_figure(designs), folder / "frontier.png")
+    plan = [name for name in PLAN_COLUMNS if name in table]
+    old = [path.name for path in (folder / "tensorboard").glob("*")]
+    with atomic_folder(folder / "tensorboard", stale=old) as scratch:
+        with events(scratch) as log:
+            for name in ("heat_map", "frontier"):
+                log.image(name, folder / f"{name}.png")
+            for name in JUDGED:
+                cv = table[f"screened_cv_{name}"]
+                for place in cv.index[on_frontier(cv)]:
+                    log.scalar(f"best_cv_by_cost/{name}", cv[place], round(table["cost"][place]))
+        for _, row in table[table["replicates"] > 0].iterrows():
+            with events(scratch / f"design-{row['design']}") as log:
+                scores = row.drop([*plan, "design"]).astype(float)
+                log.results({name: float(row[name]) for name in plan}, dict(scores), int(row["replicates"]))
+
+
+def _percent(values: pd.Series, errors: pd.Series | None = None, digits: int = 1) -> list[str]:
+    texts = [f"{100 * value:.{digits}f}%" if np.isfinite(value) else "" for value in values]
+    if errors is None:
+        return texts
+    return [text and f"{text} ({100 * error:.{digits}f})" for text, error in zip(texts, errors, strict=True)]
+
+
+def print_designs(designs: Designs) -> None:
+    table, target = designs.table, designs._goal.parameter
+    if len(table) > _MOST_ROWS:
+        table = table[on_frontier(table[f"screened_cv_{target}"]) | (table["replicates"] > 0)]
+    shown = table[["design"]].assign(
+        **{name.removesuffix("_probability"): table[name].map("{:g}".format) for name in PLAN_COLUMNS if name in table},
+        **{name: table[name].map("{:,.0f}".format) for name in ("cost", "seen", "tagged")},
+        **{name: _percent(table[f"screened_cv_{name}"]) for name in JUDGED},
+        **({"power": _percent(table["screened_power"], digits=0)} if "power" in table else {}),
+    )
+    print_table(
+        shown, "Screened CVs" + ", of the designs that are best for their cost" * (len(table) < len(designs.table))
+    )
+    if len(tried := table[table["replicates"] > 0]):
+        truth = tried[f"truth_{target}"]
+        columns = {"CV": _percent(tried[f"cv_{target}"], tried[f"cv_{target}_se"], 2)}
+        columns |= {
+            name: _percent(tried[f"{score}_{target}"] / scale, tried[f"{score}_{target}_se"] / scale)
+            for name, score, scale in (("bias", "bias", truth), ("RMSE", "rmse", truth), ("coverage", "coverage", 1))
+        }
+        if "power" in table:
+            columns["power"] = _percent(tried["power"], tried["power_se"], 0)
+        title = f"{target} in {tried['replicates'].iloc[0]} simulated data sets (Monte Carlo error)"
+        print_table(tried[["design"]].assign(**columns), title)
+    print_lines([designs.verdict])
+    print_warnings(designs.warnings)

@@ -1,0 +1,125 @@
+"""Computing shards on a Dask cluster. Jobs and results travel over its connections, so workers need no shared disk."""
+
+import logging
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import lru_cache
+from importlib.metadata import version
+from itertools import islice
+from typing import Any
+
+import torch
+
+from oscr_torch import progress
+from oscr_torch.devices import choose_device
+from oscr_torch.errors import OscrError
+from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
+
+_LOOPBACK = "127.0.0.1"
+_CONNECT_SECONDS = 15
+
+
+def _dask() -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise OscrError("workers and scheduler need Dask. Install it with: pip install 'oscr-torch[cluster]'") from None
+    return distributed
+
+
+@contextmanager
+def local_cluster(resources: Resources) -> Iterator[Resources]:
+    """Turn `workers=N` into the address of a running cluster. Other resources pass through."""
+    if resources.workers == 1:
+        yield resources
+        return
+    choose_device(resources.device)
+    with _dask().LocalCluster(
+        n_workers=int(resources.workers),
+        threads_per_worker=1,
+        host=_LOOPBACK,
+        # The scheduler serves a status page even without a dashboard.
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+        memory_limit=0,  # memory_gb does this job, and Dask would kill a worker in mid-shard
+        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],  # Ctrl-C is for this process to handle
+        silence_logs=logging.CRITICAL,
+    ) as cluster:
+        yield replace(resources, workers=1, scheduler=cluster.scheduler_address)
+
+
+def worker_device(name: str, worker_name: object) -> torch.device:
+    """Workers with numbers for names, as local ones have, take the GPUs in turn."""
+    device = choose_device(name)
+    if device.type == "cuda" and device.index is None and str(worker_name).isdigit():
+        return torch.device("cuda", int(str(worker_name)) % torch.cuda.device_count())
+    return device
+
+
+@lru_cache(maxsize=1)
+def _batcher(message: bytes) -> Batcher:
+    job, resources = pickle.loads(message)
+    torch.set_num_threads(1)
+    return Batcher(job.on(worker_device(resources.device, _dask().get_worker().name)), resources)
+
+
+def _compute(release: str, message: bytes, replicates: range) -> Arrays:
+    """Runs on a worker."""
+    if (own := version("oscr-torch")) != release:
+        raise OscrError(f"A worker has oscr-torch {own}, and this machine has {release}. Install the same on all.")
+    return _batcher(message)(replicates, lambda steps: None)
+
+
+def _connect(address: str) -> Any:
+    try:
+        return _dask().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OscrError:
+        raise
+    except (OSError, ValueError) as error:
+        raise OscrError(
+            f"scheduler={address} cannot be reached ({error}). Give the address that `dask scheduler` printed."
+        ) from None
+
+
+def compute_remotely(
+    job: Job, shards: list[range], resources: Resources, advance: progress.Advance
+) -> Iterator[tuple[range, Arrays]]:
+    """Shards in the order in which they end. Dask gives the work of a lost worker to another."""
+    dask, message = _dask(), pickle.dumps((job, resources))
+    with _connect(str(resources.scheduler)) as client:
+        if not client.nthreads():
+            print(f"Waiting for a worker to join {resources.scheduler}", file=sys.stderr)
+            client.wait_for_workers(1)
+        # With fewer shards than workers, each is split so that none stands idle.
+        parts = -(-sum(client.nthreads().values()) // len(shards))
+        waiting = ((shard, piece) for shard in shards for piece in split_evenly(shard, parts))
+        running = dask.as_completed(loop=client.loop)
+        sent: dict[Any, tuple[range, range]] = {}
+        done: dict[range, dict[range, Arrays]] = {}
+        try:
+            while True:
+                # A short queue keeps memory flat, and grows when workers join.
+                for shard, piece in islice(waiting, max(0, 2 * sum(client.nthreads().values()) + 1 - len(sent))):
+                    future = client.submit(_compute, version("oscr-torch"), message, piece, pure=False)
+                    sent[future] = shard, piece
+                    running.add(future)
+                if not sent:
+                    return
+                future = next(running)
+                shard, piece = sent.pop(future)
+                done.setdefault(shard, {})[piece] = future.result()
+                advance(len(piece))
+                if sum(map(len, done[shard])) == len(shard):
+                    pieces = done.pop(shard)
+                    yield shard, join_arrays([pieces[key] for key in sorted(pieces, key=lambda own: own.start)])
+        except dask.KilledWorker:
+            raise OscrError(
+                "Several workers died on the same shard, most likely for want of memory. Lower memory_gb, and run the "
+                "command again: finished shards are kept."
+            ) from None
+        except (dask.client.FutureCancelledError, dask.client.ClosedClientError, OSError):
+            raise OscrError(
+                f"The connection to scheduler={resources.scheduler} was lost. Run the command again: finished shards are kept."
+            ) from None

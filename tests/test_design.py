@@ -1,0 +1,147 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import CPU, oscr
+from pytest import approx
+from scipy.stats import norm
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from oscr_torch import OscrError, design, fit, read_study, simulate
+from oscr_torch.planning.plans import Plan
+from oscr_torch.planning.population import Imagined
+from oscr_torch.planning.trial import TrialJob
+from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.simulation.simulator import simulate_batch
+
+
+@pytest.fixture(scope="module")
+def scenario(small_scenario):
+    return {name: value for name, value in small_scenario.items() if name != "tag_probability"} | {"n_super": 800}
+
+
+def trial(scenario, horizon=5, **plan):
+    source = Imagined(read_study(scenario["design"]), Scenario.of(scenario))
+    plan = Plan(**{"tag_probability": 0.2, "tags": None, "trips": 4, "km": None, "occasions": 5} | plan)
+    return TrialJob(source, source.settings, plan, horizon, 1).on(CPU)
+
+
+def data(scenario, **plan):
+    return simulate_batch(trial(scenario, **plan).process, 1, range(3))
+
+
+def test_screening_predicts_the_simulated_precision(scenario):
+    table = design(scenario, tag_probability=0.3, trips=6, trend=0.05, shortlist=1, replicates=600, target_cv=0.2).table
+    row = table.iloc[0]
+    for name in ("N_super", "N", "phi", "eta"):
+        assert row[f"screened_cv_{name}"] == approx(row[f"cv_{name}"], rel=0.1)
+        assert abs(row[f"bias_{name}"]) < 0.25 * row[f"rmse_{name}"]
+        assert row[f"coverage_{name}"] == approx(0.95, abs=0.03)
+        # The error of a normal sample's standard deviation.
+        assert name == "N" or row[f"cv_{name}_se"] == approx(row[f"cv_{name}"] / np.sqrt(1200), rel=0.25)
+    assert 0.2 < row["power"] < 0.8
+    assert row["screened_power"] == approx(row["power"], abs=3 * row["power_se"])
+
+
+def test_power_is_that_of_a_planted_trend(scenario):
+    """Entry makes up for departures, and adds 6% an occasion. The slope of log N is then tested the plain way."""
+    sizes = 1.06 ** np.arange(5)
+    entrants = np.r_[1, sizes[1:] - 0.6 * sizes[:-1]]
+    growing = scenario | {"eta": 0, "alpha": list(entrants / entrants.sum()), "population": "poisson"}
+    predicted = design(growing, tag_probability=0, trips=4, trend=0.06, model="no_return", shortlist=0).table
+    fits = simulate(growing, replicates=400, models=["no_return"], formula={"phi": "1"}, standard_errors=False)
+    log_n = np.log(fits.estimates.query("parameter == 'N'")["estimate"].to_numpy().reshape(400, 5))
+    slopes = np.polyfit(np.arange(5), log_n.T, 1)[0]
+    power = np.mean(np.abs(slopes) > norm.ppf(0.975) * slopes.std())
+    assert 0.3 < power < 0.8
+    assert predicted["screened_power"].item() == approx(power, abs=0.07)
+
+
+def test_expected_counts_are_those_of_simulate(scenario):
+    row = design(scenario, tag_probability=0.3, trips=4, shortlist=0).table.iloc[0]
+    fits = simulate(scenario | {"tag_probability": 0.3}, replicates=60, models=["closed"], standard_errors=False).fits
+    for name in ("seen", "recaptured", "tagged"):
+        assert row[name] == approx(fits[name].mean(), abs=3 * np.hypot(row[f"{name}_se"], fits[name].sem()))
+
+
+def test_designs_share_their_luck(scenario):
+    plain, more_tags, more_trips = data(scenario), data(scenario, tag_probability=0.6), data(scenario, trips=8)
+    shorter = data(scenario, occasions=3)
+    assert torch.equal(plain.present, more_trips.present)
+    assert torch.equal(plain.present[..., :3], shorter.present)
+    assert torch.equal(plain.histories.count, more_tags.histories.count)
+    assert (more_tags.histories.tagged <= plain.histories.tagged).all()
+    assert (more_trips.histories.seen().sum(1) >= plain.histories.seen().sum(1)).all()
+
+
+def test_more_trips_and_longer_trips_are_kept_apart(scenario):
+    plain = trial(scenario).process
+    effort = read_study(scenario["design"]).effort["effort"].to_numpy().reshape(5, 9)
+    more, longer = trial(scenario, trips=8).process, trial(scenario, km=2 * effort.sum() / 20).process
+    assert torch.equal(more.survey.surveys, 2 * plain.survey.surveys)
+    assert torch.equal(more.detection.log_rate, plain.detection.log_rate)
+    assert torch.equal(longer.survey.surveys, plain.survey.surveys)
+    gain = (longer.detection.log_rate - plain.detection.log_rate)[0, 0].numpy()
+    assert gain == approx(0.5 * np.log((2 * effort + 1) / (effort + 1)))
+
+
+def test_a_budget_of_tags_is_spread_and_never_exceeded(scenario):
+    tagged = data(scenario, tag_probability=None, tags=20).histories.tagged
+    assert [(tagged == occasion).sum(1).tolist() for occasion in range(5)] == [[5] * 3] * 4 + [[0] * 3]
+
+
+def test_the_cheapest_design_that_meets_the_target(scenario):
+    cost = {"tag": 10, "trip": 100, "km": 1, "occasion": 7}
+    grid = {"tags": [0, 30], "trips": [2, 8], "km": [10, 20], "occasions": [4, 7], "cost": cost, "shortlist": 0}
+    result = design(scenario, target_cv=0.05, **grid)
+    table = result.table
+    assert len(table) == 16
+    assert table["cost"].tolist() == approx(table.eval("10 * tags + occasions * (7 + trips * (100 + km))").tolist())
+    assert 0 < table["meets_target"].sum() < 16
+    assert result.cheapest["cost"] == table.query("screened_cv_N_super <= 0.05")["cost"].min()
+    hopeless = design(scenario, target_cv=0.001, **grid | {"km": 10, "occasions": 4})
+    assert hopeless.cheapest is None
+    assert hopeless.verdict.startswith("No design reaches")
+
+
+def test_a_pilot_predicts_its_own_errors(small):
+    pilot = fit(small, formula={"phi": "sex", "eta": "1"})
+    row = design(pilot=pilot, tag_probability=0, trips=4, shortlist=0).table.iloc[0]
+    total = pilot.estimates.query("parameter == 'N_super_realised' and group == ''").iloc[0]
+    assert row["screened_cv_N_super"] == approx(total["se"] / total["estimate"], rel=0.1)
+    assert row["seen"] == approx(small.encounters["individual"].nunique(), rel=0.03)
+    with pytest.raises(OscrError, match="open spatial fit"):
+        design(pilot=fit(small, "closed"))
+
+
+def test_the_command_writes_everything_and_reuses_its_work(scenario, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    keys = [f"scenario.{name}={value}" for name, value in scenario.items()]
+    keys += ["tags=[0,20]", "trips=4", "replicates=5", "shortlist=1"]
+    assert oscr("design", *keys, "target_cv=0.3") == 0
+    assert "The cheapest design" in capsys.readouterr().out
+    (out,) = (tmp_path / "outputs/design").iterdir()
+    assert pd.read_csv(out / "designs.csv")["replicates"].tolist() == [5, 0]
+    assert set(EventAccumulator(str(out / "tensorboard")).Reload().Tags()["images"]) == {"heat_map", "frontier"}
+    assert "cv_N" in EventAccumulator(str(out / "tensorboard/design-1")).Reload().Tags()["scalars"]
+    (shard,) = out.glob("trials/*/shards/*.npz")
+    written = shard.stat().st_mtime_ns
+    assert oscr("design", *keys, "target_cv=0.4", "cost.trip=3") == 0
+    assert shard.stat().st_mtime_ns == written
+    assert oscr("design", *keys, "scenario.phi=0.3", f"out={out}") == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"tags": 5, "tag_probability": 0.1}, "not both"),
+        ({"target_cv": 5}, "write 0.05"),
+        ({"cost": {"boat": 1}}, "not one of"),
+        ({"trips": []}, "empty list"),
+        ({"trips": list(range(1, 100)), "km": list(range(1, 100))}, "the limit is"),
+        ({"scenario": {"tag_probability": 0.5}}, "part of the design"),
+    ],
+)
+def test_mistakes(arguments, message):
+    with pytest.raises(OscrError, match=message):
+        design(**arguments)
