@@ -3,6 +3,7 @@ defaults:
   - _self_
   - shared/replicates
   - shared/compute
+  - shared/scenario
   - scenario: cape_cod
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -18,6 +18,8 @@ detector_km2: null  # for searched cells finer than cell_km2
 max_gap_minutes: null  # a longer step is not effort; null follows the track's own pace
 max_speed_kmh: null  # a faster step is a GPS jump; null follows the track's own speed
 track_date: null  # for a track with no dates
+transects: false  # true keeps the tracks as lines, and the sightings as positions
+truncate_km: null  # with transects, sightings farther from the lines are left out
 stations: null  # a table of station, position, start and end
 occasions: month  # half-month, week, year, or a table of date ranges
 timezone: null  # like America/New_York; null goes by the longitude

@@ -4,6 +4,7 @@ defaults:
   - shared/model
   - shared/replicates
   - shared/compute
+  - shared/scenario
   - scenario: cape_cod
   - experiment: null
   - override hydra/job_logging: none

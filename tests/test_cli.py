@@ -13,8 +13,8 @@ from helpers import ROOT, oscr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from oscr_torch import fit, read_experiment, read_fit
-from oscr_torch.cli.keys import CONF
 from oscr_torch.inference.settings import Settings
+from oscr_torch.presets import CONF
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import write_study
 
@@ -30,7 +30,7 @@ def quick(small_scenario):
 
 
 def test_config_defaults_are_the_librarys():
-    assert yaml.safe_load((CONF / "scenario/cape_cod.yaml").read_text()) == asdict(Scenario())
+    assert yaml.safe_load((CONF / "shared/scenario.yaml").read_text())["scenario"] == asdict(Scenario())
     assert Settings(**yaml.safe_load((CONF / "shared/model.yaml").read_text())) == Settings()
 
 
@@ -168,7 +168,7 @@ def test_an_installed_wheel_simulates_from_any_folder(tmp_path):
         *tmp_path.glob("dist/*.whl"),
     )
     site = str(tmp_path / "site")
-    assert run(sys.executable, "-c", "from oscr_torch.cli.keys import CONF; print(CONF)", PYTHONPATH=site).startswith(
+    assert run(sys.executable, "-c", "from oscr_torch.presets import CONF; print(CONF)", PYTHONPATH=site).startswith(
         site
     )
     assert "N_super" in run(f"{site}/bin/oscr", "simulate", "replicates=2", "models=[nonspatial]", PYTHONPATH=site)

@@ -18,8 +18,17 @@ from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import read_study
+from oscr_torch.study.study import Study
 
 Values = float | Sequence[float] | None
+
+
+def _by_detectors(study: Study) -> Study:
+    if len(study.transects):
+        raise OscrError(
+            "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
+        )
+    return study
 
 
 def _source(scenario: Mapping[str, Any] | None, pilot: Fit | Folder | None) -> Imagined | Piloted:
@@ -27,10 +36,12 @@ def _source(scenario: Mapping[str, Any] | None, pilot: Fit | Folder | None) -> I
     if pilot is None:
         if truth.tags is not None or truth.tag_probability != Scenario().tag_probability:
             raise OscrError("Tagging is part of the design. Give tag_probability or tags without `scenario.` in front.")
-        return Imagined(read_study(truth.design), truth)
+        return Imagined(_by_detectors(read_study(truth.design)), truth)
     if truth != Scenario():
         raise OscrError("Give either a scenario or a pilot, and not both.")
-    return Piloted(Fitted.of(pilot if isinstance(pilot, Fit) else read_fit(pilot, device="cpu")))
+    fit = pilot if isinstance(pilot, Fit) else read_fit(pilot, device="cpu")
+    _by_detectors(fit.study)
+    return Piloted(Fitted.of(fit))
 
 
 @show_progress()
@@ -63,8 +74,8 @@ def design(
     source = _source(scenario, pilot)
     settings = candidate(source.settings, {own.name: given[own.name] for own in fields(Settings) if own.name in given})
     require_choice("model", settings.model, ("telemetry", "open", "no_return"))
-    if "N_super" in settings.fixed:
-        raise OscrError("fixed.N_super leaves nothing to plan for. Remove it.")
+    if "N_super" in settings.fixed or settings.pooled:
+        raise OscrError("design needs N_super free, and entry without a pool. Remove fixed.N_super, fixed.M and gamma.")
     grid = {"tag_probability": tag_probability, "tags": tags, "trips": trips, "km": km, "occasions": occasions}
     goal = Goal(target_parameter, target_cv, trend, checked_costs(cost))
     counts = (None if shortlist == "all" else whole("shortlist", shortlist), whole("replicates", replicates, 2))

@@ -8,11 +8,14 @@ from tempfile import mkdtemp
 from typing import Any
 from weakref import finalize
 
+import yaml
+
 from oscr_torch.api.arguments import flag, split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path, read_json
 from oscr_torch.inference.settings import MODELS
+from oscr_torch.presets import CONF, preset_names
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.experiment import Experiment, run_experiment
@@ -24,27 +27,40 @@ from oscr_torch.study.folder import read_study, write_study
 
 
 def plan_experiment(
-    scenario: Mapping[str, Any] | None, models: Sequence[str], standard_errors: bool, seed: int, **options: Any
+    scenario: str | Mapping[str, Any] | None,
+    models: Sequence[str] | None,
+    standard_errors: bool,
+    seed: int,
+    **options: Any,
 ) -> tuple[ExperimentJob, Resources]:
+    if isinstance(scenario, str):
+        require_choice("scenario", scenario, preset_names("scenario"))
+        preset = yaml.safe_load((CONF / f"scenario/{scenario}.yaml").read_text(encoding="utf-8"))
+        values, usual = preset.pop("scenario"), preset.pop("models", None)
+        formula = preset.get("formula", {}) | dict(options.get("formula") or {})
+        return plan_experiment(
+            values, models or usual, standard_errors, seed, **preset | options | {"formula": formula}
+        )
     settings, resources = split_options(options, without=("model",))
-    names = (models,) if isinstance(models, str) else tuple(models or ())
+    truth = Scenario.of(scenario)
+    design = read_study(truth.design)
+    names = (models,) if isinstance(models, str) else tuple(MODELS if models is None else models)
+    if names == MODELS and len(design.transects):
+        names = tuple(name for name in names if name != "nonspatial")
     for name in names:
         require_choice("models", name, MODELS)
     if not names or len(set(names)) < len(names):
         raise OscrError("models must name each model once, like models=[open,closed].")
     flag("standard_errors", standard_errors)
-    truth = Scenario.of(scenario)
-    return ExperimentJob(
-        read_study(truth.design), truth, settings, names, standard_errors, whole("seed", seed)
-    ), resources
+    return ExperimentJob(design, truth, settings, names, standard_errors, whole("seed", seed)), resources
 
 
 @show_progress()
 def simulate(
-    scenario: Mapping[str, Any] | None = None,
+    scenario: str | Mapping[str, Any] | None = None,
     *,
     replicates: int = 100,
-    models: Sequence[str] = MODELS,
+    models: Sequence[str] | None = None,
     standard_errors: bool = True,
     seed: int = 1,
     out: Folder | None = None,
@@ -53,8 +69,9 @@ def simulate(
 ) -> Experiment:
     """Simulate data sets from a scenario, fit each model to each, and summarise bias and coverage.
 
-    `scenario` overrides the default values, like `{"n_super": 500, "phi": 0.8}`. `options` are the other keys of
-    `oscr simulate`. With `out`, the tables, figure and TensorBoard events are kept there, and a second call resumes.
+    `scenario` overrides the default values, like `{"n_super": 500, "phi": 0.8}`, or names a preset, like
+    "right_whale", which also says what to fit. `options` are the other keys of `oscr simulate`.
+    With `out`, the tables, figure and TensorBoard events are kept there, and a second call resumes.
     The first `studies` data sets are also saved as study folders.
     """
     job, resources = plan_experiment(scenario, models, standard_errors, seed, **options)

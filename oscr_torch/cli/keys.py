@@ -2,23 +2,22 @@
 
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 from oscr_torch.errors import OscrError, suggestion
+from oscr_torch.presets import CONF, preset_names
 
-_PACKAGE = Path(__file__).resolve().parent.parent
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
 _TEXT = re.compile(r"formula\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
 _PREPARE_TEXT = re.compile(
     r"(covariates|columns)\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
 )
 _TEXT_OR_LIST = ("tracks", "detections", "traps", "array")
+_BY_PLATFORM = ("scenario.p0", "scenario.scale", "scenario.shape")
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
 _OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
 
 
-def _entries(name: str, prefix: str = "") -> Iterator[tuple[str, str, str]]:
+def _entries(name: str) -> Iterator[tuple[str, str, str]]:
     """(key, default, comment) from a config file and those that it includes."""
     text = (CONF / f"{name}.yaml").read_text(encoding="utf-8")
     section = ""
@@ -26,12 +25,10 @@ def _entries(name: str, prefix: str = "") -> Iterator[tuple[str, str, str]]:
         if found := _LINE.fullmatch(line):
             indent, key, default, comment = found.groups("")
             section = section if indent else key
-            if section not in ("defaults", "hydra"):
-                yield prefix + (f"{section}.{key}" if indent else key), default.strip().strip('"'), comment
+            if section not in ("defaults", "hydra") and key != "scenario":
+                yield f"{section}.{key}" if indent else key, default.strip().strip('"'), comment
     for group, choice in re.findall(r"^  - (\w+): (\w+)$", text, re.MULTILINE):
-        yield group, choice, f"a preset: {', '.join(sorted(path.stem for path in (CONF / group).glob('*.yaml')))}"
-        if choice != "null":
-            yield from _entries(f"{group}/{choice}", f"{group}.")
+        yield group, choice, f"a preset: {', '.join(preset_names(group))}"
     for shared in re.findall(r"^  - (shared/\w+)$", text, re.MULTILINE):
         yield from _entries(shared)
 
@@ -73,7 +70,10 @@ class Keys:
         """What Hydra needs before the key: ++ to add one under a parent that is null."""
         if key in self._entries or key.startswith("hydra"):
             return ""
-        if any(key.startswith(f"{parent}.") and default == "null" for parent, (default, _) in self._entries.items()):
+        parents = (
+            parent for parent, (default, _) in self._entries.items() if default == "null" or parent in _BY_PLATFORM
+        )
+        if any(key.startswith(f"{parent}.") for parent in parents):
             return "++"
         nested = [name for name in self._entries if name.endswith(f".{key}")]
         hint = f" Did you mean {' or '.join(nested)}?" if nested else suggestion(key, self._entries)

@@ -3,8 +3,9 @@
 import sys
 from functools import partial
 
-from oscr_torch.cli.keys import CONF, Keys
+from oscr_torch.cli.keys import Keys
 from oscr_torch.errors import OscrError, suggestion
+from oscr_torch.presets import CONF
 
 COMMANDS = {
     "simulate": "simulate data sets, fit models to them, and report bias and coverage",

@@ -28,7 +28,7 @@ def centre_test(histories: Histories, survey: Survey) -> CentreTest:
     sightings = histories.sightings()
     seen, occasions = sightings > 0, sightings.shape[2]
     record = (histories.animal * occasions + histories.occasion)[..., None].expand(-1, -1, 2)
-    weighted = histories.count[..., None] * (survey.detector_xy - survey.detector_xy[0])[histories.detector]
+    weighted = histories.count[..., None] * histories.positions(survey)
     sums = weighted.new_zeros(len(seen), seen[0].numel(), 2).scatter_add_(1, record, weighted)
     position = sums.view(*seen.shape, 2) / sightings.clamp(min=1)[..., None]
 

@@ -11,13 +11,12 @@ from oscr_torch.inference.groups import Groups
 from oscr_torch.inference.tensors import by_occasion
 from oscr_torch.study.study import Study
 
+HABITAT = ("density", "use")
 AXES = {
-    "beta0": ("group", "occasion", "detector"),
-    "sigma": ("group", "occasion", "detector"),
-    "density": ("group", "occasion", "cell"),
-    "entry": ("group", "occasion"),
-    "phi": ("group", "status", "occasion"),
-    "eta": ("group", "status", "occasion"),
+    **dict.fromkeys(("beta0", "sigma", "p0", "scale", "shape"), ("group", "occasion", "detector")),
+    **dict.fromkeys(HABITAT, ("group", "occasion", "cell")),
+    **dict.fromkeys(("sigma_move", "entry", "gamma"), ("group", "occasion")),
+    **dict.fromkeys(("phi", "eta"), ("group", "status", "occasion")),
 }
 TAG_TERMS = {"tagged": [0.0, 0.0, 1.0], "ever_tagged": [0.0, 1.0, 1.0]}
 

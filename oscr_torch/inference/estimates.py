@@ -103,7 +103,8 @@ def _errors(
     """Standard errors and notes. `extra` is variance that would remain if the parameters were known."""
     link = labels["link"].to_numpy()
     boundary = (link == "logit") & (np.minimum(estimate, 1 - estimate) < BOUNDARY)
-    boundary |= labels["parameter"].str.startswith("N").to_numpy() & (link == "log") & (estimate < BOUNDARY)
+    counts = labels["parameter"].isin(["N", "N_super", "arrivals", "returns"]).to_numpy()
+    boundary |= counts & (link == "log") & (estimate < BOUNDARY)
     note, se = np.where(boundary, Note.BOUNDARY, Note.NONE), np.full_like(estimate, np.nan)
     if slopes is not None and covariance is not None:
         variance, determined = covariance.variance(slopes)

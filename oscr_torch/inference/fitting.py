@@ -13,6 +13,7 @@ import torch
 from oscr_torch.errors import OscrError
 from oscr_torch.inference import posterior, prediction
 from oscr_torch.inference.centre_test import centre_test
+from oscr_torch.inference.covariates import HABITAT
 from oscr_torch.inference.estimates import Uncertainty
 from oscr_torch.inference.groups import Groups, group_columns
 from oscr_torch.inference.maximise import DataSets, Optimum, Outcome
@@ -25,7 +26,7 @@ from oscr_torch.study.study import Study
 
 _REFUSALS = {
     Outcome.NO_RECAPTURES: (
-        "encounters.csv has no recaptures{within}, so the chance of missing an animal cannot be estimated. Check that "
+        "The study has no recaptures{within}, so the chance of missing an animal cannot be estimated. Check that "
         "an animal has the same ID each time, or survey more."
     ),
     Outcome.IMPOSSIBLE_START: (
@@ -98,18 +99,21 @@ class Fitter:
 
     def __init__(self, study: Study, candidates: Sequence[Settings], device: torch.device) -> None:
         if not len(study.encounters):
-            raise OscrError(
-                "The study has no encounters. Add encounters.csv, with individual, occasion, detector and count."
-            )
+            wanted = "encounters.csv, with individual, occasion, detector and count"
+            if len(study.transects):
+                wanted = "sightings.csv, with individual, survey, x and y"
+            raise OscrError(f"The study has no encounters. Add {wanted}.")
         animals = seen_animals(study)
         groups = Groups.find(animals, group_columns(animals, candidates))
         self._histories = history_tensors(study, groups, device)
-        self._design = Design(study, groups, survey_tensors(study, 1.0, device), int(self._histories.tagged.min()))
+        self._design = Design(
+            study, groups, survey_tensors(study, candidates[0], device), int(self._histories.tagged.min())
+        )
         self.data = DataSets(self._histories, self._design.survey)
 
     def model(self, settings: Settings) -> Model:
         design = self._design
-        design = replace(design, survey=survey_tensors(design.study, settings.effort_offset, design.device))
+        design = replace(design, survey=survey_tensors(design.study, settings, design.device))
         if settings.spatial and design.survey.distance2.shape == (1, 1):
             raise OscrError("The study has one cell and one detector, so nothing measures sigma. Use model=nonspatial.")
         model = Model(design, replace(settings, groups=tuple(design.groups.table)))
@@ -136,7 +140,7 @@ class Fitter:
         uncertainty = Uncertainty(optimum, standard_errors)
         estimates = uncertainty.estimates(self._histories).table()
         coefficients = uncertainty.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
-        links = {name: predictor.link for name, predictor in model.predictors.items()} | {"density": "log"}
+        links = {name: predictor.link for name, predictor in model.predictors.items()} | dict.fromkeys(HABITAT, "log")
         coefficients.insert(2, "link", coefficients["parameter"].map(links))
         test = self._centre_test(model)
         warnings = tuple(fit_warnings(optimum, self._histories, estimates, test))

@@ -99,6 +99,11 @@ def _approach(objective: Objective, x: Tensor, borrowed: Expansion | None) -> tu
     return x, close.curvature(x), expansion
 
 
+def _has_costly_records(model: Model) -> bool:
+    """Whether the sum over records is most of the work. With transects the chance of a miss is, and that has no stand-in."""
+    return len(model.survey.area) > 1 and not model.survey.passes
+
+
 class DataSets:
     """A batch of data sets from one design. Models fitted to it share its records, and start from each other."""
 
@@ -125,7 +130,7 @@ class DataSets:
     def _start(self, model: Model) -> tuple[dict[str, Tensor], Expansion | None]:
         """Starting tables, and the closed fit's stand-in for the records where that is at the same place."""
         detection, expansion = detection_start(model, self.histories), None
-        if model.settings.spatial and not model.form.closed:
+        if _has_costly_records(model) and not model.form.closed:
             closed = self.fit(model.variant(model="closed"))
             # With few repeats within occasions, the closed estimates can be far worse than the moments.
             trusted = closed.converged & (self._repeats >= 10)
@@ -153,13 +158,15 @@ class DataSets:
         if key in self._optima:
             return self._optima[key]
         no_recaptures = (self._repeats if model.form.closed else self._recaptures) == 0
-        refused = torch.where(no_recaptures & ("beta0" not in model.settings.fixed), Outcome.NO_RECAPTURES, 0)
+        refused = torch.where(
+            no_recaptures & model.settings.fixed.keys().isdisjoint({"beta0", "p0"}), Outcome.NO_RECAPTURES, 0
+        )
         refused = refused.masked_fill(self._empty, Outcome.NO_SIGHTINGS)
 
         objective, (start, expansion) = self.objective(model), self._start(model)
         x, hessian = self._from_independent(model, start) if model.form.linked_centres else (model.solve(start), None)
         x = x.masked_fill(refused[:, None] > 0, torch.nan)  # the optimiser sets these aside at once
-        approached = objective.data.separable and len(model.survey.area) > 1 and model.detection_size > 0
+        approached = objective.data.separable and _has_costly_records(model) and model.detection_size > 0
         if approached:
             x, hessian, expansion = _approach(objective, x, expansion)
         result = maximise(objective, x, hessian, speculate=not approached)

@@ -1,5 +1,6 @@
 """A model: the map from the optimiser's coordinates to the likelihood's parameters."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any
@@ -12,7 +13,8 @@ from oscr_torch.inference.covariates import TAG_TERMS
 from oscr_torch.inference.formulas import parse
 from oscr_torch.inference.settings import TAG_PARAMETERS, Settings
 from oscr_torch.inference.specification import DETECTION, Design, Specification
-from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.likelihood.observation import observation
+from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
 from oscr_torch.likelihood.states import entry_from_hazards
 from oscr_torch.likelihood.total import Form
 
@@ -28,10 +30,11 @@ class Model:
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design = design
+        settings, foreign = settings.on_platforms(design.platforms)
         self.settings, unused = settings.applicable()
         specification = Specification(design, self.settings)
         self.predictors, self.formulas = specification.predictors, specification.formulas
-        self.notes = unused + specification.notes
+        self.notes = foreign + unused + specification.notes
         self.survey = design.survey if self.settings.spatial else design.survey.without_space()
         self.form = Form(
             closed=self.settings.closed,
@@ -44,6 +47,10 @@ class Model:
         ends = list(accumulate(predictor.size for predictor in self.predictors.values()))
         self.places = dict(zip(self.predictors, map(slice, [0, *ends], ends), strict=False))
         self.size = ends[-1]
+        functions = self.settings.detection.values() if isinstance(self.settings.detection, Mapping) else ()
+        self.hazard_rate = torch.tensor(
+            [own == "hazard_rate" for own in functions], dtype=torch.bool, device=design.device
+        )
         self._variants: dict[str, Model] = {}
         self.detection_size = sum(self.predictors[name].size for name in DETECTION if name in self.predictors)
 
@@ -73,29 +80,61 @@ class Model:
         ]
         return torch.cat(parts, 1)
 
-    def detection(self, x: Tensor) -> Detection:
+    def _over_cells(self, name: str, x: Tensor) -> Tensor:
+        log_share = (self.survey.area / self.survey.area.sum()).log().expand(len(x), 1, 1, -1)
+        return (log_share + self.values(name, x)).log_softmax(-1) if name in self.predictors else log_share
+
+    def detection(self, x: Tensor) -> Detection | LineDetection:
+        shape, log_density = (
+            (len(x), len(self.design.groups), *self.survey.surveys.shape),
+            self._over_cells("density", x),
+        )
+        if "p0" in self.predictors:
+            p0, scale = (self.values(name, x).expand(shape) for name in ("p0", "scale"))
+            power = self.values("shape", x).expand(shape) if "shape" in self.predictors else torch.ones_like(scale)
+            log_use = self._over_cells("use", x) if "use" in self.predictors else log_density
+            sigma_move = self.values("sigma_move", x)[..., None]
+            return LineDetection(p0, scale, power, self.hazard_rate, sigma_move, log_density, log_use)
         log_rate = self.values("beta0", x)
         if (beta1 := self._optional("beta1", x)) is not None:
             log_rate = log_rate + beta1[..., None, None] * self.survey.log_effort
         sigma = self.values("sigma", x) if self.settings.spatial else x.new_ones(len(x), 1, 1, 1)
-        log_density = (self.survey.area / self.survey.area.sum()).log().expand(len(x), 1, 1, -1)
-        if (habitat := self._optional("density", x)) is not None:
-            log_density = (log_density + habitat).log_softmax(-1)
-        return Detection(log_rate.expand(-1, len(self.design.groups), *self.survey.surveys.shape), sigma, log_density)
+        return Detection(log_rate.expand(shape), sigma, log_density)
+
+    def caught(self, x: Tensor) -> Tensor:
+        """(batch, group, occasion): the chance that a present animal is seen. `x` needs only detection's coordinates."""
+        each = len(self.design.groups) * len(self.survey.area) * (sum(self.survey.surveys.shape) + self.survey.passes)
+        detections = map(self.detection, x.split(max(1, 2**22 // each)))
+        parts = [(own.log_density + observation(own, self.survey).log_missed).logsumexp(-1) for own in detections]
+        return -torch.cat(parts).expm1()
+
+    def hazards(self, x: Tensor) -> Tensor:
+        """(batch, group or 1, occasion): gamma, in a model with a pool."""
+        return self.values("gamma", x).expand(-1, -1, len(self.survey.surveys))
+
+    def returning(self, x: Tensor) -> Tensor | None:
+        """eta, from the second occasion to the last but one."""
+        return self.hazards(x)[:, :, None, 2:] if self.settings.eta_is_gamma else self._optional("eta", x)
+
+    def _entry(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """alpha and N_super."""
+        n_super = self._optional("N_super", x)
+        if self.settings.pooled:
+            entry = entry_from_hazards(self.hazards(x))
+            ever = entry.sum(-1)
+            return entry / ever[..., None], self.values("M", x) * ever if n_super is None else n_super
+        if (hazards := self._optional("gamma", x)) is not None:
+            return entry_from_hazards(hazards if self.form.composite else pad(hazards, (0, 1), value=1.0)), n_super
+        weights = pad(self.values("entry", x).expand(-1, -1, len(self.survey.surveys) - 1), (1, 0), value=1.0)
+        return weights / weights.sum(-1, keepdim=True), n_super
 
     def dynamics(self, x: Tensor) -> Dynamics:
         if self.form.closed:
             return Dynamics(n_present=self.values("N", x))
-        if (hazards := self._optional("gamma", x)) is not None:
-            entry = entry_from_hazards(hazards if self.form.composite else pad(hazards, (0, 1), value=1.0))
-        else:
-            weights = self.values("entry", x).expand(-1, -1, len(self.survey.surveys) - 1)
-            weights = pad(weights, (1, 0), value=1.0)
-            entry = weights / weights.sum(-1, keepdim=True)
         shape, steps = (len(x), len(self.design.groups), self.form.statuses), len(self.survey.surveys) - 1
-        eta = self._optional("eta", x)
+        (entry, n_super), eta = self._entry(x), self.returning(x)
         return Dynamics(
-            n_super=self._optional("N_super", x),
+            n_super=n_super,
             n_present=self._optional("N", x),
             entry=entry.expand(*shape[:2], -1),
             phi=self.values("phi", x).expand(*shape, steps),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.inference.covariates import HABITAT
 from oscr_torch.inference.estimates import Uncertainty
 from oscr_torch.inference.quantities import ALL, Quantity
 
@@ -39,10 +40,10 @@ def predict(uncertainty: Uncertainty, parameter: str, data: pd.DataFrame) -> pd.
     formula, predictor = model.formulas[parameter], model.predictors[parameter]
     columns = [formula.terms.names.index(term) for term in predictor.terms]
     matrix = formula.terms.matrix(_like(data, formula.frame, parameter))[:, columns]
-    if parameter == "density":
+    if parameter in HABITAT:
         matrix = matrix - formula.terms.matrix(formula.frame)[:, columns].mean(0)
     design = torch.tensor(np.ascontiguousarray(matrix.T), device=model.design.device)
-    link = "log" if parameter == "density" else predictor.link
+    link = "log" if parameter in HABITAT else predictor.link
 
     def at(x: Tensor) -> list[Quantity]:
         linear = (predictor.coefficients(x[:, model.places[parameter]]) @ design)[:, None]

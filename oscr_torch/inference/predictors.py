@@ -88,7 +88,7 @@ class Predictor:
             p = x.sin().square()
             slope = gradient / (2 * x).sin()  # of the negative log-likelihood, on the probability scale
             inward = ((p < 1e-3) & ~(slope > -0.01)) | ((p > 1 - 1e-3) & ~(slope < 0.01))
-            if self.name == "gamma" and speculate:
+            if self.name == "gamma" and speculate and self.size == len(self.offset):
                 # Once a hazard reaches 1 the later ones have no gradient, and may be hiding a better optimum.
                 full = (p > 1 - 1e-3).view(len(x), self.shape[0], -1)
                 blocked = ((full.cumsum(-1) > 0) & full[..., :-1].any(-1, keepdim=True)).flatten(1)

@@ -19,7 +19,7 @@ from oscr_torch.inference.estimates import Z
 from oscr_torch.inference.fitting import Fit
 from oscr_torch.inference.maximise import Optimum, maximise
 from oscr_torch.inference.objective import Penalty
-from oscr_torch.inference.quantities import label_rows, quantities, stack_values
+from oscr_torch.inference.quantities import EXTRAS, label_rows, quantities, stack_values
 from oscr_torch.likelihood.batches import take
 from oscr_torch.optimize.lbfgs import Status
 
@@ -79,7 +79,7 @@ def profile_intervals(fit: Fit, parameters: Collection[str] | None = None) -> Fi
     link = label_rows(quantities(optimum.model, optimum.x))["link"].reindex(table.index)
     # Realised sizes are not parameters, and a size of 0 cannot be pulled along a log scale.
     rows = chosen_rows(table, parameters, link.notna() & ~((link == "log") & (table["estimate"] < 1e-5)))
-    brief = not table["parameter"][rows].isin(["density", "effective_area", "residence"]).any()
+    brief = not table["parameter"][rows].isin(EXTRAS).any()
     logged = torch.tensor((link.dropna() == "log").to_numpy().copy(), device=optimum.x.device)
 
     def on_working_scale(x: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """What a fit reports, as functions of the model's coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from oscr_torch.inference.model import Model, tag_terms
-from oscr_torch.inference.settings import TAG_PARAMETERS
-from oscr_torch.likelihood.encounters import exposure
-from oscr_torch.likelihood.states import presence
+from oscr_torch.inference.settings import BY_PLATFORM, TAG_PARAMETERS
+from oscr_torch.likelihood.parameters import Dynamics
+from oscr_torch.likelihood.states import entry_from_hazards, presence
 
 MOST_REPORTED_GROUPS = 12
 """With more groups than this, as from a measurement such as length, sizes are given for all animals together."""
 ALL = ("",)
+EXTRAS = ("density", "effective_area", "residence", "arrivals", "returns")
+"""What an experiment does not summarise."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,50 @@ def _detection(model: Model, x: Tensor) -> Iterator[Quantity]:
         yield Quantity(name, model.predictors[name].link, mean, _group_labels(model, table), occasions)
 
 
+def _crossed(groups: tuple[str, ...], kinds: Iterable[str]) -> tuple[str, ...]:
+    return tuple(", ".join(filter(None, (group, kind))) for group in groups for kind in kinds)
+
+
+def _line_detection(model: Model, x: Tensor) -> Iterator[Quantity]:
+    for name in (*BY_PLATFORM, "sigma_move"):
+        if name not in model.predictors:
+            continue
+        table = model.values(name, x)
+        table, shown = table.view(*table.shape[:3], -1), {"": 0}
+        if table.shape[3] > 1:
+            used = model.hazard_rate.tolist() if name == "shape" else [True] * table.shape[3]
+            shown = {platform: place for place, platform in enumerate(model.design.platforms) if used[place]}
+        values = torch.stack([table[..., place] for place in shown.values()], 2).flatten(1, 2)
+        occasions = model.design.occasions if table.shape[2] > 1 else ALL
+        yield Quantity(
+            name, model.predictors[name].link, values, _crossed(_group_labels(model, table), shown), occasions
+        )
+
+
+def _pool(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantity]:
+    gamma = model.hazards(x)
+    yield Quantity("gamma", "logit", gamma, _group_labels(model, gamma), model.design.occasions)
+    ever = entry_from_hazards(gamma).sum(-1, keepdim=True)
+    pool = model.values("M", x)[..., None] if "M" in model.predictors else n_super / ever
+    yield Quantity("M", "log", with_total(pool), size_groups(model))
+
+
+def _comings(model: Model, population: Dynamics) -> Iterator[Quantity]:
+    assert population.n_super is not None
+    assert population.entry is not None
+    assert population.eta is not None
+    n_super, groups, occasions = population.n_super[..., None], size_groups(model), model.design.occasions
+    present = presence(population)
+    yield Quantity(
+        "residence", "log", with_total(n_super * present.sum(-1, keepdim=True)) / with_total(n_super), groups
+    )
+    yield Quantity("arrivals", "log", with_total(n_super * population.entry), groups, occasions)
+    if model.settings.model != "no_return":
+        away = (population.entry.cumsum(-1) - present).clamp(min=0)
+        returns = n_super * away[..., 1:-1] * population.eta[:, :, 0, 1:]
+        yield Quantity("returns", "log", with_total(returns), groups, occasions[2:])
+
+
 def _rates(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
     occasions = model.design.occasions
     timing = model.predictors.get("gamma") or model.predictors["entry"]
@@ -80,13 +126,11 @@ def _rates(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
     tags: dict[str, Any] = {"never tagged": 0, "before tagging": 1, "tagged": 2}
     if len(terms) < 2:
         tags = {"never tagged": 0, "ever tagged": 2} if "ever_tagged" in terms else {"untagged": 0, "tagged": 2}
-    for name, steps in (("phi", occasions[:-1]), ("eta", occasions[1:-1])):
-        if name in model.predictors:
-            table = model.values(name, x)
+    rates = (("phi", model.values("phi", x), occasions[:-1]), ("eta", model.returning(x), occasions[1:-1]))
+    for name, table, steps in rates:
+        if table is not None:
             statuses = tags if table.shape[2] > 1 else {"": 0}
-            groups = tuple(
-                ", ".join(filter(None, (group, tag))) for group in _group_labels(model, table) for tag in statuses
-            )
+            groups = _crossed(_group_labels(model, table), statuses)
             shown = torch.stack([table[:, :, status] for status in statuses.values()], 2).flatten(1, 2)
             yield Quantity(name, "logit", shown.expand(-1, -1, len(steps)), groups, steps)
     for name in ("kappa", "tau", *TAG_PARAMETERS):
@@ -96,11 +140,11 @@ def _rates(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
 
 
 def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
-    """Parameters and expected sizes. `brief` leaves out those that an experiment does not summarise."""
+    """Parameters and expected sizes. `brief` leaves out the `EXTRAS`."""
     population, occasions, groups = model.population(x), model.design.occasions, size_groups(model)
     assert population.n_super is not None
     assert population.entry is not None
-    found = list(_detection(model, x))
+    found = [*_detection(model, x), *_line_detection(model, x)]
     n_super = population.n_super[..., None]
     present = n_super * presence(population) if population.n_present is None else population.n_present
     if not model.form.closed:
@@ -108,18 +152,17 @@ def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
     found.append(Quantity("N", "log", with_total(present), groups, occasions))
     if not model.form.closed:
         found.append(Quantity("N_super", "log", with_total(n_super), groups))
+    if model.settings.pooled:
+        found += _pool(model, x, n_super)
     if brief:
         return found
 
     if model.settings.spatial:
-        area, detection = model.survey.area.sum(), model.detection(x)
-        log_missed = (detection.log_density - exposure(detection, model.survey, model.survey.surveys)).logsumexp(-1)
-        sampled = with_total(present * -log_missed.expm1()) / with_total(present)
+        area, sampled = model.survey.area.sum(), with_total(present * model.caught(x)) / with_total(present)
         found.append(Quantity("density", "log", with_total(present) / area, groups, occasions))
         found.append(Quantity("effective_area", "log", area * sampled, groups, occasions))
     if not model.form.closed:
-        stay = with_total(n_super * presence(population).sum(-1, keepdim=True)) / with_total(n_super)
-        found.append(Quantity("residence", "log", stay, groups))
+        found += _comings(model, population)
     return found
 
 

@@ -76,7 +76,8 @@ def load_fit(folder: Path, device: torch.device) -> Fit:
         raise OscrError(changed) from None
     objective = fitter.data.objective(model)
     nll = objective.value(x)
-    if not abs(float(nll) - content["nll"]) < 1e-4:
+    # Another release of GEOS or NumPy may place the points of a transect quadrature differently.
+    if not abs(float(nll) - content["nll"]) < 1e-4 + 0.005 * len(study.sightings) / min(settings.quadrature, 1):
         raise OscrError(changed)
     optimum = Optimum(objective, x, nll, outcome, torch.zeros_like(outcome))
     estimates, coefficients = (_read_table(folder / f"{name}.csv") for name in ("estimates", "coefficients"))

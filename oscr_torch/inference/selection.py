@@ -54,7 +54,7 @@ def candidate(base: Settings, changes: str | Mapping[str, Any]) -> Settings:
         require_choice("candidates: key", name, list(values))
         value = {part: value} if part else value
         values[name] = (
-            {**values[name], **value} if name in ("formula", "fixed") and isinstance(value, Mapping) else value
+            {**values[name], **value} if all(isinstance(own, Mapping) for own in (values[name], value)) else value
         )
     return Settings(**values)
 
@@ -79,6 +79,9 @@ def _require_same(descriptions: Sequence[Mapping[str, str]]) -> None:
 def _data(fit: Fit) -> dict[str, str]:
     study, groups = fit.study, list(fit.settings["groups"])
     tables = [study.encounters, study.effort[study.effort["surveys"] > 0][["occasion", "detector", "surveys"]]]
+    tables += [
+        table.drop(columns="distance", errors="ignore") for table in (study.transects, study.sightings) if len(table)
+    ]
     tables += [study.states] * (fit.settings["model"] == "telemetry")
     tables += [study.individuals[["individual", *groups]]] * bool(groups)
     rows = sorted(line for table in tables for line in table.to_csv(index=False).splitlines())

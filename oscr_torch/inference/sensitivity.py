@@ -38,7 +38,7 @@ def regridded(study: Study, buffer_km: float, cell_km2: float) -> Study:
 
 
 def _summary(fit: Fit) -> dict[str, float | bool]:
-    totals = fit.estimates[(fit.estimates["group"] == "") | (fit.estimates["parameter"] == "sigma")]
+    totals = fit.estimates.replace({"parameter": {"sigma_move": "sigma"}}).query("group == '' or parameter == 'sigma'")
     means, area = totals.groupby("parameter")["estimate"].mean(), fit.study.cells["area"].sum()
     sizes = {name: float(means.get(name, np.nan)) for name in ("N_super", "N", *JUDGED)}
     closed = fit._data.fit(fit._optimum.model.variant(model="closed"))
@@ -76,8 +76,9 @@ def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     base = {key: float(grid[key]) for key in ("buffer_km", "cell_km2")}
     step = min(_summary(fit)["sigma"], (grid["land_km"] - base["buffer_km"]) / 3)
     trials = [("buffer_km", base["buffer_km"] + float(f"{step:.2g}") * steps) for steps in (1, 2, 3)]
+    trials *= not len(study.transects)  # there the cells bound the animals' movement, and are part of the model
     trials += [("cell_km2", base["cell_km2"] / parts) for parts in (2, 4)]
-    rows, warnings = [{"varied": key} | base | _summary(fit) for key in base], []
+    rows, warnings = [{"varied": key} | base | _summary(fit) for key in dict(trials)], []
     with progress.task("Other buffers and cells", len(trials)) as advance:
         for key, value in trials:
             try:
@@ -97,7 +98,7 @@ def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     redrawn = not model.form.closed and model.settings.centres != "static"
     verdicts = (_verdict(own, key, redrawn) for key, own in table[table["converged"]].groupby("varied"))
     warnings += filter(None, verdicts)
-    if "density" in model.settings.formula:
+    if {"density", "use"} & set(model.settings.formula):
         warnings.append(
             "New cells take the covariates of the nearest old cell. For real ones, prepare the study again."
         )

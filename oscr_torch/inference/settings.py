@@ -1,6 +1,6 @@
 """What to fit: a model's name and options, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -9,17 +9,40 @@ from oscr_torch.errors import OscrError, require_choice, require_number, suggest
 MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
 CENTRES = ("independent", "static", "fidelity", "walk")
 TAG_PARAMETERS = ("delta_present", "delta_away", "retention")
+BY_PLATFORM = ("p0", "scale", "shape")
 DEFAULT_FORMULAS = {
     "beta0": "1",
     "sigma": "1",
+    **dict.fromkeys(BY_PLATFORM, "platform"),
+    "sigma_move": "1",
     "density": "1",
+    "use": "density",
     "entry": "occasion",
+    "gamma": "occasion",
     "phi": "occasion",
     "eta": "occasion",
     "kappa": "1",
     "tau": "1",
 } | dict.fromkeys(TAG_PARAMETERS, "1")
-FIXABLE = ("beta0", "beta1", "sigma", "alpha", "phi", "eta", "kappa", "tau", *TAG_PARAMETERS, "N_super")
+FIXABLE = (
+    *("beta0", "beta1", "sigma", *BY_PLATFORM, "sigma_move"),
+    *("alpha", "phi", "eta", "kappa", "tau", *TAG_PARAMETERS, "N_super", "M"),
+)
+
+
+def detection_functions(key: str, given: Any, platforms: Sequence[str]) -> dict[str, str]:
+    """Each platform's function, from one name for all or a name for some. The rest are half-normal."""
+    named = (
+        {str(name): own for name, own in given.items()}
+        if isinstance(given, Mapping)
+        else dict.fromkeys(platforms, given)
+    )
+    for name in named:
+        require_choice(f"{key}: platform", name, platforms)
+    functions = {name: str(named.get(name) or "half_normal").replace("-", "_") for name in platforms}
+    for function in functions.values():
+        require_choice(key, function, ("half_normal", "hazard_rate"))
+    return functions
 
 
 def _given(key: str, values: Mapping[str, Any] | None, choices: Any) -> dict[str, Any]:
@@ -42,6 +65,9 @@ class Settings:
     fixed: Mapping[str, Any] = field(default_factory=dict)
     groups: tuple[str, ...] = ()
     effort_offset: float = 1.0
+    detection: str | Mapping[str, str] | None = None
+    """In a model of a line-transect study, always each platform's function. In any other model, None."""
+    quadrature: float = 1.0
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, MODELS)
@@ -55,6 +81,7 @@ class Settings:
             "fixed": _given("fixed", self.fixed, FIXABLE),
             "groups": (self.groups,) if isinstance(self.groups, str) else tuple(map(str, self.groups or ())),
             "effort_offset": require_number("effort_offset", self.effort_offset, 1e-12),
+            "quadrature": require_number("quadrature", self.quadrature, 0.01, 100),
         }
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
@@ -71,20 +98,64 @@ class Settings:
     def composite(self) -> bool:
         return self.likelihood == "composite" and not self.closed
 
+    @property
+    def eta_is_gamma(self) -> bool:
+        return self.formula.get("eta") == "gamma" and self.model != "no_return"
+
+    @property
+    def pooled(self) -> bool:
+        """Whether entrants come from a pool of M animals, some of whom never do."""
+        return not self.closed and ("gamma" in self.formula or "M" in self.fixed or self.eta_is_gamma)
+
     def parameters(self) -> list[str]:
         """The names that `formula` and `fixed` can act on in this model."""
         names = ["beta0"] + ["beta1", "sigma", "density"] * self.spatial
+        if isinstance(self.detection, Mapping):
+            names = [
+                "p0",
+                "scale",
+                *["shape"] * ("hazard_rate" in self.detection.values()),
+                "sigma_move",
+                "density",
+                "use",
+            ]
         if self.closed:
             return names
-        names += ["entry", "alpha", "phi"] + ["eta"] * (self.model != "no_return") + ["N_super"] * (not self.composite)
+        names += ["gamma", "M"] if self.pooled else ["entry", "alpha"]
+        names += ["phi"] + ["eta"] * (self.model != "no_return") + ["N_super"] * (not self.composite)
         names += {"fidelity": ["kappa"], "walk": ["tau"]}.get(self.centres, [])
         return names + list(TAG_PARAMETERS) * (self.telemetry == "imperfect")
 
     def formula_for(self, name: str) -> str:
         return self.formula.get(name, DEFAULT_FORMULAS[name])
 
+    def on_platforms(self, platforms: Sequence[str]) -> tuple["Settings", list[str]]:
+        """These settings for a study with those platforms, or with none if it has detectors; and a note on any left out."""
+        if not platforms:
+            unused = ["detection and quadrature are for line transects, and were ignored."]
+            return replace(self, detection=None, quadrature=1.0), unused * (
+                bool(self.detection) or self.quadrature != 1
+            )
+        if not self.spatial or self.composite:
+            raise OscrError(
+                "model=nonspatial and likelihood=composite are for detectors, and this study has transects. Leave them out."
+            )
+        return replace(self, detection=detection_functions("detection", self.detection, platforms)), []
+
+    def _refuse_clashes(self) -> None:
+        if self.pooled and (self.composite or "entry" in self.formula or "alpha" in self.fixed):
+            raise OscrError(
+                "formula.gamma, formula.eta=gamma and fixed.M describe entry from a pool. They cannot go with formula.entry, "
+                "fixed.alpha or likelihood=composite: remove one or the other."
+            )
+        if self.pooled and {"M", "N_super"} <= set(self.fixed):
+            raise OscrError("fixed.M and fixed.N_super both set the size. Remove one.")
+        if self.eta_is_gamma and "eta" in self.fixed:
+            raise OscrError("formula.eta=gamma and fixed.eta both set the chance of return. Remove one.")
+
     def applicable(self) -> tuple["Settings", list[str]]:
         """These settings without the options that the model has no use for, and a note on each of those."""
+        self._refuse_clashes()
         centres = self.centres if self.spatial and not self.closed else "independent"
         kept = replace(self, centres=centres, telemetry=self.telemetry if self.model == "telemetry" else "known")
         if kept.composite and (kept.centres != "independent" or kept.telemetry != "known"):
@@ -117,9 +188,11 @@ class Settings:
         plain = Settings()
         keys = ["model"] + [
             key
-            for key in ("likelihood", "centres", "telemetry", "effort_offset")
+            for key in ("likelihood", "centres", "telemetry", "effort_offset", "quadrature")
             if getattr(self, key) != getattr(plain, key)
         ]
         words = [f"{key}={getattr(self, key)}" for key in keys]
+        functions = self.detection if isinstance(self.detection, Mapping) else {}
+        words += [f"detection.{name}={function}" for name, function in functions.items() if function != "half_normal"]
         words += [f"{key}.{name}={value}" for key in ("formula", "fixed") for name, value in getattr(self, key).items()]
         return " ".join(words + [f"groups=[{','.join(self.groups)}]"] * bool(self.groups))

@@ -1,5 +1,6 @@
 """From settings and a study's covariates to the predictors of a model."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from oscr_torch.errors import OscrError, require_number
-from oscr_torch.inference.covariates import Grid
+from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.inference.covariates import HABITAT, Grid
 from oscr_torch.inference.formulas import Terms, parse
 from oscr_torch.inference.groups import Groups
 from oscr_torch.inference.predictors import Predictor, make_predictor
@@ -17,8 +18,10 @@ from oscr_torch.inference.settings import TAG_PARAMETERS, Settings
 from oscr_torch.likelihood.data import Survey
 from oscr_torch.study.study import Study
 
-LINKS = {"beta0": "identity", "sigma": "log", "density": "identity", "entry": "log", "tau": "log"}
-DETECTION = ("beta0", "beta1", "sigma", "density")
+LINKS = dict.fromkeys(("beta0", *HABITAT), "identity") | dict.fromkeys(
+    ("sigma", "scale", "shape", "sigma_move", "entry", "tau"), "log"
+)
+DETECTION = ("beta0", "beta1", "sigma", "p0", "scale", "shape", "sigma_move", *HABITAT)
 _RANGES = {"identity": (-np.inf, np.inf), "log": (1e-300, np.inf), "logit": (0, 1)}
 
 
@@ -35,6 +38,11 @@ class Design:
     @cached_property
     def occasions(self) -> tuple[str, ...]:
         return tuple(self.study.occasions["occasion"])
+
+    @property
+    def platforms(self) -> list[str]:
+        """Empty unless the study has transects."""
+        return list(self.study.detectors["detector"]) if len(self.study.transects) else []
 
     @property
     def device(self) -> torch.device:
@@ -70,7 +78,14 @@ class Specification:
 
     def __post_init__(self) -> None:
         self._visited: Any = self.design.survey.surveys.cpu().numpy() > 0
-        self._add_detection()
+        surveyed: Any = self._visited.any(1)
+        if isinstance(self.settings.detection, Mapping):
+            self._add_line_detection(self.settings.detection)
+        else:
+            self._add_detection()
+        for name in HABITAT:
+            if name in self.settings.formula:
+                self._add(self._from_formula(name, surveyed[:, None]))
         self._add_sizes()
         if not self.settings.closed:
             self._add_dynamics()
@@ -93,10 +108,16 @@ class Specification:
         grid, link = Grid.of(name, self.design.study, self.design.groups, occasions), LINKS.get(name, "logit")
         text = self.settings.formula_for(name)
         columns = parse(name, text)[1]
-        fixed = _fixed_values(name, self.settings.fixed.get(name), link, grid.labels.get("occasion"))
-        fixed = fixed.reshape([-1 if axis == "occasion" else 1 for axis in grid.labels])
+        given, along = self.settings.fixed.get(name), "occasion"
+        if isinstance(given, Mapping) and "detector" in grid.labels:
+            for key in given:
+                require_choice(f"fixed.{name}: key", str(key), grid.labels["detector"])
+            by_label = {str(key): value for key, value in given.items()}
+            given, along = [by_label.get(label) for label in grid.labels["detector"]], "detector"
+        fixed = _fixed_values(name, given, link, grid.labels.get(along))
+        fixed = fixed.reshape([-1 if axis == along else 1 for axis in grid.labels])
         shape = np.broadcast_shapes(fixed.shape, *(grid.find(column).values.shape for column in columns))
-        if name == "density":
+        if name in HABITAT:
             shape = (*shape[:2], grid.shape[2])
         constant = tuple(axis for axis, size in enumerate(shape) if size == 1)
         informed = np.broadcast_to(informed, grid.shape).any(constant, keepdims=True)
@@ -108,7 +129,7 @@ class Specification:
         matrix = np.zeros((len(frame), len(terms.names)))
         matrix[complete] = terms.matrix(frame[complete])
         matrix[~complete] = matrix[complete].mean(0)  # unvisited detectors, which only the composite likelihood reads
-        if name == "density":
+        if name in HABITAT:
             # Only differences between the cells of one occasion matter.
             by_cell = matrix.reshape(-1, shape[2], matrix.shape[1])
             matrix = (by_cell - by_cell[:, :1]).reshape(matrix.shape)
@@ -130,8 +151,13 @@ class Specification:
         elif "beta1" in self.settings.fixed:
             self.notes.append("fixed.beta1 was ignored: effort does not vary, so there is no beta1.")
         self._add(self._from_formula("sigma", self._visited))
-        if "density" in self.settings.formula:
-            self._add(self._from_formula("density", self._visited.any(1)[:, None]))
+
+    def _add_line_detection(self, functions: Mapping[str, str]) -> None:
+        self._add(self._from_formula("p0", self._visited))
+        self._add(self._from_formula("scale", self._visited))
+        if (hazard_rate := np.array([function == "hazard_rate" for function in functions.values()])).any():
+            self._add(self._from_formula("shape", self._visited & hazard_rate))
+        self._add(self._from_formula("sigma_move", self._visited.any(1)))
 
     def _beta0_absorbs_effort(self) -> bool:
         beta0, effort = self.predictors["beta0"], self.design.survey.log_effort.cpu().numpy()[self._visited]
@@ -141,6 +167,10 @@ class Specification:
 
     def _add_sizes(self) -> None:
         groups = self.design.groups.labels
+        if "M" in self.settings.fixed:
+            fixed = _fixed_values("M", self.settings.fixed["M"], "log", None)
+            self._add(self._free_table("M", "log", fixed.repeat(len(groups)), list(groups)))
+            return
         if not (self.settings.closed or self.settings.composite):
             if "N_super" in self.settings.fixed and len(groups) > 1:
                 raise OscrError("fixed.N_super needs a model without groups. Remove one or the other.")
@@ -167,12 +197,12 @@ class Specification:
             raise OscrError(
                 f"model={self.settings.model} needs two or more occasions, and this study has one. Use model=closed."
             )
-        self._add(self._entry())
+        self._add(self._from_formula("gamma") if self.settings.pooled else self._entry())
         time = np.arange(occasions)
         tagged = self.design.first_tagged
         possible = np.stack([time >= 0, np.full(occasions, tagged < occasions), time >= tagged])
         self._add(self._from_formula("phi", possible[:, :-1], slice(None, -1)))
-        if self.settings.model != "no_return" and occasions > 2:
+        if self.settings.model != "no_return" and occasions > 2 and not self.settings.eta_is_gamma:
             # An animal is present when it is tagged, so it cannot return with a tag until a step later.
             possible[2] = time > tagged
             self._add(self._from_formula("eta", possible[:, 1:-1], slice(1, -1)))

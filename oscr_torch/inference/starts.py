@@ -1,13 +1,15 @@
 """Starting values, by moments, from the data alone. Tables are on the link scale, as `Model.solve` takes them."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from oscr_torch.inference.model import Model
 from oscr_torch.inference.settings import TAG_PARAMETERS
-from oscr_torch.likelihood.data import Histories, Survey
-from oscr_torch.likelihood.encounters import exposure
-from oscr_torch.likelihood.parameters import Detection
+from oscr_torch.inference.specification import DETECTION
+from oscr_torch.likelihood.data import Histories, LineHistories, Survey
+from oscr_torch.likelihood.observation import observation
 
 
 def _cell_width(survey: Survey) -> Tensor:
@@ -20,8 +22,7 @@ def _spread(histories: Histories, survey: Survey) -> Tensor:
     sightings = histories.sightings().flatten(1).double()
     record, count = histories.animal * histories.known.shape[2] + histories.occasion, histories.count.double()
     squares = torch.zeros_like(sightings[:, 0])
-    for coordinate in (survey.detector_xy - survey.detector_xy.mean(0)).unbind(1):
-        position = coordinate[histories.detector]
+    for position in histories.positions(survey).unbind(-1):
         sums = torch.zeros_like(sightings).scatter_add_(1, record, count * position)
         squares += (count * position.square()).sum(1) - (sums.square() / sightings.clamp(min=1)).sum(1)
     repeats = (sightings - 1).clamp(min=0).sum(1)
@@ -30,15 +31,25 @@ def _spread(histories: Histories, survey: Survey) -> Tensor:
     return (1.2 * ((squares + 2 * width**2) / (2 * repeats + 2)).sqrt()).maximum(width / 2)
 
 
+_FAINT = -7.0
+"""On the link scale of beta0 or p0: so low that the summed hazard is proportional to it."""
+
+
+def _coordinates(model: Model, tables: dict[str, Tensor]) -> Tensor:
+    return torch.cat([own.solve(tables[name]) for name, own in model.predictors.items() if name in DETECTION], 1)
+
+
 def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
-    """sigma from the spread of sightings, and the beta0 that gives the observed sightings per record."""
+    """Ranges from the spread of sightings, and the sighting rate that gives the observed sightings per record."""
     survey, sightings = model.survey, histories.sightings()
-    sigma = _spread(histories, survey).view(-1, 1, 1, 1)
-    share = survey.area / survey.area.sum()
-    unit = Detection(
-        torch.zeros_like(sigma).expand(-1, 1, *survey.surveys.shape), sigma, share.log().expand(len(sigma), 1, 1, -1)
-    )
-    unit_exposure = exposure(unit, survey, survey.surveys)
+    sigma = _spread(histories, survey).view(-1, 1, 1, 1).log()
+    zero, share = torch.zeros_like(sigma), survey.area / survey.area.sum()
+    start = {"beta1": zero[:, 0, 0], "sigma": sigma, "sigma_move": sigma[..., 0], "density": zero, "use": zero}
+    if isinstance(histories, LineHistories):
+        median = histories.distance.masked_fill(histories.count == 0, torch.nan).nanmedian(1).values.nan_to_num()
+        start |= {"scale": (1.3 * median).maximum(_cell_width(survey) / 1000).log().view_as(zero), "shape": zero + 1}
+    faint = model.detection(_coordinates(model, start | {"beta0": zero + _FAINT, "p0": zero + _FAINT}))
+    unit_exposure = -observation(faint, survey).log_missed[:, :1] / math.exp(_FAINT)
     records = (sightings > 0).sum((1, 2)).double()
     # The floor serves designs with one survey an occasion, where a record says nothing about the rate.
     repeats = ((sightings.sum((1, 2)) - records) / records.clamp(min=1)).clamp(min=0.15).view_as(sigma)
@@ -47,8 +58,7 @@ def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
         total = rate * unit_exposure
         expected = (total @ share).sum(-1) / (-(-total).expm1() @ share).sum(-1) - 1
         rate = rate * (repeats / expected.view_as(rate).clamp(min=1e-9)) ** 0.8
-    zero = torch.zeros_like(sigma)
-    return {"beta0": rate.clamp(1e-9, 2).log(), "beta1": zero[:, 0, 0], "sigma": sigma.log(), "density": zero}
+    return start | {"beta0": rate.clamp(1e-9, 2).log(), "p0": rate.clamp(0.02, 0.8).logit()}
 
 
 def _stay_and_return(seen: Tensor, caught: Tensor, returns: bool) -> tuple[Tensor, Tensor]:
@@ -80,28 +90,31 @@ def _entrants(new: Tensor, caught: Tensor, phi: Tensor, eta: Tensor) -> Tensor:
 
 def dynamics_start(model: Model, histories: Histories, detection: dict[str, Tensor]) -> dict[str, Tensor]:
     """The remaining tables, given those of detection."""
-    parts = [model.predictors[name].solve(table) for name, table in detection.items() if name in model.predictors]
-    rates = model.detection(torch.cat(parts, 1))
-    caught = -(rates.log_density - exposure(rates, model.survey, model.survey.surveys)).logsumexp(-1).expm1()
+    caught = model.caught(_coordinates(model, detection))
     seen, member = histories.seen(), histories.membership()
     # An occasion with no sightings has its optimum at N = 0, and starts there.
     start = {"N": ((member.mT @ seen.double()).clamp(min=1e-10) / caught.clamp(min=1e-9)).log()}
     if model.form.closed:
         return start
 
-    phi, eta = _stay_and_return(seen, caught.mean(1), "eta" in model.predictors)
+    phi, eta = _stay_and_return(seen, caught.mean(1), "eta" in model.predictors or model.settings.eta_is_gamma)
     new = (seen & (seen.cumsum(-1) == 1)).sum(1).double()
     entrants = _entrants(new, caught.mean(1), phi, eta)[:, None]
-    hazards = (entrants / entrants.flip(-1).cumsum(-1).flip(-1)).clamp(1e-4, 0.98).logit()
+    never = entrants.sum(-1, keepdim=True) * 0.3 * model.settings.pooled
+    hazards = (entrants / (entrants.flip(-1).cumsum(-1).flip(-1) + never)).clamp(1e-4, 0.98).logit()
     share = (member.sum(1) + 0.1) / (member.sum(1) + 0.1).sum(1, keepdim=True)
     even_odds = torch.zeros_like(phi[:, None])
-    return start | {
-        "N_super": (entrants.sum(-1) * share).log(),
-        "gamma": hazards if model.form.composite else hazards[..., :-1],
-        "entry": (entrants[..., 1:] / entrants[..., :1]).log(),
-        "phi": phi.logit().view(-1, 1, 1, 1),
-        "eta": eta.logit().view(-1, 1, 1, 1),
-        "kappa": even_odds,
-        "tau": detection["sigma"].mean((2, 3)),
-        **dict.fromkeys(TAG_PARAMETERS, even_odds + 1),
-    }
+    return (
+        start
+        | {
+            "N_super": (entrants.sum(-1) * share).log(),
+            "M": even_odds,  # only ever fixed
+            "gamma": hazards if model.form.composite or model.settings.pooled else hazards[..., :-1],
+            "entry": (entrants[..., 1:] / entrants[..., :1]).log(),
+            "phi": phi.logit().view(-1, 1, 1, 1),
+            "eta": eta.logit().view(-1, 1, 1, 1),
+            "kappa": even_odds,
+            "tau": detection["sigma"].mean((2, 3)),
+            **dict.fromkeys(TAG_PARAMETERS, even_odds + 1),
+        }
+    )

@@ -5,7 +5,9 @@ import pandas as pd
 import torch
 
 from oscr_torch.inference.groups import Groups
-from oscr_torch.likelihood.data import AWAY, PRESENT, Histories, Survey, squared_distances
+from oscr_torch.inference.lines import line_tensors, sighting_columns
+from oscr_torch.inference.settings import Settings
+from oscr_torch.likelihood.data import AWAY, PRESENT, Histories, LineHistories, Survey, squared_distances
 from oscr_torch.study.study import Study, positions
 
 
@@ -18,7 +20,9 @@ def by_occasion(study: Study, table: pd.DataFrame, place: str, column: str, fill
     return grid
 
 
-def survey_tensors(study: Study, effort_offset: float, device: torch.device) -> Survey:
+def survey_tensors(study: Study, settings: Settings, device: torch.device, reach: float | None = None) -> Survey:
+    """For transects, `reach` is about the scale of detection. By default the sightings tell it."""
+
     def tensor(values: np.ndarray | pd.DataFrame | pd.Series) -> torch.Tensor:
         return torch.tensor(np.array(values, dtype=float, order="C"), device=device)
 
@@ -27,9 +31,9 @@ def survey_tensors(study: Study, effort_offset: float, device: torch.device) -> 
     if "effort" in study.effort:
         effort = by_occasion(study, study.effort, "detector", "effort", 0)
         if np.ptp(effort[surveys > 0]) > 0:
-            log_effort = np.log(effort + effort_offset)
+            log_effort = np.log(effort + settings.effort_offset)
     detectors, cells = tensor(study.detectors[["x", "y"]]), tensor(study.cells[["x", "y"]])
-    return Survey(
+    survey = Survey(
         tensor(surveys),
         tensor(log_effort - log_effort.mean()),
         detectors,
@@ -37,6 +41,7 @@ def survey_tensors(study: Study, effort_offset: float, device: torch.device) -> 
         tensor(study.cells["area"]),
         squared_distances(detectors, cells),
     )
+    return line_tensors(study, survey, settings.quadrature, reach) if len(study.transects) else survey
 
 
 def seen_animals(study: Study) -> pd.DataFrame:
@@ -47,8 +52,10 @@ def seen_animals(study: Study) -> pd.DataFrame:
 def history_tensors(study: Study, groups: Groups, device: torch.device) -> Histories:
     """The study as a batch of one."""
     animals, occasions = seen_animals(study), study.occasions["occasion"]
-    animal = positions(study.encounters["individual"], animals["individual"])
-    occasion = positions(study.encounters["occasion"], occasions)
+    lines = bool(len(study.transects))
+    encounters = study.sightings.rename(columns={"platform": "detector"}).assign(count=1) if lines else study.encounters
+    animal = positions(encounters["individual"], animals["individual"])
+    occasion = positions(encounters["occasion"], occasions)
     first_seen = np.full(len(animals), len(occasions))
     np.minimum.at(first_seen, animal, occasion)
 
@@ -69,7 +76,8 @@ def history_tensors(study: Study, groups: Groups, device: torch.device) -> Histo
         np.maximum(tagged, first_seen),
         animal,
         occasion,
-        positions(study.encounters["detector"], study.detectors["detector"]),
-        study.encounters["count"].to_numpy(),
+        positions(encounters["detector"], study.detectors["detector"]),
+        encounters["count"].to_numpy(),
+        *(sighting_columns(study) if lines else ()),
     )
-    return Histories(*(torch.tensor(column[None], device=device) for column in columns))
+    return (LineHistories if lines else Histories)(*(torch.tensor(column[None], device=device) for column in columns))

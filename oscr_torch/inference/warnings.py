@@ -1,6 +1,6 @@
 """What a reader of a fit has to be told, in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 from scipy.spatial import KDTree
@@ -15,9 +15,10 @@ from oscr_torch.study.study import Study
 
 
 def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
-    spacing = cell_spacing(study)
+    spacing = cell_spacing(study.cells)
     reach = KDTree(study.detectors[["x", "y"]]).query(study.cells[["x", "y"]])[0].max() + spacing / 2
-    if reach < 3 * sigma.max():
+    # With transects, animals never leave the cells, so there is no buffer to be too small.
+    if reach < 3 * sigma.max() and not len(study.transects):
         yield (
             f"The buffer is small: the cells reach {reach:.3g} from the detectors, {reach / sigma.max():.1f} times sigma "
             f"({sigma.max():.3g}). Unless the habitat ends there, animals centred farther out can be seen, and the estimates "
@@ -25,8 +26,23 @@ def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
         )
     if spacing > sigma.min():
         yield (
-            f"The cells are coarse: their centres are {spacing:.3g} apart, more than sigma ({sigma.min():.3g}). "
+            f"The cells are coarse: their centres are {spacing:.3g} apart, more than {sigma.name} ({sigma.min():.3g}). "
             "Use smaller cells, and see whether the estimates move."
+        )
+
+
+def _far_sightings(model: Model) -> Iterator[str]:
+    sightings, functions = model.design.study.sightings, model.settings.detection
+    if not isinstance(functions, Mapping):
+        return
+    # A half-normal distance is over 7 times the median about once in 400,000 sightings.
+    limit = 7 * sightings.groupby("platform")["distance"].transform("median")
+    if len(far := sightings[(sightings["distance"] > limit) & (sightings["platform"].map(functions) == "half_normal")]):
+        worst = far.loc[far["distance"].idxmax()]
+        yield (
+            f"{len(far)} sightings are too far from the lines for half-normal detection, such as {worst['individual']} on "
+            f"survey {worst['survey']}, at {worst['distance']:.3g}. Check their positions; then set a truncation, or use "
+            "detection=hazard_rate."
         )
 
 
@@ -94,7 +110,9 @@ def fit_warnings(
             "and its standard errors are only nominal. Prefer likelihood=full."
         )
     if model.settings.spatial:
-        yield from _state_space(model.design.study, estimates["estimate"][estimates["parameter"] == "sigma"])
+        name = "sigma_move" if model.survey.passes else "sigma"
+        yield from _state_space(model.design.study, estimates["estimate"][estimates["parameter"] == name].rename(name))
+    yield from _far_sightings(model)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
             f"{unknown} animals are of unknown {', '.join(model.design.groups.table)}. The fit assumes that every group "

@@ -23,6 +23,11 @@ class Survey:
     area: Float[Tensor, " cell"]
     distance2: Float[Tensor, "detector cell"]
 
+    @property
+    def passes(self) -> int:
+        """How many surveys are modelled one by one."""
+        return 0
+
     def without_space(self) -> "Survey":
         """The same visits with every detector at the centre of a single cell."""
         detectors = len(self.detector_xy)
@@ -30,6 +35,31 @@ class Survey:
         return Survey(
             self.surveys, self.log_effort, zeros(detectors, 2), zeros(1, 2), self.area.sum()[None], zeros(detectors, 1)
         )
+
+
+@dataclass(frozen=True)
+class Transects(Survey):
+    """A line-transect design. Its detectors are its platforms, and a *pass* is one platform's part in one survey."""
+
+    occasion: Int[Tensor, " survey"]
+    per_occasion: tuple[int, ...]
+    pass_survey: Int[Tensor, " passes"]
+    pass_platform: Int[Tensor, " passes"]
+    nodes: Float[Tensor, " node"]
+    shares: Float[Tensor, "passes node cell"]
+    """The mean over a cell of a function of the distance from a pass is these times its values at the nodes."""
+    cell_distance2: Float[Tensor, "cell cell"]
+    truncation: float
+    # The rest is plain geometry, for the simulator.
+    segments: Float[Tensor, "segment 4"]
+    segment_pass: Int[Tensor, " segment"]
+    triangles: Float[Tensor, "triangle 3 2"]
+    triangle_ladder: Float[Tensor, " triangle"]
+    """The running total of each triangle's share of its cell, cell after cell."""
+
+    @property
+    def passes(self) -> int:
+        return len(self.pass_survey)
 
 
 def squared_distances(a: Float[Tensor, "a 2"], b: Float[Tensor, "b 2"]) -> Float[Tensor, "a b"]:
@@ -61,6 +91,10 @@ class Histories:
     def seen(self) -> Bool[Tensor, "batch animal occasion"]:
         return self.sightings() > 0
 
+    def positions(self, survey: Survey) -> Float[Tensor, "batch encounter 2"]:
+        """Relative to a point in the study, so that sums of squares keep their digits."""
+        return (survey.detector_xy - survey.cell_xy[0])[self.detector]
+
     def membership(self) -> Float[Tensor, "batch animal group"]:
         """1 for an animal's known group; an unknown one is split evenly."""
         groups = self.groups.double()
@@ -70,3 +104,16 @@ class Histories:
         occasions = self.known.shape[2]
         tagged = self.tagged[..., None]
         return (tagged < occasions).long() + (tagged <= torch.arange(occasions, device=tagged.device))
+
+
+@dataclass(frozen=True)
+class LineHistories(Histories):
+    """Each encounter is one sighting, and its detector is the platform of the nearest segment."""
+
+    survey: Int[Tensor, "batch encounter"]
+    cell: Int[Tensor, "batch encounter"]
+    distance: Float[Tensor, "batch encounter"]
+    xy: Float[Tensor, "batch encounter 2"]
+
+    def positions(self, survey: Survey) -> Float[Tensor, "batch encounter 2"]:
+        return self.xy - survey.cell_xy[0]

@@ -37,7 +37,7 @@ def _decay_by_occasion(precision: Tensor, distance2: Tensor, occasions: int) -> 
         yield decay
 
 
-def exposure(detection: Detection, survey: Survey, surveys: Tensor) -> Float[Tensor, "batch group occasion cell"]:
+def _exposure(detection: Detection, survey: Survey, surveys: Tensor) -> Float[Tensor, "batch group occasion cell"]:
     """The summed hazard of all `surveys`: an animal centred in the cell is missed with probability exp(-exposure)."""
     _, decay = _decay(_precision(detection), survey.distance2)
     rate = detection.log_rate.exp() * surveys
@@ -46,7 +46,7 @@ def exposure(detection: Detection, survey: Survey, surveys: Tensor) -> Float[Ten
 
 def composite_log_missed(detection: Detection, survey: Survey) -> Float[Tensor, "batch group occasion"]:
     """The published stand-in for the chance of a miss: one pass over every detector, repeated max(K) times."""
-    one_pass = exposure(detection, survey, torch.ones_like(survey.surveys))
+    one_pass = _exposure(detection, survey, torch.ones_like(survey.surveys))
     return (detection.log_density - one_pass).logsumexp(-1) * survey.surveys.amax(1)
 
 
@@ -57,26 +57,33 @@ def hazards(detection: Detection, survey: Survey) -> Iterator[tuple[Tensor, Tens
         yield log_rate[..., None] + log_decay, log_rate.exp()[..., None] * decay
 
 
-def log_records_by_cell(
-    detection: Detection, survey: Survey, records: Records, base: Float[Tensor, "batch group occasion cell"]
-) -> Iterator[Float[Tensor, "batch group _record cell"]]:
-    """For each occasion, `base` plus the log odds of each record, given the activity centre."""
-    by_occasion = zip(records.counts.unbind(2), records.widths, base.unbind(2), hazards(detection, survey), strict=True)
-    for counts, width, offset, (log_hazard, hazard) in by_occasion:
-        # Split so that a sighting far from a cell keeps its exact, very small, probability.
-        yield counts[:, :, :width] @ (log_hazard + (hazard.expm1() / hazard).log()) + offset[:, :, None]
+class AtDetectors:
+    """An `Observation`."""
 
+    def __init__(self, detection: Detection, survey: Survey) -> None:
+        self._detection, self._survey = detection, survey
+        self.log_missed = -_exposure(detection, survey, survey.surveys)
 
-def sum_log_records(
-    detection: Detection, survey: Survey, records: Records, base: Float[Tensor, "batch group occasion cell"]
-) -> Float[Tensor, " batch"]:
-    """The sum over all animals of the logsumexp over cells of `log_records_by_cell`, at a fraction of its cost."""
-    if base.shape[-1] == 1:  # nothing to integrate, so the totals are sufficient
-        log_decay, decay = _decay(_precision(detection), survey.distance2)
+    def by_cell(self, records: Records, base: Tensor) -> Iterator[Tensor]:
+        rates = hazards(self._detection, self._survey)
+        by_occasion = zip(records.counts.unbind(2), records.widths, base.unbind(2), rates, strict=True)
+        for counts, width, offset, (log_hazard, hazard) in by_occasion:
+            # Split so that a sighting far from a cell keeps its exact, very small, probability.
+            yield counts[:, :, :width] @ (log_hazard + (hazard.expm1() / hazard).log()) + offset[:, :, None]
+
+    def total(self, records: Records, base: Tensor) -> Tensor:
+        detection, distance2 = self._detection, self._survey.distance2
+        if base.shape[-1] > 1:
+            return _SumLogRecords.apply(detection.log_rate, _precision(detection), base, distance2, records)
+        # There is nothing to integrate, so the totals are sufficient.
+        log_decay, decay = _decay(_precision(detection), distance2)
         hazard = detection.log_rate.exp() * decay[..., 0]
         log_odds = detection.log_rate + log_decay[..., 0] + (hazard.expm1() / hazard).log()
         return (records.totals * log_odds).sum((1, 2, 3)) + (records.copies.sum(-1) * base[..., 0]).sum((1, 2))
-    return _SumLogRecords.apply(detection.log_rate, _precision(detection), base, survey.distance2, records)
+
+    def expected_counts(self) -> Iterator[Tensor]:
+        for surveys, (_, hazard) in zip(self._survey.surveys, hazards(self._detection, self._survey), strict=True):
+            yield -(-hazard).expm1() * surveys[:, None]
 
 
 def _blocks(records: Records, cells: int) -> Iterator[tuple[slice, slice, int]]:

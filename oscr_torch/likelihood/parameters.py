@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 
@@ -15,6 +15,22 @@ class Detection:
     sigma: Float[Tensor, "batch #group #occasion #detector"]
     log_density: Float[Tensor, "batch #group #occasion cell"]
     """log pi: where activity centres are. Sums to 1 over cells."""
+
+
+@dataclass(frozen=True)
+class LineDetection:
+    """The same for line transects."""
+
+    p0: Float[Tensor, "batch group occasion platform"]
+    scale: Float[Tensor, "batch group occasion platform"]
+    shape: Float[Tensor, "batch group occasion platform"]
+    hazard_rate: Bool[Tensor, " platform"]
+    """The other platforms are half-normal, and ignore `shape`."""
+    sigma: Float[Tensor, "batch #group #occasion 1"]
+    """sigma_move"""
+    log_density: Float[Tensor, "batch #group #occasion cell"]
+    log_use: Float[Tensor, "batch _use_group _use_occasion cell"]
+    """Where animals are on a survey, but for the pull of their centres. Sums to 1 over cells."""
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,16 @@
 """Finding the distinct records, so that each is integrated over space only once.
 
-A record is one animal's counts at all detectors in one occasion.
+A record is one animal's counts in one occasion: at all detectors, or on all of its line-transect surveys.
 """
 
 from dataclasses import dataclass
 
-from jaxtyping import Float, Int
+import torch
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from oscr_torch.likelihood.batches import slots
-from oscr_torch.likelihood.data import Histories, Survey
+from oscr_torch.likelihood.data import Histories, LineHistories, Survey, Transects
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,47 @@ class Records:
     """The sum of the log binomial coefficients."""
 
 
+@dataclass(frozen=True)
+class LineRecords(Records):
+    """Positions make every record distinct."""
+
+    moments: Float[Tensor, "batch group occasion record 3"]
+    """The sums of x, y and x^2 + y^2 over the cells of a record's sightings, measured from the mean of all cells."""
+    slot: Int[Tensor, "batch group sighting"]
+    """Each sighting's record, counted through all occasions."""
+    counted: Bool[Tensor, "batch group sighting"]
+    occasion: Int[Tensor, "batch sighting"]
+    platform: Int[Tensor, "batch sighting"]
+    cell: Int[Tensor, "batch sighting"]
+    distance: Float[Tensor, "batch sighting"]
+
+
+def _pack_sightings(histories: LineHistories, survey: Transects) -> tuple[Records, Tensor]:
+    batch, _, groups = histories.groups.shape
+    occasions, columns = len(survey.per_occasion), max(survey.per_occasion)
+    has_record = histories.groups.mT[..., None] & histories.seen()[:, None]
+    index = has_record.cumsum(2) * has_record
+    widths = tuple((index.amax((0, 1, 2)) + 1).tolist())
+    shape, first = (batch, groups, occasions, max(widths)), torch.arange(occasions, device=index.device) * max(widths)
+
+    def scattered(place: Tensor, values: Tensor, size: int = 1) -> Tensor:
+        empty = survey.area.new_zeros(batch, groups, occasions * max(widths) * size)
+        return empty.scatter_add_(2, place.flatten(2), values.double().flatten(2)).view(*shape, size)
+
+    copies = scattered(index + first, histories.membership().mT[..., None] * has_record)[..., 0]
+    own = index.flatten(2).gather(
+        2, (histories.animal * occasions + histories.occasion)[:, None].expand(-1, groups, -1)
+    )
+    counted, slot = (own > 0) & (histories.count > 0)[:, None], own + first[histories.occasion][:, None]
+    column = slots(survey.occasion, occasions)[0][histories.survey]
+    counts = scattered(slot * columns + column[:, None], counted, columns)
+    xy = (survey.cell_xy - survey.cell_xy.mean(0))[histories.cell][:, None]
+    moments = torch.cat([scattered(slot, part * counted) for part in (*xy.unbind(-1), xy.square().sum(-1))], -1)
+    common = (counts, copies, (copies[..., None, :] @ counts)[..., 0, :], widths, copies.new_zeros(batch))
+    sightings = (histories.occasion, histories.detector, histories.cell, histories.distance)
+    return LineRecords(*common, moments, slot, counted, *sightings), index
+
+
 def _pattern_numbers(record: Tensor, value: Tensor, records: int) -> Tensor:
     """Number records so that two get the same number exactly when their lists of values are equal."""
     place, _ = slots(record, records)
@@ -42,6 +84,8 @@ def _pattern_numbers(record: Tensor, value: Tensor, records: int) -> Tensor:
 
 def pack_records(histories: Histories, survey: Survey) -> tuple[Records, Int[Tensor, "batch group animal occasion"]]:
     """The distinct records of each data set, group and occasion, and which of them each animal has."""
+    if isinstance(histories, LineHistories) and isinstance(survey, Transects):
+        return _pack_sightings(histories, survey)
     batch, animals, groups = histories.groups.shape
     occasions, detectors = survey.surveys.shape
     strata = batch * groups

@@ -10,11 +10,12 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood import encounters
 from oscr_torch.likelihood.centres import Centres
 from oscr_torch.likelihood.data import UNKNOWN, Histories, Survey
+from oscr_torch.likelihood.encounters import composite_log_missed
 from oscr_torch.likelihood.forward import Emissions, log_histories, scale_emissions
-from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.likelihood.observation import observation
+from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
 from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.segments import Segments, count_segments, log_segments, tagged_at_anchors
 from oscr_torch.likelihood.tracks import Tracks, lay_tracks
@@ -104,27 +105,28 @@ def pack(histories: Histories, records: Records, record: Tensor, form: Form, who
 
 
 def observe(
-    detection: Detection,
+    detection: Detection | LineDetection,
     survey: Survey,
     data: Packed,
     form: Form,
     probe: Float[Tensor, "batch group occasion cell"] | None = None,
 ) -> Observed:
     """At `probe` = 0, the log-likelihood's gradient in it is the posterior count of animals present in each cell."""
-    log_missed_by_cell = -encounters.exposure(detection, survey, survey.surveys)
-    if probe is not None:
-        log_missed_by_cell = log_missed_by_cell + probe
+    watch = observation(detection, survey)
+    log_missed_by_cell = watch.log_missed if probe is None else watch.log_missed + probe
     base = detection.log_density + log_missed_by_cell
     log_missed = base.logsumexp(-1)
     if data.separable:
-        composite = encounters.composite_log_missed(detection, survey) if form.composite and not form.closed else None
+        composite = (
+            composite_log_missed(detection, survey) if form.composite and isinstance(detection, Detection) else None
+        )
         if data.records is None:
             return Observed(log_missed, base.new_zeros(len(base)), composite)
-        log_records = data.records.log_constant + encounters.sum_log_records(detection, survey, data.records, base)
+        log_records = data.records.log_constant + watch.total(data.records, base)
         return Observed(log_missed, log_records, composite)
     assert data.records is not None
     offset = log_missed_by_cell if form.linked_centres else base
-    emitted = encounters.log_records_by_cell(detection, survey, data.records, offset)
+    emitted = watch.by_cell(data.records, offset)
     if form.linked_centres:
         emissions, density = scale_emissions(list(emitted)), detection.log_density.exp().expand_as(base)
     else:
@@ -198,8 +200,8 @@ def log_likelihood(
 def footprints(data: Packed, survey: Survey, form: Form) -> tuple[int, int]:
     """Roughly how many numbers `observe` and `log_likelihood` hold at once, for one data set and its gradient."""
     (detectors, cells), (_, groups, occasions) = survey.distance2.shape, data.seen.shape
-    layout, observing = data.histories, 6 * (detectors + occasions)
-    if data.records is not None and not data.separable:
+    layout, observing = data.histories, 6 * (detectors + occasions) + 16 * survey.passes
+    if data.records is not None and (survey.passes or not data.separable):
         observing += 5 * sum(data.records.widths) + 6 * occasions * detectors
     if isinstance(layout, Tracks):
         second = layout.animal.shape[2] * (4 if form.imperfect else 2) * (3 * cells if form.linked_centres else 16)

@@ -18,7 +18,8 @@ from oscr_torch.likelihood.parameters import Detection, Dynamics
 from oscr_torch.planning.plans import Plan, cycle, planned_study, trip_length
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import study_digest
-from oscr_torch.simulation.scenario import Scenario, make_process, scenario_study, true_values
+from oscr_torch.simulation.process import make_process, true_values
+from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
 
@@ -46,14 +47,14 @@ class Imagined:
         groups = list((scenario.groups or {}).values())
 
         def formula(name: str) -> str:
-            varies = any(isinstance(own.get(name), list | tuple) for own in (asdict(scenario), *groups))
+            varies = any(isinstance(own.get(name), list | tuple | str) for own in (asdict(scenario), *groups))
             terms = "*".join(["occasion"] * varies + ["group"] * any(name in own for own in groups))
             tagged = any(own.get(f"tag_effect_{name}") for own in (asdict(scenario), *groups))
             return "+".join(filter(None, [terms, "tagged" * tagged])) or "1"
 
         formulas = {name: formula(name) for name in ("beta0", "sigma", "phi", "eta")}
-        formulas["density"] = "+".join(f"`{name}`" for name in scenario.density or {}) or "1"
-        if any({"alpha", "alpha_first"} & set(own) for own in groups):
+        formulas["density"] = "+".join(name if "(" in name else f"`{name}`" for name in scenario.density or {}) or "1"
+        if any({"alpha", "alpha_first", "gamma"} & set(own) for own in groups):
             formulas["entry"] = "occasion*group"
         imperfect = scenario.delta_present != scenario.delta_away or scenario.retention != 1
         return Settings("telemetry", "full", scenario.centres, "imperfect" if imperfect else "known", formulas)
@@ -63,7 +64,7 @@ class Imagined:
 
     def on(self, device: torch.device) -> Population:
         study = scenario_study(self.scenario, self.design)
-        process = make_process(self.scenario, study, survey_tensors(study, 1.0, device))
+        process = make_process(self.scenario, study, survey_tensors(study, Settings(), device))
         beta1 = torch.tensor(true_values(self.scenario, study)["beta1"][None, ..., None], device=device)
         return Population(study, process, beta1, 1.0)
 
@@ -81,8 +82,11 @@ class Piloted:
 
     @property
     def settings(self) -> Settings:
+        """The pilot's model, with telemetry, and with entry left free if it came from a pool."""
         settings = self.fitted.settings
-        return replace(settings, model="telemetry") if settings.model == "open" else settings
+        formula = {name: text for name, text in settings.formula.items() if "gamma" not in (name, text)}
+        fixed = {name: value for name, value in settings.fixed.items() if name != "M"}
+        return replace(settings, model=settings.model.replace("open", "telemetry"), formula=formula, fixed=fixed)
 
     def identity(self) -> dict[str, Any]:
         return {"pilot": self.fitted.identity()}
@@ -100,6 +104,7 @@ def _repeat(table: Tensor, axis: int, count: int) -> Tensor:
 
 def _detection(population: Population, plan: Plan) -> Detection:
     detection, study, length = population.process.detection, population.study, trip_length(population.study, plan)
+    assert isinstance(detection, Detection)
     log_rate = detection.log_rate
     if population.beta1 is not None and "effort" in study.effort:
         effort = by_occasion(study, study.effort, "detector", "effort", 0)
@@ -148,7 +153,7 @@ def within_study(dynamics: Dynamics) -> Dynamics:
 def carry_out(population: Population, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
     """The model that the planned survey would fit, and the process that would make its data."""
     base, study = population.process, planned_study(population.study, plan)
-    survey = survey_tensors(study, settings.effort_offset, base.survey.area.device)
+    survey = survey_tensors(study, settings, base.survey.area.device)
     groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
     process = replace(
         base,
@@ -169,6 +174,7 @@ def carry_out(population: Population, plan: Plan, horizon: int, settings: Settin
 def true_coordinates(model: Model, process: Process, beta1: Tensor | None) -> Tensor:
     """The model's nearest point to the truth."""
     detection, dynamics, survey = process.detection, within_study(process.dynamics), model.survey
+    assert isinstance(detection, Detection)
     assert dynamics.n_super is not None
     assert dynamics.entry is not None
     assert dynamics.phi is not None

@@ -21,7 +21,7 @@ from oscr_torch.preparation.site import Site
 
 STATION_REACH_KM = 0.5
 """A sighting this near a station, or a station this near the state space, counts as there."""
-_REPEAT, _OUTSIDE = "repeats another track", "outside the state space"
+_REPEAT, OUTSIDE = "repeats another track", "outside the state space"
 _ENDS = ["longitude0", "latitude0", "longitude1", "latitude1"]
 
 
@@ -96,7 +96,7 @@ def refuse_strays(legs: pd.DataFrame, tracks: Sequence[Track], site: Site) -> No
     """A whole file in the wrong place is a mistake, where a part of one is just a trip that went far."""
     assert site.projection is not None
     for file, own in legs.groupby("file"):
-        outside = own[own["reason"] == _OUTSIDE]
+        outside = own[own["reason"] == OUTSIDE]
         if not len(outside) or (own["reason"] == "").any():
             continue
         hints = site.projection.swap_hint(
@@ -126,7 +126,7 @@ def account_for_legs(legs: pd.DataFrame, tracks: Sequence[Track], account: Accou
             ledger.mark(places[idle[places]], reason, *[MERGED] * (reason == _REPEAT))
         ledger.mark(idle, "no other fix to join")
     km, counted = legs.groupby("reason")["km"].sum(), legs[legs["reason"] == ""]
-    km[_OUTSIDE] = km.get(_OUTSIDE, 0) + km.pop("") - km_inside
+    km[OUTSIDE] = km.get(OUTSIDE, 0) + km.pop("") - km_inside
     others = "; ".join(f"{length:,.2f} km {reason}" for reason, length in km.items() if length >= 0.005)
     account.readings.append(
         f"Tracks: {sum(len(track.fixes) for track in tracks):,} fixes, and {km_inside:,.2f} km of effort on "
@@ -149,7 +149,7 @@ def track_effort(legs: pd.DataFrame, tracks: Sequence[Track], site: Site, recipe
             )
             advance(len(some))
     pieces = pd.concat(parts) if parts else searching
-    legs = legs.assign(reason=legs["reason"].mask((legs["reason"] == "") & ~legs.index.isin(pieces.index), _OUTSIDE))
+    legs = legs.assign(reason=legs["reason"].mask((legs["reason"] == "") & ~legs.index.isin(pieces.index), OUTSIDE))
     refuse_strays(legs, tracks, site)
     account_for_legs(legs, tracks, account, pieces["km"].sum())
     visits = pieces.groupby(["cell", "trip", "day"], as_index=False).agg(

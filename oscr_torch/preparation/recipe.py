@@ -13,7 +13,7 @@ from oscr_torch.field.traits import stage_limits
 _FILE = ("area", "land", "stations", "sightings", "tags", "receivers", "captures", "histories")
 _FILES = ("tracks", "detections", "traps")
 _TABLES = ("tracks", "stations", "sightings", "occasions", "detections", "tags", "receivers", "covariates", "histories")
-_POSITIVE = ("cell_km2", "detector_km2", "max_gap_minutes", "max_speed_kmh", "isolated_minutes")
+_POSITIVE = ("cell_km2", "detector_km2", "max_gap_minutes", "max_speed_kmh", "isolated_minutes", "truncate_km")
 _NEEDS = {
     "sightings": ("tracks", "stations"),
     "detections": ("sightings",),
@@ -24,8 +24,11 @@ _NEEDS = {
     "traps": ("captures",),
     "stages": ("sightings",),
     "detector_km2": ("tracks",),
+    "transects": ("tracks",),
+    "truncate_km": ("transects",),
 }
 _EXCLUDES = {
+    "transects": ("stations", "detector_km2"),
     "captures": ("tracks", "stations", "sightings", "histories"),
     "histories": ("area", "land", "tracks", "stations", "sightings", "covariates"),
 }
@@ -54,6 +57,8 @@ class Recipe:
     max_gap_minutes: float | None = None
     max_speed_kmh: float | None = None
     track_date: str | None = None
+    transects: bool = False
+    truncate_km: float | None = None
     stations: Path | None = None
     occasions: str = "month"
     timezone: str | None = None
@@ -83,7 +88,9 @@ class Recipe:
         for name in keys:
             if name not in names:
                 raise OscrError(f"{name} is not a key of prepare.{suggestion(name, names)}")
-        values = {name: value for name, value in keys.items() if value is not None and value != []}
+        values = {
+            name: value for name, value in keys.items() if value is not None and value is not False and value != []
+        }
         _check_combination(values)
         return _checked(cls(**values))
 
@@ -114,6 +121,8 @@ def _checked(recipe: Recipe) -> Recipe:
     }
     for name, allowed in choices.items():
         require_choice(name, getattr(recipe, name), allowed)
+    if not isinstance(recipe.transects, bool):
+        raise OscrError(f"transects={recipe.transects} must be true or false. Give the file of lines as tracks=.")
     if recipe.date_order is not None:
         require_choice("date_order", recipe.date_order, ORDERS)
     if not Path(str(recipe.occasions)).suffix:

@@ -1,6 +1,5 @@
 """A prepared study with its account, and the folder that holds them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,19 +14,11 @@ from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.imports import draft_histories, draft_secr
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.season import draft_season
-from oscr_torch.study.checks import COLUMNS, check_frames
+from oscr_torch.study.checks import COLUMNS, TRANSECT_TABLES, check_frames
 from oscr_torch.study.folder import write_tables
 from oscr_torch.study.study import Study
 
-OUTPUTS = (
-    *(f"{name}.csv" for name in COLUMNS),
-    "study.yaml",
-    "account.csv",
-    "account_rows.csv",
-    "conflicts.csv",
-    "notes.txt",
-    "map.png",
-)
+_REPORTS = ("study.yaml", "account.csv", "account_rows.csv", "conflicts.csv", "notes.txt", "map.png")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +51,7 @@ def prepare_study(recipe: Recipe) -> Preparation:
     )
     if recipe.description:
         draft.info["description"] = recipe.description
-    study = check_frames(draft.tables, draft.info) if "effort" in draft.tables else None
+    study = check_frames(draft.tables, draft.info) if {"effort", "transects"} & set(draft.tables) else None
     if study is None:
         account.warnings.append("With no tracks or stations this is only a state space, and not yet a study.")
     else:
@@ -83,10 +74,16 @@ def prepare_study(recipe: Recipe) -> Preparation:
     )
 
 
-def require_free(folder: Path, inputs: Sequence[Path]) -> None:
+def outputs(folder: Path, recipe: Recipe) -> list[str]:
+    """What preparing a study there replaces. Unless transects are involved, a sightings.csv is the user's own."""
+    lines = recipe.transects or (folder / "transects.csv").exists()
+    return [*(f"{name}.csv" for name in COLUMNS if lines or name not in TRANSECT_TABLES), *_REPORTS]
+
+
+def require_free(folder: Path, recipe: Recipe) -> None:
     """Only an earlier preparation may be replaced, and never a file that is being read."""
-    taken = [name for name in OUTPUTS if (folder / name).exists()]
-    read = {path.resolve() for path in inputs}
+    taken = [name for name in outputs(folder, recipe) if (folder / name).exists()]
+    read = {path.resolve() for path in recipe.inputs()}
     clashes = [name for name in taken if (folder / name).resolve() in read] or (
         taken if "account_rows.csv" not in taken else []
     )

@@ -1,6 +1,6 @@
 """A study from tracks or stations, sightings and receivers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -14,7 +14,7 @@ from oscr_torch.field.account import examples
 from oscr_torch.field.layers import LAYERS, TABLES, read_layer
 from oscr_torch.field.periods import CALENDARS, Periods
 from oscr_torch.field.projection import middle
-from oscr_torch.field.sightings import read_sightings
+from oscr_torch.field.sightings import Sightings, read_sightings
 from oscr_torch.field.source import Reader
 from oscr_torch.field.stations import Stations, read_stations
 from oscr_torch.field.tracks import Track, read_track
@@ -24,6 +24,10 @@ from oscr_torch.preparation.effort import Effort, all_legs, leg_lines, station_e
 from oscr_torch.preparation.encounters import place_sightings, sighting_rows
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site, choose_projection, choose_zone, survey_area
+from oscr_torch.preparation.transects import place_on_lines, searched_legs, segment_table
+
+Placer = Callable[[Sightings, pd.DataFrame], pd.DataFrame]
+"""Matches sightings to the effort, adds their table to the draft, and returns those that count."""
 
 
 def _read_tracks(recipe: Recipe, reader: Reader) -> list[Track]:
@@ -86,37 +90,64 @@ def surveyed_periods(days: pd.Series, ranges: Periods | None, recipe: Recipe, re
     return periods
 
 
-def draft_season(recipe: Recipe, reader: Reader) -> Draft:
-    ranges = None if recipe.occasions in CALENDARS else Periods.read(Path(recipe.occasions).expanduser(), reader)
-    site, zone, tracks, legs, stations = _locate(recipe, reader)
-    draft = Draft({}, site.info())
-    efforts: list[Effort] = []
-    if legs is not None:
-        if ranges is not None:
-            legs.loc[(ranges.locate(legs["day"]) < 0) & (legs["reason"] == ""), "reason"] = "outside the occasions"
-        efforts.append(track_effort(legs, tracks, site, recipe, reader.account))
-        draft.tracks = shapely.get_coordinates(leg_lines(legs[legs["reason"] == ""], site)).reshape(-1, 2, 2)
-    if stations is not None:
-        efforts.append(station_effort(stations, site, ranges))
-    if not efforts:
-        draft.tables = site.tables(recipe, reader, None, zone)
-        return draft
+def _draft_detectors(
+    draft: Draft, efforts: list[Effort], ranges: Periods | None, site: Site, recipe: Recipe, reader: Reader
+) -> tuple[Periods, Placer]:
     if len(efforts) > 1:
         reader.account.warnings.append(
             "Stations and tracks see animals at different rates. Fit with formula.beta0=kind."
         )
     effort = sum(efforts[1:], efforts[0])
     periods = surveyed_periods(effort.visits["day"], ranges, recipe, reader)
-    draft.info["timezone"] = zone.key
     trips = effort.visits.groupby(periods.locate(effort.visits["day"]))["trip"].nunique()
-    occasions = periods.occasions().assign(trips=trips.to_numpy())
-    draft.tables = site.tables(recipe, reader, periods, zone) | effort.tables(periods) | {"occasions": occasions}
-    if recipe.sightings:
-        sightings = read_sightings(recipe.sightings, reader, recipe.traits, stations is not None)
-        rows = sighting_rows(sightings, site, zone, ranges)
+    draft.tables |= effort.tables(periods) | {"occasions": periods.occasions().assign(trips=trips.to_numpy())}
+
+    def place(sightings: Sightings, rows: pd.DataFrame) -> pd.DataFrame:
         seen = place_sightings(sightings, rows, effort, periods, site, recipe)
         counts = seen.groupby(["individual", "occasion", "detector"], sort=False).size()
         draft.tables["encounters"] = counts.reset_index(name="count")
+        return seen
+
+    return periods, place
+
+
+def _draft_transects(
+    draft: Draft, legs: pd.DataFrame, ranges: Periods | None, site: Site, recipe: Recipe, reader: Reader
+) -> tuple[Periods, Placer]:
+    periods = surveyed_periods(legs["day"], ranges, recipe, reader)
+    draft.tables |= {"transects": segment_table(legs, periods), "occasions": periods.occasions()}
+    draft.info |= {"truncation": recipe.truncate_km} if recipe.truncate_km else {}
+
+    def place(sightings: Sightings, rows: pd.DataFrame) -> pd.DataFrame:
+        seen = place_on_lines(sightings, rows, legs, draft.tables["transects"], periods, site, recipe)
+        draft.tables["sightings"] = seen.drop(columns="place")
+        return seen
+
+    return periods, place
+
+
+def draft_season(recipe: Recipe, reader: Reader) -> Draft:
+    ranges = None if recipe.occasions in CALENDARS else Periods.read(Path(recipe.occasions).expanduser(), reader)
+    site, zone, tracks, legs, stations = _locate(recipe, reader)
+    if legs is None and stations is None:
+        return Draft(site.tables(recipe, reader, None, zone), site.info())
+    draft = Draft({}, site.info() | {"timezone": zone.key})
+    if legs is not None:
+        if ranges is not None:
+            legs.loc[(ranges.locate(legs["day"]) < 0) & (legs["reason"] == ""), "reason"] = "outside the occasions"
+        draft.tracks = shapely.get_coordinates(leg_lines(legs[legs["reason"] == ""], site)).reshape(-1, 2, 2)
+    if recipe.transects:
+        searched = searched_legs(legs, tracks, site, recipe, reader.account)
+        periods, place = _draft_transects(draft, searched, ranges, site, recipe, reader)
+    else:
+        efforts = [] if legs is None else [track_effort(legs, tracks, site, recipe, reader.account)]
+        efforts += [] if stations is None else [station_effort(stations, site, ranges)]
+        periods, place = _draft_detectors(draft, efforts, ranges, site, recipe, reader)
+    draft.tables |= site.tables(recipe, reader, periods, zone)
+    if recipe.sightings:
+        sightings = read_sightings(recipe.sightings, reader, recipe.traits, stations is not None)
+        rows = sighting_rows(sightings, site, zone, ranges)
+        seen = place(sightings, rows)
         draft.tables |= animal_tables(sightings, seen, recipe, reader, site, periods, zone)
         lost = sightings.ledger.left_out[rows.index]
         draft.sightings, draft.strays = (

@@ -8,7 +8,7 @@ from oscr_torch.inference.sensitivity import JUDGED, SETTLED
 from oscr_torch.report.figures import COLOURS, label_occasions, panels, style
 from oscr_torch.simulation.goodness import Check
 
-_TITLES = {"centres": "Activity centres over cells", "encounters": "Encounters over animals and detectors"}
+_TITLES = {"centres": "Activity centres over cells", "encounters": "Counts of each animal"}
 
 
 @style()

@@ -12,6 +12,9 @@ _PANELS = {
     "beta0": "beta0 (baseline detection)",
     "sigma": "sigma (range of movement)",
     "beta1": "beta1 (effect of effort)",
+    "p0": "p0 (detection on the line)",
+    "scale": "scale (of detection)",
+    "sigma_move": "sigma_move (range of movement)",
     "alpha_first": "alpha (entry), first occasion",
     "alpha_later": "alpha (entry), later occasions",
     "phi": "phi (staying)",
@@ -30,8 +33,11 @@ def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.nda
 @style()
 def error_figure(experiment: Experiment) -> Figure:
     models = list(experiment._errors)
-    figure, axes = panels(len(_PANELS), 3, width=11, height=1.6 + 0.22 * max(len(models), 5))
-    for place, (panel, (parameter, title)) in enumerate(zip(axes, _PANELS.items(), strict=True)):
+    lines = "p0" in set(experiment.summary["parameter"])
+    other = ("beta0", "sigma", "beta1") if lines else ("p0", "scale", "sigma_move")
+    shown = {name: title for name, title in _PANELS.items() if name not in other}
+    figure, axes = panels(len(shown), 3, width=11, height=1.6 + 0.22 * max(len(models), 5))
+    for place, (panel, (parameter, title)) in enumerate(zip(axes, shown.items(), strict=True)):
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
         for row, model in enumerate(models):
             if len(errors := _pooled(experiment._errors[model], parameter)):

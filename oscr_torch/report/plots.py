@@ -9,6 +9,10 @@ from matplotlib.figure import Figure
 
 from oscr_torch.inference.fitting import Fit
 from oscr_torch.inference.quantities import MOST_REPORTED_GROUPS
+from oscr_torch.inference.settings import BY_PLATFORM
+from oscr_torch.inference.specification import DETECTION
+from oscr_torch.likelihood.parameters import Detection
+from oscr_torch.report.distances import distance_figure
 from oscr_torch.report.figures import GREY, colour, label_occasions, panels, style
 from oscr_torch.report.maps import unit
 from oscr_torch.study.study import positions
@@ -17,6 +21,11 @@ _RATES = {
     "alpha": "Entry (alpha): the share of all animals that first arrive",
     "phi": "Staying (phi): present now, and still present next occasion",
     "eta": "Returning (eta): away now, and back next occasion",
+}
+_EFFECTS = {
+    "density": "Density, relative to the average cell",
+    "use": "Use, relative to the average cell",
+    "entry": "Entry, relative to the first occasion",
 }
 
 
@@ -72,6 +81,8 @@ def detection_curve(fit: Fit) -> Figure | None:
     if not model.settings.spatial:
         return None
     detection, surveys = model.detection(optimum.x), model.survey.surveys
+    if not isinstance(detection, Detection):
+        return distance_figure(fit)
     visits = surveys / surveys.sum()
     log_rate = (detection.log_rate[0] * visits).sum((1, 2)).cpu().numpy()
     sigma = (detection.sigma[0].expand_as(detection.log_rate[0]) * visits).sum((1, 2)).cpu().numpy()
@@ -117,7 +128,9 @@ def covariate_effects(fit: Fit) -> Figure | None:
         for name in formula.frame
         if model.predictors[parameter].size and not model.predictors[parameter].fixed.any()
         # Rates by occasion have their own figure.
-        if name != "occasion" or parameter in ("beta0", "sigma")
+        if name != "occasion" or parameter in DETECTION
+        # The detection functions show the platforms.
+        if name != "platform" or parameter not in BY_PLATFORM
     ]
     if not effects:
         return None
@@ -131,6 +144,5 @@ def covariate_effects(fit: Fit) -> Figure | None:
         else:
             points_with_intervals(panel, np.arange(len(values)), predicted, colour(0))
             label_occasions(panel, [value if isinstance(value, str) else f"{value:g}" for value in values], most=8)
-        label = {"density": "Density, relative to the average cell", "entry": "Entry, relative to the first occasion"}
-        panel.set(xlabel=name, ylabel=label.get(parameter, parameter))
+        panel.set(xlabel=name, ylabel=_EFFECTS.get(parameter, parameter))
     return figure

@@ -11,39 +11,58 @@ from oscr_torch.inference.maximise import Optimum
 from oscr_torch.inference.model import Model
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.centres import Centres
-from oscr_torch.likelihood.data import Histories
-from oscr_torch.likelihood.encounters import exposure, hazards, log_records_by_cell
+from oscr_torch.likelihood.data import Histories, Transects
 from oscr_torch.likelihood.forward import unseen_emissions, unseen_stretches
-from oscr_torch.likelihood.records import Records
+from oscr_torch.likelihood.observation import observation
+from oscr_torch.likelihood.records import LineRecords, Records
 from oscr_torch.likelihood.states import presence, transitions
+from oscr_torch.likelihood.transects import AlongLines
 
 
 def freeman_tukey(observed: Tensor, expected: Tensor) -> Tensor:
     return (observed.sqrt() - expected.clamp(min=0).sqrt()).square()
 
 
-def _within_occasions(model: Model, x: Tensor, records: Records) -> dict[str, Tensor]:
-    detection, population, survey = model.detection(x), model.population(x), model.survey
+def expected_centres(model: Model, x: Tensor) -> Tensor:
+    """(batch, group, occasion, cell): the present animals centred in each cell."""
+    population = model.population(x)
     assert population.n_super is not None
     sizes = (
         population.n_super[..., None] * presence(population) if population.n_present is None else population.n_present
     )
-    log_missed = -exposure(detection, survey, survey.surveys)
-    expected_centres = (sizes[..., None] * detection.log_density.exp() * -log_missed.expm1()).sum(1)
-    by_cell = log_records_by_cell(detection, survey, records, detection.log_density + log_missed)
+    return sizes[..., None] * model.detection(x).log_density.exp()
+
+
+def _distances(watch: AlongLines, survey: Transects, centres: Tensor, records: LineRecords) -> Tensor:
+    """Over platforms, and bands of distance that each hold two nodes."""
+    by_pass = (watch.animals_at_nodes(centres) * watch.at_nodes()).sum(1)
+    shape = (survey.surveys.shape[1], (len(survey.nodes) + 1) // 2)
+    place = survey.pass_platform[:, None] * shape[1] + torch.arange(len(survey.nodes), device=centres.device) // 2
+    empty = centres.new_zeros(len(centres), shape[0] * shape[1])
+    band = torch.bucketize(records.distance, (survey.nodes[1:] + survey.nodes[:-1]) / 2) // 2
+    observed = empty.scatter_add(1, records.platform * shape[1] + band, records.counted.any(1).double())
+    return freeman_tukey(observed, empty.index_add(1, place.flatten(), by_pass.flatten(1))).sum(1, keepdim=True)
+
+
+def _within_occasions(model: Model, x: Tensor, records: Records) -> dict[str, Tensor]:
+    detection, survey, everyone = model.detection(x), model.survey, expected_centres(model, x)
+    watch = observation(detection, survey)
+    seen = (everyone * -watch.log_missed.expm1()).sum(1)
+    by_cell = watch.by_cell(records, detection.log_density + watch.log_missed)
     centres, encounters = [], []
-    for t, (log_joint, (_, hazard)) in enumerate(zip(by_cell, hazards(detection, survey), strict=True)):
+    for t, (log_joint, expected) in enumerate(zip(by_cell, watch.expected_counts(), strict=True)):
         posterior, width = log_joint.softmax(-1), records.widths[t]
-        copies, counts = records.copies[:, :, t, :width], records.counts[:, :, t, :width]
-        centres.append(freeman_tukey((copies[..., None] * posterior).sum((1, 2)), expected_centres[:, t]).sum(-1))
-        expected = posterior @ -(-hazard).expm1().mT * survey.surveys[t]
-        encounters.append((copies * freeman_tukey(counts, expected).sum(-1)).sum((1, 2)))
+        copies, counts = records.copies[:, :, t, :width], records.counts[:, :, t, :width, : expected.shape[2]]
+        centres.append(freeman_tukey((copies[..., None] * posterior).sum((1, 2)), seen[:, t]).sum(-1))
+        encounters.append((copies * freeman_tukey(counts, posterior @ expected.mT).sum(-1)).sum((1, 2)))
     animals = records.copies.sum((1, 3))
     sigma = detection.sigma.log().mean((1, 2, 3))[:, None].expand_as(animals)
     found = {
         "encounters": torch.stack(encounters, 1),
         "sizes": torch.stack([animals, records.totals.sum((1, 3)), sigma], -1),
     }
+    if isinstance(watch, AlongLines) and isinstance(survey, Transects) and isinstance(records, LineRecords):
+        found["distances"] = _distances(watch, survey, everyone, records)
     return found | ({"centres": torch.stack(centres, 1)} if model.settings.spatial else {})
 
 
@@ -52,7 +71,7 @@ def expected_histories(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
     detection, population, survey = model.detection(x), model.population(x), model.survey
     assert population.n_super is not None
     assert population.entry is not None
-    missed = (-exposure(detection, survey, survey.surveys)).exp()
+    missed = observation(detection, survey).log_missed.exp()
     density = detection.log_density.exp().expand_as(missed)
     if not model.form.linked_centres:
         missed, density = (density * missed).sum(-1, keepdim=True), torch.ones_like(missed[..., :1])

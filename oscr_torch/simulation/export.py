@@ -5,17 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from oscr_torch.inference.lines import survey_keys
 from oscr_torch.likelihood.data import PRESENT
 from oscr_torch.simulation.job import ExperimentWorker
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.study import Study
+from oscr_torch.study.transects import by_platform
 
 
 def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
     """The data of one replicate, counted from 0."""
     study, seed = worker.design.study, worker.job.seed
     histories = simulate_batch(worker.process, seed, [replicate]).histories
-    groups, known, tagged, animal, occasion, detector, count = (
+    groups, known, tagged, animal, occasion, detector, count, *lines = (
         part[0].cpu().numpy() for part in vars(histories).values()
     )
     ids = np.array([f"A{index + 1:04d}" for index in range(len(known))], dtype=object)
@@ -28,6 +30,13 @@ def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
         "detector": detectors[detector],
         "count": count,
     }
+    seen = {"encounters": pd.DataFrame(encounters)[count > 0]}
+    if lines:
+        number, _, distance, xy = lines
+        sightings = {"individual": ids[animal], "survey": survey_keys(study).get_level_values(1)[number]}
+        sightings |= {"occasion": occasions[occasion], "x": xy[:, 0], "y": xy[:, 1], "platform": detectors[detector]}
+        seen["sightings"] = pd.DataFrame(sightings | {"distance": distance})[count > 0]
+        seen["encounters"] = by_platform(study.transects, seen["sightings"])[2]
     animal, occasion = known.nonzero()
     state = np.where(known[animal, occasion] == PRESENT, "present", "away")
     individuals = pd.DataFrame({"individual": ids, "tagged": occasions[tagged]})
@@ -36,7 +45,7 @@ def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
         individuals["group"] = np.where(groups.sum(1) == 1, names[groups.argmax(1)], np.nan)
     return replace(
         study,
-        encounters=pd.DataFrame(encounters)[count > 0],
+        **seen,
         states=pd.DataFrame({"individual": ids[animal], "occasion": occasions[occasion], "state": state}),
         individuals=individuals[groups.any(1)],
         info=study.info | {"description": f"Simulated data: replicate {replicate + 1} of seed {seed}."},

@@ -1,6 +1,7 @@
 """The work of an experiment: simulate some replicates, and fit every model to them."""
 
 import hashlib
+import re
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 
 from oscr_torch import progress
 from oscr_torch.inference.centre_test import centre_test
+from oscr_torch.inference.covariates import HABITAT, TAG_TERMS
 from oscr_torch.inference.estimates import Estimates, Uncertainty, join
 from oscr_torch.inference.groups import Groups, group_columns
 from oscr_torch.inference.maximise import DataSets
@@ -17,10 +19,10 @@ from oscr_torch.inference.model import Model
 from oscr_torch.inference.quantities import estimate_labels
 from oscr_torch.inference.settings import Settings
 from oscr_torch.inference.specification import Design
-from oscr_torch.inference.tensors import survey_tensors
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.simulation.batching import Arrays
-from oscr_torch.simulation.scenario import Scenario, make_process, scenario_study
+from oscr_torch.simulation.process import make_process, scenario_survey
+from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 from oscr_torch.simulation.truth import Truth
 from oscr_torch.study.study import Study
@@ -76,8 +78,8 @@ def _judged_terms(model: Model) -> list[tuple[int, str]]:
     return [
         (place, f"{name}:{term}")
         for place, (name, term) in enumerate(terms)
-        if term
-        in {"density": habitat, "phi": ("tagged", "ever_tagged"), "eta": ("tagged", "ever_tagged")}.get(name, ())
+        if (name in HABITAT and re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat)
+        or (name in ("phi", "eta") and term in TAG_TERMS)
     ]
 
 
@@ -85,7 +87,7 @@ class ExperimentWorker:
     def __init__(self, job: ExperimentJob, device: torch.device) -> None:
         self.job = job
         study = scenario_study(job.scenario, job.design)
-        survey = survey_tensors(study, job.settings.effort_offset, device)
+        survey = scenario_survey(job.scenario, study, job.settings, device)
         groups = Groups.find(study.individuals, group_columns(study.individuals, [job.settings]))
         self.design = Design(study, groups, survey)
         self.process = make_process(job.scenario, study, survey)

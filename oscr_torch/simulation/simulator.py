@@ -5,19 +5,21 @@ distributions. A replicate is therefore the same whatever batch or device it is 
 effort or tagging see the same animals with the same luck.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from oscr_torch.likelihood.batches import compact, slots
 from oscr_torch.likelihood.centres import walk_steps
-from oscr_torch.likelihood.data import AWAY, PRESENT, TAGGED, Histories, Survey
+from oscr_torch.likelihood.data import AWAY, PRESENT, TAGGED, Histories, LineHistories, Survey, Transects
 from oscr_torch.likelihood.encounters import hazards
-from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
+from oscr_torch.simulation.lines import line_sightings
+from oscr_torch.simulation.luck import Luck, choose
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Process:
     """
 
     survey: Survey
-    detection: Detection
+    detection: Detection | LineDetection
     dynamics: Dynamics
     centres: str
     fixed_size: bool
@@ -59,34 +61,9 @@ def replicate_bytes(process: Process, parameters: int) -> float:
     """Roughly what one more replicate adds to the peak memory of simulating and fitting a batch."""
     assert process.dynamics.n_super is not None
     (occasions, detectors), animals = process.survey.surveys.shape, float(process.dynamics.n_super.sum())
+    detectors += 3 * process.survey.passes // occasions
     records = min(animals, 20 * detectors) * occasions * process.dynamics.n_super.shape[1]
     return 8 * (animals * (12 * occasions + 2 * detectors) + records * detectors + 20 * parameters**2 + 1000)
-
-
-class _Luck:
-    """One stream of random numbers for each replicate."""
-
-    def __init__(self, seed: int, replicates: Sequence[int], process: Process) -> None:
-        assert process.dynamics.n_super is not None
-        # NumPy's streams take a full 128-bit seed; PyTorch's CPU generator keeps 32 bits, and large runs would collide.
-        self._streams = [np.random.default_rng([seed, replicate]) for replicate in replicates]
-        mean, self._device = float(process.dynamics.n_super.sum()), process.survey.area.device
-        self.sizes = [round(mean) if process.fixed_size else int(stream.poisson(mean)) for stream in self._streams]
-
-    def uniform(self, columns: int) -> Tensor:
-        """(column, batch, animal)"""
-        numbers = np.zeros((columns, len(self.sizes), max(1, *self.sizes)))
-        for row, (stream, size) in enumerate(zip(self._streams, self.sizes, strict=True)):
-            numbers[:, row, :size] = stream.random((columns, size))
-        return torch.from_numpy(numbers).to(self._device)
-
-
-def _choose(probabilities: Tensor, row: Tensor, uniform: Tensor) -> Tensor:
-    """Draw a column from `probabilities[row]`, with one search through all rows laid end to end."""
-    rows, columns = probabilities.shape
-    cumulative = probabilities.cumsum(1)
-    ladder = cumulative / cumulative[:, -1:] + torch.arange(rows, device=row.device)[:, None]
-    return (torch.searchsorted(ladder.flatten(), uniform + row, right=True) - row * columns).clamp(0, columns - 1)
 
 
 def _binomial(surveys: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
@@ -99,16 +76,26 @@ def _binomial(surveys: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
 
 
 def _encounters(
-    present: Tensor, group: Tensor, centre: Tensor, hazard: Tensor, surveys: Tensor, uniform: Tensor
+    hazard: Tensor, surveys: Tensor, present: Tensor, group: Tensor, centre: Tensor, draw: Callable[[int], Tensor]
 ) -> Tensor:
     """Rows of (replicate, animal, detector, count) for one occasion. `hazard` is (group, cell, detector)."""
     row, animal = present.nonzero(as_tuple=True)
-    place, luck = (group[row, animal], centre[row, animal]), uniform[:, row, animal].T
+    place, luck = (group[row, animal], centre[row, animal]), draw(len(surveys))[:, row, animal].T
     which, detector = (luck >= (-surveys * hazard).exp()[place]).nonzero(as_tuple=True)
     count = which
     if len(which):
         count = _binomial(surveys[detector], hazard[place[0][which], place[1][which], detector], luck[which, detector])
     return torch.stack([row[which], animal[which], detector, count], 1)
+
+
+def _observers(process: Process) -> Iterator[Callable[..., Tensor]]:
+    """For each occasion, the function that makes its encounters from who is present and where."""
+    detection, survey = process.detection, process.survey
+    if isinstance(detection, LineDetection):
+        assert isinstance(survey, Transects)
+        return (partial(line_sightings, detection, survey, t) for t in range(len(survey.surveys)))
+    rates = zip(hazards(detection, survey), survey.surveys, strict=True)
+    return (partial(_encounters, hazard[0].mT, surveys) for (_, hazard), surveys in rates)
 
 
 def _by_group(values: Tensor | None, group: Tensor, default: float) -> Tensor | float:
@@ -124,15 +111,23 @@ def _tag(process: Process, occasion: int, eligible: Tensor, used: Tensor, unifor
 
 def _keep_seen(encounters: Tensor, groups: Tensor, known: Tensor, tagged: Tensor) -> Histories:
     """Drop the animals that were never seen, and pad each replicate's encounters."""
-    row, animal, detector, count, occasion = encounters[encounters[:, 0].argsort(stable=True)].unbind(1)
+    encounters = encounters[encounters[:, 1].argsort(stable=True)]
+    occasion, row, animal, detector, count, *where = encounters[:, :7].long().unbind(1)
     seen = torch.zeros_like(tagged, dtype=torch.bool)
     seen[row, animal] = True
     kept, real = compact(seen)
     place, lengths = slots(row, len(seen))
-    padded = row.new_zeros(4, len(seen), max(int(lengths.max()), 1))
-    padded[:, row, place] = torch.stack([(seen.cumsum(1) - 1)[row, animal], occasion, detector, count])
+
+    def padded(column: Tensor) -> Tensor:
+        return column.new_zeros(len(seen), max(int(lengths.max()), 1), *column.shape[1:]).index_put_(
+            (row, place), column
+        )
+
+    columns = [(seen.cumsum(1) - 1)[row, animal], occasion, detector, count]
+    columns += [*where, encounters[:, 7], encounters[:, 8:]] if where else []
     rows = torch.arange(len(seen), device=seen.device)[:, None]
-    return Histories(groups[rows, kept] & real[..., None], known[rows, kept], tagged[rows, kept], *padded)
+    animals = groups[rows, kept] & real[..., None], known[rows, kept], tagged[rows, kept]
+    return (LineHistories if where else Histories)(*animals, *map(padded, columns))
 
 
 def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Simulated:
@@ -141,22 +136,22 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
     assert dynamics.entry is not None
     assert dynamics.phi is not None
     assert dynamics.eta is not None
-    (occasions, detectors), cells, groups = survey.surveys.shape, len(survey.area), dynamics.n_super.shape[1]
+    occasions, cells, groups = len(survey.surveys), len(survey.area), dynamics.n_super.shape[1]
     density = process.detection.log_density[0].exp().expand(groups, occasions, -1)
     steps = None if dynamics.tau is None else walk_steps(dynamics.tau, survey)[0].expand(groups, -1, -1).flatten(0, 1)
 
-    luck = _Luck(seed, replicates, process)
+    luck = Luck(seed, replicates, float(dynamics.n_super.sum()), process.fixed_size, survey.area.device)
     for_group, for_entry, for_label = luck.uniform(3)
-    group = _choose(dynamics.n_super, torch.zeros_like(for_group, dtype=torch.long), for_group)
+    group = choose(dynamics.n_super, torch.zeros_like(for_group, dtype=torch.long), for_group)
     real = torch.arange(group.shape[1], device=group.device) < group.new_tensor(luck.sizes)[:, None]
-    entry = _choose(dynamics.entry[0], group, for_entry).masked_fill(~real, occasions)
+    entry = choose(dynamics.entry[0], group, for_entry).masked_fill(~real, occasions)
     member = one_hot(group, groups).bool() & (entry < occasions)[..., None]
     kept = _by_group(dynamics.kappa, group, float(process.centres != "independent"))
 
     present, working = torch.zeros_like(real), torch.zeros_like(real)
     centre, tagged = torch.zeros_like(group), torch.full_like(group, occasions)
     encounters, known, counts = [], [], []
-    for t, (_, hazard) in enumerate(hazards(process.detection, survey)):
+    for t, observe in enumerate(_observers(process)):
         for_state, for_keep, for_centre, for_tag, for_loss, for_report = luck.uniform(6)
         if t:
             status = (tagged < t) * (TAGGED if dynamics.phi.shape[2] > 1 else 0)
@@ -164,12 +159,12 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
             present = (entry < t) & (for_state < chance)
         present = present | (entry == t)
         if steps is not None:
-            centre = _choose(steps, group * cells + centre, for_centre)
-        centre = torch.where((entry == t) | (for_keep >= kept), _choose(density[:, t], group, for_centre), centre)
+            centre = choose(steps, group * cells + centre, for_centre)
+        centre = torch.where((entry == t) | (for_keep >= kept), choose(density[:, t], group, for_centre), centre)
 
-        found = _encounters(present, group, centre, hazard[0].mT, survey.surveys[t], luck.uniform(detectors))
+        found = observe(present, group, centre, luck.uniform)
         seen = torch.zeros_like(real)
-        seen[found[:, 0], found[:, 1]] = True
+        seen[found[:, 0].long(), found[:, 1].long()] = True
         newly_tagged = _tag(process, t, seen & (tagged == occasions), (tagged < occasions).sum(1), for_tag)
         tagged = tagged.masked_fill(newly_tagged, t)
         working = working & (for_loss < _by_group(dynamics.retention, group, 1.0))
@@ -180,7 +175,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
         working = working | newly_tagged
 
         known.append((reported * torch.where(present, PRESENT, AWAY)).to(torch.int8))
-        encounters.append(torch.cat([found, torch.full_like(found[:, :1], t)], 1))
+        encounters.append(torch.cat([torch.full_like(found[:, :1], t), found], 1))
         counts.append((member & present[..., None]).sum(1))
 
     labelled = member | (for_label >= process.group_known)[..., None]

@@ -7,7 +7,8 @@ import pandas as pd
 
 from oscr_torch.inference.specification import Design
 from oscr_torch.likelihood.states import presence
-from oscr_torch.simulation.scenario import Scenario, true_values
+from oscr_torch.simulation.process import true_values
+from oscr_torch.simulation.scenario import BY_PLATFORM, Scenario
 from oscr_torch.simulation.simulator import Process
 
 _TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
@@ -16,7 +17,7 @@ _TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged
 class Truth:
     def __init__(self, scenario: Scenario, process: Process, design: Design) -> None:
         self._groups = scenario.by_group()
-        self._occasions = design.occasions
+        self._occasions, self._platforms = design.occasions, design.platforms
         values = true_values(scenario, design.study)
         values["N"] = values["N_super"][:, None] * presence(process.dynamics)[0].cpu().numpy()
         # static and independent centres are the two ends of fidelity.
@@ -36,7 +37,8 @@ class Truth:
         parameter, term = name.split(":", 1)
         if term in ("tagged", "ever_tagged"):
             return float(self._over_groups(self._values[f"tag_effect_{parameter}"], "", False))
-        effects = [(own["density"] or {}).get(term, 0.0) for own in self._groups.values()]
+        given = [own["density" if own[parameter] is None else parameter] or {} for own in self._groups.values()]
+        effects = [sum(own[key] for key in own if key.replace(" ", "") == term.replace(" ", "")) for own in given]
         return float(self._over_groups(np.array(effects), "", False))
 
     def _row(self, parameter: str, occasion: str, label: str, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
@@ -45,7 +47,11 @@ class Truth:
         group, _, tag = label.rpartition(", ")
         if parameter in ("phi", "eta") and tag in _TAG_LABELS:
             parameter, label = parameter + _TAG_LABELS[tag], group
-        value = self._over_groups(values[parameter], label, parameter.startswith("N"))
+        if parameter in BY_PLATFORM:
+            if tag not in self._platforms:
+                return self._over_groups(values[parameter], label, False).mean()
+            return self._over_groups(values[parameter], group, False)[self._platforms.index(tag)]
+        value = self._over_groups(values[parameter], label, parameter[0] in "NM")
         if occasion:
             return value[self._occasions.index(occasion) - parameter.startswith("eta")]
         return value if parameter == "N_super_realised" else value.mean()

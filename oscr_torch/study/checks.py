@@ -11,7 +11,10 @@ from oscr_torch.errors import OscrError
 from oscr_torch.field.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.field.reading import Columns
 from oscr_torch.field.table import Table
+from oscr_torch.study.references import far_outside, known, require_rows, with_covariates
+from oscr_torch.study.shapes import outlines_of
 from oscr_torch.study.study import Study, positions
+from oscr_torch.study.transects import by_platform, check_sightings, check_transects
 
 COLUMNS = {
     "cells": Columns.named("cell x y area"),
@@ -24,74 +27,51 @@ COLUMNS = {
     "cell_covariates": Columns.named("cell occasion"),
     "cell_shapes": Columns.named("cell wkt"),
     "outline": Columns.named("part wkt"),
+    "transects": Columns.named("survey occasion x0 y0 x1 y1", "platform"),
+    "sightings": Columns.named("individual survey x y", "occasion"),
 }
-
-
-def _with_covariates(table: Table, columns: dict[str, Any]) -> pd.DataFrame:
-    covariates = {name: table.covariate(name) for name in table.cells if name not in columns}
-    return pd.DataFrame(columns | covariates, index=table.cells.index).reset_index(drop=True)
-
-
-def _known(table: Table, column: str, labels: pd.Series, home: str) -> pd.Series:
-    """A column that refers to another table, spelled as that table spells it."""
-    folded = labels.str.casefold()
-    any_case = dict(zip(folded, labels, strict=True)) if folded.is_unique else {}
-    typed = table.labels(column)
-    found = typed.where(typed.isin(labels), typed.str.casefold().map(any_case))
-    table.refuse(
-        found.isna(), lambda row: f"{column} {row[column]} is not in {home}", f"Correct it, or add it to {home}."
-    )
-    return found
-
-
-def _require_rows(table: Table) -> None:
-    if not len(table):
-        raise OscrError(f"{table.source} has a header but no rows. Fill it in.")
+DETECTOR_TABLES, TRANSECT_TABLES = ("detectors", "effort", "encounters"), ("transects", "sightings")
+"""A study has one set or the other."""
 
 
 def _places(table: Table, name: str) -> pd.DataFrame:
-    _require_rows(table)
+    require_rows(table)
     columns = {name: table.labels(name), "x": table.numbers("x"), "y": table.numbers("y")}
     table.refuse_repeats(table.cells[[name]], f"Give each {name} one row.")
     if name == "cell":
         columns["area"] = table.numbers("area", minimum=0)
         table.refuse(columns["area"] == 0, "area is 0", "Delete cells that hold no habitat.")
-    return _with_covariates(table, columns)
+    return with_covariates(table, columns)
 
 
-def _check_coordinates(tables: Mapping[str, Table], cells: pd.DataFrame, detectors: pd.DataFrame) -> None:
-    centres, places = cells[["x", "y"]].to_numpy(), detectors[["x", "y"]].to_numpy()
-    if len(centres) < 4:
-        return
-    low, high = centres.min(0), centres.max(0)
-    span = (high - low).max()
-    tables["detectors"].refuse(
-        ((places < low - span / 2) | (places > high + span / 2)).any(1),
-        lambda row: f"detector {row['detector']} at ({row['x']}, {row['y']}) is far outside the cells",
-        "Use the same projected coordinates and unit in cells.csv and detectors.csv, with x east and y north.",
-    )
+def _cells(table: Table) -> pd.DataFrame:
+    cells = _places(table, "cell")
+    centres = cells[["x", "y"]].to_numpy()
+    span = np.ptp(centres, axis=0).max() * (len(centres) >= 4)
     # Areas in km2 are some 10,000 times the extent in square degrees, and metres or km never give that.
     could_be_degrees = np.abs(centres[:, 0]).max() <= 360 and np.abs(centres[:, 1]).max() <= 90
     if could_be_degrees and cells["area"].sum() > 500 * span**2 > 0:
-        tables["cells"].refuse(
+        table.refuse(
             np.arange(len(cells)) == 0,
             lambda row: f"x and y ({row['x']}, {row['y']}) look like degrees",
             "Project them to km or metres first.",
         )
+    return cells
 
 
-def _occasions(tables: Mapping[str, Table]) -> pd.DataFrame:
-    if (table := tables.get("occasions")) is None:
-        return add_calendar(order_occasions(tables["effort"]))
+def _occasions(table: Table | None, effort: Table) -> pd.DataFrame:
+    require_rows(effort)
+    if table is None:
+        return add_calendar(order_occasions(effort))
     table.refuse_repeats(table.cells[["occasion"]], "Give each occasion one row.")
     columns: dict[str, Any] = {name: table.labels(name) for name in ("occasion", "year", "month") if name in table}
     if "time" in table:
         columns["time"] = table.numbers("time")
-    return add_calendar(_with_covariates(table, columns))
+    return add_calendar(with_covariates(table, columns))
 
 
 def _effort(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
-    columns: dict[str, Any] = {name: _known(table, name, *references[name]) for name in ("occasion", "detector")}
+    columns: dict[str, Any] = {name: known(table, name, *references[name]) for name in ("occasion", "detector")}
     table.refuse_repeats(pd.DataFrame(columns), "Add the rows together into one.")
     columns["surveys"] = surveys = table.counts("surveys")
     if not surveys.any():
@@ -101,13 +81,13 @@ def _effort(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd
         table.refuse(np.isnan(effort) & (surveys > 0), "effort is missing", "Fill it in, or delete the whole column.")
         table.refuse((effort > 0) & (surveys == 0), "there is effort but no survey", "Correct one of the two.")
         columns["effort"] = np.nan_to_num(effort)
-    return _with_covariates(table, columns)
+    return with_covariates(table, columns)
 
 
 def _encounters(table: Table, references: Mapping[str, tuple[pd.Series, str]], effort: pd.DataFrame) -> pd.DataFrame:
     rows = pd.DataFrame({"individual": table.labels("individual")})
     for name in ("occasion", "detector"):
-        rows[name] = _known(table, name, *references[name])
+        rows[name] = known(table, name, *references[name])
     table.refuse_repeats(rows, "Give one row whose count is the number of surveys on which the animal was seen there.")
     rows["count"] = count = table.counts("count")
     visits = rows.merge(effort[["occasion", "detector", "surveys"]], how="left")["surveys"].fillna(0).to_numpy()
@@ -133,7 +113,7 @@ def _encounters(table: Table, references: Mapping[str, tuple[pd.Series, str]], e
 
 def _states(table: Table, references: Mapping[str, tuple[pd.Series, str]], encounters: pd.DataFrame) -> pd.DataFrame:
     rows = pd.DataFrame(
-        {"individual": table.labels("individual"), "occasion": _known(table, "occasion", *references["occasion"])}
+        {"individual": table.labels("individual"), "occasion": known(table, "occasion", *references["occasion"])}
     )
     table.refuse_repeats(rows, "Give one state for each animal and occasion.")
     seen = pd.MultiIndex.from_frame(rows).isin(pd.MultiIndex.from_frame(encounters[["individual", "occasion"]]))
@@ -158,8 +138,8 @@ def _individuals(table: Table | None, occasions: tuple[pd.Series, str], seen: pd
     columns = {"individual": table.labels("individual")}
     table.refuse_repeats(table.cells[["individual"]], "Give each animal one row.")
     if "tagged" in table:
-        columns["tagged"] = _known(table.where(~table.blank("tagged")), "tagged", *occasions)
-    listed = _with_covariates(table, columns)
+        columns["tagged"] = known(table.where(~table.blank("tagged")), "tagged", *occasions)
+    listed = with_covariates(table, columns)
     unlisted = everyone[positions(everyone["individual"], listed["individual"]) < 0]
     if not len(unlisted):
         return listed
@@ -171,13 +151,13 @@ def _individuals(table: Table | None, occasions: tuple[pd.Series, str], seen: pd
 
 
 def _cell_covariates(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
-    columns = {name: _known(table, name, *references[name]) for name in ("cell", "occasion")}
+    columns = {name: known(table, name, *references[name]) for name in ("cell", "occasion")}
     table.refuse_repeats(pd.DataFrame(columns), "Give one row for each cell and occasion.")
-    return _with_covariates(table, columns)
+    return with_covariates(table, columns)
 
 
 def _cell_shapes(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
-    shapes = pd.DataFrame({"cell": _known(table, "cell", *references["cell"]), "wkt": table.labels("wkt")})
+    shapes = pd.DataFrame({"cell": known(table, "cell", *references["cell"]), "wkt": table.labels("wkt")})
     table.refuse_repeats(shapes[["cell"]], "Give each cell one row.")
     _require_shapes(table)
     return shapes.reset_index(drop=True)
@@ -185,8 +165,9 @@ def _cell_shapes(table: Table, references: Mapping[str, tuple[pd.Series, str]]) 
 
 def _require_shapes(table: Table) -> None:
     if len(table):
-        unreadable = shapely.is_missing(shapely.from_wkt(table.cells["wkt"].to_numpy(), on_invalid="ignore"))
-        table.refuse(unreadable, "wkt is not a shape", "Correct it, or delete the file: no fit needs it.")
+        shapes = shapely.from_wkt(table.cells["wkt"].to_numpy(), on_invalid="ignore")
+        unreadable = shapely.is_missing(shapes) | (("cell" in table) & ~(shapely.area(shapes) > 0))
+        table.refuse(unreadable, "wkt is not a shape", "Correct it, or delete the file.")
 
 
 def _case_twins(individuals: pd.Series) -> list[str]:
@@ -196,43 +177,69 @@ def _case_twins(individuals: pd.Series) -> list[str]:
     return [f"IDs that differ only in letter case count as different animals: {', '.join(sorted(twins)[:6])}."]
 
 
+def _by_detector(
+    tables: Mapping[str, Table], references: dict[str, Any], cells: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    detectors = _places(tables["detectors"], "detector")
+    tables["detectors"].refuse(
+        far_outside(detectors[["x", "y"]].to_numpy(), cells, 0.5),
+        lambda row: f"detector {row['detector']} at ({row['x']}, {row['y']}) is far outside the cells",
+        "Use the same projected coordinates and unit in cells.csv and detectors.csv, with x east and y north.",
+    )
+    references = references | {"detector": (detectors["detector"], "detectors.csv")}
+    effort = _effort(tables["effort"], references)
+    return {
+        "detectors": detectors,
+        "effort": effort,
+        "encounters": _encounters(tables["encounters"], references, effort),
+    }
+
+
+def _by_transect(
+    tables: Mapping[str, Table],
+    references: dict[str, Any],
+    cells: pd.DataFrame,
+    shapes: pd.DataFrame,
+    info: dict[str, Any],
+) -> dict[str, pd.DataFrame]:
+    transects = check_transects(tables["transects"], references["occasion"], cells)
+    outlines, exact = outlines_of(cells, shapes)
+    if not exact:
+        tables["cells"].notes.append(
+            "The cells are not a square grid, and cell_shapes.csv does not outline them all. Each is taken to be the ground "
+            "nearest to its centre, which is rough at the edge. Give their outlines to be exact."
+        )
+    sightings = check_sightings(tables["sightings"], transects, references["occasion"], outlines, info)
+    derived = dict(zip(DETECTOR_TABLES, by_platform(transects, sightings), strict=True))
+    return derived | {"transects": transects, "sightings": sightings}
+
+
 def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
     tables = {
         name: Table(f"{name}.csv", pd.DataFrame(columns=list(COLUMNS[name].required), dtype=object))
-        for name in ("encounters", "states", "cell_covariates", "cell_shapes", "outline")
+        for name in ("encounters", "sightings", "states", "cell_covariates", "cell_shapes", "outline")
     } | dict(given)
-    cells, detectors = _places(tables["cells"], "cell"), _places(tables["detectors"], "detector")
-    _check_coordinates(tables, cells, detectors)
-    _require_rows(tables["effort"])
-    occasions = _occasions(tables)
+    cells, effort = _cells(tables["cells"]), "transects" if "transects" in tables else "effort"
+    occasions = _occasions(tables.get("occasions"), tables[effort])
     references = {
         "cell": (cells["cell"], "cells.csv"),
-        "detector": (detectors["detector"], "detectors.csv"),
-        "occasion": (occasions["occasion"], "occasions.csv" if "occasions" in tables else "effort.csv"),
+        "occasion": (occasions["occasion"], "occasions.csv" if "occasions" in tables else f"{effort}.csv"),
     }
-    effort = _effort(tables["effort"], references)
-    encounters = _encounters(tables["encounters"], references, effort)
-    states = _states(tables["states"], references, encounters)
-    individuals = _individuals(tables.get("individuals"), references["occasion"], encounters["individual"])
-    varying = _cell_covariates(tables["cell_covariates"], references)
     shapes = _cell_shapes(tables["cell_shapes"], references)
+    if "transects" in tables:
+        found = _by_transect(tables, references, cells, shapes, info)
+    else:
+        found = _by_detector(tables, references, cells)
+    seen = found["encounters"]
+    found["states"] = _states(tables["states"], references, seen)
+    found["individuals"] = _individuals(tables.get("individuals"), references["occasion"], seen["individual"])
+    found["cell_covariates"] = _cell_covariates(tables["cell_covariates"], references)
     _require_shapes(tables["outline"])
-    outline = tables["outline"].cells[["part", "wkt"]].reset_index(drop=True)
-    notes = [note for table in tables.values() for note in table.notes] + _case_twins(individuals["individual"])
-    return Study(
-        cells,
-        detectors,
-        occasions,
-        effort,
-        encounters,
-        individuals,
-        states,
-        varying,
-        shapes,
-        outline,
-        info,
-        tuple(notes),
+    found["outline"] = tables["outline"].cells[["part", "wkt"]].reset_index(drop=True)
+    notes = [note for table in tables.values() for note in table.notes] + _case_twins(
+        found["individuals"]["individual"]
     )
+    return Study(cells=cells, occasions=occasions, cell_shapes=shapes, **found, info=info, notes=tuple(notes))
 
 
 def check_frames(frames: Mapping[str, pd.DataFrame], info: dict[str, Any]) -> Study:

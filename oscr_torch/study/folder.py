@@ -12,12 +12,15 @@ from oscr_torch.errors import OscrError
 from oscr_torch.field.reading import read_table
 from oscr_torch.field.text import read_text
 from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
-from oscr_torch.study.checks import COLUMNS, check_study
+from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
 from oscr_torch.study.study import Study
 
 FORMAT_VERSION = 1
-_REQUIRED = ("cells", "detectors", "effort")
 _SHIPPED = Path(__file__).parent.parent / "designs"
+
+
+def _stored(lines: bool) -> list[str]:
+    return [name for name in COLUMNS if name not in (DETECTOR_TABLES if lines else TRANSECT_TABLES)]
 
 
 def _read_info(path: Path | None) -> dict[str, Any]:
@@ -34,18 +37,25 @@ def _read_info(path: Path | None) -> dict[str, Any]:
 
 
 def read_study(folder: str | PathLike[str]) -> Study:
-    """Read and check a study folder. `cape_cod` names the shipped design, unless a folder has that name."""
+    """Read and check a study folder. `cape_cod` and `right_whale` name the shipped ones, unless a folder has that name."""
     path = Path(folder).expanduser()
     if not path.is_dir() and str(folder) in {design.name for design in _SHIPPED.iterdir()}:
         path = _SHIPPED / str(folder)
     if not path.is_dir():
-        raise OscrError(f"{folder} is not a folder. A study is a folder with cells.csv, detectors.csv and effort.csv.")
+        raise OscrError(f"{folder} is not a folder. A study is a folder of CSV files, such as oscr prepare makes.")
     files = {file.name.lower(): file for file in path.iterdir()}
-    for name in _REQUIRED:
+    lines = "transects.csv" in files
+    if lines and "effort.csv" in files:
+        raise OscrError(
+            f"{path} has both transects.csv and effort.csv, which make different kinds of study. Move one out."
+        )
+    for name in ("cells",) if lines else ("cells", "detectors", "effort"):
         if f"{name}.csv" not in files:
             raise OscrError(f"{path} has no {name}.csv. Add it, with the columns {', '.join(COLUMNS[name].required)}.")
     info = _read_info(files.get("study.yaml"))
-    tables = {name: read_table(files[f"{name}.csv"], COLUMNS[name]) for name in COLUMNS if f"{name}.csv" in files}
+    tables = {
+        name: read_table(files[f"{name}.csv"], COLUMNS[name]) for name in _stored(lines) if f"{name}.csv" in files
+    }
     return check_study(tables, info)
 
 
@@ -59,4 +69,4 @@ def write_tables(tables: Mapping[str, pd.DataFrame], info: Mapping[str, Any], fo
 
 def write_study(study: Study, folder: Path) -> None:
     with atomic_folder(folder, stale=[f"{name}.csv" for name in COLUMNS]) as scratch:
-        write_tables({name: getattr(study, name) for name in COLUMNS}, study.info, scratch)
+        write_tables({name: getattr(study, name) for name in _stored(bool(len(study.transects)))}, study.info, scratch)

@@ -1,4 +1,4 @@
-"""Outlines of a study's cells, for maps."""
+"""Outlines of a study's cells."""
 
 from pathlib import Path
 
@@ -12,24 +12,41 @@ from oscr_torch.files import atomic_file
 from oscr_torch.study.study import Study, positions
 
 
-def cell_spacing(study: Study) -> float:
+def cell_spacing(cells: pd.DataFrame) -> float:
     """The usual distance between neighbouring cell centres."""
-    centres = np.unique(study.cells[["x", "y"]].to_numpy(), axis=0)
+    centres = np.unique(cells[["x", "y"]].to_numpy(), axis=0)
     return float(np.median(KDTree(centres).query(centres, 2)[0][:, 1])) if len(centres) > 1 else 0.0
 
 
-def cell_outlines(study: Study) -> np.ndarray:
-    """A polygon for each cell: the stored one, else the ground nearer to its centre than to any other."""
-    stored = positions(study.cells["cell"], study.cell_shapes["cell"])
+def outlines_of(cells: pd.DataFrame, shapes: pd.DataFrame) -> tuple[np.ndarray, bool]:
+    """A polygon for each cell, and whether those are certain: stored, or the squares of a grid.
+
+    Otherwise a cell is the ground nearer to its centre than to any other.
+    """
+    stored = positions(cells["cell"], shapes["cell"])
     if (stored >= 0).all():
-        return shapely.from_wkt(study.cell_shapes["wkt"].to_numpy()[stored])
-    centres, which = np.unique(study.cells[["x", "y"]].to_numpy(), axis=0, return_inverse=True)
-    reach = shapely.buffer(shapely.points(centres), 0.71 * cell_spacing(study) or 1.0, quad_segs=4)
-    if len(centres) > 1:
-        bounds = shapely.box(*shapely.total_bounds(reach))
-        nearest = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=bounds, ordered=True)
-        reach = shapely.intersection(reach, shapely.get_parts(nearest))
-    return reach[which.ravel()]
+        return shapely.make_valid(shapely.from_wkt(shapes["wkt"].to_numpy()[stored]), method="structure"), True
+    centres, which = np.unique(cells[["x", "y"]].to_numpy(), axis=0, return_inverse=True)
+    spacing = cell_spacing(cells) or float(np.sqrt(cells["area"].max()))
+    steps = (centres - centres[0]) / spacing
+    if np.abs(steps - steps.round()).max() < 0.01:
+        return shapely.box(*(centres - spacing / 2).T, *(centres + spacing / 2).T)[which.ravel()], True
+    reach = shapely.buffer(shapely.points(centres), 0.71 * spacing, quad_segs=4)
+    bounds = shapely.box(*shapely.total_bounds(reach))
+    nearest = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=bounds, ordered=True)
+    return shapely.intersection(reach, shapely.get_parts(nearest))[which.ravel()], False
+
+
+def cell_outlines(study: Study) -> np.ndarray:
+    return outlines_of(study.cells, study.cell_shapes)[0]
+
+
+def locate(outlines: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cell nearest to each point, and whether the point is in it, allowing for rounded coordinates."""
+    (_, cell), gap = shapely.STRtree(outlines).query_nearest(
+        shapely.points(xy), return_distance=True, all_matches=False
+    )
+    return cell, gap <= 0.01 * np.sqrt(shapely.area(outlines).max())
 
 
 def write_geopackage(study: Study, table: pd.DataFrame, path: Path) -> None:

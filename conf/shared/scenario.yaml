@@ -1,0 +1,33 @@
+# @package _global_
+scenario:
+  design: cape_cod  # or any study folder
+  n_super: 1000
+  population: fixed  # or poisson
+  alpha_first: 0.2  # the share that enters first; the rest enter evenly
+  alpha: null  # or each occasion's share
+  gamma: null  # or the hazard of entry from a pool, a number or a list; eta may then be gamma
+  phi: 0.6  # this and the next six take a number, or a list by occasion
+  eta: 0.2
+  beta0: -3.0
+  beta1: 0.5
+  sigma: 15.0
+  effort_scale: 1.0  # multiplies the number of surveys
+  tag_probability: 0.12  # for an untagged animal, in an occasion in which it is seen
+  tags: null  # or a budget of tags, spread evenly over the occasions
+  density: null  # effects of cell covariates, like {depth:-0.5}
+  p0: 0.6  # this and the next five are for transects. The first four take one value, or one by platform
+  scale: 1.5
+  shape: 3.0
+  detection: null  # half_normal, or hazard_rate
+  sigma_move: 100.0
+  use: null  # effects on where an animal is on a survey; null is those of density
+  centres: independent  # independent (redrawn), static (fixed), fidelity or walk
+  kappa: 0.5  # for fidelity
+  tau: 10.0  # for walk
+  tag_effect_phi: 0.0  # added to the logit once tagged
+  tag_effect_eta: 0.0
+  delta_present: 1.0  # the chance that a working tag reports
+  delta_away: 1.0
+  retention: 1.0  # the chance that a tag still works an occasion later
+  groups: null  # like {female:{share:0.6,phi:0.7},male:{share:0.4}}
+  group_known: 1.0  # the chance that an animal's group is recorded
