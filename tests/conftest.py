@@ -2,7 +2,7 @@ import os
 
 import pytest
 import torch
-from helpers import ROOT, TINY, simulated_study, write_tables
+from helpers import ROOT, TINY, TINY_LINES, simulated_study, write_tables
 
 from oscr_torch import read_study
 
@@ -31,6 +31,34 @@ def tiny_folder(tmp_path):
 @pytest.fixture
 def tiny(tiny_folder):
     return read_study(tiny_folder)
+
+
+@pytest.fixture
+def tiny_lines(tmp_path):
+    return read_study(write_tables(tmp_path / "tiny_lines", TINY_LINES))
+
+
+@pytest.fixture(scope="session")
+def line_scenario(tmp_path_factory):
+    """64 squares of side 5, and five occasions of four surveys, each with lines from two platforms."""
+    surveys = [(f"s{t}{k}", t, 2 + (7 * (4 * t + k)) % 11) for t in range(1, 6) for k in range(4)]
+    tables = {
+        "cells": "cell,x,y,area,depth\n"
+        + "".join(f"c{x}{y},{5 * x + 2.5},{5 * y + 2.5},25,{(x - 3.5) / 2}\n" for x in range(8) for y in range(8)),
+        "transects": "survey,occasion,platform,x0,y0,x1,y1\n"
+        + "".join(f"{s},{t},plane,0,{y},40,{y + 9}\n{s},{t},ship,{3 * y},18,{3 * y},40\n" for s, t, y in surveys),
+    }
+    return {
+        "design": str(write_tables(tmp_path_factory.mktemp("lines"), tables)),
+        "n_super": 300,
+        "p0": {"plane": 0.5, "ship": 0.8},
+        "scale": {"plane": 3.0, "ship": 2.0},
+        "detection": {"ship": "hazard_rate"},
+        "sigma_move": 8.0,
+        "density": {"depth": -0.5},
+        "gamma": 0.3,
+        "eta": "gamma",
+    }
 
 
 @pytest.fixture(scope="session")

@@ -33,6 +33,19 @@ TINY = {
     + "".join(f"{c},{t},{(i * t) % 3}\n" for i, c in enumerate("abc") for t in range(1, 5)),
 }
 
+# Three squares of side 2. It has a vertical, a slanting and a zero-length segment, surveys of one line and of two
+# platforms, a survey with no sightings, and an occasion with no surveys.
+TINY_LINES = {
+    "cells": "cell,x,y,area,depth\na,1,1,4,0.3\nb,3,1,4,-1\nc,1,3,4,0.8\n",
+    "occasions": "occasion\n1\n2\n3\n4\n",
+    "transects": "survey,occasion,platform,x0,y0,x1,y1\ns1,1,plane,0.5,0,0.5,4\ns1,1,ship,2,0.2,3.9,1.5\n"
+    "s2,1,plane,1.5,1.5,1.5,1.5\ns3,2,ship,-1,1,5,1\ns4,4,plane,0,3,2,3\ns4,4,plane,2,3,3,0\ns5,4,ship,0,0,1,1\n",
+    "sightings": "individual,survey,x,y\nA,s1,0.7,3.1\nA,s2,1.5,1.5\nA,s4,2.9,0.8\nB,s1,3.2,0.4\nC,s3,0.3,1.9\nC,s4,1.1,2.4\n",
+    "individuals": "individual,sex\nA,F\nB,M\nC,\n",
+    "states": "individual,occasion,state\nA,2,away\nA,3,present\n",
+    "cell_covariates": TINY["cell_covariates"],
+}
+
 
 def write_tables(folder, tables):
     folder.mkdir(parents=True, exist_ok=True)
@@ -48,7 +61,7 @@ def model_at_random(study, seed=0, **settings):
     model = fitter.model(settings)
     x = torch.tensor(np.random.default_rng(seed).uniform(0.3, 1.1, (1, model.size)))
     x[:, : model.detection_size] /= 3
-    x[:, model.places["beta0"]] -= 0.6
+    x[:, model.places.get("beta0", slice(0))] -= 0.6
     return model, fitter.data, x
 
 

@@ -34,18 +34,18 @@ def moved(item, convert):
 @pytest.mark.parametrize(
     "settings",
     [CASES[name] for name in ("telemetry", "closed, unknown groups", "walk", "everything")]
-    + [{"likelihood": "composite"}],
+    + [{"likelihood": "composite"}, {"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}],
 )
-def test_likelihood_and_gradient_stay_on_the_device(tiny, settings):
+def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, settings):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
-    model, data, x = model_at_random(tiny, **settings)
+    model, data, x = model_at_random(tiny_lines if "detection" in settings else tiny, **settings)
     objective = data.objective(model)
     mode = FakeTensorMode()
 
     def fake(tensor):
         return mode.from_tensor(tensor.to("meta"))
 
-    model.survey = moved(model.survey, fake)
+    model.survey, model.hazard_rate = moved((model.survey, model.hazard_rate), fake)
     model.predictors = {name: moved(predictor, fake) for name, predictor in model.predictors.items()}
     objective, x = replace(objective, data=moved(objective.data, fake)), fake(x)
     with mode:
@@ -67,7 +67,7 @@ class NoStrays(TorchDispatchMode):
         return result
 
 
-def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small):
+def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, line_scenario):
     groups = {"groups": {"a": {}, "b": {}}, "group_known": 0.7, "centres": "walk", "tau": 1.0}
     with torch.device("meta"), NoStrays():
         with pytest.raises(AssertionError, match="default device"):
@@ -76,12 +76,15 @@ def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small):
         rich = worker_for(small_scenario | groups, centres="fidelity", formula={"phi": "group"})(
             range(1), lambda steps: None
         )
+        lines = worker_for(line_scenario, quadrature=0.01, formula={"phi": "1", "eta": "1"})(
+            range(1), lambda steps: None
+        )
         fit = oscr_torch.fit(
             small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], device="cpu"
         )
         tables = [fit.states(), fit.density(), fit.predict("eta", {"occasion": ["2020-07"]})]
         tests = oscr_torch.check(fit, replicates=2, device="cpu").tests
-    assert np.isfinite([*plain["open.nll"], *rich["open.nll"], *tests["p_value"]]).all()
+    assert np.isfinite([*plain["open.nll"], *rich["open.nll"], *lines["open.nll"], *tests["p_value"]]).all()
     assert all(len(table) for table in tables)
 
 

@@ -40,6 +40,12 @@ def claims_of_preparing():
     assert Path("island_fit/report.html").exists()
 
 
+def claims_of_transects():
+    estimates = pd.read_csv("whales/estimates.csv").query("parameter in ['N_super', 'sigma_move']")
+    truth = [80, 115, 236, 19, 217]
+    assert ((estimates["lower"] < truth) & (truth < estimates["upper"])).all()
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.stem
 )

@@ -8,14 +8,12 @@ from tempfile import mkdtemp
 from typing import Any
 from weakref import finalize
 
-import yaml
-
 from oscr_torch.api.arguments import flag, split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path, read_json
 from oscr_torch.inference.settings import MODELS
-from oscr_torch.presets import CONF, preset_names
+from oscr_torch.presets import read_preset
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.experiment import Experiment, run_experiment
@@ -34,8 +32,7 @@ def plan_experiment(
     **options: Any,
 ) -> tuple[ExperimentJob, Resources]:
     if isinstance(scenario, str):
-        require_choice("scenario", scenario, preset_names("scenario"))
-        preset = yaml.safe_load((CONF / f"scenario/{scenario}.yaml").read_text(encoding="utf-8"))
+        preset = read_preset(scenario)
         values, usual = preset.pop("scenario"), preset.pop("models", None)
         formula = preset.get("formula", {}) | dict(options.get("formula") or {})
         return plan_experiment(

@@ -1,7 +1,7 @@
 """What the state model needs to know about sightings within occasions, however they were made."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.transects import AlongLines
 
 
+@runtime_checkable
 class Observation(Protocol):
     """`base`, like `log_missed`, has the axes (batch, group, occasion, cell)."""
 

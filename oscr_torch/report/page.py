@@ -74,7 +74,8 @@ def write_page(fit: Fit, path: Path) -> None:
     study, settings = fit.study, fit._optimum.model.settings
     units = {"length": maps.unit(study), "area": maps.unit(study, "area")}
     headline = headline_rows(fit)
-    headline.insert(0, "meaning", [_MEANINGS[name].format(**units) for name in headline["parameter"]])
+    meanings = headline["parameter"].map(lambda name: _MEANINGS[name].format(**units))
+    headline.insert(0, "meaning", meanings.mask(headline["parameter"].duplicated(), ""))
     environment = Environment(loader=PackageLoader("oscr_torch.report"), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = number
     page = environment.get_template("fit.html").render(

@@ -43,9 +43,9 @@ def _by_occasion(axes: Axes, fit: Fit, parameter: str, everyone: str | None = No
     groups = groups[:: -(-len(groups) // (MOST_REPORTED_GROUPS + 1))]
     for place, (group, rows) in enumerate(groups):
         shift = 0.5 * ((place + 0.5) / len(groups) - 0.5)
-        points_with_intervals(
-            axes, positions(rows["occasion"], occasions) + shift, rows, colour(place), group or everyone
-        )
+        # A total is black, so that each group has one colour in all figures.
+        shade = colour(place - (len(groups) > 1 and groups[0][0] == ""))
+        points_with_intervals(axes, positions(rows["occasion"], occasions) + shift, rows, shade, group or everyone)
     label_occasions(axes, list(occasions))
     if len(groups) > 1 or everyone:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))

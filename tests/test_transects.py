@@ -1,0 +1,232 @@
+"""The line-transect model against Monte Carlo integrals, closed forms and its own simulator."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+import torch
+from brute_force import BruteForce
+from helpers import TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
+from pytest import approx
+from scipy.special import gamma as gamma_function
+from scipy.special import softmax
+
+from oscr_torch import OscrError, check, compare, design, fit, read_fit, read_study, simulate
+from oscr_torch.likelihood.observation import observation
+from oscr_torch.presets import read_preset
+from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.study.folder import write_study
+
+TRUE_MODEL = {
+    "detection": {"ship": "hazard_rate"},
+    "formula": {"density": "depth", "gamma": "1", "phi": "1", "eta": "gamma"},
+    "quadrature": 0.1,
+}
+
+
+class MonteCarlo(BruteForce):
+    """Drops points at random in each square, and measures each one's distance from every segment."""
+
+    POINTS = 100_000
+
+    def read_detection(self, model, x):
+        d = model.detection(x)
+        shape = (len(self.groups), self.T, -1)
+        self.d = {name: getattr(d, name)[0].expand(shape).numpy() for name in ("p0", "scale", "shape", "sigma")}
+        self.pi = d.log_density[0].exp().expand(shape).numpy()
+        log_use = d.log_use[0].expand(shape).numpy()
+        d2 = ((self.cell_xy[:, None] - self.cell_xy) ** 2).sum(-1)
+        self.visit = softmax(log_use[:, :, None] - d2 / (2 * self.d["sigma"][..., None] ** 2), -1)
+        # One point in each of many small squares, which is far more precise than scattering them freely.
+        side, random = int(self.POINTS**0.5), np.random.default_rng(1)
+        offsets = 2 * (np.indices((side, side)).reshape(2, -1).T + random.random((side**2, 2))) / side - 1
+        self.surveys = dict(list(self.study.transects.groupby("survey")))
+        self.mean_seen = {
+            name: np.stack([self.seen(name, centre + offsets).mean(-1) for centre in self.cell_xy], -1)
+            for name in self.surveys
+        }
+
+    def seen(self, survey, xy):
+        """(group, point)"""
+        lines, gaps = self.surveys[survey], []
+        for a, b in lines[["x0", "y0", "x1", "y1"]].to_numpy().reshape(-1, 2, 2):
+            along = np.clip((xy - a) @ (b - a) / max((b - a) @ (b - a), 1e-30), 0, 1)
+            gaps.append(np.linalg.norm(xy - a - along[:, None] * (b - a), axis=1))
+        distance, platform = np.min(gaps, 0), (lines["platform"] == "ship").to_numpy(int)[np.argmin(gaps, 0)]
+        t = self.occasions.index(lines["occasion"].iloc[0])
+        p0, scale, shape = (self.d[name][:, t][:, platform] for name in ("p0", "scale", "shape"))
+        hazard_rate = np.array([self.settings.detection[name] == "hazard_rate" for name in ("plane", "ship")])[platform]
+        with np.errstate(divide="ignore"):
+            f = np.where(
+                hazard_rate, 1 - np.exp(-((distance / scale) ** -shape)), np.exp(-(distance**2) / (2 * scale**2))
+            )
+        return p0 * f * (distance <= self.study.info.get("truncation", np.inf))
+
+    def sightings(self, name):
+        emission, seen = np.ones_like(self.pi), np.zeros(self.T, bool)
+        own = self.study.sightings[self.study.sightings["individual"] == name].set_index("survey")
+        for survey, lines in self.surveys.items():
+            t = self.occasions.index(lines["occasion"].iloc[0])
+            if survey in own.index:
+                xy = own.loc[[survey], ["x", "y"]].to_numpy(float)
+                cell, seen[t] = np.abs(self.cell_xy - xy).max(1).argmin(), True
+                emission[:, t] *= self.visit[:, t, :, cell] * self.seen(survey, xy) / self.area[cell]
+            else:
+                emission[:, t] *= 1 - np.einsum("cgu,cu->cg", self.visit[:, t], self.mean_seen[survey])
+        return emission, seen
+
+
+BY_SEX = {"p0": "platform+sex", "sigma_move": "sex", "density": "depth+sst", "gamma": "sex+time", "phi": "time"}
+CASES = {
+    "plain": {},
+    "closed": {"model": "closed", "detection": "hazard_rate", "formula": {"sigma_move": "time", "use": "sst"}},
+    "the paper's": {"detection": {"ship": "hazard_rate"}, "formula": BY_SEX | {"eta": "gamma"}},
+    "own use, no return": {"model": "no_return", "formula": BY_SEX | {"use": "depth:sex", "scale": "platform+time"}},
+    "fidelity, truncated": {"model": "telemetry", "centres": "fidelity", "formula": BY_SEX, "fixed": {"M": 9}},
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_likelihood_is_a_monte_carlo_integral(tiny_lines, case):
+    study = replace(tiny_lines, info={"truncation": 1.2}) if "truncated" in case else tiny_lines
+    model, data, x = model_at_random(study, quadrature=0.3, **CASES[case])
+    x[:, model.places["scale"]] -= 0.7
+    objective = data.objective(model)
+    assert -objective.value(x).item() == approx(MonteCarlo(model, x).log_likelihood(), abs=1e-3)
+    assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
+
+
+def test_a_pool_gives_entry_and_return(tiny_lines):
+    model, _, x = model_at_random(tiny_lines, quadrature=0.01, formula={"eta": "gamma"}, fixed={"M": 50})
+    gamma, dynamics = model.values("gamma", x)[0, 0].numpy(), model.dynamics(x)
+    entrants = [50 * gamma[t] * np.prod(1 - gamma[:t]) for t in range(4)]
+    assert (dynamics.n_super * dynamics.entry).flatten().tolist() == approx(entrants)
+    assert dynamics.eta.flatten().tolist() == approx([0, gamma[2], gamma[3]])
+
+
+@pytest.mark.parametrize("function", ["half_normal", "hazard_rate"])
+@pytest.mark.parametrize("scale", [0.02, 1.0])
+def test_the_area_searched_has_its_closed_form(tmp_path, function, scale):
+    """A slanting line of length 50 in a wide sea covers a strip, and a disc at its two ends."""
+    tables = {
+        "cells": "cell,x,y,area\n"
+        + "".join(f"c{x}_{y},{x},{y},400\n" for x in range(0, 200, 20) for y in range(0, 200, 20)),
+        "transects": "survey,occasion,x0,y0,x1,y1\n1,1,70,70,100,110\n",
+    }
+    scenario = {"design": str(write_tables(tmp_path, tables)), "p0": 1, "scale": scale, "shape": 5, "sigma_move": 1e7}
+    process = worker_for(scenario | {"detection": function}, ["closed"], quadrature=0.5).process
+    searched = -observation(process.detection, process.survey).log_missed.expm1().mean().item() * 200**2
+    strip, disc = (
+        (2 * gamma_function(0.8), gamma_function(0.6)) if function == "hazard_rate" else ((2 * np.pi) ** 0.5, 2)
+    )
+    assert searched == approx(50 * scale * strip + np.pi * scale**2 * disc, rel=1e-3)
+
+
+def test_refining_the_integral_leaves_abundance_alone():
+    preset = read_preset("right_whale")
+    usual, finer = (
+        fit("right_whale", detection=preset["detection"], formula=preset["formula"], quadrature=fineness)
+        for fineness in (1, 4)
+    )
+    assert usual.nll != finer.nll
+    for name in ("N", "N_super", "N_realised"):
+        assert value(usual, name) == approx(value(finer, name), rel=1e-3)
+    assert value(usual, "arrivals", group="").sum() == approx(value(usual, "N_super", group=""))
+    sizes, phi = value(usual, "N", group="other"), value(usual, "phi", group="other")
+    comers = value(usual, "arrivals", group="other")[2:] + value(usual, "returns", group="other")
+    assert sizes[2:] == approx(sizes[1:-1] * phi[1:] + comers)
+
+
+def test_the_simulator_sees_what_the_likelihood_expects(line_scenario, tmp_path):
+    """With cells cut into ragged shapes, and sightings truncated."""
+    study = read_study(line_scenario["design"])
+    squares = shapely.buffer(shapely.points(study.cells[["x", "y"]]), 2.5, cap_style="square")
+    shapes = shapely.difference(squares, shapely.buffer(shapely.points(study.cells[["x", "y"]] + 1.5), 2))
+    ragged = {"cell_shapes": study.cells[["cell"]].assign(wkt=shapely.to_wkt(shapes)), "info": {"truncation": 4}}
+    write_study(replace(study, **ragged), tmp_path / "ragged")
+    process = worker_for(line_scenario | {"design": str(tmp_path / "ragged"), "n_super": 5000}, quadrature=0.1).process
+    simulated, watch = simulate_batch(process, 1, range(10)), observation(process.detection, process.survey)
+    histories, real = simulated.histories, simulated.histories.count > 0
+    centres = simulated.present.sum(0)[..., None] * process.detection.log_density.exp()
+    by_pass = (watch.animals_at_nodes(centres) * watch.at_nodes()).sum(-1).flatten()
+    observed = torch.bincount(2 * histories.survey[real] + histories.detector[real])
+    assert ((observed - by_pass).abs() < 4 * by_pass.sqrt()).all()
+    assert observed.sum().item() == approx(by_pass.sum().item(), rel=0.01)
+    assert shapely.intersects_xy(shapes[histories.cell[real]], histories.xy[real].numpy()).all()
+    assert 3.99 < histories.distance.max() <= 4
+
+
+def test_an_experiment_recovers_the_truth(line_scenario):
+    summary = simulate(line_scenario, replicates=40, models=["open"], **TRUE_MODEL).summary
+    truths = summary.set_index(["parameter", "group"])["truth"]
+    wanted = {("p0", "ship"): 0.8, ("scale", "plane"): 3, ("eta", ""): 0.3, ("M", ""): 300 / (1 - 0.7**5)}
+    assert truths[list(wanted)].tolist() == approx(list(wanted.values()))
+    assert (summary["bias"].abs() < 3.5 * summary["bias_se"]).all()
+    assert summary["coverage"].mean() == approx(0.95, abs=0.03)
+    assert (summary["converged"] == 1).all()
+
+
+def test_checks_and_aic_tell_detection_functions_apart(line_scenario):
+    study = simulated_study(line_scenario | {"n_super": 1000, "detection": "hazard_rate", "shape": 2})
+    shared = {name: TRUE_MODEL[name] for name in ("formula", "quadrature")}
+    right, wrong = compare(study, ["detection=half_normal", "detection=hazard_rate"], **shared).fits
+    assert right.settings["detection"] == {"plane": "hazard_rate", "ship": "hazard_rate"}
+    p_values = [
+        check(own, replicates=19).tests.query("test == 'distances'")["p_value"].item() for own in (right, wrong)
+    ]
+    assert p_values[1] <= 0.05 < p_values[0]
+
+
+def test_the_command_sees_the_kind_of_study(line_scenario, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    write_study(simulated_study(line_scenario), tmp_path / "study")
+    keys = ["detection.ship=hazard_rate", "fixed.p0.ship=0.8", "formula.use=depth", "formula.phi=1", "quadrature=0.1"]
+    assert oscr("fit", "study=study", "out=fit", "formula.beta0=time", *keys) == 0
+    assert "formula.beta0 has no effect" in capsys.readouterr().err
+    saved = read_fit("fit")
+    assert value(saved, "p0", "note").tolist() == ["", "fixed"]
+    assert saved.density().groupby("occasion")["animals"].sum().to_numpy() == approx(value(saved, "N_realised"))
+    assert saved.predict("use", {"depth": [-1, 1]})["estimate"].is_monotonic_decreasing
+    assert "animals that the fit puts in it" in (tmp_path / "fit/report.html").read_text(encoding="utf-8")
+
+
+def test_what_transects_cannot_do(tiny_lines):
+    for options, message in (
+        ({"model": "nonspatial"}, "are for detectors"),
+        ({"detection": {"boat": "hazard_rate"}}, "not one of plane, ship"),
+        ({"formula": {"gamma": "time", "entry": "time"}}, "from a pool"),
+    ):
+        with pytest.raises(OscrError, match=message):
+            fit(tiny_lines, quadrature=0.01, **options)
+    with pytest.raises(OscrError, match="does not lay out transects"):
+        design({"design": "right_whale"})
+
+
+@pytest.mark.parametrize(
+    ("name", "extra", "message"),
+    [
+        ("sightings", "A,s1,1,1\n", r"sightings.csv, row 8: A is seen again in survey s1"),
+        ("sightings", "D,s9,1,1\n", r"row 8: survey s9 is not in transects.csv"),
+        ("sightings", "D,s1,3,3\n", r"row 8: .* is in no cell"),
+        ("transects", "s1,2,ship,0,0,1,1\n", r"row 2: several occasions have a survey s1"),
+        ("transects", "s6,2,ship,0,0,1,\n", r"transects.csv, row 9: y1 is missing"),
+        ("effort", "occasion,detector,surveys\n", "both transects.csv and effort.csv"),
+    ],
+)
+def test_bad_folders(tmp_path, name, extra, message):
+    with pytest.raises(OscrError, match=message):
+        read_study(write_tables(tmp_path, TINY_LINES | {name: TINY_LINES.get(name, "") + extra}))
+
+
+def test_truncation_is_reported_and_a_folder_round_trips(tiny_lines, tmp_path):
+    assert tiny_lines.sightings["distance"][[0, 1, 4, 5]].tolist() == approx([0.2, 0, 0.9, 0.6])
+    assert tiny_lines.sightings["platform"].tolist() == ["plane", "plane", "plane", "ship", "ship", "plane"]
+    write_study(replace(tiny_lines, info={"truncation": 0.8}), tmp_path / "copy")
+    copy = read_study(tmp_path / "copy")
+    pd.testing.assert_frame_equal(copy.transects, tiny_lines.transects)
+    pd.testing.assert_frame_equal(
+        copy.sightings, tiny_lines.sightings.drop(index=4).reset_index(drop=True), check_dtype=False
+    )
+    assert "1 sightings lie beyond the truncation" in copy.notes[0]
