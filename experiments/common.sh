@@ -4,4 +4,5 @@ here="$(cd "$(dirname "$0")" && pwd)"
 root="$here/../.."
 out="$root/outputs/$(basename "$here")"
 PATH="$root/.venv/bin:$PATH"
+export PYTHONPATH="$root/experiments${PYTHONPATH:+:$PYTHONPATH}"
 collect() { python "$root/experiments/collect.py" "$out" "$here" "$@"; }

@@ -8,7 +8,9 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "Check",
+    "Classic",
     "Comparison",
+    "Demography",
     "Designs",
     "Experiment",
     "Fit",
@@ -16,7 +18,9 @@ __all__ = [  # noqa: F405
     "Preparation",
     "Study",
     "check",
+    "classic",
     "compare",
+    "demography",
     "design",
     "fit",
     "prepare",

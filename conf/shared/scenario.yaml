@@ -14,6 +14,7 @@ scenario:
   effort_scale: 1.0  # multiplies the number of surveys
   tag_probability: 0.12  # for an untagged animal, in an occasion in which it is seen
   tags: null  # or a budget of tags, spread evenly over the occasions
+  heterogeneity: 0.0  # the SD of a lifelong effect on the logit of being seen
   density: null  # effects of cell covariates, like {depth:-0.5}
   p0: 0.6  # this and the next five are for transects. The first four take one value, or one by platform
   scale: 1.5
@@ -31,3 +32,5 @@ scenario:
   retention: 1.0  # the chance that a tag still works an occasion later
   groups: null  # like {female:{share:0.6,phi:0.7},male:{share:0.4}}
   group_known: 1.0  # the chance that an animal's group is recorded
+  transients: null  # their share of all animals; or a list of shares to try
+  transient: null  # how they differ; null is {phi:0,eta:0}

@@ -1,30 +1,16 @@
-"""How often each check rejects at 5%, when the model is right and when a violation is planted.
-
-This is what `oscr check` does, with the bootstraps of many data sets fitted in one batch.
-"""
+"""How often each check rejects at 5%, when the model is right and when a violation is planted."""
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
-from torch.nn.utils.rnn import pad_sequence
+from rejections import p_values
 
-from oscr_torch.api.experiments import plan_experiment
 from oscr_torch.files import write_csv
-from oscr_torch.inference.centre_test import centre_test
-from oscr_torch.inference.maximise import DataSets
-from oscr_torch.likelihood.batches import take
-from oscr_torch.likelihood.data import Histories
 from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
-from oscr_torch.simulation.discrepancies import discrepancies
-from oscr_torch.simulation.fitted import fitted_process
-from oscr_torch.simulation.goodness import table_of_tests
-from oscr_torch.simulation.simulator import simulate_batch
 
-REPLICATES, BOOTSTRAP = 200, 39
+REPLICATES = 200
 BASE = {"n_super": 600, "sigma": 1.05, "beta0": -1.5, "beta1": 0, "eta": 0.3, "alpha_first": 0.5, "tag_probability": 0}
 MODEL = {"formula": {"phi": "1", "eta": "1", "entry": "1"}, "fixed": {"beta1": 0}}
 SCENARIOS = {
@@ -49,38 +35,11 @@ def write_design(folder: Path) -> None:
         write_csv(table, folder / f"{name}.csv")
 
 
-def joined(batches: list[Histories]) -> Histories:
-    fields = zip(*(vars(batch).values() for batch in batches), strict=True)
-    return Histories(*(pad_sequence([row for part in parts for row in part], batch_first=True) for parts in fields))
-
-
-def p_values(scenario: dict) -> pd.DataFrame:
-    worker = plan_experiment(scenario, ["open"], False, 1, **MODEL)[0].on(torch.device("cpu"))
-    model, histories = worker.models["open"], simulate_batch(worker.process, 1, range(REPLICATES)).histories
-    histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))  # the model knows no groups
-    fits = DataSets(histories, model.survey).fit(model)
-    observed, rows, failed = discrepancies(fits, histories), [], int((~fits.converged).sum())
-    for some in np.split(np.arange(REPLICATES), REPLICATES // 10):
-        processes = {row: fitted_process(model, fits.x[[row]], take(histories, slice(row, row + 1))) for row in some}
-        draws = joined(
-            [simulate_batch(process, 1000 + row, range(BOOTSTRAP)).histories for row, process in processes.items()]
-        )
-        refits = DataSets(draws, model.survey).fit(model)
-        simulated, failed = discrepancies(refits, draws), failed + int((~refits.converged).sum())
-        for row, own in zip(some, torch.arange(len(refits.x)).split(BOOTSTRAP), strict=True):
-            kept, occasions = own[refits.converged[own]], model.design.occasions
-            data = {name: values[[row]].numpy() for name, values in observed.items()}
-            tests = table_of_tests(occasions, data, {name: values[kept].numpy() for name, values in simulated.items()})
-            rows.append(dict(tests.query("occasion == ''").set_index("test")["p_value"]))
-    print(f"{failed} of {REPLICATES * (BOOTSTRAP + 1)} fits failed")
-    return pd.DataFrame(rows).assign(**{"centre test": centre_test(histories, model.survey).p_value.numpy()})
-
-
 def main(out: Path, folder: Path) -> None:
     write_design(out / "design")
     rates = pd.DataFrame(
         {
-            name: (p_values(BASE | changes | {"design": out / "design"}) <= 0.05).mean()
+            name: (p_values(BASE | changes | {"design": out / "design"}, MODEL, REPLICATES) <= 0.05).mean()
             for name, changes in SCENARIOS.items()
         }
     )

@@ -1,6 +1,6 @@
 """Arguments that several public functions share."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -48,3 +48,10 @@ def shard_folder(out: Folder | None) -> Iterator[Path]:
         return
     with TemporaryDirectory(prefix="oscr-") as folder:
         yield Path(folder)
+
+
+def listed(value: Any) -> list:
+    """A list as it is, one value as a list of one, and None as an empty one."""
+    return (
+        [] if value is None else [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    )

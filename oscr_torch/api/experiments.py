@@ -2,25 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from shutil import rmtree
 from tempfile import mkdtemp
 from typing import Any
 from weakref import finalize
 
+from oscr_torch import progress
 from oscr_torch.api.arguments import flag, split_options, whole
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import Folder, as_path, read_json
 from oscr_torch.inference.settings import MODELS
 from oscr_torch.presets import read_preset
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.batching import Resources
-from oscr_torch.simulation.experiment import Experiment, run_experiment
+from oscr_torch.simulation.cluster import local_cluster
+from oscr_torch.simulation.experiment import Experiment, join_experiments, run_experiment
 from oscr_torch.simulation.export import simulated_study
 from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.scenario import Scenario
-from oscr_torch.simulation.shards import FORMAT_VERSION
+from oscr_torch.simulation.shards import FORMAT_VERSION, ShardFolder
 from oscr_torch.study.folder import read_study, write_study
 
 
@@ -45,11 +49,46 @@ def plan_experiment(
     if names == MODELS and len(design.transects):
         names = tuple(name for name in names if name != "nonspatial")
     for name in names:
-        require_choice("models", name, MODELS)
+        require_choice("models", name, (*MODELS, *ESTIMATORS))
     if not names or len(set(names)) < len(names):
         raise OscrError("models must name each model once, like models=[open,closed].")
     flag("standard_errors", standard_errors)
     return ExperimentJob(design, truth, settings, names, standard_errors, whole("seed", seed)), resources
+
+
+def _run(job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool) -> Experiment:
+    experiment = run_experiment(job, count, folder, resources)
+    if saved:
+        worker = job.on(choose_device("cpu"))
+        for replicate in range(saved):
+            write_study(simulated_study(worker, replicate), folder / "studies" / str(replicate + 1))
+    if report:
+        from oscr_torch.report.experiment import report_experiment
+
+        report_experiment(experiment)
+    return experiment
+
+
+def _run_each_share(
+    job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool
+) -> Experiment:
+    """An experiment for each share of transients, in its own folder, and their tables together."""
+    jobs = {
+        share: replace(job, scenario=replace(job.scenario, transients=share)) for share in job.scenario.shares() or ()
+    }
+    jobs[min(jobs)].on(choose_device("cpu"))  # bad settings fail before anything is written
+    ShardFolder(folder).claim(job.identity())
+    parts = {}
+    with local_cluster(resources) as remote, progress.task("Shares of transients", len(jobs)) as advance:
+        for share, own in jobs.items():
+            parts[share] = _run(own, count, saved, folder / f"transients={share:g}", remote, report)
+            advance(1)
+    experiment = join_experiments(parts, folder)
+    if report:
+        from oscr_torch.report.experiment import report_shares
+
+        report_shares(experiment)
+    return experiment
 
 
 @show_progress()
@@ -78,16 +117,9 @@ def simulate(
     with ExitStack() as cleanup:
         if out is None:
             cleanup.callback(rmtree, folder, ignore_errors=True)
-        experiment = run_experiment(job, count, folder, resources)
+        run = _run if job.scenario.shares() is None else _run_each_share
+        experiment = run(job, count, saved, folder, resources, out is not None)
         finalize(experiment, cleanup.pop_all().close)  # a temporary folder lives as long as the record
-    if saved:
-        worker = job.on(choose_device("cpu"))
-        for replicate in range(saved):
-            write_study(simulated_study(worker, replicate), folder / "studies" / str(replicate + 1))
-    if out is not None:
-        from oscr_torch.report.experiment import report_experiment
-
-        report_experiment(experiment)
     return experiment
 
 

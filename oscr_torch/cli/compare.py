@@ -1,6 +1,7 @@
 """`oscr compare`"""
 
 from oscr_torch.api.analysis import compare, read_fit
+from oscr_torch.api.arguments import listed
 from oscr_torch.cli.fit import write_fit
 from oscr_torch.cli.task import Task
 from oscr_torch.errors import OscrError
@@ -8,17 +9,13 @@ from oscr_torch.files import atomic_folder, write_csv
 from oscr_torch.report.terminal import print_table, print_warnings
 
 
-def _listed(value: object) -> list:
-    return value if isinstance(value, list) else [value]
-
-
 def run(task: Task) -> None:
     options = dict(task.options)
     study, folders, models, changes = (options.pop(key) for key in ("study", "fits", "models", "candidates"))
     if bool(study) == bool(folders):
         raise OscrError("oscr compare needs either study=DIR with candidate models, or fits=[DIR,DIR].")
-    data = study or [read_fit(str(folder), device=options["device"]) for folder in _listed(folders)]
-    comparison = compare(data, _listed(models) + _listed(changes), **options)
+    data = study or [read_fit(str(folder), device=options["device"]) for folder in listed(folders)]
+    comparison = compare(data, listed(models) + listed(changes), **options)
     with atomic_folder(task.out) as scratch:
         write_csv(comparison.table, scratch / "aic.csv")
         write_csv(comparison.averaged, scratch / "averaged.csv")

@@ -31,6 +31,7 @@ def write_fit(result: Fit, folder: Path) -> None:
 
 def run(task: Task) -> None:
     require_fit_folder(task.out)
+    task.require_own_folder("fit.json", "estimates.csv")
     result = fit(resume=task.out / "bootstrap", **task.options)
     write_fit(result, task.out)
     task.save_config(task.out)

@@ -7,9 +7,9 @@ from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.presets import CONF, preset_names
 
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
-_TEXT = re.compile(r"formula\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
+_TEXT = re.compile(r"(formula|columns)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
 _PREPARE_TEXT = re.compile(
-    r"(covariates|columns)\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
+    r"covariates\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
 )
 _TEXT_OR_LIST = ("tracks", "detections", "traps", "array")
 _BY_PLATFORM = ("scenario.p0", "scenario.scale", "scenario.shape")
@@ -82,7 +82,7 @@ class Keys:
     def _is_text(self, key: str, value: str) -> bool:
         if self._command == "prepare" and (_PREPARE_TEXT.fullmatch(key) or (key in _TEXT_OR_LIST and value[:1] != "[")):
             return True
-        return bool(_TEXT.fullmatch(key))
+        return bool(_TEXT.fullmatch(key)) or (key in ("lengths", "ages") and value[:1] not in "[{")
 
     def overrides(self, words: list[str]) -> tuple[list[str], tuple[str, ...]]:
         """The arguments for Hydra, and the keys that they sweep."""

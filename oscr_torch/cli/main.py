@@ -14,6 +14,8 @@ COMMANDS = {
     "compare": "rank models by AIC, and average their sizes",
     "check": "test a fit by parametric bootstrap, and against wider buffers and finer cells",
     "design": "find the cheapest mix of tags and trips that gives a target precision",
+    "classic": "estimate by the classic non-spatial methods, and test closure",
+    "demography": "scale an estimate up to all ages",
     "example": "copy out the raw files of a simulated season, to try prepare on",
 }
 

@@ -15,6 +15,5 @@ def run(task: Task) -> None:
     experiment = simulate(replicates=replicates, studies=studies, out=out, **options)
     task.save_config(out)
     print_bias(experiment.summary)
-    print(
-        f"Wrote {out}: summary.csv, estimates.csv, fits.csv and errors.png. To browse: tensorboard --logdir {task.out}"
-    )
+    written = ", ".join(path.name for pattern in ("*.csv", "*.png") for path in sorted(out.glob(pattern)))
+    print(f"Wrote {out}: {written}. To browse: tensorboard --logdir {task.out}")

@@ -24,6 +24,11 @@ class Task:
     out_was_given: bool
     config: dict[str, Any]
 
+    def require_own_folder(self, mark: str, shared: str) -> None:
+        """Several commands write a file called `shared`. Only a folder that holds `mark` too is this command's to redo."""
+        if (self.out / shared).exists() and not (self.out / mark).exists():
+            raise OscrError(f"{self.out} holds the {shared} of another command. Choose another out.")
+
     def save_config(self, folder: Path) -> None:
         from oscr_torch.files import write_text
 

@@ -34,9 +34,10 @@ class Note(IntEnum):
     NOT_IDENTIFIABLE = 2
     FIXED = 3
     NOT_SURVEYED = 4
+    NOT_ESTIMABLE = 5
 
 
-NOTES = np.array(["", "boundary", "not identifiable", "fixed", "not surveyed"], dtype=object)
+NOTES = np.array(["", "boundary", "not identifiable", "fixed", "not surveyed", "not estimable"], dtype=object)
 
 
 @dataclass(frozen=True)

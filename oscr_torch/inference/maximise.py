@@ -35,6 +35,7 @@ class Outcome(IntEnum):
     IMPOSSIBLE_START = Status.BAD_START
     NO_SIGHTINGS = 4
     NO_RECAPTURES = 5
+    NOT_ESTIMABLE = 6
 
     @property
     def label(self) -> str:

@@ -44,7 +44,7 @@ class Imagined:
     def settings(self) -> Settings:
         """The simplest model that holds the scenario, with entry left free."""
         scenario = self.scenario
-        groups = list((scenario.groups or {}).values())
+        groups = list(scenario.overrides.values())
 
         def formula(name: str) -> str:
             varies = any(isinstance(own.get(name), list | tuple | str) for own in (asdict(scenario), *groups))

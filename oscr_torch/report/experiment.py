@@ -3,8 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
-from oscr_torch.report.tensorboard import events, flatten
+from oscr_torch.report.ratios import ratio_figure
+from oscr_torch.report.tensorboard import Log, events, flatten
 from oscr_torch.simulation.experiment import Experiment
 from oscr_torch.simulation.summary import PLOTTED_REPLICATES
 
@@ -33,9 +35,7 @@ def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.nda
 @style()
 def error_figure(experiment: Experiment) -> Figure:
     models = list(experiment._errors)
-    lines = "p0" in set(experiment.summary["parameter"])
-    other = ("beta0", "sigma", "beta1") if lines else ("p0", "scale", "sigma_move")
-    shown = {name: title for name, title in _PANELS.items() if name not in other}
+    shown = {name: title for name, title in _PANELS.items() if name in set(experiment.summary["parameter"])}
     figure, axes = panels(len(shown), 3, width=11, height=1.6 + 0.22 * max(len(models), 5))
     for place, (panel, (parameter, title)) in enumerate(zip(axes, shown.items(), strict=True)):
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
@@ -61,6 +61,26 @@ def error_figure(experiment: Experiment) -> Figure:
     return figure
 
 
+def _log_ratios(experiment: Experiment, log: Log) -> None:
+    ratios = experiment.ratios
+    longest = max((own["occasion"] for _, own in ratios.groupby(["model", "against"])), key=lambda own: own.nunique())
+    occasions = list(dict.fromkeys([*longest, *ratios["occasion"]]))
+    save_figure(ratio_figure(ratios, occasions), experiment.folder / "ratios.png")
+    log.image("ratios", experiment.folder / "ratios.png")
+    for row in ratios.itertuples():
+        if "transients" in ratios:
+            log.scalar(
+                f"{row.against} by % transients/{row.model}/{row.occasion}", row.ratio, round(100 * row.transients)
+            )
+        else:
+            log.scalar(f"{row.against} by occasion/{row.model}", row.ratio, occasions.index(row.occasion))
+
+
+def report_shares(experiment: Experiment) -> None:
+    with events(experiment.folder / "tensorboard") as log:
+        _log_ratios(experiment, log)
+
+
 def report_experiment(experiment: Experiment) -> None:
     figure, summary = error_figure(experiment), experiment.summary
     save_figure(figure, experiment.folder / "errors.png")
@@ -73,4 +93,6 @@ def report_experiment(experiment: Experiment) -> None:
             metrics[f"converged/{row.model}"] = row.converged
             log.histogram(f"error/{name}", experiment._errors[row.model][row.parameter, row.group], step)
         log.image("errors", experiment.folder / "errors.png", step)
+        if set(experiment._errors) & set(ESTIMATORS):
+            _log_ratios(experiment, log)
         log.results(flatten(experiment.settings) | {"replicates": step}, metrics, step)

@@ -98,14 +98,20 @@ def print_bias(summary: pd.DataFrame) -> None:
     order = {name: place for place, name in enumerate(summary["parameter"].unique())}
     rows = summary.sort_values("parameter", key=lambda names: names.map(order), kind="stable")
     percent = {"bias %": ("relative_bias", "+.1%"), "coverage": ("coverage", ".1%"), "converged": ("converged", ".1%")}
-    table = rows[["parameter", "group", "model", "truth", "bias", "bias_se", "rmse"]].assign(
+    table = rows.filter(["parameter", "group", "model", "transients", "truth", "bias", "bias_se", "rmse"]).assign(
         **{
             name: ["" if pd.isna(share) else format(share, spec) for share in rows[column]]
             for name, (column, spec) in percent.items()
         }
     )
+    if "transients" in table:
+        table["transients"] = table["transients"].map("{:.0%}".format)
     print_table(table, f"Bias over {summary['replicates'].iloc[0]} simulated data sets", sections="parameter")
-    failed = summary.groupby("model", sort=False)["failed"].first()
+    failed = (
+        summary.drop_duplicates(summary.filter(["model", "transients"]).columns)
+        .groupby("model", sort=False)["failed"]
+        .sum()
+    )
     print_warnings(
         f"{count} fits of {model} failed, and are not in its averages. See fits.csv."
         for model, count in failed.items()

@@ -1,5 +1,6 @@
 """Running a simulation experiment into a folder, and reading that folder back."""
 
+import csv
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from oscr_torch.files import read_json, read_results, write_csv, write_csv_parts
+from oscr_torch.files import atomic_file, read_json, read_results, write_csv, write_csv_parts
 from oscr_torch.inference.estimates import Estimates
 from oscr_torch.inference.maximise import Outcome
 from oscr_torch.simulation.batching import Arrays, Resources
@@ -19,8 +20,8 @@ from oscr_torch.simulation.runner import run_job
 from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.simulation.summary import ModelSummary
 
-_TEXT = {"model", "parameter", "occasion", "group", "note", "status"}
-_DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value")
+_TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against"}
+_DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value", "closure_p_value")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
 
 
@@ -54,10 +55,14 @@ class Experiment:
         """For each replicate and model: how the fit ended, and how much data it had."""
         return self._read("fits.csv")
 
+    @cached_property
+    def ratios(self) -> pd.DataFrame:
+        """For each model and occasion, the mean of its estimate of size over the truth."""
+        return self._read("ratios.csv")
+
     def __repr__(self) -> str:
-        return self.summary[
-            ["model", "parameter", "group", "truth", "bias", "rmse", "coverage", "converged"]
-        ].to_string()
+        shown = ["transients", "model", "parameter", "group", "truth", "bias", "rmse", "coverage", "converged"]
+        return self.summary.filter(shown).to_string()
 
 
 def _estimate_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
@@ -72,8 +77,9 @@ def _estimate_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> It
 
 
 def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
-    for name, model in worker.models.items():
-        fits = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": model.size}
+    for name in worker.labels:
+        k = worker.models[name].size if name in worker.models else np.nan
+        fits = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": k}
         yield pd.DataFrame(
             {"replicate": np.add(shard, 1), "model": name} | fits | {key: arrays[key] for key in _DATA_COLUMNS}
         )
@@ -93,5 +99,18 @@ def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources:
         write_csv_parts(
             (part for shard in store.read(replicates) for part in rows(worker, *shard)), folder / name, digits
         )
+    write_csv(pd.concat([summary.ratios() for summary in summaries]), folder / "ratios.csv", digits=7)
     write_csv(pd.concat([summary.table() for summary in summaries]), folder / "summary.csv", digits=7)
     return Experiment(folder, {summary.model: summary.errors() for summary in summaries})
+
+
+def join_experiments(parts: dict[float, Experiment], folder: Path) -> Experiment:
+    """One experiment from those at each share of transients. The summary comes last, as it marks a finished run."""
+    for name in ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv"):
+        with atomic_file(folder / name) as scratch, scratch.open("w", encoding="utf-8", newline="") as joined:
+            for place, (share, part) in enumerate(parts.items()):
+                with (part.folder / name).open(encoding="utf-8-sig", newline="") as file:
+                    rows, writer = csv.reader(file), csv.writer(joined, lineterminator="\n")
+                    writer.writerows([["transients", *next(rows)]][: place == 0])
+                    writer.writerows([share, *row] for row in rows)
+    return Experiment(folder)

@@ -10,6 +10,8 @@ import pandas as pd
 import torch
 
 from oscr_torch import progress
+from oscr_torch.estimators.catalogue import ESTIMATORS
+from oscr_torch.estimators.closed import closure_test
 from oscr_torch.inference.centre_test import centre_test
 from oscr_torch.inference.covariates import HABITAT, TAG_TERMS
 from oscr_torch.inference.estimates import Estimates, Uncertainty, join
@@ -21,6 +23,7 @@ from oscr_torch.inference.settings import Settings
 from oscr_torch.inference.specification import Design
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.simulation.batching import Arrays
+from oscr_torch.simulation.classic import ClassicModel
 from oscr_torch.simulation.process import make_process, scenario_survey
 from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
@@ -91,11 +94,18 @@ class ExperimentWorker:
         groups = Groups.find(study.individuals, group_columns(study.individuals, [job.settings]))
         self.design = Design(study, groups, survey)
         self.process = make_process(job.scenario, study, survey)
-        self.models = {name: Model(self.design, replace(job.settings, model=name)) for name in job.models}
-        self.labels = {name: self._labels(model) for name, model in self.models.items()}
+        self.classics = {name: ClassicModel(name, self.design) for name in job.models if name in ESTIMATORS}
+        spatial = [name for name in job.models if name not in ESTIMATORS]
+        self.models = {name: Model(self.design, replace(job.settings, model=name)) for name in spatial}
+        self.labels = {
+            name: self._labels(self.models[name]) if name in spatial else self.classics[name].labels
+            for name in job.models
+        }
         self.truth = Truth(job.scenario, self.process, self.design)
-        self.steps = len(self.models)
-        self.replicate_bytes = replicate_bytes(self.process, max(model.size for model in self.models.values()))
+        self.steps = len(job.models)
+        self.replicate_bytes = replicate_bytes(
+            self.process, max((model.size for model in self.models.values()), default=0)
+        )
 
     @staticmethod
     def _labels(model: Model) -> pd.DataFrame:
@@ -117,6 +127,7 @@ class ExperimentWorker:
         histories, survey = as_observed(simulated.histories, self.design), self.design.survey
         data = DataSets(histories, survey)
         tensors = tallies(histories) | {"centre_p_value": centre_test(histories, survey).p_value}
+        tensors["closure_p_value"] = closure_test(histories.seen()[..., survey.surveys.any(1)])[1]
         sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()
         arrays: Arrays = {}
         for name, model in self.models.items():
@@ -125,5 +136,8 @@ class ExperimentWorker:
             arrays[f"{name}.note"] = estimates.note.astype(np.int8)
             arrays[f"{name}.truth"] = self.truth.table(self.labels[name], *sizes)
             tensors |= {f"{name}.outcome": optimum.outcome, f"{name}.nll": optimum.nll}
+            advance(len(replicates))
+        for name, classic in self.classics.items():
+            arrays |= {f"{name}.{column}": values for column, values in classic(simulated).items()}
             advance(len(replicates))
         return arrays | {name: values.cpu().numpy() for name, values in tensors.items()}

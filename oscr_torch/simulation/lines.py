@@ -33,6 +33,7 @@ def line_sightings(
     detection: LineDetection,
     survey: Transects,
     occasion: int,
+    boldness: Tensor | None,
     present: Tensor,
     group: Tensor,
     centre: Tensor,
@@ -58,6 +59,8 @@ def line_sightings(
         p0, scale, shape = (
             table[0, own_group, occasion, platform] for table in (detection.p0, detection.scale, detection.shape)
         )
+        if boldness is not None:  # it multiplies the odds on the line
+            p0 = 1 / (1 + (1 - p0) / (p0 * boldness[row, animal]))
         ratio = distance / scale
         falloff = torch.where(detection.hazard_rate[platform], -(-(ratio**-shape)).expm1(), (-ratio.square() / 2).exp())
         seen = (uniform[4, place] < p0 * falloff) & (distance <= survey.truncation)

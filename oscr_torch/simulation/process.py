@@ -15,7 +15,7 @@ from oscr_torch.inference.settings import TAG_PARAMETERS, Settings, detection_fu
 from oscr_torch.inference.tensors import survey_tensors
 from oscr_torch.likelihood.data import Survey
 from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
-from oscr_torch.simulation.scenario import BY_GROUP, BY_PLATFORM, POSITIVE, PROBABILITY, Scenario, over_occasions
+from oscr_torch.simulation.scenario import BY_GROUP, BY_PLATFORM, PROBABILITY, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
 
@@ -90,7 +90,9 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
         )
         for name, (limits, span) in BY_GROUP.items()
     }
-    share = np.array([require_number("scenario.groups: share", own["share"], *POSITIVE) for own in groups])
+    share = np.array([require_number("scenario.groups: share", own["share"], 0) for own in groups])
+    if not share.any():
+        raise OscrError("scenario.groups: every share is 0. Raise one.")
     values["N_super"] = scenario.n_super * share / share.sum()
     values["alpha"] = np.array(
         [_alpha(own, first, occasions) for own, first in zip(groups, values["alpha_first"], strict=True)]
@@ -158,6 +160,7 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
     quota = None
     if scenario.tags is not None:
         quota = tag_quota(int(require_number("scenario.tags", scenario.tags, 0, 1e7, whole=True)), survey)
+    spread = tensor(values["heterogeneity"])[0] if values["heterogeneity"].any() else None
     return Process(
-        survey, detection, dynamics, scenario.centres, fixed, tensor(tagging)[0], scenario.group_known, quota
+        survey, detection, dynamics, scenario.centres, fixed, tensor(tagging)[0], scenario.group_known, quota, spread
     )

@@ -22,6 +22,7 @@ BY_GROUP: dict[str, tuple[tuple[float, float], slice | None]] = {
     "sigma_move": (POSITIVE, slice(None)),
     "phi": (PROBABILITY, slice(None, -1)),
     "eta": (PROBABILITY, slice(1, -1)),
+    "heterogeneity": ((0.0, 10.0), None),
     "alpha_first": (PROBABILITY, None),
     "kappa": (PROBABILITY, None),
     "tau": (POSITIVE, None),
@@ -46,6 +47,7 @@ class Scenario:
     beta0: Values = -3.0
     beta1: Values = 0.5
     sigma: Values = 15.0
+    heterogeneity: float = 0.0
     density: Mapping[str, float] | None = None
     p0: float | Mapping[str, float] = 0.6
     scale: float | Mapping[str, float] = 1.5
@@ -66,6 +68,8 @@ class Scenario:
     retention: float = 1.0
     groups: Mapping[str, Mapping[str, Any]] | None = None
     group_known: float = 1.0
+    transients: Values | None = None
+    transient: Mapping[str, Any] | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Any] | None) -> "Scenario":
@@ -79,12 +83,40 @@ class Scenario:
         require_choice("scenario.population", scenario.population, ("fixed", "poisson"))
         require_number("scenario.n_super", scenario.n_super, 0, 1e7, whole=scenario.population == "fixed")
         require_number("scenario.group_known", scenario.group_known, 0, 1)
+        if scenario.transients is not None and scenario.groups:
+            raise OscrError("scenario.transients makes its own groups. Give it or scenario.groups, and not both.")
+        if scenario.transients is None and scenario.transient:
+            raise OscrError(
+                "scenario.transient says how transients differ. Give their share too, like scenario.transients=0.5."
+            )
         return replace(scenario, centres=centres, design=str(scenario.design))
+
+    def shares(self) -> list[float] | None:
+        """The shares of transients to try, if there is a list of them."""
+        if not isinstance(self.transients, list | tuple | np.ndarray):
+            return None
+        if not len(self.transients):
+            raise OscrError("scenario.transients is an empty list. Give the shares to try.")
+        return sorted({require_number("scenario.transients", share, *PROBABILITY) for share in self.transients})
+
+    @property
+    def overrides(self) -> Any:
+        """What sets each group apart. Unless told otherwise, transients are there for one occasion and never return."""
+        if self.transients is None:
+            return self.groups or {}
+        share, own = (
+            require_number("scenario.transients", self.transients, *PROBABILITY),
+            self.transient or {"phi": 0, "eta": 0},
+        )
+        return {
+            "resident": {"share": 1 - share},
+            "transient": {**own, "share": share} if isinstance(own, Mapping) else own,
+        }
 
     def by_group(self) -> dict[str, dict[str, Any]]:
         """Each group's values, in the order of `Groups`. Without groups there is one, with an empty name."""
         allowed = ["share", "alpha", "gamma", "density", "use", *BY_GROUP, *BY_PLATFORM]
-        groups = self.groups or {"": {}}
+        groups = self.overrides or {"": {}}
         if not isinstance(groups, Mapping) or not all(isinstance(own, Mapping) for own in groups.values()):
             raise OscrError("scenario.groups must look like {female:{share:0.6,phi:0.7},male:{share:0.4}}.")
         for name, own in groups.items():
@@ -124,7 +156,7 @@ def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
 def scenario_study(scenario: Scenario, design: Study) -> Study:
     """The design with the scenario's effort, and its groups in place of real animals."""
     trips = over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
-    individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.groups else ["group"])
+    individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.overrides else ["group"])
     if len(design.transects) and (trips != 1).any():
         raise OscrError(
             "scenario.effort_scale cannot add or remove transects. Edit the design's transects.csv instead."

@@ -39,6 +39,8 @@ class Process:
     group_known: float = 1.0
     tag_quota: Tensor | None = None
     """In place of `tag_probability`: how many tags may have been used by the end of each occasion."""
+    heterogeneity: Tensor | None = None
+    """For each group, the SD of a lifelong effect on the logit of an animal's chance of being seen on a survey."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Simulated:
     """(batch, group, occasion): the animals really there."""
     n_super: Tensor
     """(batch, group)"""
+    entered: Tensor
+    """(batch, occasion): the animals that have been there so far."""
 
 
 def tag_quota(budget: int, survey: Survey) -> Tensor:
@@ -76,26 +80,36 @@ def _binomial(surveys: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
 
 
 def _encounters(
-    hazard: Tensor, surveys: Tensor, present: Tensor, group: Tensor, centre: Tensor, draw: Callable[[int], Tensor]
+    hazard: Tensor,
+    surveys: Tensor,
+    boldness: Tensor | None,
+    present: Tensor,
+    group: Tensor,
+    centre: Tensor,
+    draw: Callable[[int], Tensor],
 ) -> Tensor:
     """Rows of (replicate, animal, detector, count) for one occasion. `hazard` is (group, cell, detector)."""
     row, animal = present.nonzero(as_tuple=True)
     place, luck = (group[row, animal], centre[row, animal]), draw(len(surveys))[:, row, animal].T
-    which, detector = (luck >= (-surveys * hazard).exp()[place]).nonzero(as_tuple=True)
-    count = which
-    if len(which):
-        count = _binomial(surveys[detector], hazard[place[0][which], place[1][which], detector], luck[which, detector])
+    own = hazard[place]
+    if boldness is not None:  # it multiplies the odds
+        own = (own.expm1() * boldness[row, animal, None]).log1p()
+    missed = (-surveys * hazard).exp()[place] if boldness is None else (-surveys * own).exp()
+    which, detector = (luck >= missed).nonzero(as_tuple=True)
+    count = _binomial(surveys[detector], own[which, detector], luck[which, detector]) if len(which) else which
     return torch.stack([row[which], animal[which], detector, count], 1)
 
 
-def _observers(process: Process) -> Iterator[Callable[..., Tensor]]:
+def _observers(process: Process, group: Tensor, luck: Luck) -> Iterator[Callable[..., Tensor]]:
     """For each occasion, the function that makes its encounters from who is present and where."""
-    detection, survey = process.detection, process.survey
+    detection, survey, boldness = process.detection, process.survey, None
+    if process.heterogeneity is not None:
+        boldness = (process.heterogeneity[group] * torch.special.ndtri(luck.uniform(1)[0].clamp(min=1e-300))).exp()
     if isinstance(detection, LineDetection):
         assert isinstance(survey, Transects)
-        return (partial(line_sightings, detection, survey, t) for t in range(len(survey.surveys)))
+        return (partial(line_sightings, detection, survey, t, boldness) for t in range(len(survey.surveys)))
     rates = zip(hazards(detection, survey), survey.surveys, strict=True)
-    return (partial(_encounters, hazard[0].mT, surveys) for (_, hazard), surveys in rates)
+    return (partial(_encounters, hazard[0].mT, surveys, boldness) for (_, hazard), surveys in rates)
 
 
 def _by_group(values: Tensor | None, group: Tensor, default: float) -> Tensor | float:
@@ -151,7 +165,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
     present, working = torch.zeros_like(real), torch.zeros_like(real)
     centre, tagged = torch.zeros_like(group), torch.full_like(group, occasions)
     encounters, known, counts = [], [], []
-    for t, observe in enumerate(_observers(process)):
+    for t, observe in enumerate(_observers(process, group, luck)):
         for_state, for_keep, for_centre, for_tag, for_loss, for_report = luck.uniform(6)
         if t:
             status = (tagged < t) * (TAGGED if dynamics.phi.shape[2] > 1 else 0)
@@ -180,4 +194,5 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
 
     labelled = member | (for_label >= process.group_known)[..., None]
     histories = _keep_seen(torch.cat(encounters), labelled, torch.stack(known, -1), tagged)
-    return Simulated(histories, torch.stack(counts, -1).double(), member.sum(1).double())
+    entered = (entry[..., None] <= torch.arange(occasions, device=entry.device)).sum(1).double()
+    return Simulated(histories, torch.stack(counts, -1).double(), member.sum(1).double(), entered)

@@ -67,6 +67,10 @@ class ModelSummary:
         self._scores = {key: {name: Moments() for name in self._SCORES} for key in self._rows}
         self._errors: dict[tuple[str, str], list[np.ndarray]] = {key: [] for key in self._rows}
         self.replicates = self.converged = 0
+        present = "N_realised" if (labels["parameter"] == "N_realised").any() else "N"
+        against = labels["parameter"].map({present: "present", "N_ever": "ever present"})
+        self._sizes = labels.assign(against=against, row=range(len(labels)))[against.notna() & (labels["group"] == "")]
+        self._ratios = {row: Moments() for row in self._sizes["row"]}
 
     def add(self, arrays: Arrays, converged: np.ndarray) -> None:
         for key, rows in self._rows.items():
@@ -83,10 +87,21 @@ class ModelSummary:
                 self._scores[key][name].add(row_means(values))
             if self.replicates < PLOTTED_REPLICATES:
                 self._errors[key].append(error[np.isfinite(error)])
+        for row, ratio in self._ratios.items():
+            kept = converged & (arrays["truth"][:, row] > 0)
+            ratio.add(arrays["estimate"][kept, row] / arrays["truth"][kept, row])
         self.replicates, self.converged = self.replicates + len(converged), self.converged + int(converged.sum())
 
     def errors(self) -> dict[tuple[str, str], np.ndarray]:
         return {key: np.concatenate(parts) for key, parts in self._errors.items()}
+
+    def ratios(self) -> pd.DataFrame:
+        """Estimates of size over the animals really there."""
+        scores = [(self.model, ratio.mean, ratio.error, ratio.count) for ratio in self._ratios.values()]
+        table = pd.DataFrame(scores, columns=["model", "ratio", "ratio_se", "replicates"])
+        for name in ("against", "occasion"):
+            table.insert(1, name, self._sizes[name].to_numpy())
+        return table
 
     def table(self) -> pd.DataFrame:
         rows = []

@@ -1,0 +1,15 @@
+defaults:
+  - shared/run
+  - _self_
+  - shared/compute
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+histories: null  # a table of individual,occasion rows or of 0 and 1, or a MARK .inp file
+study: null  # or a study folder
+caught: null  # or the number caught in each occasion, new or not, like [41,50,77]
+recaptured: null  # and how many of those were already marked, like [0,8,30]
+out: outputs/classic-${now:%Y%m%d-%H%M%S}
+ceiling: null  # the top of the Bayesian prior; null is high enough not to matter
+order: null  # of the jackknife, 1 to 5; null interpolates between orders
+columns: null  # your own column names, like columns.histories.individual=Fin

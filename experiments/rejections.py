@@ -1,0 +1,47 @@
+"""The p-values of `oscr check` for many simulated data sets, with their bootstraps fitted in one batch."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch.nn.utils.rnn import pad_sequence
+
+from oscr_torch.api.experiments import plan_experiment
+from oscr_torch.inference.centre_test import centre_test
+from oscr_torch.inference.maximise import DataSets
+from oscr_torch.likelihood.batches import take
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.simulation.discrepancies import discrepancies
+from oscr_torch.simulation.fitted import fitted_process
+from oscr_torch.simulation.goodness import table_of_tests
+from oscr_torch.simulation.simulator import simulate_batch
+
+BOOTSTRAP = 39
+
+
+def joined(batches: list[Histories]) -> Histories:
+    fields = zip(*(vars(batch).values() for batch in batches), strict=True)
+    return Histories(*(pad_sequence([row for part in parts for row in part], batch_first=True) for parts in fields))
+
+
+def p_values(scenario: dict, options: dict, replicates: int) -> pd.DataFrame:
+    worker = plan_experiment(scenario, ["open"], False, 1, **options)[0].on(torch.device("cpu"))
+    model, histories = worker.models["open"], simulate_batch(worker.process, 1, range(replicates)).histories
+    histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))  # the model knows no groups
+    fits = DataSets(histories, model.survey).fit(model)
+    observed, rows, failed = discrepancies(fits, histories), [], int((~fits.converged).sum())
+    for some in np.split(np.arange(replicates), replicates // 5):
+        processes = {row: fitted_process(model, fits.x[[row]], take(histories, slice(row, row + 1))) for row in some}
+        draws = joined(
+            [simulate_batch(process, 1000 + row, range(BOOTSTRAP)).histories for row, process in processes.items()]
+        )
+        refits = DataSets(draws, model.survey).fit(model)
+        simulated, failed = discrepancies(refits, draws), failed + int((~refits.converged).sum())
+        for row, own in zip(some, torch.arange(len(refits.x)).split(BOOTSTRAP), strict=True):
+            kept, occasions = own[refits.converged[own]], model.design.occasions
+            data = {name: values[[row]].numpy() for name, values in observed.items()}
+            tests = table_of_tests(occasions, data, {name: values[kept].numpy() for name, values in simulated.items()})
+            rows.append(dict(tests.query("occasion == ''").set_index("test")["p_value"]))
+    print(f"{failed} of {replicates * (BOOTSTRAP + 1)} fits failed")
+    return pd.DataFrame(rows).assign(**{"centre test": centre_test(histories, model.survey).p_value.numpy()})

@@ -1,0 +1,35 @@
+"""`oscr classic`"""
+
+import pandas as pd
+
+from oscr_torch.api.estimating import classic
+from oscr_torch.cli.task import Task
+from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.report.classic import forest_plot, posterior_plot
+from oscr_torch.report.figures import save_figure
+from oscr_torch.report.terminal import print_table, print_warnings
+
+
+def run(task: Task) -> None:
+    task.require_own_folder("by_occasion.csv", "estimates.csv")
+    result = classic(**task.options)
+    with atomic_folder(task.out, stale=("posteriors.png", "closure.csv")) as scratch:
+        for name in ("estimates", "by_occasion", "jolly_seber", "posteriors"):
+            write_csv(getattr(result, name), scratch / f"{name}.csv", digits=9)
+        save_figure(forest_plot(result), scratch / "forest.png")
+        if result.estimates["estimate"].notna()[0]:
+            save_figure(posterior_plot(result), scratch / "posteriors.png")
+        if result.closure:
+            write_csv(pd.DataFrame([result.closure]), scratch / "closure.csv", digits=6)
+        task.save_config(scratch)
+    print_table(result.estimates, "Numbers of animals, with 95% intervals")
+    if result.closure:
+        print(
+            "Closure test: z = {z:.2f}, p = {p_value:.3g}. A small p means that animals come or go.".format(
+                **result.closure
+            )
+        )
+    else:
+        print("Closure was not tested: that needs histories, with animals caught in several occasions but not all.")
+    print_warnings(result.warnings)
+    print(f"Wrote {task.out}: estimates.csv, forest.png and more.")

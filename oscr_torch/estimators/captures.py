@@ -1,0 +1,109 @@
+"""What the classic estimators take, and what they give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from oscr_torch.inference.estimates import unseen_interval, wald_interval
+
+
+@dataclass(frozen=True)
+class Captures:
+    """A batch of data sets. The counts are (batch, occasion)."""
+
+    caught: Tensor
+    recaptured: Tensor
+    histories: Tensor | None = None
+    """(batch, animal, occasion), where more than the counts is known. Animals never caught are padding."""
+
+    @classmethod
+    def of(cls, histories: Tensor) -> "Captures":
+        return cls(histories.sum(1).double(), (histories & (histories.cumsum(2) > 1)).sum(1).double(), histories)
+
+    def first(self, occasions: int) -> "Captures":
+        histories = None if self.histories is None else self.histories[..., :occasions]
+        return Captures(self.caught[:, :occasions], self.recaptured[:, :occasions], histories)
+
+    @property
+    def occasions(self) -> int:
+        return self.caught.shape[1]
+
+    @property
+    def seen(self) -> Tensor:
+        return (self.caught - self.recaptured).sum(1)
+
+    @property
+    def marked(self) -> Tensor:
+        """Before each occasion."""
+        new = self.caught - self.recaptured
+        return new.cumsum(1) - new
+
+    def frequencies(self) -> Tensor:
+        """The animals caught once, twice, and so on."""
+        assert self.histories is not None
+        times = self.histories.sum(2)
+        return self.caught.new_zeros(len(times), self.occasions + 1).scatter_add_(1, times, times.double() ** 0)[:, 1:]
+
+
+class Problem(IntEnum):
+    NONE = 0
+    NO_RECAPTURES = 1
+    NO_DECLINE = 2
+    NEEDS_HISTORIES = 3
+    TOO_FEW_OCCASIONS = 4
+    NO_LINK = 5
+    LOW_CEILING = 6
+
+
+REASONS = {
+    Problem.NO_RECAPTURES: "no animal was recaptured",
+    Problem.NO_DECLINE: "the number of new animals does not fall over the occasions",
+    Problem.NEEDS_HISTORIES: "it needs each animal's history, and not only the counts",
+    Problem.TOO_FEW_OCCASIONS: "there are too few occasions",
+    Problem.NO_LINK: "the occasion has no recaptures, or none of its animals was caught later",
+    Problem.LOW_CEILING: "the ceiling is below the number of animals seen",
+}
+
+
+@dataclass(frozen=True)
+class Found:
+    """Arrays of one shape, with the batch first. The numbers are NaN where there is a `problem`."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    problem: np.ndarray
+
+    @classmethod
+    def of(cls, estimate: Tensor, variance: Tensor, problem: Tensor, seen: Tensor, *limits: Tensor) -> "Found":
+        """Without `limits`, the interval is log-normal on the animals not seen, or on all if there seem to be none."""
+        size, se, failed, least, *ends = (
+            values.cpu().numpy() for values in (estimate, variance.clamp(min=0).sqrt(), problem.long(), seen, *limits)
+        )
+        size, se = (np.where(failed > 0, np.nan, values) for values in (size, se))
+        if not ends:
+            plain = wald_interval(size, se, np.full(size.shape, "log"))
+            ends = list(np.where(size >= least, unseen_interval(size, se, least), plain))
+        lower, upper = np.where(failed > 0, np.nan, ends)
+        return cls(size, se, lower, upper, failed)
+
+    @classmethod
+    def nothing(cls, like: Tensor, problem: Problem) -> "Found":
+        return cls.of(like, like, torch.full_like(like, problem), like)
+
+
+def without_recaptures(captures: Captures) -> Tensor:
+    return (captures.recaptured.sum(1) == 0) * Problem.NO_RECAPTURES
+
+
+def bisect(falling: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    """Where each function crosses 0 from above, or the end that is nearer to doing so."""
+    for _ in range(52):
+        above = falling(middle := (low + high) / 2) > 0
+        low, high = torch.where(above, middle, low), torch.where(above, high, middle)
+    return low
