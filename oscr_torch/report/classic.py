@@ -67,6 +67,7 @@ def demography_figure(result: Demography) -> Figure:
     effects.bar(table["age"], survival, color=COLOURS[0], label="survival")
     effects.bar(table["age"], table["elasticity_fertility"], bottom=survival, color=COLOURS[1], label="fertility")
     effects.set(title=f"Elasticities of the growth rate ({result.growth_rate:.3f})", xlabel="Age")
+    effects.set_ylim(0, 1.2 * survival.max())
     ages.legend()
     effects.legend()
     return figure
