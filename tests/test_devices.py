@@ -33,7 +33,7 @@ def moved(item, convert):
 
 @pytest.mark.parametrize(
     "settings",
-    [CASES[name] for name in ("telemetry", "closed, unknown groups", "walk", "everything")]
+    [CASES[name] for name in ("telemetry", "closed, unknown groups", "fidelity by sex", "walk", "everything")]
     + [{"likelihood": "composite"}, {"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}],
 )
 def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, settings):

@@ -12,6 +12,7 @@ from pytest import approx
 from oscr_torch.inference import posterior
 from oscr_torch.inference.estimates import Uncertainty
 from oscr_torch.inference.maximise import Optimum
+from oscr_torch.likelihood.anchors import Anchors
 from oscr_torch.likelihood.segments import Segments
 from oscr_torch.likelihood.tracks import Tracks
 from oscr_torch.simulation.discrepancies import expected_histories
@@ -27,6 +28,10 @@ TAGS = {"phi": "tagged+time", "eta": "ever_tagged"}
 CASES = {
     **{model: {"model": model} for model in ("telemetry", "open", "no_return", "nonspatial", "closed")},
     **{centres: {"centres": centres, "formula": {"density": "sst"}} for centres in ("static", "fidelity", "walk")},
+    **{
+        f"{centres} by sex": {"model": "telemetry", "centres": centres, "formula": BY_SEX | {"kappa": "sex"}}
+        for centres in ("static", "fidelity")
+    },
     "covariates": {
         "formula": {"beta0": "bait+time", "sigma": "occasion+bait", "density": "depth+sst", "entry": "time"}
     },
@@ -70,18 +75,26 @@ def test_value_and_gradient(case, tiny, complete):
     assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
 
 
-@pytest.mark.parametrize("settings", [{"model": "open"}, {"model": "telemetry", "formula": {"phi": "occasion+tagged"}}])
-def test_segment_counts_agree_with_the_forward_algorithm(cape_cod, settings):
+@pytest.mark.parametrize(
+    ("settings", "layout"),
+    [
+        ({"model": "open"}, Segments),
+        ({"model": "telemetry", "formula": {"phi": "occasion+tagged"}}, Segments),
+        ({"model": "no_return", "centres": "static"}, Anchors),
+        ({"model": "telemetry", "centres": "fidelity"}, Anchors),
+    ],
+)
+def test_the_shortcuts_agree_with_the_forward_algorithm(cape_cod, settings, layout):
     model, data, x = model_at_random(cape_cod, **settings)
     x[:, model.places["sigma"]] += 2.3
     segments, forward = data.objective(model), data.objective(model, whole=True)
-    assert isinstance(segments.data.histories, Segments)
+    assert isinstance(segments.data.histories, layout)
     assert isinstance(forward.data.histories, Tracks)
     for quick, plain in zip(segments(x), forward(x), strict=True):
         torch.testing.assert_close(quick, plain, rtol=1e-10, atol=1e-9)
 
 
-@pytest.mark.parametrize("case", ["telemetry", "walk", "everything"])
+@pytest.mark.parametrize("case", ["telemetry", "fidelity by sex", "walk", "everything"])
 def test_posteriors_and_realised_sizes(case, tiny):
     model, data, x = model_at_random(tiny, **CASES[case])
     brute, objective = BruteForce(model, x), data.objective(model)

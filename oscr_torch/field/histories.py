@@ -1,5 +1,6 @@
 """Capture histories without positions: a MARK file, `individual,occasion` rows, or a table of 0 and 1."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.account import MERGED
+from oscr_torch.field.account import MERGED, examples
 from oscr_torch.field.mark import read_mark
-from oscr_torch.field.occasions import order_occasions
+from oscr_torch.field.occasions import natural_key, order_occasions
 from oscr_torch.field.reading import read_table
 from oscr_torch.field.sightings import INDIVIDUAL
 from oscr_torch.field.source import Reader
@@ -79,6 +80,10 @@ def _matrix(table: Table) -> tuple[np.ndarray, list[str]]:
     if len(occasions) < 2:
         raise OscrError(
             f"{table.source} needs the columns individual and occasion, or a column of 0 and 1 for each occasion."
+        )
+    if all(re.search(r"\d", name) for name in occasions) and occasions != sorted(occasions, key=natural_key):
+        table.notes.append(
+            f"{table.source}: the columns are taken in the order given, as {examples(occasions)}. Check it."
         )
     for name in occasions:
         table.refuse(

@@ -29,6 +29,13 @@ def _year_and_month(label: str) -> tuple[int, int] | None:
 def order_occasions(effort: Table) -> pd.DataFrame:
     """The occasions named in the effort table, for a study with no occasions.csv."""
     labels = sorted(effort.labels("occasion").unique(), key=natural_key)
+    usual = {tuple(natural_key(label)): label for label in reversed(effort.cells["occasion"].value_counts().index)}
+    twins = {label: twin for label in labels if (twin := usual[tuple(natural_key(label))]) != label}
+    effort.refuse(
+        effort.cells["occasion"].isin(twins),
+        lambda row: f"occasion {row['occasion']} looks like another spelling of {twins[row['occasion']]}",
+        "Spell each occasion one way.",
+    )
     if all(map(_year_and_month, labels)):
         labels.sort(key=lambda label: _year_and_month(label) or (0, 0))
     elif len(labels) > 1:

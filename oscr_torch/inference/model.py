@@ -40,6 +40,7 @@ class Model:
             closed=self.settings.closed,
             composite=self.settings.composite,
             linked_centres=self.settings.centres != "independent",
+            walk=self.settings.centres == "walk",
             telemetry=self.settings.model == "telemetry",
             imperfect=self.settings.telemetry == "imperfect",
             tag_effects=bool(tag_terms(self.settings)),

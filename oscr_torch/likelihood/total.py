@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from oscr_torch.likelihood.anchors import Anchors, lay_anchors, log_anchored
 from oscr_torch.likelihood.centres import Centres
 from oscr_torch.likelihood.data import UNKNOWN, Histories, Survey
 from oscr_torch.likelihood.encounters import composite_log_missed
@@ -29,6 +30,7 @@ class Form:
     composite: bool = False
     linked_centres: bool = False
     """Whether a centre depends on the one before it."""
+    walk: bool = False
     telemetry: bool = False
     imperfect: bool = False
     tag_effects: bool = False
@@ -53,13 +55,13 @@ class Packed:
 
     records: Records | None
     """None where their sum is supplied in some other way."""
-    histories: Segments | Tracks | Mixture | None
+    histories: Segments | Anchors | Tracks | Mixture | None
     seen: Float[Tensor, "batch group occasion"]
 
     @property
     def separable(self) -> bool:
         """Whether the records enter the log-likelihood only through one sum, apart from the dynamics."""
-        return not isinstance(self.histories, Tracks | Mixture)
+        return not isinstance(self.histories, Anchors | Tracks | Mixture)
 
 
 @dataclass(frozen=True)
@@ -86,21 +88,17 @@ def pack(histories: Histories, records: Records, record: Tensor, form: Form, who
     """`records` and `record` come from `pack_records`. `whole` asks for tracks that give per-animal posteriors."""
     histories = usable_states(histories, form)
     unknown_groups = bool((histories.groups.sum(-1) > 1).any())
-    layout: Segments | Tracks | Mixture | None
+    by_animal = unknown_groups or form.linked_centres
+    layout: Segments | Anchors | Tracks | Mixture | None
     if form.closed:
         widths = record.new_tensor(records.widths).expand(len(record), -1)
         layout = Mixture(record, widths.cumsum(1) - widths) if unknown_groups else None
-    elif (
-        whole
-        or unknown_groups
-        or form.linked_centres
-        or form.imperfect
-        or (form.tag_effects and not tagged_at_anchors(histories))
-    ):
-        assert not form.composite
-        layout = lay_tracks(histories, record, records.widths, form.statuses, form.imperfect, whole)
-    else:
+    elif not (whole or by_animal or form.imperfect or (form.tag_effects and not tagged_at_anchors(histories))):
         layout = count_segments(histories, form.statuses, form.telemetry)
+    elif not (whole or form.walk or form.statuses > 1):
+        layout = lay_anchors(histories, record, records.widths, 1 + form.telemetry)
+    else:
+        layout = lay_tracks(histories, record, records.widths, form.statuses, form.imperfect, whole)
     return Packed(records, layout, records.copies.sum(-1))
 
 
@@ -188,11 +186,15 @@ def log_likelihood(
         seen, never_seen = log_segments(layout, dynamics, log_missed + by_occasion)
         seen = seen + (layout.animals * size.log()).sum(1) + (data.seen * by_occasion).sum((1, 2))
     else:
-        assert isinstance(layout, Tracks)
+        assert isinstance(layout, Anchors | Tracks)
         assert observed.emissions is not None
         assert observed.density is not None
-        centres, presence = Centres.of(dynamics, observed.density, survey), None if tilt is None else by_occasion.exp()
-        by_group, never_seen = log_histories(layout, dynamics, observed.emissions, centres, presence, probe)
+        centres = Centres.of(dynamics, observed.density, survey)
+        if isinstance(layout, Anchors):
+            by_group, never_seen = log_anchored(layout, dynamics, observed.emissions, centres, by_occasion)
+        else:
+            presence = None if tilt is None else by_occasion.exp()
+            by_group, never_seen = log_histories(layout, dynamics, observed.emissions, centres, presence, probe)
         seen = _over_groups(by_group + size.log()[..., None], layout.groups.any(1))
     return observed.log_records + seen + (size * never_seen - dynamics.n_super).sum(1)
 
@@ -205,7 +207,9 @@ def footprints(data: Packed, survey: Survey, form: Form) -> tuple[int, int]:
         observing += 5 * sum(data.records.widths) + 6 * occasions * detectors
     if isinstance(layout, Tracks):
         second = layout.animal.shape[2] * (4 if form.imperfect else 2) * (3 * cells if form.linked_centres else 16)
-        second += 4 * cells**2 * form.linked_centres
+        second += 4 * cells**2 * form.walk
+    elif isinstance(layout, Anchors):
+        second = (3 * sum(layout.widths) + 24 * occasions**2) * (cells if form.linked_centres else 4)
     elif isinstance(layout, Segments):
         second = 16 * layout.to_end.shape[2:].numel() * occasions
     else:

@@ -1,6 +1,7 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
 baseline   the five models beside tuned TMB (the default): replicates=100 baseline_replicates=100 device=cpu
+centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
 scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] workers=[1,2]
 transects  one line-transect fit of the right_whale study: threads=2 device=cpu
 telemetry  oscr prepare on a large receiver export: rows=10000000
