@@ -1,12 +1,13 @@
 """Every likelihood against enumeration of paths, and its gradient against differences."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from brute_force import PRESENT, BruteForce
-from helpers import model_at_random
+from helpers import model_at_random, simulated_study, write_tables
 from pytest import approx
 
 from oscr_torch.inference import posterior
@@ -141,3 +142,21 @@ def test_a_sighting_far_from_every_cell_keeps_a_finite_gradient(tiny):
         nll, gradient = data.objective(model, whole)(x)
         assert 2000 < nll.item() < np.inf
         assert gradient.isfinite().all()
+
+
+def test_many_detectors_take_the_sparse_path_to_the_same_answer(tmp_path):
+    places = [(x, y) for x in range(24) for y in range(24)]
+    detectors = places[::5]
+    tables = {
+        "cells": "cell,x,y,area\n" + "".join(f"{x}_{y},{x},{y},1\n" for x, y in places),
+        "detectors": "detector,x,y\n" + "".join(f"{x}_{y},{x},{y}\n" for x, y in detectors),
+        "effort": "occasion,detector,surveys\n" + "".join(f"{t},{x}_{y},3\n" for t in (1, 2) for x, y in detectors),
+    }
+    study = simulated_study(
+        {"design": str(write_tables(tmp_path, tables)), "sigma": 2, "alpha_first": 0.6, "beta0": -2}
+    )
+    model, data, x = model_at_random(study)
+    with mock.patch("torch.sparse.mm", wraps=torch.sparse.mm) as sparse:
+        quick = data.objective(model)(x)
+    assert sparse.call_count == 4
+    torch.testing.assert_close(quick, data.objective(model, whole=True)(x), rtol=1e-10, atol=1e-8)

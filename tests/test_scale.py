@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -217,3 +218,16 @@ def test_submitit_runs_a_sweep(words, whole, tmp_path):
     one, two = (read_experiment(tmp_path / f"sweep/seed={seed}").fits for seed in (1, 2))
     pd.testing.assert_frame_equal(one, whole.fits[:3], atol=1e-6)
     assert not one.equals(two)
+
+
+def test_what_is_too_large_is_refused_before_any_work(cape_cod):
+    def with_cells(count):
+        cells = cape_cod.cells.sample(count, replace=True, random_state=1, ignore_index=True)
+        return replace(cape_cod, cells=cells.assign(cell=cells.index.astype(str)))
+
+    with pytest.raises(OscrError, match="cells times detectors is 27,500,000, and the limit is 25,000,000"):
+        fit(with_cells(2_500_000))
+    with pytest.raises(OscrError, match=r"would need about [\d,]+ GB, and the limit is 16"):
+        fit(with_cells(40_000), centres="walk")
+    with pytest.raises(OscrError, match="One simulated data set would need"):
+        simulate({"n_super": 10_000_000})

@@ -46,6 +46,10 @@ def _dispatch(words: list[str]) -> None:
         return
     overrides, swept = keys.overrides(words)
 
+    from oscr_torch.tuning import tune_process
+
+    tune_process()
+
     import hydra
 
     from oscr_torch.cli.task import run_task

@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from oscr_torch.errors import OscrError
 from oscr_torch.inference.quadrature import Nodes, distance_shares, triangle_shares, triangulate
 from oscr_torch.likelihood.data import Survey, Transects, squared_distances
 from oscr_torch.study.segments import ENDS
 from oscr_torch.study.shapes import cell_outlines, locate
 from oscr_torch.study.study import Study, positions
 
-MOST_CELLS, MOST_PAIRS = 6000, 4_000_000
-"""Limits on cells, and on cells times surveys. Each keeps a fit within a few GB."""
 _latest: dict[str, np.ndarray] = {}
 
 
@@ -42,12 +39,7 @@ def typical_distance(study: Study, outlines: np.ndarray) -> float:
 
 def line_tensors(study: Study, survey: Survey, fineness: float, reach: float | None = None) -> Transects:
     """`reach` stands in for the sightings' distances, where there are none yet."""
-    keys, cells, device = survey_keys(study), len(study.cells), survey.area.device
-    if cells > MOST_CELLS or cells * len(keys) > MOST_PAIRS:
-        raise OscrError(
-            f"The study has {cells:,} cells and {len(keys):,} surveys. With transects the limits are {MOST_CELLS:,} cells, "
-            f"and {MOST_PAIRS:,} for their product. Use larger cells."
-        )
+    keys, device = survey_keys(study), survey.area.device
     number = _survey_numbers(study.transects, study)
     platform = positions(study.transects["platform"], study.detectors["detector"])
     order = np.lexsort((platform, number))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from oscr_torch.errors import OscrError
 from oscr_torch.inference.expansion import Expansion
+from oscr_torch.inference.limits import require_memory
 from oscr_torch.inference.model import Model
 from oscr_torch.inference.objective import Objective
 from oscr_torch.inference.specification import DETECTION
@@ -16,7 +17,7 @@ from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories, Survey
 from oscr_torch.likelihood.records import pack_records
 from oscr_torch.likelihood.segments import tagged_at_anchors
-from oscr_torch.likelihood.total import pack, usable_states
+from oscr_torch.likelihood.total import footprints, pack, usable_states
 from oscr_torch.optimize.curvature import preconditioner
 from oscr_torch.optimize.lbfgs import Result, Status, Stopping, minimise
 
@@ -164,7 +165,13 @@ class DataSets:
         )
         refused = refused.masked_fill(self._empty, Outcome.NO_SIGHTINGS)
 
-        objective, (start, expansion) = self.objective(model), self._start(model)
+        objective = self.objective(model)
+        require_memory(
+            8 * sum(footprints(objective.data, model.survey, model.form)),
+            "This model",
+            "Use larger cells. Or use centres=independent, with every animal's group known, which works in chunks.",
+        )
+        start, expansion = self._start(model)
         x, hessian = self._from_independent(model, start) if model.form.linked_centres else (model.solve(start), None)
         x = x.masked_fill(refused[:, None] > 0, torch.nan)  # the optimiser sets these aside at once
         approached = objective.data.separable and _has_costly_records(model) and model.detection_size > 0

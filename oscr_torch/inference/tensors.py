@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 
 from oscr_torch.inference.groups import Groups
+from oscr_torch.inference.limits import require_small_enough
 from oscr_torch.inference.lines import line_tensors, sighting_columns
 from oscr_torch.inference.settings import Settings
 from oscr_torch.likelihood.data import AWAY, PRESENT, Histories, LineHistories, Survey, squared_distances
@@ -26,6 +27,7 @@ def survey_tensors(study: Study, settings: Settings, device: torch.device, reach
     def tensor(values: np.ndarray | pd.DataFrame | pd.Series) -> torch.Tensor:
         return torch.tensor(np.array(values, dtype=float, order="C"), device=device)
 
+    require_small_enough(study)
     surveys = by_occasion(study, study.effort, "detector", "surveys", 0)
     log_effort = np.zeros_like(surveys)
     if "effort" in study.effort:

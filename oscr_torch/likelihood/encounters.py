@@ -106,6 +106,13 @@ def _blocks(records: Records, cells: int) -> Iterator[tuple[slice, slice, int]]:
         start = stop
 
 
+def _product(counts: Tensor, dense: Tensor) -> Tensor:
+    """Among many detectors a record is nearly all zeros, and a CPU does better to skip them."""
+    if counts.device.type != "cpu" or counts.shape[:-2].numel() > 1 or min(counts.shape[-2:]) < 100:
+        return counts @ dense
+    return torch.sparse.mm(counts[0, 0, 0].to_sparse(), dense[0, 0, 0])[None, None, None]
+
+
 def _odds_over_hazard(hazard: Tensor) -> Tensor:
     """expm1(h) / h. A series for small h, and exp for the rest, take half the time of expm1."""
     series = (hazard / 24).add_(1 / 6).mul_(hazard).add_(0.5).mul_(hazard).add_(1)
@@ -129,7 +136,7 @@ class _SumLogRecords(torch.autograd.Function):
             hazard = rate[block] * decay[shared]
             ratio = _odds_over_hazard(hazard)
 
-            joint = counts @ ratio.log().add_(log_decay[shared])
+            joint = _product(counts, ratio.log().add_(log_decay[shared]))
             joint += base[rows, :, times, None]
             peak = joint.amax(-1, keepdim=True)
             marginal = joint.sub_(peak).clamp_(min=_NEGLIGIBLE).exp_().sum(-1, keepdim=True)
@@ -137,7 +144,7 @@ class _SumLogRecords(torch.autograd.Function):
 
             # joint / marginal is the posterior of the centre; d log(expm1(h)) / d log(h) = h + h / expm1(h).
             weight = records.copies[rows, :, times, :width, None] / marginal
-            posterior = torch.cat([counts * weight, weight], -1).mT @ joint
+            posterior = _product(torch.cat([counts * weight, weight], -1).mT, joint)
             by_base[block] = posterior[..., -1, :]
             by_log_hazard = ratio.reciprocal_().add_(hazard).mul_(posterior[..., :-1, :])
             by_rate[block] = by_log_hazard.sum(-1)

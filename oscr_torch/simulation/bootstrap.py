@@ -62,7 +62,7 @@ def refit(
     fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
 ) -> tuple[Arrays, list[str]]:
     """The named results of the bootstrap replicates that converged, and a warning about any that did not."""
-    store = run_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap")
+    store, _ = run_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap")
     parts = [
         {name: arrays[name][arrays["converged"]] for name in names if name in arrays}
         for _, arrays in store.read(replicates)

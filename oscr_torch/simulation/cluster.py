@@ -17,6 +17,7 @@ from oscr_torch import progress
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError
 from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
+from oscr_torch.tuning import tune_process
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
@@ -61,6 +62,7 @@ def worker_device(name: str, worker_name: object) -> torch.device:
 @lru_cache(maxsize=1)
 def _batcher(message: bytes) -> Batcher:
     job, resources = pickle.loads(message)
+    tune_process()
     torch.set_num_threads(1)
     return Batcher(job.on(worker_device(resources.device, _dask().get_worker().name)), resources)
 

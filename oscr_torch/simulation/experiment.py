@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from oscr_torch.files import atomic_file, read_json, read_results, write_csv, write_csv_parts
 from oscr_torch.inference.estimates import Estimates
@@ -86,8 +85,8 @@ def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterato
 
 
 def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
-    store = run_job(job, replicates, folder, resources, "Fitting")
-    worker = job.on(torch.device("cpu"))
+    store, worker = run_job(job, replicates, folder, resources, "Fitting")
+    assert isinstance(worker, ExperimentWorker)
     summaries = [
         ModelSummary(name, labels, job.scenario.population == "fixed") for name, labels in worker.labels.items()
     ]

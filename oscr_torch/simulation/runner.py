@@ -5,7 +5,8 @@ from pathlib import Path
 from oscr_torch import progress
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import require_number
-from oscr_torch.simulation.batching import Batcher, Job, Resources
+from oscr_torch.inference.limits import require_memory
+from oscr_torch.simulation.batching import Batcher, Job, Resources, Worker
 from oscr_torch.simulation.cluster import compute_remotely, local_cluster
 from oscr_torch.simulation.shards import ShardFolder
 
@@ -21,7 +22,10 @@ def _runs(shards: list[range], most: int) -> list[list[range]]:
     return runs
 
 
-def run_job(job: Job, replicates: int, folder: Path, resources: Resources, description: str) -> ShardFolder:
+def run_job(
+    job: Job, replicates: int, folder: Path, resources: Resources, description: str
+) -> tuple[ShardFolder, Worker]:
+    """Returns the finished shards, and a worker that can say what their columns are."""
     require_number("replicates", replicates, 1, 9_999_999, whole=True)
     here = resources.scheduler is None and resources.workers == 1
     if resources.scheduler is None:
@@ -29,10 +33,11 @@ def run_job(job: Job, replicates: int, folder: Path, resources: Resources, descr
     # Built even for a cluster, so that bad settings fail before anything is written.
     device = choose_device(resources.device if here else "cpu")
     worker = job.on(device)
+    require_memory(worker.replicate_bytes, "One simulated data set", "Use fewer animals or detectors.")
     store = ShardFolder(folder)
     store.claim(job.identity())
     if not (missing := [shard for shard in store.plan(replicates) if not store.has(shard)]):
-        return store
+        return store, worker
     with progress.task(description, sum(map(len, missing)) * (worker.steps if here else 1)) as advance:
         if here:
             batcher = Batcher(worker, resources)
@@ -47,4 +52,4 @@ def run_job(job: Job, replicates: int, folder: Path, resources: Resources, descr
             with local_cluster(resources) as remote:
                 for shard, arrays in compute_remotely(job, missing, remote, advance):
                     store.write(shard, arrays)
-    return store
+    return store, worker

@@ -1,0 +1,21 @@
+"""Settings for a process that oscr has to itself: a command, or a cluster's worker. Library calls leave the process alone."""
+
+import atexit
+import ctypes
+import gc
+import os
+import platform
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def tune_process() -> None:
+    # Importing PyTorch makes a million objects, which the collector would otherwise walk again and again, and once more at exit.
+    gc.set_threshold(50_000, 20, 100)
+    atexit.register(gc.freeze)
+    # Threads that spin while they wait make a run many times slower when another program wants a core.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    if platform.libc_ver()[0] == "glibc":
+        # Reuse freed tensors' memory. Giving it back to the system costs a page fault for every 4 kB of the next one.
+        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 32 << 20)
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 512 << 20)
