@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from helpers import DATA
 
-from oscr_torch import OscrError, read_experiment, read_fit, read_study, write_report
+from oscr_torch import OscrError, read_experiment, read_fit, read_study, simulate, write_report
 
 SAMPLES = DATA / "formats"
 
@@ -38,9 +38,19 @@ def test_fits(folder, tmp_path):
 @samples("experiment")
 def test_experiments(folder):
     experiment = read_experiment(folder)
-    for name in ("summary", "estimates", "fits"):
+    for name in ("summary", "estimates", "fits", "ratios"):
         assert getattr(experiment, name).shape == pd.read_csv(folder / f"{name}.csv").shape
     assert experiment.settings["seed"] == 1
+
+
+@samples("experiment")
+def test_experiments_can_be_extended(folder, tmp_path):
+    saved, copy = read_experiment(folder), shutil.copytree(folder, tmp_path / "copy")
+    settings = saved.settings
+    scenario = {"design": str(SAMPLES / "study-1"), "n_super": 60, "sigma": 1.05, "beta0": -1.5}
+    longer = simulate(scenario, replicates=101, models=settings["models"], standard_errors=False, out=copy)
+    kept = longer.fits[longer.fits["replicate"] <= 2].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept, saved.fits, atol=1e-5)
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -80,6 +80,10 @@ class Fit:
 
     def density(self) -> pd.DataFrame:
         """For each cell and occasion, the animals present with their centres there, seen or not, given the data."""
+        return self._density.copy()
+
+    @cached_property
+    def _density(self) -> pd.DataFrame:
         return posterior.realised_density(self._optimum)
 
     def save(self, folder: str | PathLike[str]) -> None:

@@ -153,7 +153,10 @@ class DataSets:
         shared = torch.cat([torch.arange(model.size, device=x.device)[model.places[name]] for name in tables])
         hessian = torch.diag_embed(self._recaptures[:, None].clamp(min=1).to(x.dtype).expand_as(x))
         hessian[:, shared[:, None], shared] = simpler.objective.curvature(x[:, shared])
-        return x, hessian
+        # What the simpler model hardly determines, this one may: trusting its flat directions doubles the evaluations.
+        ridge = 0.7 * hessian.diagonal(dim1=1, dim2=2).abs() + 5
+        ridge[:, : model.detection_size + len(model.design.groups)] = 0
+        return x, hessian + torch.diag_embed(ridge)
 
     def fit(self, model: Model) -> Optimum:
         key = model.settings.describe()

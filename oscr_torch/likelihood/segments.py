@@ -74,18 +74,17 @@ def _batch_last(tensor: Tensor) -> Tensor:
 
 
 def segment_probabilities(
-    dynamics: Dynamics, unseen: Float[Tensor, "batch group _status occasion 2"], origins: int
+    dynamics: Dynamics, missed: Float[Tensor, "batch group occasion"], origins: int
 ) -> tuple[Float[Tensor, "occasion 2 origin stratum"], Float[Tensor, "origin stratum"]]:
     """From each origin: P(unseen since, and in this state on arriving at t), and P(never seen again).
 
-    `unseen` is the chance of a miss when present and when away.
-    The last axis of the results runs over data sets, groups and tag statuses.
+    The last axis runs over data sets, groups and tag statuses.
     """
     assert dynamics.entry is not None
     moves = transitions(dynamics)
     statuses, steps = moves.shape[2:4]
     moves = _batch_last(moves)
-    unseen = _batch_last(unseen.expand(-1, -1, statuses, -1, -1))
+    unseen = pad(_batch_last(missed[:, :, None].expand(-1, -1, statuses, -1))[:, None], (0, 0, 0, 1), value=1.0)
 
     # Mass appears at entry, for the start, and one step after each anchor, for the other origins.
     sources = moves.new_zeros(steps + 1, 2, origins, moves.shape[-1])
@@ -109,8 +108,7 @@ def log_segments(
     segments: Segments, dynamics: Dynamics, log_missed: Float[Tensor, "batch group occasion"]
 ) -> tuple[Float[Tensor, " batch"], Float[Tensor, "batch group"]]:
     """The log probability of all histories apart from their sightings' emissions, and P(never seen)."""
-    unseen = pad(log_missed.exp()[:, :, None, :, None], (0, 1), value=1.0)
-    to_anchor, to_end = segment_probabilities(dynamics, unseen, segments.to_end.shape[-1])
+    to_anchor, to_end = segment_probabilities(dynamics, log_missed.exp(), segments.to_end.shape[-1])
     # Without telemetry no segment ends in `away`.
     states = segments.to_anchor.shape[4]
     total = _weighted_log(segments.to_anchor, to_anchor[:, :states]) + _weighted_log(segments.to_end, to_end)

@@ -209,7 +209,7 @@ def footprints(data: Packed, survey: Survey, form: Form) -> tuple[int, int]:
         second = layout.animal.shape[2] * (4 if form.imperfect else 2) * (3 * cells if form.linked_centres else 16)
         second += 4 * cells**2 * form.walk
     elif isinstance(layout, Anchors):
-        second = (3 * sum(layout.widths) + 24 * occasions**2) * (cells if form.linked_centres else 4)
+        second = (3 * sum(layout.widths) + 12 * occasions**2) * (cells if form.linked_centres else 4)
     elif isinstance(layout, Segments):
         second = 16 * layout.to_end.shape[2:].numel() * occasions
     else:

@@ -30,6 +30,7 @@ def main(
     centres: tuple[str, ...] = ("static", "fidelity"), model: str = "open", replicates: int = 50, device: str = "cpu"
 ) -> None:
     torch.set_num_threads(1)
+    seconds("independent", model, 2, choose_device(device))  # warm up
     table = pd.DataFrame(
         {name: seconds(name, model, replicates, choose_device(device)) for name in ("independent", *centres)}
     ).T
