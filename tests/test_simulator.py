@@ -10,7 +10,7 @@ from oscr_torch import OscrError
 from oscr_torch.inference.maximise import DataSets
 from oscr_torch.likelihood.data import AWAY, PRESENT
 from oscr_torch.simulation.discrepancies import expected_histories, observed_histories
-from oscr_torch.simulation.scenario import true_values
+from oscr_torch.simulation.process import true_values
 from oscr_torch.simulation.simulator import simulate_batch
 
 
