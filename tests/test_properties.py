@@ -1,6 +1,7 @@
 """What must hold for any study. Hypothesis is derandomised, so every run tries the same ones."""
 
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,16 +26,20 @@ seeded = settings(
 )
 seeds = st.integers(0, 2**32)
 TABLES = ("cells", "detectors", "occasions", "effort", "encounters", "individuals", "states")
-MODELS = st.sampled_from(
-    [
-        {"model": "closed"},
-        {"model": "telemetry", "formula": {"phi": "sex", "eta": "1", "density": "depth"}},
-        {"model": "open", "centres": "fidelity", "formula": {"phi": "1", "eta": "1"}},
-        {"model": "no_return", "centres": "walk", "formula": {"phi": "1"}},
-    ]
-)
+OPTIONS = {
+    "closed": {},
+    "telemetry": {"formula": {"phi": "sex", "eta": "1", "density": "depth"}},
+    "open": {"centres": "fidelity", "formula": {"phi": "1", "eta": "1"}},
+    "no_return": {"centres": "walk", "formula": {"phi": "1"}},
+}
+MODELS = st.sampled_from(list(OPTIONS))
 # Anything a person might type as a name, bar what the reader trims or treats as the same.
 names = st.text("aB0 7.,;'\"=+-@_/#\u00e9\u6d77", min_size=1, max_size=8).filter(lambda name: name == name.strip())
+
+
+@pytest.fixture(scope="module")
+def original(small):
+    return cache(lambda model: fit(small, model, **OPTIONS[model]))
 
 
 def frames(study):
@@ -50,7 +55,7 @@ def assert_same_fit(one, other, length_unit=1.0):
 
 @seeded
 @given(MODELS, seeds)
-def test_labels_and_row_order_do_not_matter(small, options, seed):
+def test_labels_and_row_order_do_not_matter(small, original, model, seed):
     random, tables = np.random.default_rng(seed), frames(small)
     for column, home in {"cell": "cells", "detector": "detectors", "individual": "individuals"}.items():
         old = tables[home][column]
@@ -61,7 +66,7 @@ def test_labels_and_row_order_do_not_matter(small, options, seed):
     tables = {
         name: own if name == "occasions" else own.sample(frac=1, random_state=random) for name, own in tables.items()
     }
-    assert_same_fit(fit(small, **options), fit(check_frames(tables, {}), **options))
+    assert_same_fit(original(model), fit(check_frames(tables, {}), model, **OPTIONS[model]))
 
 
 def moved(xy, angle, shift, unit):
@@ -74,13 +79,13 @@ placements = (st.floats(0, 6.28), st.floats(-5e3, 5e3), st.sampled_from([1e-3, 1
 
 @seeded
 @given(MODELS, *placements)
-def test_position_direction_and_units_do_not_matter(small, options, angle, shift, unit):
+def test_position_direction_and_units_do_not_matter(small, original, model, angle, shift, unit):
     tables = {name: own.copy() for name, own in frames(small).items()}
     for name in ("cells", "detectors"):
         tables[name][["x", "y"]] = moved(tables[name][["x", "y"]], angle, shift, unit)
     tables["cells"]["area"] *= unit**2
     tables["cells"]["depth"] = 1000 * tables["cells"]["depth"] + 50
-    assert_same_fit(fit(small, **options), fit(check_frames(tables, {}), **options), unit)
+    assert_same_fit(original(model), fit(check_frames(tables, {}), model, **OPTIONS[model]), unit)
 
 
 @settings(seeded, max_examples=3)
@@ -132,14 +137,14 @@ def test_a_study_survives_its_folder(tiny, labels, area):
 
 @settings(seeded, max_examples=6)
 @given(MODELS)
-def test_a_fit_survives_its_folder(small, options):
-    original = fit(small, **options)
+def test_a_fit_survives_its_folder(original, model):
+    fitted = original(model)
     with TemporaryDirectory() as folder:
-        original.save(folder)
+        fitted.save(folder)
         saved = read_fit(folder)
-    assert (saved.nll, saved.k, saved.settings) == (original.nll, original.k, original.settings)
-    pd.testing.assert_frame_equal(saved.estimates, original.estimates, check_dtype=False)
-    pd.testing.assert_frame_equal(saved.density(), original.density())
+    assert (saved.nll, saved.k, saved.settings) == (fitted.nll, fitted.k, fitted.settings)
+    pd.testing.assert_frame_equal(saved.estimates, fitted.estimates, check_dtype=False)
+    pd.testing.assert_frame_equal(saved.density(), fitted.density())
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -31,7 +31,7 @@ def check(fitter, expected):
 
 @pytest.fixture(scope="module")
 def fitter(cape_cod):
-    return Fitter(cape_cod, [], CPU)
+    return Fitter(cape_cod, [Settings()], CPU)
 
 
 @pytest.mark.parametrize("expected", CAPE_COD, ids=lambda fit: fit["args"])
@@ -57,6 +57,6 @@ def test_cape_cod_at_the_fixed_point(fitter, expected):
 @pytest.mark.parametrize("name", ["ovenbird", "stoat", "blackbear", "blackbear_far_move"])
 def test_real_studies(shared, name):
     folder = shared / "reference" / name
-    fitter = Fitter(read_study(folder), [], CPU)
+    fitter = Fitter(read_study(folder), [Settings()], CPU)
     for expected in json.loads((folder / "expected.json").read_text())["fits"]:
         check(fitter, expected)

@@ -8,12 +8,14 @@ import pytest
 import shapely
 import torch
 from brute_force import BruteForce
-from helpers import TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
+from helpers import CPU, TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
 from pytest import approx
 from scipy.special import gamma as gamma_function
 from scipy.special import softmax
 
 from oscr_torch import OscrError, check, compare, design, fit, read_fit, read_study, simulate
+from oscr_torch.inference.fitting import Fitter
+from oscr_torch.inference.settings import Settings
 from oscr_torch.likelihood.observation import observation
 from oscr_torch.presets import read_preset
 from oscr_torch.simulation.simulator import simulate_batch
@@ -126,10 +128,8 @@ def test_the_area_searched_has_its_closed_form(tmp_path, function, scale):
 
 def test_refining_the_integral_leaves_abundance_alone():
     preset = read_preset("right_whale")
-    usual, finer = (
-        fit("right_whale", detection=preset["detection"], formula=preset["formula"], quadrature=fineness)
-        for fineness in (1, 4)
-    )
+    both = [Settings(detection=preset["detection"], formula=preset["formula"], quadrature=times) for times in (1, 4)]
+    usual, finer = (Fitter(read_study("right_whale"), [own], CPU).fit(own, standard_errors=False) for own in both)
     assert usual.nll != finer.nll
     for name in ("N", "N_super", "N_realised"):
         assert value(usual, name) == approx(value(finer, name), rel=1e-3)
