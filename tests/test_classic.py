@@ -145,6 +145,35 @@ def test_every_kind_of_input_gives_the_same(small, tmp_path):
         pd.testing.assert_frame_equal(classic(histories).estimates, expected)
 
 
+@pytest.mark.parametrize(
+    "occasions",
+    [
+        ["1", "2", "10"],
+        [1, 2, 10],
+        pd.Categorical(["May", "June", "July"], ["May", "June", "July"], ordered=True),
+        pd.to_datetime(["2020-05-02", "2020-06-01", "2021-01-01"]),
+    ],
+    ids=["text", "numbers", "categories", "dates"],
+)
+def test_rows_in_memory_are_put_in_time_order(occasions):
+    rows = pd.DataFrame({"individual": list("abcabad"), "count": [1] * 6 + [0]})
+    result = classic(
+        rows.assign(occasion=[*pd.Series(occasions)[[2, 2, 2, 1, 1, 0, 0]]]).astype(
+            {"occasion": pd.Series(occasions).dtype}
+        )
+    )
+    assert result.by_occasion["caught"].tolist() == [1, 2, 3]
+    assert any("count 0" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("column", "caught"), [("count", 30), ("freq", 30), ("whales", 2)])
+def test_a_tally_of_histories_is_used_or_reported(tmp_path, column, caught):
+    (tmp_path / "h.csv").write_text(f"history,{column}\n110,20\n011,30\n101,10\n")
+    result = classic(tmp_path / "h.csv")
+    assert result.by_occasion["caught"][0] == caught
+    assert any("call it frequency" in warning for warning in result.warnings) == (column == "whales")
+
+
 @pytest.mark.parametrize("histories", [[[1]], [[1, 0], [0, 1]], [[1, 1, 1]] * 3, [[1, 0, 1], [0, 0, 1]]])
 def test_poor_data_give_reasons_and_no_crash(histories, tmp_path):
     pd.DataFrame({"history": ["".join(map(str, row)) for row in histories]}).to_csv(tmp_path / "h.csv", index=False)

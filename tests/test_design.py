@@ -1,13 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import CPU, oscr
+from helpers import CPU, oscr, simulated_study
 from pytest import approx
 from scipy.stats import norm
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from oscr_torch import OscrError, design, fit, read_study, simulate
+from oscr_torch.planning import search
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined
 from oscr_torch.planning.trial import TrialJob
@@ -114,6 +117,72 @@ def test_a_pilot_predicts_its_own_errors(small):
         design(pilot=fit(small, "closed"))
 
 
+ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0}
+
+
+@pytest.mark.parametrize(
+    ("truth", "model", "phi"), [({"transients": 0.3}, {}, 0.7 * 0.6), ({}, {"fixed": {"phi": 0.4}}, 0.6)]
+)
+def test_a_wrong_model_is_judged_by_the_truth_and_said_to_be_wrong(scenario, truth, model, phi):
+    result = design(scenario | truth, replicates=4, **ONE_DESIGN | {"shortlist": 1}, **model)
+    assert result.table["truth_phi"].item() == approx(phi)
+    assert "cannot match the true phi" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "own",
+    [{"phi": [0.2, 0.4, 0.6, 0.8]}, {"density": {"depth": 0.5}}, {"delta_away": 0.3}, {"kappa": 0.9}, {"sigma": 1.5}],
+    ids=str,
+)
+def test_the_default_model_holds_the_scenario(scenario, own):
+    centres = "fidelity" if "kappa" in own else "independent"
+    held = trial(scenario | {"groups": {"a": own, "b": {}}, "centres": centres, "tag_effect_eta": 0.5})
+    assert held.cautions() == []
+    assert held.model.form.imperfect == ("delta_away" in own)
+
+
+def test_ignored_options_and_the_pilots_warnings_are_reported(small):
+    pilot = fit(small, formula={"phi": "sex", "eta": "1"})
+    warnings = " ".join(design(pilot=pilot, model="open", fixed={"kappa": 0.5}, **ONE_DESIGN).warnings)
+    assert f"Pilot: {pilot.warnings[0]}" in warnings
+    assert "fixed.kappa" in warnings
+    assert "no use of what tags report" in warnings
+
+
+@pytest.mark.parametrize(("formula", "held"), [("month", True), ("time", False)])
+def test_a_longer_study_repeats_the_pilots_seasons(small_scenario, formula, held):
+    study = simulated_study(small_scenario | {"phi": [0.9, 0.3, 0.8, 0.2], "n_super": 1000})
+    pilot = fit(study, formula={"phi": formula, "eta": "1"})
+    warnings = design(pilot=pilot, occasions=9, **ONE_DESIGN).warnings
+    assert any("cannot match the true phi" in warning for warning in warnings) != held
+
+
+@pytest.mark.parametrize(
+    "model", [{"model": "no_return"}, {"formula": {"gamma": "sex+time", "phi": "1", "eta": "gamma"}}], ids=str
+)
+def test_tags_help_whatever_the_pilot_was(small, model):
+    pilot = fit(replace(small, states=small.states[:0]), **model)
+    result = design(pilot=pilot, **ONE_DESIGN | {"tag_probability": [0, 0.8]})
+    without, tagged = result.table["screened_cv_phi"]
+    assert tagged < 0.95 * without
+    assert not any("cannot match" in warning for warning in result.warnings)
+
+
+def test_no_cheaper_design_that_may_do_is_passed_over(scenario, monkeypatch):
+    """The cheapest design fails its simulation. Its twin has tags that cost a little and add nothing."""
+    scores, calls = search.simulated_scores, []
+
+    def failing_once(*arguments):
+        calls.append(arguments)
+        return scores(*arguments) | ({"converged": 0.5} if len(calls) == 1 else {})
+
+    monkeypatch.setattr(search, "simulated_scores", failing_once)
+    grid = {"tags": [0, 2], "trips": [4, 8], "cost": {"tag": 1}, "model": "open"}
+    result = design(scenario, target_cv=0.5, shortlist=2, replicates=3, **grid)
+    assert result.table["replicates"].tolist() == [3, 3, 3, 0]
+    assert result.cheapest["design"] == 2
+
+
 def test_the_command_writes_everything_and_reuses_its_work(scenario, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     keys = [f"scenario.{name}={value}" for name, value in scenario.items()]
@@ -140,6 +209,9 @@ def test_the_command_writes_everything_and_reuses_its_work(scenario, tmp_path, m
         ({"trips": []}, "empty list"),
         ({"trips": list(range(1, 100)), "km": list(range(1, 100))}, "the limit is"),
         ({"scenario": {"tag_probability": 0.5}}, "part of the design"),
+        ({"scenario": {"transients": [0.1, 0.5]}}, "one share"),
+        ({"scenario": "burgess"}, "one cell"),
+        ({"scenario": "right_whale", "models": ["open"]}, "transects"),
     ],
 )
 def test_mistakes(arguments, message):

@@ -230,3 +230,13 @@ def test_truncation_is_reported_and_a_folder_round_trips(tiny_lines, tmp_path):
         copy.sightings, tiny_lines.sightings.drop(index=4).reset_index(drop=True), check_dtype=False
     )
     assert "1 sightings lie beyond the truncation" in copy.notes[0]
+
+
+def test_another_truncation_is_another_experiment(line_scenario, tmp_path):
+    design = read_study(line_scenario["design"])
+    write_study(design, tmp_path / "design")
+    run = {"replicates": 1, "models": ["closed"], "quadrature": 0.01, "out": tmp_path / "run"}
+    simulate(line_scenario | {"design": str(tmp_path / "design")}, **run)
+    write_study(replace(design, info={"truncation": 2}), tmp_path / "design")
+    with pytest.raises(OscrError, match=r"scenario\.design was"):
+        simulate(line_scenario | {"design": str(tmp_path / "design")}, **run)

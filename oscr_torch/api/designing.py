@@ -1,7 +1,7 @@
 """Planning a survey."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from oscr_torch.api.analysis import read_fit
@@ -14,6 +14,7 @@ from oscr_torch.inference.settings import Settings
 from oscr_torch.planning.plans import checked_costs
 from oscr_torch.planning.population import Imagined, Piloted
 from oscr_torch.planning.search import Designs, Goal, search_designs
+from oscr_torch.presets import read_preset
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.scenario import Scenario
@@ -28,25 +29,33 @@ def _by_detectors(study: Study) -> Study:
         raise OscrError(
             "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
         )
+    if len(study.cells) == 1:
+        raise OscrError("design needs a spatial study, and this one has one cell. Try its models with oscr simulate.")
     return study
 
 
-def _source(scenario: Mapping[str, Any] | None, pilot: Fit | Folder | None) -> Imagined | Piloted:
-    truth = Scenario.of(scenario)
+def _source(
+    scenario: str | Mapping[str, Any] | None, pilot: Fit | Folder | None
+) -> tuple[Imagined | Piloted, list[str]]:
+    """The population, and any doubts about it."""
+    truth = Scenario.of(read_preset(scenario)["scenario"] if isinstance(scenario, str) else scenario)
     if pilot is None:
+        study = _by_detectors(read_study(truth.design))
+        if truth.shares() is not None:
+            raise OscrError("design takes one share of transients. To try several, use -m scenario.transients=0.2,0.5.")
         if truth.tags is not None or truth.tag_probability != Scenario().tag_probability:
             raise OscrError("Tagging is part of the design. Give tag_probability or tags without `scenario.` in front.")
-        return Imagined(_by_detectors(read_study(truth.design)), truth)
+        return Imagined(study, truth), []
     if truth != Scenario():
         raise OscrError("Give either a scenario or a pilot, and not both.")
     fit = pilot if isinstance(pilot, Fit) else read_fit(pilot, device="cpu")
     _by_detectors(fit.study)
-    return Piloted(Fitted.of(fit))
+    return Piloted(Fitted.of(fit)), [f"Pilot: {warning}" for warning in fit.warnings]
 
 
 @show_progress()
 def design(
-    scenario: Mapping[str, Any] | None = None,
+    scenario: str | Mapping[str, Any] | None = None,
     *,
     pilot: Fit | Folder | None = None,
     tag_probability: Values = None,
@@ -69,9 +78,9 @@ def design(
     The arguments are the keys of `oscr design`. With `out`, the table, figures and TensorBoard events are kept there, and a
     second call resumes.
     """
+    source, doubts = _source(scenario, pilot)
     given = {key: value for key, value in options.items() if value is not None}
     _, resources = split_options(given, without=("likelihood",))
-    source = _source(scenario, pilot)
     settings = candidate(source.settings, {own.name: given[own.name] for own in fields(Settings) if own.name in given})
     require_choice("model", settings.model, ("telemetry", "open", "no_return"))
     if "N_super" in settings.fixed or settings.pooled:
@@ -81,6 +90,7 @@ def design(
     counts = (None if shortlist == "all" else whole("shortlist", shortlist), whole("replicates", replicates, 2))
     with shard_folder(out) as folder:
         result = search_designs(source, settings, grid, goal, *counts, whole("seed", seed), folder, resources)
+    result = replace(result, warnings=(*doubts, *result.warnings))
     if out is not None:
         from oscr_torch.report.designs import report_designs
 

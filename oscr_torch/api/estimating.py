@@ -16,7 +16,7 @@ from oscr_torch.estimators.bayes import HIGHEST_CEILING
 from oscr_torch.estimators.captures import Captures
 from oscr_torch.estimators.jackknife import HIGHEST_ORDER
 from oscr_torch.field.account import LEFT_OUT, examples
-from oscr_torch.field.histories import read_histories
+from oscr_torch.field.histories import CaptureHistories, frame_histories, read_histories
 from oscr_torch.field.source import Reader
 from oscr_torch.files import Folder, as_path
 from oscr_torch.study.study import Study
@@ -37,21 +37,26 @@ def _from_study(study: Study) -> Table:
     return caught.reindex(columns=labels, fill_value=0).to_numpy() > 0, labels, [*notes, *study.notes]
 
 
+def _as_read(found: CaptureHistories, reader: Reader) -> Table:
+    lost = [
+        f"{row.file}: {row.rows} rows were left out ({row.reason})."
+        for row in reader.account.table().itertuples()
+        if row.outcome == LEFT_OUT
+    ]
+    return found.caught, found.occasions, reader.account.warnings + lost
+
+
 def _from_histories(histories: Any, columns: Mapping[str, Mapping[str, str]] | None) -> Table:
+    reader = Reader(columns or {})
     if isinstance(histories, str | PathLike):
-        reader = Reader(columns or {})
-        found, totals = read_histories(as_path(histories), reader), reader.account.table()
-        lost = [
-            f"{row.file}: {row.rows} rows were left out ({row.reason})."
-            for row in totals.itertuples()
-            if row.outcome == LEFT_OUT
-        ]
-        return found.caught, found.occasions, reader.account.warnings + lost
+        return _as_read(read_histories(as_path(histories), reader), reader)
     table = pd.DataFrame(histories)
-    if {"individual", "occasion"} <= set(table):
+    if {"individual", "occasion"} <= set(table) and len(table):
         if table[["individual", "occasion"]].isna().any(axis=None):
             raise OscrError("histories has a row with no individual or no occasion. Fill it in, or remove it.")
-        table = pd.crosstab(table["individual"], table["occasion"]) > 0
+        found = frame_histories(table, reader)
+        if found.caught.any():
+            return _as_read(found, reader)
     if not table.isin([0, 1]).all(axis=None) or not table.any(axis=None):
         raise OscrError(
             "histories must have the columns individual and occasion, or hold only 0 and 1, with some captures."

@@ -39,8 +39,8 @@ def _numbered(count: int) -> list[str]:
     return [str(place + 1) for place in range(count)]
 
 
-def _from_rows(table: Table, reader: Reader) -> CaptureHistories:
-    occasions = list(order_occasions(table)["occasion"])
+def _from_rows(table: Table, reader: Reader, order: list[str] | None = None) -> CaptureHistories:
+    occasions = order or list(order_occasions(table)["occasion"])
     if all(label.isdigit() for label in occasions) and len(occasions) <= int(occasions[-1]) - int(occasions[0]):
         table.notes.append(
             f"{table.source}: the occasions skip some numbers. One with no captures cannot be told from none."
@@ -67,6 +67,11 @@ def _matrix(table: Table) -> tuple[np.ndarray, list[str]]:
             lambda row: f"history {row['history']} is not {text.str.len().max()} digits of 0 or 1",
             "Correct it. A spreadsheet drops leading zeros unless the column is text.",
         )
+        if unused := [name for name in table.cells if name not in _OPTIONAL]:
+            table.notes.append(
+                f"{table.source}: the columns {', '.join(unused)} are not used. If one says how many animals have each "
+                "history, call it frequency."
+            )
         return np.array([list(history) for history in text]) == "1", _numbered(len(text.iloc[0]))
     occasions = [name for name in table.cells if name not in _OPTIONAL]
     if len(occasions) > 2 and {name.split("_")[0] for name in occasions} <= {"0", "1"}:
@@ -95,6 +100,10 @@ def _matrix(table: Table) -> tuple[np.ndarray, list[str]]:
 
 
 def _from_matrix(table: Table, reader: Reader) -> CaptureHistories:
+    # Beside named animals, such a column may count captures instead.
+    if "history" in table and "individual" not in table and "frequency" not in table:
+        tally = [name for name in table.cells if name.casefold() in ("count", "n")]
+        table = replace(table, cells=table.cells.rename(columns=dict.fromkeys(tally[:1], "frequency")))
     caught, occasions = _matrix(table)
     reader.account.open(table.source, table.cells.index).mark(~caught.any(1), "never caught")
     copies = caught.any(1) * (table.counts("frequency") if "frequency" in table else 1)
@@ -107,6 +116,16 @@ def _from_matrix(table: Table, reader: Reader) -> CaptureHistories:
     return CaptureHistories(caught[row], occasions, animals)
 
 
+def frame_histories(frame: pd.DataFrame, reader: Reader) -> CaptureHistories:
+    """`individual,occasion` rows in memory, read as those of a file are. Dates and ordered categories keep their own order."""
+    rows, occasion = frame.filter(["individual", "occasion", "count"]).astype(str).astype(object), frame["occasion"]
+    order = None
+    if occasion.dtype.kind in "fM" or getattr(occasion.dtype, "ordered", False):
+        order = list(rows["occasion"].iloc[np.asarray(occasion.argsort())].unique())
+    table = Table("histories", rows.set_axis(range(1, len(rows) + 1))).noting(reader.account.warnings)
+    return _from_rows(table, reader, order)
+
+
 def read_histories(path: Path, reader: Reader, groups: Sequence[str] = ()) -> CaptureHistories:
     if path.suffix.lower() == ".inp":
         caught, animals = read_mark(path, reader.account, groups)
@@ -115,7 +134,8 @@ def read_histories(path: Path, reader: Reader, groups: Sequence[str] = ()) -> Ca
         table = read_table(path, reader.columns("histories", {}, _OPTIONAL)).noting(reader.account.warnings)
         if not len(table):
             raise OscrError(f"{table.source} has a header but no rows. Check that it is the right file.")
-        found = (_from_rows if "occasion" in table and "individual" in table else _from_matrix)(table, reader)
+        by_row = "occasion" in table and "individual" in table
+        found = _from_rows(table, reader) if by_row else _from_matrix(table, reader)
     if not found.caught.any():
         raise OscrError(f"{path} holds no captures. Check that it is the right file.")
     return found

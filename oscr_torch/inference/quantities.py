@@ -117,22 +117,26 @@ def _comings(model: Model, population: Dynamics) -> Iterator[Quantity]:
         yield Quantity("returns", "log", with_total(returns), groups, occasions[2:])
 
 
+def rate_rows(model: Model, name: str, table: Tensor) -> Quantity:
+    """Label a (batch, group, tag status, step) table of phi or eta."""
+    terms, steps = tag_terms(model.settings), model.design.occasions[name == "eta" : -1]
+    tags: dict[str, Any] = {"never tagged": 0, "before tagging": 1, "tagged": 2}
+    if len(terms) < 2:
+        tags = {"never tagged": 0, "ever tagged": 2} if "ever_tagged" in terms else {"untagged": 0, "tagged": 2}
+    statuses = tags if table.shape[2] > 1 else {"": 0}
+    shown = torch.stack([table[:, :, status] for status in statuses.values()], 2).flatten(1, 2)
+    groups = _crossed(_group_labels(model, table), statuses)
+    return Quantity(name, "logit", shown.expand(-1, -1, len(steps)), groups, steps)
+
+
 def _rates(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
     occasions = model.design.occasions
     timing = model.predictors.get("gamma") or model.predictors["entry"]
     alpha = entry[:, : timing.shape[0]]
     yield Quantity("alpha", "logit", alpha, _group_labels(model, alpha), occasions)
-    terms = tag_terms(model.settings)
-    tags: dict[str, Any] = {"never tagged": 0, "before tagging": 1, "tagged": 2}
-    if len(terms) < 2:
-        tags = {"never tagged": 0, "ever tagged": 2} if "ever_tagged" in terms else {"untagged": 0, "tagged": 2}
-    rates = (("phi", model.values("phi", x), occasions[:-1]), ("eta", model.returning(x), occasions[1:-1]))
-    for name, table, steps in rates:
-        if table is not None:
-            statuses = tags if table.shape[2] > 1 else {"": 0}
-            groups = _crossed(_group_labels(model, table), statuses)
-            shown = torch.stack([table[:, :, status] for status in statuses.values()], 2).flatten(1, 2)
-            yield Quantity(name, "logit", shown.expand(-1, -1, len(steps)), groups, steps)
+    for name, rate in (("phi", model.values("phi", x)), ("eta", model.returning(x))):
+        if rate is not None:
+            yield rate_rows(model, name, rate)
     for name in ("kappa", "tau", *TAG_PARAMETERS):
         if name in model.predictors:
             table = model.values(name, x)

@@ -44,20 +44,29 @@ class Imagined:
     def settings(self) -> Settings:
         """The simplest model that holds the scenario, with entry left free."""
         scenario = self.scenario
-        groups = list(scenario.overrides.values())
+        # Nobody in the field can tell a transient from a resident, so the model is not told either.
+        groups = list(scenario.overrides.values()) if scenario.transients is None else []
+        everyone = (asdict(scenario), *groups)
 
         def formula(name: str) -> str:
-            varies = any(isinstance(own.get(name), list | tuple | str) for own in (asdict(scenario), *groups))
+            varies = any(isinstance(own.get(name), list | tuple | str) for own in everyone)
             terms = "*".join(["occasion"] * varies + ["group"] * any(name in own for own in groups))
-            tagged = any(own.get(f"tag_effect_{name}") for own in (asdict(scenario), *groups))
+            tagged = any(own.get(f"tag_effect_{name}") for own in everyone)
             return "+".join(filter(None, [terms, "tagged" * tagged])) or "1"
 
         formulas = {name: formula(name) for name in ("beta0", "sigma", "phi", "eta")}
-        formulas["density"] = "+".join(name if "(" in name else f"`{name}`" for name in scenario.density or {}) or "1"
+        habitat = dict.fromkeys(name for own in everyone for name in own.get("density") or {})
+        formulas["density"] = "+".join(name if "(" in name else f"`{name}`" for name in habitat) or "1"
+        if habitat and any("density" in own for own in groups):
+            formulas["density"] = f"({formulas['density']}):group"
         if any({"alpha", "alpha_first", "gamma"} & set(own) for own in groups):
             formulas["entry"] = "occasion*group"
-        imperfect = scenario.delta_present != scenario.delta_away or scenario.retention != 1
-        return Settings("telemetry", "full", scenario.centres, "imperfect" if imperfect else "known", formulas)
+        imperfect = any(
+            own["delta_present"] != own["delta_away"] or own["retention"] != 1 for own in scenario.by_group().values()
+        )
+        settings = Settings("telemetry", "full", scenario.centres, "imperfect" if imperfect else "known", formulas)
+        others = {"kappa", "tau", *TAG_PARAMETERS} & set(settings.parameters())
+        return replace(settings, formula=formulas | {name: "group" for own in groups for name in own if name in others})
 
     def identity(self) -> dict[str, Any]:
         return {"scenario": asdict(self.scenario) | {"design": study_digest(self.design)}}
@@ -86,7 +95,14 @@ class Piloted:
         settings = self.fitted.settings
         formula = {name: text for name, text in settings.formula.items() if "gamma" not in (name, text)}
         fixed = {name: value for name, value in settings.fixed.items() if name != "M"}
-        return replace(settings, model=settings.model.replace("open", "telemetry"), formula=formula, fixed=fixed)
+        pool = Settings(formula={"gamma": settings.formula.get("gamma", "1")})
+        if columns := group_columns(self.fitted.study.individuals, [pool]):
+            formula["entry"] = "occasion*(" + "+".join(f"`{name}`" for name in columns) + ")"
+            if settings.eta_is_gamma:
+                formula["eta"] = formula["entry"]
+        if settings.model == "no_return":  # which would make no use of tags
+            fixed["eta"] = 0
+        return replace(settings, model="telemetry", formula=formula, fixed=fixed)
 
     def identity(self) -> dict[str, Any]:
         return {"pilot": self.fitted.identity()}
@@ -95,6 +111,8 @@ class Piloted:
         model, x, process = self.fitted.restore(device)
         study = replace(self.fitted.study, individuals=seen_animals(self.fitted.study))
         beta1 = model.values("beta1", x).view(1, 1, 1, 1) if "beta1" in model.predictors else None
+        if not len(study.states):  # the pilot says nothing of how often tags report
+            process = replace(process, dynamics=replace(process.dynamics, delta_present=None, delta_away=None))
         return Population(study, replace(process, fixed_size=True), beta1, model.settings.effort_offset)
 
 
@@ -119,7 +137,13 @@ def _detection(population: Population, plan: Plan) -> Detection:
     )
 
 
-def _dynamics(dynamics: Dynamics, occasions: int, horizon: int) -> Dynamics:
+def _usual(table: Tensor, months: np.ndarray, month: object) -> Tensor:
+    """The mean over the last axis: of the occasions in `month`, if there are any."""
+    alike = table.new_tensor((months == month) | (month not in months))
+    return (table * alike).sum(-1, keepdim=True) / alike.sum().clamp(min=1)
+
+
+def _dynamics(dynamics: Dynamics, study: Study, occasions: int, horizon: int) -> Dynamics:
     """The same animals for every length of study up to `horizon`. A last column of `entry` holds those that come too late."""
     assert dynamics.n_super is not None
     assert dynamics.entry is not None
@@ -127,11 +151,12 @@ def _dynamics(dynamics: Dynamics, occasions: int, horizon: int) -> Dynamics:
     assert dynamics.eta is not None
     entrants = dynamics.n_super[..., None] * dynamics.entry
     # Where the design starts over, averages stand in for what it does not say.
-    later = torch.cat([entrants[..., 1:].mean(-1, keepdim=True), entrants[..., 1:]], -1)
+    months = study.occasions.get("month", 0 * study.occasions["time"]).to_numpy()
+    later = torch.cat([_usual(entrants[..., 1:], months[1:], months[0]), entrants[..., 1:]], -1)
     entrants = torch.cat([entrants[..., :1], _repeat(later, 2, horizon)[..., 1:]], -1)
-    usual_eta = dynamics.eta[..., 1:].mean(-1, keepdim=True).nan_to_num()
-    phi = torch.cat([dynamics.phi, dynamics.phi.mean(-1, keepdim=True)], -1)
-    eta = _repeat(torch.cat([usual_eta, dynamics.eta[..., 1:], usual_eta], -1), 3, occasions - 1)
+    first_eta, last_eta = (_usual(dynamics.eta[..., 1:], months[1:-1], month) for month in (months[0], months[-1]))
+    phi = torch.cat([dynamics.phi, _usual(dynamics.phi, months[:-1], months[-1])], -1)
+    eta = _repeat(torch.cat([first_eta, dynamics.eta[..., 1:], last_eta], -1), 3, occasions - 1)
     shares = entrants / entrants.sum(-1, keepdim=True).clamp(min=1e-300)
     return replace(
         dynamics,
@@ -159,7 +184,7 @@ def carry_out(population: Population, plan: Plan, horizon: int, settings: Settin
         base,
         survey=survey,
         detection=_detection(population, plan),
-        dynamics=_dynamics(base.dynamics, plan.occasions, horizon),
+        dynamics=_dynamics(base.dynamics, population.study, plan.occasions, horizon),
         tag_probability=survey.area.new_full((plan.occasions,), plan.tag_probability or 0.0),
         tag_quota=None if plan.tags is None else tag_quota(plan.tags, survey),
     )
@@ -169,37 +194,3 @@ def carry_out(population: Population, plan: Plan, horizon: int, settings: Settin
             "The formulas split the animals into groups that the pilot did not estimate. Refit it with them."
         )
     return Model(Design(study, groups, survey), settings), process
-
-
-def true_coordinates(model: Model, process: Process, beta1: Tensor | None) -> Tensor:
-    """The model's nearest point to the truth."""
-    detection, dynamics, survey = process.detection, within_study(process.dynamics), model.survey
-    assert isinstance(detection, Detection)
-    assert dynamics.n_super is not None
-    assert dynamics.entry is not None
-    assert dynamics.phi is not None
-    assert dynamics.eta is not None
-
-    def logit(probability: Tensor | None) -> Tensor:
-        return survey.area.new_full((1, 1), 10.0) if probability is None else probability.logit().clamp(-10, 10)
-
-    slope = (
-        beta1.mean().view(1, 1) if beta1 is not None and "beta1" in model.predictors else survey.area.new_zeros(1, 1)
-    )
-    habitat, alpha = detection.log_density - survey.area.log(), dynamics.entry.clamp(min=1e-9)
-    sizes = dynamics.n_super if len(model.design.groups) > 1 else dynamics.n_super.sum(1, keepdim=True)
-    kept = {"static": 1.0, "fidelity": None}.get(process.centres, 0.0)
-    tables = {
-        "beta0": detection.log_rate - slope * survey.log_effort,
-        "beta1": slope,
-        "sigma": detection.sigma.log(),
-        "density": habitat - habitat[..., :1],
-        "N_super": sizes.log(),
-        "gamma": logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
-        "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
-        "phi": logit(dynamics.phi),
-        "eta": logit(dynamics.eta[..., 1:]),
-        "kappa": logit(dynamics.kappa if kept is None else torch.full_like(slope, kept)),
-        "tau": (detection.sigma.mean((2, 3)) if dynamics.tau is None else dynamics.tau).log(),
-    }
-    return model.solve(tables | {name: logit(getattr(dynamics, name)) for name in TAG_PARAMETERS})

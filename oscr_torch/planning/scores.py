@@ -44,7 +44,7 @@ def simulated_scores(
         spread, name = spreads[row.parameter], row.parameter
         cv = np.sqrt(spread.mean) / row.truth if row.truth and spread.count > 1 and spread.mean else np.nan
         scores |= {f"cv_{name}": cv, f"cv_{name}_se": cv * spread.error / (2 * spread.mean or np.nan)}
-        scores[f"truth_{name}"] = row.truth
+        scores |= {f"truth_{name}": row.truth, f"with_interval_{name}": row.with_interval}
         for score in SCORES[1:]:
             scores |= {f"{score}_{name}": getattr(row, score), f"{score}_{name}_se": getattr(row, f"{score}_se")}
     return scores

@@ -1,7 +1,7 @@
 """Screening a grid of plans, simulating the promising ones, and choosing the cheapest that is precise enough."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -134,7 +134,7 @@ def search_designs(
     folder: Path,
     resources: Resources,
 ) -> Designs:
-    """`shortlist` designs are simulated, and more while none has met the target and some may. None simulates all."""
+    """`shortlist` designs are simulated, and then any that may be the cheapest to meet the target. None simulates all."""
     population = source.on(choose_device("cpu" if resources.scheduler else resources.device))
     plans = make_plans(population.study, grid)
     horizon = max(plan.occasions for plan in plans)
@@ -142,8 +142,8 @@ def search_designs(
     def trial(plan: Plan) -> Trial:
         return Trial(TrialJob(source, settings, plan, horizon, seed), population)
 
-    for plan in (plans[0], plans[-1]):  # bad settings fail before anything is written
-        trial(plan)
+    # The two ends of the grid. Bad settings fail here, before anything is written.
+    cautions = dict.fromkeys(caution for plan in (plans[0], plans[-1]) for caution in trial(plan).cautions())
     values = {name: list(dict.fromkeys(getattr(plan, name) for plan in plans)) for name in PLAN_COLUMNS}
     ShardFolder(folder).claim({"kind": "design"} | source.identity() | asdict(settings) | values | {"seed": seed})
     rows = []
@@ -155,13 +155,15 @@ def search_designs(
     table = table.sort_values("cost", kind="stable").assign(replicates=0, converged=np.nan)
     table.insert(0, "design", range(1, len(table) + 1))
     scores = [f"{score}_{name}{end}" for name in JUDGED for score in SCORES for end in ("", "_se")]
-    scores += [f"truth_{name}" for name in JUDGED] + ["power", "power_se"] * (goal.trend is not None)
+    scores += [f"{score}_{name}" for score in ("truth", "with_interval") for name in JUDGED]
+    scores += ["power", "power_se"] * (goal.trend is not None)
     table = table.reindex(columns=[*table, *scores])
     screened = table[f"screened_cv_{goal.parameter}"]
     with local_cluster(resources if shortlist != 0 else Resources()) as remote:
         for done, place in enumerate(_promising(screened, goal.cv) if shortlist != 0 else []):
-            met = ((table[f"cv_{goal.parameter}"] <= goal.cv) & (table["converged"] >= 0.95)).any()
-            if shortlist is not None and done >= shortlist and (met or not screened[place] <= goal.cv):
+            met = (table[f"cv_{goal.parameter}"] <= goal.cv) & (table["converged"] >= 0.95)
+            beaten = (table["cost"][met] <= table.at[place, "cost"]).any()
+            if shortlist is not None and done >= shortlist and (beaten or not screened[place] <= goal.cv):
                 continue
             own = trial(plans[place])
             label = f"Simulating design {table.at[place, 'design']}"
@@ -169,4 +171,5 @@ def search_designs(
             for column, value in simulated_scores(store, replicates, own.parameters, goal.trend).items():
                 if column in table:
                     table.at[place, column] = value
-    return _conclude(table.reset_index(drop=True), goal)
+    designs = _conclude(table.reset_index(drop=True), goal)
+    return replace(designs, warnings=(*cautions, *designs.warnings))

@@ -10,13 +10,14 @@ from torch import Tensor
 from oscr_torch import progress
 from oscr_torch.inference.estimates import Estimates, Uncertainty, join
 from oscr_torch.inference.maximise import DataSets, Optimum, Outcome
-from oscr_torch.inference.quantities import Quantity, estimate_labels, quantities, stack_values
+from oscr_torch.inference.quantities import Quantity, estimate_labels, rate_rows
 from oscr_torch.inference.settings import Settings
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.parameters import Dynamics
 from oscr_torch.likelihood.states import presence
 from oscr_torch.planning.plans import Plan
-from oscr_torch.planning.population import Imagined, Piloted, Population, carry_out, true_coordinates, within_study
+from oscr_torch.planning.population import Imagined, Piloted, Population, carry_out, within_study
+from oscr_torch.planning.truth import not_held, true_coordinates, true_rates
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.job import as_observed, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
@@ -58,6 +59,17 @@ class Trial:
         self.parameters = np.array([*labels["parameter"].str.removesuffix("_realised"), "trend"])[self._rows]
         """What each column of the results estimates."""
 
+    def cautions(self) -> list[str]:
+        found = list(self.model.notes)
+        if parts := not_held(self.model, self.process, self._beta1):
+            found.append(
+                f"The fitted model cannot match the true {', '.join(parts)}. Screened CVs are then rough, and blind to "
+                "the bias that follows: go by the simulated figures, or change the formulas."
+            )
+        if not self.model.form.telemetry and (self.job.plan.tags or self.job.plan.tag_probability):
+            found.append(f"model={self.model.settings.model} makes no use of what tags report. Use model=telemetry.")
+        return found
+
     def _trend(self, dynamics: Dynamics) -> Tensor:
         """The least-squares slope of log N over time."""
         assert dynamics.n_super is not None
@@ -73,8 +85,9 @@ class Trial:
     def _truth(self, process: Process, simulated: Simulated) -> np.ndarray:
         dynamics, batch = within_study(process.dynamics), len(simulated.present)
         assert dynamics.n_super is not None
-        values = stack_values(quantities(self.model, true_coordinates(self.model, process, self._beta1), brief=True))
-        truth = np.tile(values.cpu().numpy()[:, np.minimum(self._rows, values.shape[1] - 1)], (batch, 1))
+        truth = np.full((batch, len(self.parameters)), np.nan)
+        for name, rate in true_rates(self.model, process).items():
+            truth[:, self.parameters == name] = rate_rows(self.model, name, rate).values.flatten(1).cpu().numpy()
         expected = (dynamics.n_super[..., None] * presence(dynamics), dynamics.n_super)
         present, total = (simulated.present, simulated.n_super) if process.fixed_size else expected
         for name, own in {"N": present.sum(1), "N_super": total.sum(1), "trend": self._trend(dynamics)}.items():

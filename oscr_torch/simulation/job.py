@@ -35,9 +35,8 @@ ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
 
 def study_digest(study: Study) -> str:
     tables = (value for value in vars(study).values() if isinstance(value, pd.DataFrame) and len(value))
-    return hashlib.sha256(
-        "".join(table.to_csv(index=False, lineterminator="\n") for table in tables).encode()
-    ).hexdigest()[:12]
+    text = "".join(table.to_csv(index=False, lineterminator="\n") for table in tables)
+    return hashlib.sha256(f"{text}{study.info.get('truncation') or ''}".encode()).hexdigest()[:12]
 
 
 def as_observed(histories: Histories, design: Design) -> Histories:

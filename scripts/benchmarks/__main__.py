@@ -3,7 +3,7 @@
 baseline   the five models beside tuned TMB (the default): replicates=100 baseline_replicates=100 device=cpu
 centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
 kernel     the inner integral against this core's exp and matrix-product rates
-scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] workers=[1,2]
+scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] workers=[1,2] threads=1 models=[...]
 transects  one line-transect fit of the right_whale study: threads=2 device=cpu
 sizes      one fit as a study grows along each axis: large=true centres=independent threads=1
 telemetry  oscr prepare on a large receiver export: rows=10000000

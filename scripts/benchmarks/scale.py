@@ -3,13 +3,20 @@
 from collections.abc import Sequence
 
 from benchmarks.measure import oscr
+from oscr_torch.inference.settings import MODELS
 
 
-def main(replicates: Sequence[int] = (100, 1000, 10_000), workers: Sequence[int] = (1, 2), threads: int = 1) -> None:
+def main(
+    replicates: Sequence[int] = (100, 1000, 10_000),
+    workers: Sequence[int] = (1, 2),
+    threads: int = 1,
+    models: Sequence[str] = MODELS,
+) -> None:
+    keys = f"threads={threads}", f"models=[{','.join(models)}]"
     print("replicates  workers  seconds  per second  peak GB")
     for count in replicates:
         for processes in workers:
-            cost = oscr("simulate", f"replicates={count}", f"workers={processes}", f"threads={threads}")
+            cost = oscr("simulate", f"replicates={count}", f"workers={processes}", *keys)
             print(
                 f"{count:>10,}{processes:>9}{cost.wall:>9.1f}{count / cost.wall:>12.1f}{cost.peak_gb:>9.2f}", flush=True
             )
