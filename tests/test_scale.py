@@ -140,6 +140,13 @@ def test_a_different_experiment_is_refused(small_scenario, tmp_path):
     assert files == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
 
+def test_a_missing_extra_is_refused_before_anything_is_written(small_scenario, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(OscrError, match="need Dask"):
+        simulate(small_scenario, workers=2, out=tmp_path / "run", **QUICK)
+    assert not (tmp_path / "run").exists()
+
+
 def test_batches_follow_the_budget(small_scenario):
     worker = worker_for(small_scenario)
     assert Batcher(worker, Resources(memory_gb=worker.replicate_bytes * 12.5 / 1e9)).size == 12

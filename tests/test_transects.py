@@ -240,3 +240,25 @@ def test_another_truncation_is_another_experiment(line_scenario, tmp_path):
     write_study(replace(design, info={"truncation": 2}), tmp_path / "design")
     with pytest.raises(OscrError, match=r"scenario\.design was"):
         simulate(line_scenario | {"design": str(tmp_path / "design")}, **run)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ({"design": "right_whale", "sigma": 4}, "no effect on a design of transects"),
+        ({"sigma_move": 4}, "no effect on a design of detectors"),
+        ({"phi": 0.3, "groups": {"a": {"phi": 0.5}, "b": {"phi": 0.7}}}, r"like scenario\.groups\.a\.phi"),
+    ],
+)
+def test_a_scenario_value_that_nothing_reads_is_refused(scenario, message):
+    with pytest.raises(OscrError, match=message):
+        simulate(scenario)
+
+
+def test_sightings_at_the_observers_position_are_noticed(line_scenario):
+    study = simulated_study(line_scenario)
+    on_the_line = replace(study, sightings=study.sightings.assign(distance=1e-5))
+    with pytest.raises(OscrError, match="position of the boat"):
+        fit(on_the_line, "closed")
+    in_metres = replace(study, info={"length_unit": "m"})
+    assert any("observer's position" in warning for warning in fit(in_metres, "closed", quadrature=0.01).warnings)

@@ -32,9 +32,8 @@ def run(task: Task) -> None:
             result.tests[result.tests["occasion"] == ""], "Goodness of fit: a small p_value speaks against the model"
         )
     if len(result.sensitivity):
-        title = (
-            f"Other buffers and cells: density and sigma should stay within {SETTLED:.0%}, while N grows with the area"
-        )
+        title = f"Other grids: density and sigma (or sigma_move) should stay within {SETTLED:.0%}"
+        title += ", while N grows with the buffer" * ("buffer_km" in set(result.sensitivity["varied"]))
         print_table(result.sensitivity.drop(columns=["nll", "converged"]), title, sections="varied")
     print_warnings(result.warnings)
     print(f"Wrote {task.out}: {', '.join(name for name in _OUTPUTS if (task.out / name).exists())}.")

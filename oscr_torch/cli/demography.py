@@ -27,6 +27,8 @@ def run(task: Task) -> None:
             write_csv(own, scratch / f"{name}.csv", digits=7)
         save_figure(demography_figure(result), scratch / "demography.png")
         task.save_config(scratch)
+    life = ", ".join(f"{name}={task.options[name]}" for name in ("mortality", "maturity", "longevity"))
+    print(f"Life history: {life}. The defaults are the white shark's.")
     print_table(summary, "The Leslie matrix")
     print_table(result.totals, "Animals of all ages, with 95% intervals and the CV from each source alone")
     print_warnings(result.warnings)

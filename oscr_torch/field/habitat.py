@@ -69,7 +69,7 @@ class Habitat:
             import rasterio
         except ImportError:
             raise OscrError(
-                f"Reading {path} needs the rasters extra. In the project's folder: pip install '.[rasters]'"
+                f"Reading {path} needs the rasters extra. Install it with: pip install 'oscr-torch[rasters]'"
             ) from None
         require_file(path)
         with rasterio.open(path) as raster:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from oscr_torch import progress
-from oscr_torch.errors import require_choice
+from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.inference.estimates import Z
 from oscr_torch.inference.fitting import Fit
 from oscr_torch.inference.maximise import Optimum, maximise
@@ -60,6 +60,8 @@ def chosen_rows(estimates: pd.DataFrame, parameters: Collection[str] | None, pos
     """The rows of a fit's estimates that are to get another kind of interval."""
     parameters = [parameters] if isinstance(parameters, str) else parameters
     for name in parameters or ():
+        if (rows := estimates["parameter"] == name).any() and not possible[rows].any():
+            raise OscrError(f"interval_parameters: {name} has no profile likelihood. Use intervals=bootstrap for it.")
         require_choice("interval_parameters", name, list(estimates["parameter"][possible].unique()))
     wanted = possible & estimates["note"].isin(["", "boundary"])
     return np.flatnonzero(wanted & estimates["parameter"].isin(parameters) if parameters else wanted)

@@ -12,11 +12,13 @@ import numpy as np
 import shapely
 
 from oscr_torch import progress
+from oscr_torch.errors import OscrError
 from oscr_torch.study.segments import SurveyLines
 
 TRIANGLES = 100_000
 """About how many a whole study gets, before `fineness`."""
 _NODE_STEP = 0.15
+_MOST_REACHES = 5e6  # of total length: beyond this, even the coarsest triangles take minutes and GB
 
 
 def triangulate(outlines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,6 +87,12 @@ def distance_shares(
 ) -> np.ndarray:
     """(pass, node, cell). Each survey is its segments' ends and platforms, and makes a pass for each of those platforms."""
     length = sum(np.hypot(*(ends[:, 2:] - ends[:, :2]).T).sum() for ends, _ in surveys)
+    if length / reach > _MOST_REACHES:
+        raise OscrError(
+            f"Detection reaches only about {reach:.2g} from transects of total length {length:.3g}, which is too narrow to "
+            "integrate. If sightings have the position of the boat or plane, give that of the animal, or prepare the "
+            "study without transects=true."
+        )
     # A line needs about 11 / ratio^2 triangles for each `reach` of its length, and each survey some more far away.
     ratio = min(np.sqrt((11 * length / reach + 150 * len(surveys)) / TRIANGLES), 4.0) / np.sqrt(fineness)
     random, shares, parts = np.random.default_rng(0), triangle_shares(corners, cell), []

@@ -15,7 +15,7 @@ from oscr_torch.study.study import Study
 
 
 def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
-    spacing = cell_spacing(study.cells)
+    spacing = cell_spacing(study.cells, 0.9)  # not the median, which cells clipped by a coast pull down
     reach = KDTree(study.detectors[["x", "y"]]).query(study.cells[["x", "y"]])[0].max() + spacing / 2
     # With transects, animals never leave the cells, so there is no buffer to be too small.
     if reach < 3 * sigma.max() and not len(study.transects):
@@ -31,10 +31,16 @@ def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
         )
 
 
-def _far_sightings(model: Model) -> Iterator[str]:
+def _distances(model: Model) -> Iterator[str]:
     sightings, functions = model.design.study.sightings, model.settings.detection
     if not isinstance(functions, Mapping):
         return
+    metres = {"km": 1000, "m": 1}.get(model.design.study.info.get("length_unit", ""))
+    if metres and (usual := metres * sightings["distance"].median()) < 20:
+        yield (
+            f"Half of the sightings are within {usual:.2g} m of the lines. If they have the observer's position and not the "
+            "animal's, the estimates are wrong: prepare the study without transects=true."
+        )
     # A half-normal distance is over 7 times the median about once in 400,000 sightings.
     limit = 7 * sightings.groupby("platform")["distance"].transform("median")
     if len(far := sightings[(sightings["distance"] > limit) & (sightings["platform"].map(functions) == "half_normal")]):
@@ -112,7 +118,7 @@ def fit_warnings(
     if model.settings.spatial:
         name = "sigma_move" if model.survey.passes else "sigma"
         yield from _state_space(model.design.study, estimates["estimate"][estimates["parameter"] == name].rename(name))
-    yield from _far_sightings(model)
+    yield from _distances(model)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
             f"{unknown} animals are of unknown {', '.join(model.design.groups.table)}. The fit assumes that every group "

@@ -8,7 +8,11 @@ from oscr_torch.inference.sensitivity import JUDGED, SETTLED
 from oscr_torch.report.figures import COLOURS, label_occasions, panels, style
 from oscr_torch.simulation.goodness import Check
 
-_TITLES = {"centres": "Activity centres over cells", "encounters": "Counts of each animal"}
+_TITLES = {
+    "centres": "Activity centres over cells",
+    "encounters": "Counts of each animal",
+    "distances": "Distances from the lines",
+}
 
 
 @style()
@@ -46,13 +50,15 @@ def goodness_figure(check: Check) -> Figure:
 
 @style()
 def sensitivity_figure(table: pd.DataFrame) -> Figure:
-    figure, axes = panels(2, 2, height=3.2)
+    tried = table[table["converged"]].groupby("varied")
+    figure, axes = panels(max(len(tried), 1), 2, height=3.2)
     labels = {"buffer_km": "Buffer (km)", "cell_km2": "Cell area (km\N{SUPERSCRIPT TWO}), finer to the right"}
-    for panel, (key, rows) in zip(axes, table[table["converged"]].groupby("varied"), strict=False):
+    for panel, (key, rows) in zip(axes, tried, strict=False):
         panel.axhspan(-100 * SETTLED, 100 * SETTLED, color="#e4e7eb", label=f"within {SETTLED:.0%}")
         for name, shade in zip((*JUDGED, "closed_density"), COLOURS, strict=False):
             panel.plot(np.arange(len(rows)), 100 * (rows[name] / rows[name].iloc[0] - 1), "o-", color=shade, label=name)
         panel.set_xticks(range(len(rows)), [f"{value:.4g}" for value in rows[key]])
         panel.set(xlabel=labels[key], ylabel="Change from the study as prepared (%)")
-    axes[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        if panel is axes[-1]:
+            panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure

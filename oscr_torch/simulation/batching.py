@@ -1,6 +1,7 @@
 """Jobs made of replicates, and computing them in batches that fit in memory."""
 
 from dataclasses import dataclass
+from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any, Protocol
 
@@ -52,6 +53,8 @@ class Resources:
             require_number("batch_size", self.batch_size, 1, whole=True)
         if self.scheduler is not None and self.workers > 1:
             raise OscrError("workers starts a local cluster, and scheduler names another. Give one or the other.")
+        if (self.scheduler is not None or self.workers > 1) and find_spec("distributed") is None:
+            raise OscrError("workers and scheduler need Dask. Install it with: pip install 'oscr-torch[cluster]'")
 
 
 def split_evenly(replicates: range, parts: int) -> list[range]:

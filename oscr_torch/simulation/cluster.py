@@ -24,10 +24,8 @@ _CONNECT_SECONDS = 15
 
 
 def _dask() -> Any:
-    try:
-        import distributed
-    except ImportError:
-        raise OscrError("workers and scheduler need Dask. Install it with: pip install 'oscr-torch[cluster]'") from None
+    import distributed  # an extra, which Resources checks for
+
     return distributed
 
 
@@ -77,8 +75,6 @@ def _compute(release: str, message: bytes, replicates: range) -> Arrays:
 def _connect(address: str) -> Any:
     try:
         return _dask().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except OscrError:
-        raise
     except (OSError, ValueError) as error:
         raise OscrError(
             f"scheduler={address} cannot be reached ({error}). Give the address that `dask scheduler` printed."

@@ -153,10 +153,28 @@ def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
     return replace(study, effort=effort.assign(surveys=surveys))
 
 
+def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
+    """A sweep over a value that nothing reads would seem to show that it does not matter."""
+    changed = [name for name, usual in vars(Scenario()).items() if not np.array_equal(getattr(scenario, name), usual)]
+    at_detectors, along_lines = ("beta0", "beta1", "sigma"), (*BY_PLATFORM, "detection", "sigma_move", "use")
+    foreign, own = (at_detectors, along_lines) if len(design.transects) else (along_lines, at_detectors)
+    groups = scenario.groups or {}
+    for name in changed:
+        if name in foreign:
+            kind = "transects" if len(design.transects) else "detectors"
+            raise OscrError(f"scenario.{name} has no effect on a design of {kind}. Its keys are {', '.join(own)}.")
+        if groups and all(name in values for values in groups.values()):
+            raise OscrError(
+                f"scenario.{name} has no effect, as every group has its own. Change theirs, like "
+                f"scenario.groups.{next(iter(groups))}.{name}."
+            )
+
+
 def scenario_study(scenario: Scenario, design: Study) -> Study:
     """The design with the scenario's effort, and its groups in place of real animals."""
     trips = over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
     individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.overrides else ["group"])
+    _refuse_idle_values(scenario, design)
     if len(design.transects) and (trips != 1).any():
         raise OscrError(
             "scenario.effort_scale cannot add or remove transects. Edit the design's transects.csv instead."

@@ -12,10 +12,10 @@ from oscr_torch.files import atomic_file
 from oscr_torch.study.study import Study, positions
 
 
-def cell_spacing(cells: pd.DataFrame) -> float:
+def cell_spacing(cells: pd.DataFrame, quantile: float = 0.5) -> float:
     """The usual distance between neighbouring cell centres."""
     centres = np.unique(cells[["x", "y"]].to_numpy(), axis=0)
-    return float(np.median(KDTree(centres).query(centres, 2)[0][:, 1])) if len(centres) > 1 else 0.0
+    return float(np.quantile(KDTree(centres).query(centres, 2)[0][:, 1], quantile)) if len(centres) > 1 else 0.0
 
 
 def outlines_of(cells: pd.DataFrame, shapes: pd.DataFrame) -> tuple[np.ndarray, bool]:
