@@ -59,5 +59,6 @@ def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: 
         import_module(f"oscr_torch.cli.{command}").run(Task(options, out, out_was_given, resolved))
     except (OscrError, OSError, OmegaConfBaseException) as error:
         remedy = " Check the path, its permissions and the free space, then run again." * isinstance(error, OSError)
-        print(f"Error: {str(error).rstrip('.')}.{remedy}", file=sys.stderr)
+        stop = "" if str(error).endswith((".", "?")) else "."
+        print(f"Error: {error}{stop}{remedy}", file=sys.stderr)
         sys.exit(2)
