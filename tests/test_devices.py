@@ -67,6 +67,7 @@ class NoStrays(TorchDispatchMode):
         return result
 
 
+@pytest.mark.slow
 def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, line_scenario):
     groups = {"groups": {"a": {}, "b": {}}, "group_known": 0.7, "centres": "walk", "tau": 1.0}
     with torch.device("meta"), NoStrays():

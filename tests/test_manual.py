@@ -9,6 +9,7 @@ import pytest
 from helpers import ROOT, oscr
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
+SLOW = ("analysis", "transects", "classic", "simulating", "designing")
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -47,7 +48,12 @@ def claims_of_transects():
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.stem
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW))
+        for page in PAGES
+        if BLOCK.search(page.read_text(encoding="utf-8"))
+    ],
 )
 def test_commands(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -77,6 +77,7 @@ def moved(xy, angle, shift, unit):
 placements = (st.floats(0, 6.28), st.floats(-5e3, 5e3), st.sampled_from([1e-3, 1.0, 1609.344]))
 
 
+@pytest.mark.slow
 @seeded
 @given(MODELS, *placements)
 def test_position_direction_and_units_do_not_matter(small, original, model, angle, shift, unit):
@@ -88,6 +89,7 @@ def test_position_direction_and_units_do_not_matter(small, original, model, angl
     assert_same_fit(original(model), fit(check_frames(tables, {}), model, **OPTIONS[model]), unit)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=3)
 @given(st.integers(1, 3), *placements[1:])
 def test_nor_do_they_with_transects(line_scenario, quarter_turns, shift, unit):

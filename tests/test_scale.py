@@ -80,7 +80,7 @@ def test_a_replicate_depends_only_on_its_number(small_scenario, extras):
     assert not torch.equal(alone.present, simulate_batch(process, 2, [7]).present)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL])
 def test_a_stopped_run_resumes(words, whole, tmp_path, stop):
     command = [*words, f"replicates={REPLICATES}", f"out={tmp_path}"]
     # A test runner in the background ignores SIGINT, and its children would inherit that.
@@ -183,6 +183,7 @@ def test_local_workers_listen_on_loopback_and_change_nothing(small_scenario, sma
     pd.testing.assert_frame_equal(remote.tests, check(pilot, replicates=6).tests, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(words, whole, tmp_path):
     from distributed import Client
 
@@ -218,6 +219,7 @@ def test_workers_take_the_gpus_in_turn(monkeypatch):
     assert str(worker_device("cuda:1", 0)) == "cuda:1"
 
 
+@pytest.mark.slow
 def test_submitit_runs_a_sweep(words, whole, tmp_path):
     sweep = ["-m", "hydra/launcher=submitit_local", "seed=1,2", "replicates=3", "out=sweep"]
     with process("oscr", *words, *sweep, cwd=tmp_path) as running:

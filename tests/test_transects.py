@@ -126,6 +126,7 @@ def test_the_area_searched_has_its_closed_form(tmp_path, function, scale):
     assert searched == approx(50 * scale * strip + np.pi * scale**2 * disc, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_refining_the_integral_leaves_abundance_alone():
     preset = read_preset("right_whale")
     both = [Settings(detection=preset["detection"], formula=preset["formula"], quadrature=times) for times in (1, 4)]
