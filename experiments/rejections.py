@@ -7,11 +7,11 @@ import pandas as pd
 import torch
 from torch.nn.utils.rnn import pad_sequence
 
-from oscr_torch.api.experiments import plan_experiment
-from oscr_torch.inference.centre_test import centre_test
-from oscr_torch.inference.maximise import DataSets
+from oscr_torch.api.simulating import plan_experiment
+from oscr_torch.fitting.maximise import DataSets
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories
+from oscr_torch.results.centre_test import centre_test
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import fitted_process
 from oscr_torch.simulation.goodness import table_of_tests

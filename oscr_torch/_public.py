@@ -1,18 +1,18 @@
 """Where the names in the package's `__all__` come from."""
 
-from oscr_torch.api.ageing import demography
-from oscr_torch.api.analysis import check, compare, fit, read_fit, write_report
+from oscr_torch.api.classic import classic
+from oscr_torch.api.demography import demography
 from oscr_torch.api.designing import design
-from oscr_torch.api.estimating import classic
-from oscr_torch.api.experiments import read_experiment, simulate
+from oscr_torch.api.fitting import check, compare, fit, read_fit, write_report
 from oscr_torch.api.preparing import prepare
+from oscr_torch.api.simulating import read_experiment, simulate
 from oscr_torch.errors import OscrError
 from oscr_torch.estimators.all_ages import Demography
-from oscr_torch.estimators.analysis import Classic
-from oscr_torch.inference.fitting import Fit
-from oscr_torch.inference.selection import Comparison
+from oscr_torch.estimators.tables import Classic
 from oscr_torch.planning.search import Designs
 from oscr_torch.preparation.result import Preparation
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.selection import Comparison
 from oscr_torch.simulation.experiment import Experiment
 from oscr_torch.simulation.goodness import Check
 from oscr_torch.study.folder import read_study

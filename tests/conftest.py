@@ -5,7 +5,7 @@ import torch
 from helpers import ROOT, TINY, TINY_LINES, simulated_study, write_tables
 
 from oscr_torch import read_study
-from oscr_torch.tuning import tune_process
+from oscr_torch.process_settings import tune_process
 
 tune_process()
 torch.set_num_threads(1)

@@ -8,8 +8,8 @@ import torch
 
 from oscr_torch import read_study
 from oscr_torch.cli.main import main
-from oscr_torch.inference.fitting import Fitter
-from oscr_torch.inference.settings import Settings
+from oscr_torch.model.settings import Settings
+from oscr_torch.results.fit import Fitter
 from oscr_torch.simulation import export
 from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.scenario import Scenario

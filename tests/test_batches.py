@@ -8,11 +8,11 @@ import torch
 from helpers import worker_for
 from pytest import approx
 
-from oscr_torch.inference import objective as objective_module
-from oscr_torch.inference.estimates import Note, Uncertainty
-from oscr_torch.inference.maximise import DataSets, Outcome, maximise
-from oscr_torch.inference.settings import MODELS
+from oscr_torch.fitting import objective as objective_module
+from oscr_torch.fitting.maximise import DataSets, Outcome, maximise
 from oscr_torch.likelihood import encounters
+from oscr_torch.model.settings import MODELS
+from oscr_torch.results.estimates import Note, Uncertainty
 from oscr_torch.simulation.simulator import simulate_batch
 
 

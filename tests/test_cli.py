@@ -13,7 +13,7 @@ from helpers import ROOT, oscr
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from oscr_torch import fit, read_experiment, read_fit
-from oscr_torch.inference.settings import Settings
+from oscr_torch.model.settings import Settings
 from oscr_torch.presets import CONF
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import write_study

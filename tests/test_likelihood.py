@@ -10,12 +10,12 @@ from brute_force import PRESENT, BruteForce
 from helpers import model_at_random, simulated_study, write_tables
 from pytest import approx
 
-from oscr_torch.inference import posterior
-from oscr_torch.inference.estimates import Uncertainty
-from oscr_torch.inference.maximise import Optimum
+from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.likelihood.anchors import Anchors
 from oscr_torch.likelihood.segments import Segments
 from oscr_torch.likelihood.tracks import Tracks
+from oscr_torch.results import posterior
+from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.discrepancies import expected_histories
 
 BY_SEX = {

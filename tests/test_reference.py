@@ -9,9 +9,9 @@ from helpers import CPU, DATA, value
 from pytest import approx
 
 from oscr_torch import read_study
-from oscr_torch.inference.fitting import Fitter
-from oscr_torch.inference.selection import candidate
-from oscr_torch.inference.settings import Settings
+from oscr_torch.model.settings import Settings
+from oscr_torch.results.fit import Fitter
+from oscr_torch.results.selection import candidate
 
 CAPE_COD = json.loads((DATA / "cape_cod_answers.json").read_text())["fits"]
 

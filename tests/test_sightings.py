@@ -8,9 +8,9 @@ from helpers import oscr
 from season import FILES, fates, prepared, same_study, season_keys, write_layer
 
 from oscr_torch import OscrError, read_study
-from oscr_torch.field.dates import read_times
-from oscr_torch.field.positions import read_positions
-from oscr_torch.field.reading import Columns, table_from_rows
+from oscr_torch.field.geometry.positions import read_positions
+from oscr_torch.field.tables.dates import read_times
+from oscr_torch.field.tables.reading import Columns, table_from_rows
 
 SIGHTINGS = FILES["sightings"]
 

@@ -7,7 +7,7 @@ from helpers import worker_for
 from pytest import approx
 
 from oscr_torch import OscrError
-from oscr_torch.inference.maximise import DataSets
+from oscr_torch.fitting.maximise import DataSets
 from oscr_torch.likelihood.data import AWAY, PRESENT
 from oscr_torch.simulation.discrepancies import expected_histories, observed_histories
 from oscr_torch.simulation.process import true_values

@@ -2,7 +2,7 @@ import pytest
 from season import fates, prepared
 
 from oscr_torch import OscrError
-from oscr_torch.field import detections
+from oscr_torch.field.formats import detections
 
 HERE, THERE = "VR2W-1,0.01,10.01", "VR2W-2,5,20"
 TAGS = "tag,animal,tagged\nA69-9001-1,007,2021-07-15\n2,1601.42010,2021-07-15\n"

@@ -14,10 +14,10 @@ from scipy.special import gamma as gamma_function
 from scipy.special import softmax
 
 from oscr_torch import OscrError, check, compare, design, fit, read_fit, read_study, simulate
-from oscr_torch.inference.fitting import Fitter
-from oscr_torch.inference.settings import Settings
 from oscr_torch.likelihood.observation import observation
+from oscr_torch.model.settings import Settings
 from oscr_torch.presets import read_preset
+from oscr_torch.results.fit import Fitter
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.folder import write_study
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from rejections import p_values
 
+from oscr_torch.drawing import GREY, colour, panels, save_figure, style
 from oscr_torch.files import write_csv
-from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
 
 REPLICATES = 200
 BASE = {"n_super": 600, "sigma": 1.05, "beta0": -1.5, "beta1": 0, "eta": 0.3, "alpha_first": 0.5, "tag_probability": 0}

@@ -7,10 +7,10 @@ import pandas as pd
 from rejections import p_values
 
 from oscr_torch import simulate
+from oscr_torch.drawing import GREY, colour, panels, save_figure, style
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import write_csv
-from oscr_torch.inference.settings import MODELS
-from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
+from oscr_torch.model.settings import MODELS
 
 SHARES, REPLICATES, CHECKED = [0.0, 0.3, 0.6, 0.9], 200, 40
 FITTED = {"formula": {"phi": "1", "eta": "1"}}

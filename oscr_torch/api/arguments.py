@@ -9,7 +9,7 @@ from typing import Any
 
 from oscr_torch.errors import OscrError, require_number, suggestion
 from oscr_torch.files import Folder, as_path
-from oscr_torch.inference.settings import Settings
+from oscr_torch.model.settings import Settings
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.study.folder import read_study
 from oscr_torch.study.study import Study

@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from oscr_torch.api.analysis import read_fit
 from oscr_torch.api.arguments import shard_folder, split_options, whole
+from oscr_torch.api.fitting import read_fit
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path, write_csv
-from oscr_torch.inference.fitting import Fit
-from oscr_torch.inference.selection import candidate
-from oscr_torch.inference.settings import Settings
+from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import checked_costs
 from oscr_torch.planning.population import Imagined, Piloted
 from oscr_torch.planning.search import Designs, Goal, search_designs
 from oscr_torch.presets import read_preset
 from oscr_torch.report.terminal import show_progress
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.selection import candidate
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import read_study

@@ -16,7 +16,7 @@ def prepare(*, out: Folder | None = None, **keys: Any) -> Preparation:
         require_free(as_path(out), recipe)
     result = prepare_study(recipe)
     if out is not None:
-        from oscr_torch.report.figures import save_figure
+        from oscr_torch.drawing import save_figure
         from oscr_torch.report.preparation import preparation_map
 
         with atomic_folder(as_path(out), stale=outputs(as_path(out), recipe)) as scratch:

@@ -1,13 +1,13 @@
 """`oscr check`"""
 
-from oscr_torch.api.analysis import check, fit
+from oscr_torch.api.fitting import check, fit
 from oscr_torch.cli.task import Task
+from oscr_torch.drawing import save_figure
 from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_folder, write_csv
-from oscr_torch.inference.sensitivity import SETTLED
 from oscr_torch.report.checks import goodness_figure, sensitivity_figure
-from oscr_torch.report.figures import save_figure
 from oscr_torch.report.terminal import print_table, print_warnings
+from oscr_torch.results.sensitivity import SETTLED
 
 _OUTPUTS = ("goodness_of_fit.csv", "goodness_of_fit.png", "histories.csv", "sensitivity.csv", "sensitivity.png")
 

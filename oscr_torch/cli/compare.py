@@ -1,7 +1,7 @@
 """`oscr compare`"""
 
-from oscr_torch.api.analysis import compare, read_fit
 from oscr_torch.api.arguments import listed
+from oscr_torch.api.fitting import compare, read_fit
 from oscr_torch.cli.fit import write_fit
 from oscr_torch.cli.task import Task
 from oscr_torch.errors import OscrError

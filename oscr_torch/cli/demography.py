@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from oscr_torch.api.ageing import demography
+from oscr_torch.api.demography import demography
 from oscr_torch.cli.task import Task
+from oscr_torch.drawing import save_figure
 from oscr_torch.files import atomic_folder, write_csv
 from oscr_torch.report.classic import demography_figure
-from oscr_torch.report.figures import save_figure
 from oscr_torch.report.terminal import print_table, print_warnings
 
 

@@ -3,13 +3,13 @@
 import sys
 from pathlib import Path
 
-from oscr_torch.api.analysis import fit, write_report
+from oscr_torch.api.fitting import fit, write_report
 from oscr_torch.cli.task import Task
 from oscr_torch.files import atomic_folder, write_csv
-from oscr_torch.inference.fitting import Fit
-from oscr_torch.inference.saved import DERIVED_FILES, require_fit_folder
 from oscr_torch.report.page import headline_rows
 from oscr_torch.report.terminal import print_table, print_warnings
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.saved import DERIVED_FILES, require_fit_folder
 from oscr_torch.study.shapes import write_geopackage
 
 NOT_CONVERGED = 3

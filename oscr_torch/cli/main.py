@@ -46,7 +46,7 @@ def _dispatch(words: list[str]) -> None:
         return
     overrides, swept = keys.overrides(words)
 
-    from oscr_torch.tuning import tune_process
+    from oscr_torch.process_settings import tune_process
 
     tune_process()
 

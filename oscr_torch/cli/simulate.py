@@ -1,6 +1,6 @@
 """`oscr simulate`"""
 
-from oscr_torch.api.experiments import plan_experiment, simulate
+from oscr_torch.api.simulating import plan_experiment, simulate
 from oscr_torch.cli.task import Task
 from oscr_torch.report.terminal import print_bias
 from oscr_torch.simulation.shards import fingerprint

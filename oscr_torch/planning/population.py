@@ -9,12 +9,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch.errors import OscrError
-from oscr_torch.inference.groups import Groups, group_columns
-from oscr_torch.inference.model import Model
-from oscr_torch.inference.settings import TAG_PARAMETERS, Settings
-from oscr_torch.inference.specification import Design
-from oscr_torch.inference.tensors import by_occasion, seen_animals, survey_tensors
 from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.model.groups import Groups, group_columns
+from oscr_torch.model.model import Model
+from oscr_torch.model.settings import TAG_PARAMETERS, Settings
+from oscr_torch.model.specification import Design
+from oscr_torch.model.tensors import by_occasion, seen_animals, survey_tensors
 from oscr_torch.planning.plans import Plan, cycle, planned_study, trip_length
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import study_digest

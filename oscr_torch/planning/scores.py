@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from oscr_torch.inference.estimates import Z
-from oscr_torch.inference.maximise import Outcome
+from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.planning.trial import JUDGED
+from oscr_torch.results.estimates import Z
 from oscr_torch.simulation.shards import ShardFolder
 from oscr_torch.simulation.summary import ModelSummary, Moments, row_means
 

@@ -11,7 +11,7 @@ import pandas as pd
 from oscr_torch import progress
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.inference.settings import Settings
+from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import Plan, make_plans
 from oscr_torch.planning.population import Imagined, Piloted
 from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores

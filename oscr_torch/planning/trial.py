@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from oscr_torch import progress
-from oscr_torch.inference.estimates import Estimates, Uncertainty, join
-from oscr_torch.inference.maximise import DataSets, Optimum, Outcome
-from oscr_torch.inference.quantities import Quantity, estimate_labels, rate_rows
-from oscr_torch.inference.settings import Settings
+from oscr_torch.fitting.maximise import DataSets, Optimum, Outcome
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.parameters import Dynamics
 from oscr_torch.likelihood.states import presence
+from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined, Piloted, Population, carry_out, within_study
 from oscr_torch.planning.truth import not_held, true_coordinates, true_rates
+from oscr_torch.results.estimates import Estimates, Uncertainty, join
+from oscr_torch.results.quantities import Quantity, estimate_labels, rate_rows
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.job import as_observed, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from oscr_torch.inference.model import Model
-from oscr_torch.inference.settings import TAG_PARAMETERS
 from oscr_torch.likelihood.parameters import Detection
+from oscr_torch.model.model import Model
+from oscr_torch.model.settings import TAG_PARAMETERS
 from oscr_torch.planning.population import within_study
 from oscr_torch.simulation.simulator import Process
 

@@ -5,11 +5,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from oscr_torch.field.account import examples
-from oscr_torch.field.periods import Periods
-from oscr_torch.field.sightings import Sightings
-from oscr_torch.field.source import Reader
-from oscr_torch.field.traits import gather_traits, maturity_stages
+from oscr_torch.field.formats.sightings import Sightings
+from oscr_torch.field.tables.account import examples
+from oscr_torch.field.tables.periods import Periods
+from oscr_torch.field.tables.source import Reader
+from oscr_torch.field.tables.traits import gather_traits, maturity_stages
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site
 from oscr_torch.preparation.states import known_states

@@ -10,12 +10,12 @@ import shapely
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.field.account import MERGED, Account
-from oscr_torch.field.grid import cell_tables
-from oscr_torch.field.legs import make_legs
-from oscr_torch.field.periods import Periods
-from oscr_torch.field.stations import Stations
-from oscr_torch.field.tracks import Track
+from oscr_torch.field.formats.legs import make_legs
+from oscr_torch.field.formats.stations import Stations
+from oscr_torch.field.formats.tracks import Track
+from oscr_torch.field.geometry.grid import cell_tables
+from oscr_torch.field.tables.account import MERGED, Account
+from oscr_torch.field.tables.periods import Periods
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site
 

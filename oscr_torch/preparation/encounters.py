@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from oscr_torch.field.account import MERGED, USED
-from oscr_torch.field.periods import Periods
-from oscr_torch.field.sightings import Sightings
+from oscr_torch.field.formats.sightings import Sightings
+from oscr_torch.field.tables.account import MERGED, USED
+from oscr_torch.field.tables.periods import Periods
 from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site

@@ -7,11 +7,11 @@ import pandas as pd
 import shapely
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.histories import read_histories
-from oscr_torch.field.layers import read_layer
-from oscr_torch.field.projection import Projection
-from oscr_torch.field.secr import read_secr
-from oscr_torch.field.source import Reader
+from oscr_torch.field.formats.histories import read_histories
+from oscr_torch.field.formats.secr import read_secr
+from oscr_torch.field.geometry.layers import read_layer
+from oscr_torch.field.geometry.projection import Projection
+from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site, survey_area

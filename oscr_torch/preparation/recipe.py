@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
-from oscr_torch.field.dates import ORDERS
-from oscr_torch.field.periods import CALENDARS
-from oscr_torch.field.traits import stage_limits
+from oscr_torch.field.tables.dates import ORDERS
+from oscr_torch.field.tables.periods import CALENDARS
+from oscr_torch.field.tables.traits import stage_limits
 
 _FILE = ("area", "land", "stations", "sightings", "tags", "receivers", "captures", "histories")
 _FILES = ("tracks", "detections", "traps")

@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.account import LEFT_OUT, Account
-from oscr_torch.field.projection import projected_crs
-from oscr_torch.field.source import Reader
+from oscr_torch.field.geometry.projection import projected_crs
+from oscr_torch.field.tables.account import LEFT_OUT, Account
+from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import write_csv, write_csv_parts, write_text
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.imports import draft_histories, draft_secr

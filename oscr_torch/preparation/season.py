@@ -10,14 +10,14 @@ import shapely
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.field.account import examples
-from oscr_torch.field.layers import LAYERS, TABLES, read_layer
-from oscr_torch.field.periods import CALENDARS, Periods
-from oscr_torch.field.projection import middle
-from oscr_torch.field.sightings import Sightings, read_sightings
-from oscr_torch.field.source import Reader
-from oscr_torch.field.stations import Stations, read_stations
-from oscr_torch.field.tracks import Track, read_track
+from oscr_torch.field.formats.sightings import Sightings, read_sightings
+from oscr_torch.field.formats.stations import Stations, read_stations
+from oscr_torch.field.formats.tracks import Track, read_track
+from oscr_torch.field.geometry.layers import LAYERS, TABLES, read_layer
+from oscr_torch.field.geometry.projection import middle
+from oscr_torch.field.tables.account import examples
+from oscr_torch.field.tables.periods import CALENDARS, Periods
+from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.animals import animal_tables
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.effort import Effort, all_legs, leg_lines, station_effort, track_effort

@@ -10,13 +10,13 @@ import pandas as pd
 import shapely
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.dates import time_zone
-from oscr_torch.field.grid import StateSpace, cell_tables, polygons_of
-from oscr_torch.field.habitat import Habitat
-from oscr_torch.field.layers import Layer, read_layer
-from oscr_torch.field.periods import Periods
-from oscr_torch.field.projection import Projection, middle
-from oscr_torch.field.source import Reader
+from oscr_torch.field.geometry.grid import StateSpace, cell_tables, polygons_of
+from oscr_torch.field.geometry.habitat import Habitat
+from oscr_torch.field.geometry.layers import Layer, read_layer
+from oscr_torch.field.geometry.projection import Projection, middle
+from oscr_torch.field.tables.dates import time_zone
+from oscr_torch.field.tables.periods import Periods
+from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.recipe import Recipe
 
 

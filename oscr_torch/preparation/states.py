@@ -8,14 +8,14 @@ import pandas as pd
 import shapely
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.account import MERGED, examples
-from oscr_torch.field.detections import RECEIVER, Detections, read_detections
-from oscr_torch.field.layers import TABLES
-from oscr_torch.field.periods import Periods
-from oscr_torch.field.positions import WHERE, read_positions
-from oscr_torch.field.source import Reader
-from oscr_torch.field.stations import STATION
-from oscr_torch.field.tags import carriers, deployments_from_detections, deployments_from_table
+from oscr_torch.field.formats.detections import RECEIVER, Detections, read_detections
+from oscr_torch.field.formats.stations import STATION
+from oscr_torch.field.formats.tags import carriers, deployments_from_detections, deployments_from_table
+from oscr_torch.field.geometry.layers import TABLES
+from oscr_torch.field.geometry.positions import WHERE, read_positions
+from oscr_torch.field.tables.account import MERGED, examples
+from oscr_torch.field.tables.periods import Periods
+from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site, read_polygons
 

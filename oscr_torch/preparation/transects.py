@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from oscr_torch.field.account import MERGED, USED, Account
-from oscr_torch.field.periods import Periods
-from oscr_torch.field.sightings import Sightings
-from oscr_torch.field.tracks import Track
+from oscr_torch.field.formats.sightings import Sightings
+from oscr_torch.field.formats.tracks import Track
+from oscr_torch.field.tables.account import MERGED, USED, Account
+from oscr_torch.field.tables.periods import Periods
 from oscr_torch.preparation.effort import OUTSIDE, account_for_legs, leg_lines, refuse_strays
 from oscr_torch.preparation.encounters import on_its_trip, reasons_astray, settle_strays
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site
-from oscr_torch.study.segments import ENDS, measure_sightings
+from oscr_torch.study.line_distances import ENDS, measure_sightings
 from oscr_torch.study.transects import ONLY_PLATFORM
 
 _STRAIGHT_KM = 0.01

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from oscr_torch.inference.sensitivity import JUDGED, SETTLED
-from oscr_torch.report.figures import COLOURS, label_occasions, panels, style
+from oscr_torch.drawing import COLOURS, label_occasions, panels, style
+from oscr_torch.results.sensitivity import JUDGED, SETTLED
 from oscr_torch.simulation.goodness import Check
 
 _TITLES = {

@@ -5,9 +5,9 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from oscr_torch.drawing import COLOURS, GREY, panels, style
 from oscr_torch.estimators.all_ages import Demography
-from oscr_torch.estimators.analysis import Classic
-from oscr_torch.report.figures import COLOURS, GREY, panels, style
+from oscr_torch.estimators.tables import Classic
 
 
 @style()

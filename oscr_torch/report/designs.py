@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
+from oscr_torch.drawing import COLOURS, GREY, panels, save_figure, style
 from oscr_torch.files import atomic_folder
 from oscr_torch.planning.search import PLAN_COLUMNS, Designs, on_frontier
 from oscr_torch.planning.trial import JUDGED
-from oscr_torch.report.figures import COLOURS, GREY, panels, save_figure, style
 from oscr_torch.report.tensorboard import events
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
 

@@ -5,12 +5,12 @@ import torch
 from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 
-from oscr_torch.inference.fitting import Fit
+from oscr_torch.drawing import colour, panels, style
 from oscr_torch.likelihood.data import Transects
 from oscr_torch.likelihood.parameters import LineDetection
 from oscr_torch.likelihood.transects import AlongLines
-from oscr_torch.report.figures import colour, panels, style
 from oscr_torch.report.maps import unit
+from oscr_torch.results.fit import Fit
 from oscr_torch.simulation.discrepancies import expected_centres
 
 

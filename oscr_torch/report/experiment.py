@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from oscr_torch.drawing import GREY, colour, panels, save_figure, style
 from oscr_torch.estimators.catalogue import ESTIMATORS
-from oscr_torch.report.figures import GREY, colour, panels, save_figure, style
 from oscr_torch.report.ratios import ratio_figure
 from oscr_torch.report.tensorboard import Log, events, flatten
 from oscr_torch.simulation.experiment import Experiment

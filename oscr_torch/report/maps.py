@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from shapely.plotting import patch_from_polygon
 
-from oscr_torch.report.figures import colour, panels, style
-from oscr_torch.study.segments import ENDS
+from oscr_torch.drawing import colour, panels, style
+from oscr_torch.study.line_distances import ENDS
 from oscr_torch.study.shapes import cell_outlines
 from oscr_torch.study.study import Study
 

@@ -8,11 +8,11 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from oscr_torch.drawing import png
 from oscr_torch.files import write_text
-from oscr_torch.inference.fitting import Fit
 from oscr_torch.report import maps, plots
-from oscr_torch.report.figures import png
 from oscr_torch.report.terminal import number, without_blank_columns
+from oscr_torch.results.fit import Fit
 
 _MEANINGS = {
     "N_super_realised": "Animals that used the area during the study",

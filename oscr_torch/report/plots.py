@@ -7,14 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oscr_torch.inference.fitting import Fit
-from oscr_torch.inference.quantities import MOST_REPORTED_GROUPS
-from oscr_torch.inference.settings import BY_PLATFORM
-from oscr_torch.inference.specification import DETECTION
+from oscr_torch.drawing import GREY, colour, label_occasions, panels, style
 from oscr_torch.likelihood.parameters import Detection
+from oscr_torch.model.settings import BY_PLATFORM
+from oscr_torch.model.specification import DETECTION
 from oscr_torch.report.distances import distance_figure
-from oscr_torch.report.figures import GREY, colour, label_occasions, panels, style
 from oscr_torch.report.maps import unit
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.quantities import MOST_REPORTED_GROUPS
 from oscr_torch.study.study import positions
 
 _RATES = {

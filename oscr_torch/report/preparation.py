@@ -6,8 +6,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from oscr_torch.drawing import COLOURS, panels, style
 from oscr_torch.preparation.result import Preparation
-from oscr_torch.report.figures import COLOURS, panels, style
 from oscr_torch.report.maps import draw_cells, polygon_paths
 from oscr_torch.report.terminal import number
 

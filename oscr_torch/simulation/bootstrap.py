@@ -10,11 +10,11 @@ import torch
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.inference.estimates import Uncertainty, least_sizes
-from oscr_torch.inference.fitting import Fit
-from oscr_torch.inference.maximise import DataSets
-from oscr_torch.inference.profile import chosen_rows, with_intervals
-from oscr_torch.inference.quantities import realised_rows, stack_values
+from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.results.estimates import Uncertainty, least_sizes
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.profile import chosen_rows, with_intervals
+from oscr_torch.results.quantities import realised_rows, stack_values
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import Fitted

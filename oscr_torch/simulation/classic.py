@@ -11,9 +11,9 @@ from oscr_torch.errors import OscrError
 from oscr_torch.estimators.captures import Captures
 from oscr_torch.estimators.catalogue import closed_estimate
 from oscr_torch.estimators.jolly_seber import SPANS, jolly_seber
-from oscr_torch.inference.estimates import Note
-from oscr_torch.inference.maximise import Outcome
-from oscr_torch.inference.specification import Design
+from oscr_torch.fitting.maximise import Outcome
+from oscr_torch.model.specification import Design
+from oscr_torch.results.estimates import Note
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.simulator import Simulated
 

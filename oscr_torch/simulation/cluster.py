@@ -16,8 +16,8 @@ import torch
 from oscr_torch import progress
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError
+from oscr_torch.process_settings import tune_process
 from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
-from oscr_torch.tuning import tune_process
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15

@@ -7,8 +7,7 @@ only an approximation to the model, the bootstrap replicates share it, so the te
 import torch
 from torch import Tensor
 
-from oscr_torch.inference.maximise import Optimum
-from oscr_torch.inference.model import Model
+from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.centres import Centres
 from oscr_torch.likelihood.data import Histories, Transects
@@ -17,6 +16,7 @@ from oscr_torch.likelihood.observation import observation
 from oscr_torch.likelihood.records import LineRecords, Records
 from oscr_torch.likelihood.states import presence, transitions
 from oscr_torch.likelihood.transects import AlongLines
+from oscr_torch.model.model import Model
 
 
 def freeman_tukey(observed: Tensor, expected: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.files import atomic_file, read_json, read_results, write_csv, write_csv_parts
-from oscr_torch.inference.estimates import Estimates
-from oscr_torch.inference.maximise import Outcome
+from oscr_torch.fitting.maximise import Outcome
+from oscr_torch.results.estimates import Estimates
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.job import ESTIMATE_COLUMNS, ExperimentJob, ExperimentWorker
 from oscr_torch.simulation.runner import run_job

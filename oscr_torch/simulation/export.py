@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from oscr_torch.inference.lines import survey_keys
 from oscr_torch.likelihood.data import PRESENT
+from oscr_torch.model.lines import survey_keys
 from oscr_torch.simulation.job import ExperimentWorker
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.study import Study

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from oscr_torch.errors import OscrError
-from oscr_torch.inference.fitting import Fit, Fitter
-from oscr_torch.inference.model import Model
-from oscr_torch.inference.settings import Settings
 from oscr_torch.likelihood.data import UNKNOWN, Histories
+from oscr_torch.model.model import Model
+from oscr_torch.model.settings import Settings
+from oscr_torch.results.fit import Fit, Fitter
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.shards import fingerprint
 from oscr_torch.simulation.simulator import Process

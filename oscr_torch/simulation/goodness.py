@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from oscr_torch.inference.fitting import Fit
+from oscr_torch.results.fit import Fit
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.bootstrap import refit
 from oscr_torch.simulation.discrepancies import discrepancies, expected_histories, observed_histories

@@ -12,16 +12,16 @@ import torch
 from oscr_torch import progress
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.estimators.closed import closure_test
-from oscr_torch.inference.centre_test import centre_test
-from oscr_torch.inference.covariates import HABITAT, TAG_TERMS
-from oscr_torch.inference.estimates import Estimates, Uncertainty, join
-from oscr_torch.inference.groups import Groups, group_columns
-from oscr_torch.inference.maximise import DataSets
-from oscr_torch.inference.model import Model
-from oscr_torch.inference.quantities import estimate_labels
-from oscr_torch.inference.settings import Settings
-from oscr_torch.inference.specification import Design
+from oscr_torch.fitting.maximise import DataSets
 from oscr_torch.likelihood.data import Histories
+from oscr_torch.model.covariates import HABITAT, TAG_TERMS
+from oscr_torch.model.groups import Groups, group_columns
+from oscr_torch.model.model import Model
+from oscr_torch.model.settings import Settings
+from oscr_torch.model.specification import Design
+from oscr_torch.results.centre_test import centre_test
+from oscr_torch.results.estimates import Estimates, Uncertainty, join
+from oscr_torch.results.quantities import estimate_labels
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.classic import ClassicModel
 from oscr_torch.simulation.process import make_process, scenario_survey

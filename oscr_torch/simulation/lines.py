@@ -7,7 +7,7 @@ from torch import Tensor
 
 from oscr_torch.likelihood.data import Transects
 from oscr_torch.likelihood.parameters import LineDetection
-from oscr_torch.simulation.luck import choose
+from oscr_torch.random_streams import choose
 
 
 def _anywhere_in(cell: Tensor, survey: Transects, uniform: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ import torch
 from scipy.special import expit, logit, softmax
 
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.inference.covariates import Grid
-from oscr_torch.inference.formulas import Terms, parse
-from oscr_torch.inference.groups import Groups
-from oscr_torch.inference.settings import TAG_PARAMETERS, Settings, detection_functions
-from oscr_torch.inference.tensors import survey_tensors
 from oscr_torch.likelihood.data import Survey
 from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
+from oscr_torch.model.covariates import Grid
+from oscr_torch.model.formulas import Terms, parse
+from oscr_torch.model.groups import Groups
+from oscr_torch.model.settings import TAG_PARAMETERS, Settings, detection_functions
+from oscr_torch.model.tensors import survey_tensors
 from oscr_torch.simulation.scenario import BY_GROUP, BY_PLATFORM, PROBABILITY, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study

@@ -5,7 +5,7 @@ from pathlib import Path
 from oscr_torch import progress
 from oscr_torch.devices import choose_device
 from oscr_torch.errors import require_number
-from oscr_torch.inference.limits import require_memory
+from oscr_torch.model.limits import require_memory
 from oscr_torch.simulation.batching import Batcher, Job, Resources, Worker
 from oscr_torch.simulation.cluster import compute_remotely, local_cluster
 from oscr_torch.simulation.shards import ShardFolder

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
-from oscr_torch.inference.groups import Groups
-from oscr_torch.inference.settings import CENTRES, TAG_PARAMETERS
+from oscr_torch.model.groups import Groups
+from oscr_torch.model.settings import CENTRES, TAG_PARAMETERS
 from oscr_torch.study.study import Study, positions
 
 Values = float | Sequence[float]

@@ -18,8 +18,8 @@ from oscr_torch.likelihood.centres import walk_steps
 from oscr_torch.likelihood.data import AWAY, PRESENT, TAGGED, Histories, LineHistories, Survey, Transects
 from oscr_torch.likelihood.encounters import hazards
 from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
+from oscr_torch.random_streams import RandomStreams, choose
 from oscr_torch.simulation.lines import line_sightings
-from oscr_torch.simulation.luck import Luck, choose
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _encounters(
     return torch.stack([row[which], animal[which], detector, count], 1)
 
 
-def _observers(process: Process, group: Tensor, luck: Luck) -> Iterator[Callable[..., Tensor]]:
+def _observers(process: Process, group: Tensor, luck: RandomStreams) -> Iterator[Callable[..., Tensor]]:
     """For each occasion, the function that makes its encounters from who is present and where."""
     detection, survey, boldness = process.detection, process.survey, None
     if process.heterogeneity is not None:
@@ -154,7 +154,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
     density = process.detection.log_density[0].exp().expand(groups, occasions, -1)
     steps = None if dynamics.tau is None else walk_steps(dynamics.tau, survey)[0].expand(groups, -1, -1).flatten(0, 1)
 
-    luck = Luck(seed, replicates, float(dynamics.n_super.sum()), process.fixed_size, survey.area.device)
+    luck = RandomStreams(seed, replicates, float(dynamics.n_super.sum()), process.fixed_size, survey.area.device)
     for_group, for_entry, for_label = luck.uniform(3)
     group = choose(dynamics.n_super, torch.zeros_like(for_group, dtype=torch.long), for_group)
     real = torch.arange(group.shape[1], device=group.device) < group.new_tensor(luck.sizes)[:, None]

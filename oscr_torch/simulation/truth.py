@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from oscr_torch.inference.specification import Design
 from oscr_torch.likelihood.states import presence
+from oscr_torch.model.specification import Design
 from oscr_torch.simulation.process import true_values
 from oscr_torch.simulation.scenario import BY_PLATFORM, Scenario
 from oscr_torch.simulation.simulator import Process

@@ -8,9 +8,9 @@ import pandas as pd
 import shapely
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.occasions import add_calendar, natural_key, order_occasions
-from oscr_torch.field.reading import Columns
-from oscr_torch.field.table import Table
+from oscr_torch.field.tables.occasions import add_calendar, natural_key, order_occasions
+from oscr_torch.field.tables.reading import Columns
+from oscr_torch.field.tables.table import Table
 from oscr_torch.study.references import far_outside, known, require_rows, with_covariates
 from oscr_torch.study.shapes import outlines_of
 from oscr_torch.study.study import Study, positions

@@ -9,8 +9,8 @@ import pandas as pd
 import yaml
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.reading import read_table
-from oscr_torch.field.text import read_text
+from oscr_torch.field.tables.reading import read_table
+from oscr_torch.field.tables.text import read_text
 from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
 from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
 from oscr_torch.study.study import Study

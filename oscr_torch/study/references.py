@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.table import Table
+from oscr_torch.field.tables.table import Table
 
 
 def with_covariates(table: Table, columns: dict[str, Any]) -> pd.DataFrame:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import require_number
-from oscr_torch.field.table import Table
+from oscr_torch.field.tables.table import Table
+from oscr_torch.study.line_distances import ENDS, measure_sightings
 from oscr_torch.study.references import far_outside, known
-from oscr_torch.study.segments import ENDS, measure_sightings
 from oscr_torch.study.shapes import locate
 
 ONLY_PLATFORM = "all"

@@ -15,9 +15,9 @@ from rich.progress import track
 
 from benchmarks.measure import ONE_CORE, clock, oscr, worker
 from oscr_torch.devices import choose_device
-from oscr_torch.inference.estimates import Uncertainty
-from oscr_torch.inference.maximise import DataSets
-from oscr_torch.inference.settings import MODELS
+from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.model.settings import MODELS
+from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.export import simulated_study
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.folder import write_study

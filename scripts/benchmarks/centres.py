@@ -5,8 +5,8 @@ import torch
 
 from benchmarks.measure import clock, worker
 from oscr_torch.devices import choose_device
-from oscr_torch.inference.estimates import Uncertainty
-from oscr_torch.inference.maximise import DataSets
+from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.simulator import simulate_batch
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 
 from benchmarks.measure import worker
-from oscr_torch.inference.maximise import DataSets
+from oscr_torch.fitting.maximise import DataSets
 from oscr_torch.likelihood.observation import observation
 from oscr_torch.simulation.simulator import simulate_batch
 

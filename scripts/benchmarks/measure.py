@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 import psutil
 import torch
 
-from oscr_torch.api.experiments import plan_experiment
+from oscr_torch.api.simulating import plan_experiment
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
 
 ONE_CORE = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from benchmarks.measure import oscr
-from oscr_torch.inference.settings import MODELS
+from oscr_torch.model.settings import MODELS
 
 
 def main(

@@ -11,9 +11,9 @@ import torch
 
 from benchmarks.measure import oscr, run, worker
 from oscr_torch import fit, read_study
+from oscr_torch.process_settings import tune_process
 from oscr_torch.simulation.export import simulated_study
 from oscr_torch.study.folder import write_study, write_tables
-from oscr_torch.tuning import tune_process
 
 USUAL = {"animals": 1000, "cells": 100, "detectors": 12, "occasions": 20}
 LARGE = {"animals": 5000, "cells": 5000, "detectors": 500, "occasions": 40}

@@ -12,7 +12,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import oscr_torch
-from oscr_torch.api.experiments import plan_experiment
+from oscr_torch.api.simulating import plan_experiment
 from oscr_torch.simulation.export import simulated_study
 from oscr_torch.study.folder import write_tables
 

@@ -1,0 +1,116 @@
+"""The classic estimators."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from oscr_torch.api.arguments import as_study, whole
+from oscr_torch.devices import choose_device
+from oscr_torch.errors import OscrError, require_number
+from oscr_torch.estimators.bayes import HIGHEST_CEILING
+from oscr_torch.estimators.captures import Captures
+from oscr_torch.estimators.jackknife import HIGHEST_ORDER
+from oscr_torch.estimators.tables import Classic, run_all
+from oscr_torch.field.formats.histories import CaptureHistories, frame_histories, read_histories
+from oscr_torch.field.tables.account import LEFT_OUT, examples
+from oscr_torch.field.tables.source import Reader
+from oscr_torch.files import Folder, as_path
+from oscr_torch.study.study import Study
+
+Table = tuple[np.ndarray, list[str], list[str]]
+"""Which animal was caught in which occasion, the occasions, and notes on the reading."""
+
+
+def _from_study(study: Study) -> Table:
+    """Any sighting in an occasion is a capture."""
+    if not len(study.encounters):
+        raise OscrError("The study has no encounters, so there is nothing to estimate from. Add them.")
+    occasions = study.occasions["occasion"]
+    surveyed = occasions.isin(study.effort["occasion"][study.effort["surveys"] > 0])
+    caught = pd.crosstab(study.encounters["individual"], study.encounters["occasion"])
+    notes = [f"Occasions without surveys are left out: {examples(occasions[~surveyed])}."] * (not surveyed.all())
+    labels = list(occasions[surveyed])
+    return caught.reindex(columns=labels, fill_value=0).to_numpy() > 0, labels, [*notes, *study.notes]
+
+
+def _as_read(found: CaptureHistories, reader: Reader) -> Table:
+    lost = [
+        f"{row.file}: {row.rows} rows were left out ({row.reason})."
+        for row in reader.account.table().itertuples()
+        if row.outcome == LEFT_OUT
+    ]
+    return found.caught, found.occasions, reader.account.warnings + lost
+
+
+def _from_histories(histories: Any, columns: Mapping[str, Mapping[str, str]] | None) -> Table:
+    reader = Reader(columns or {})
+    if isinstance(histories, str | PathLike):
+        return _as_read(read_histories(as_path(histories), reader), reader)
+    table = pd.DataFrame(histories)
+    if {"individual", "occasion"} <= set(table) and len(table):
+        if table[["individual", "occasion"]].isna().any(axis=None):
+            raise OscrError("histories has a row with no individual or no occasion. Fill it in, or remove it.")
+        found = frame_histories(table, reader)
+        if found.caught.any():
+            return _as_read(found, reader)
+    if not table.isin([0, 1]).all(axis=None) or not table.any(axis=None):
+        raise OscrError(
+            "histories must have the columns individual and occasion, or hold only 0 and 1, with some captures."
+        )
+    labels = table.columns + 1 if isinstance(table.columns, pd.RangeIndex) else table.columns
+    return table.to_numpy(bool), list(map(str, labels)), []
+
+
+def _from_counts(caught: Any, recaptured: Any, device: torch.device) -> Captures:
+    if not all(isinstance(counts, list | tuple | np.ndarray | pd.Series) for counts in (caught, recaptured)):
+        raise OscrError("Give both counts as lists by occasion, like caught=[41,50,77] recaptured=[0,8,30].")
+    if len(caught) != len(recaptured) or not len(caught):
+        raise OscrError(
+            f"caught has {len(caught)} counts and recaptured has {len(recaptured)}. Give both for each occasion, with 0 "
+            "recaptured in the first."
+        )
+    given = {"caught": caught, "recaptured": recaptured}
+    counts = [[require_number(key, count, 0, 1e6, whole=True) for count in own] for key, own in given.items()]
+    captures = Captures(*torch.tensor(counts, dtype=torch.float64, device=device)[:, None].unbind())
+    for place, (total, again, marked) in enumerate(zip(*counts, captures.marked[0].tolist(), strict=True), 1):
+        if again > min(total, marked):
+            raise OscrError(
+                f"Occasion {place} has {again:g} recaptured, of {total:g} caught and {marked:g} marked before. Correct "
+                "it: caught counts new and recaptured animals together."
+            )
+    return captures
+
+
+def classic(
+    histories: Folder | pd.DataFrame | np.ndarray | None = None,
+    *,
+    study: Study | Folder | None = None,
+    caught: Sequence[int] | None = None,
+    recaptured: Sequence[int] | None = None,
+    ceiling: int | None = None,
+    order: int | None = None,
+    columns: Mapping[str, Mapping[str, str]] | None = None,
+    device: str = "auto",
+) -> Classic:
+    """Estimate a population's size by each of the classic non-spatial methods, and test closure.
+
+    Give `histories` (a file or a table, of `individual,occasion` rows or of 0 and 1), a `study`, or the counts `caught` and
+    `recaptured` in each occasion. `ceiling` ends the Bayesian prior, and `order` fixes the jackknife's.
+    """
+    counted = caught is not None or recaptured is not None
+    if (histories is not None) + (study is not None) + counted != 1:
+        raise OscrError("classic needs one of histories=FILE, study=DIR, or caught=[...] with recaptured=[...].")
+    if ceiling is not None:
+        require_number("ceiling", ceiling, 1, HIGHEST_CEILING, whole=True)
+    if order is not None:
+        order = whole("order", require_number("order", order, 1, HIGHEST_ORDER, whole=True))
+    chosen = choose_device(device)
+    if counted:
+        captures = _from_counts(caught, recaptured, chosen)
+        return run_all(captures, [str(place + 1) for place in range(captures.occasions)], ceiling, order, [])
+    table, occasions, notes = _from_histories(histories, columns) if study is None else _from_study(as_study(study))
+    return run_all(Captures.of(torch.tensor(table[None].copy(), device=chosen)), occasions, ceiling, order, notes)

@@ -1,0 +1,128 @@
+"""Analysing a real study."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from itertools import product
+from typing import Any
+
+from oscr_torch.api.arguments import as_study, flag, shard_folder, split_options, whole
+from oscr_torch.devices import choose_device
+from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.files import Folder, as_path
+from oscr_torch.model.settings import Settings
+from oscr_torch.report.terminal import show_progress
+from oscr_torch.results.fit import Fit, Fitter
+from oscr_torch.results.profile import profile_intervals
+from oscr_torch.results.saved import load_fit
+from oscr_torch.results.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
+from oscr_torch.results.sensitivity import can_regrid, other_grids
+from oscr_torch.simulation.bootstrap import bootstrap_intervals
+from oscr_torch.simulation.goodness import Check, goodness_of_fit
+from oscr_torch.study.study import Study
+
+
+@show_progress()
+def fit(
+    study: Study | Folder,
+    model: str = "open",
+    *,
+    intervals: str = "wald",
+    interval_parameters: Sequence[str] | None = None,
+    replicates: int = 200,
+    seed: int = 1,
+    resume: Folder | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit one model to a study, or to a study folder.
+
+    `options` are the other keys of `oscr fit`: `likelihood`, `centres`, `telemetry`, `formula`, `fixed`, `groups`,
+    `effort_offset`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
+    `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
+    """
+    require_choice("intervals", intervals, ("wald", "profile", "bootstrap"))
+    settings, resources = split_options(options | {"model": model})
+    result = Fitter(as_study(study), [settings], choose_device(resources.device)).fit(settings)
+    if intervals == "wald" or not result.converged:
+        return result
+    if intervals == "profile":
+        return profile_intervals(result, interval_parameters)
+    with shard_folder(resume) as folder:
+        count = whole("replicates", replicates, 20)
+        return bootstrap_intervals(result, interval_parameters, count, whole("seed", seed), folder, resources)
+
+
+def read_fit(folder: Folder, *, device: str = "auto") -> Fit:
+    """Load a fit that `Fit.save` or `oscr fit` wrote."""
+    return load_fit(as_path(folder), choose_device(device))
+
+
+@show_progress()
+def compare(
+    data: Study | Folder | Sequence[Fit],
+    candidates: Sequence[str | Mapping[str, Any]] = (),
+    *,
+    preset: str | None = None,
+    tag_term: str = "tagged",
+    **options: Any,
+) -> Comparison:
+    """Rank models by AIC, and average their sizes. `data` is a study, or a list of fits already made.
+
+    A candidate is a model's name, a dict of `fit`'s arguments, or text like "centres=static formula.phi=1". `options`
+    apply to all of them. With no candidates, phi and eta are each tried by occasion and constant.
+    `preset="paper"` runs the sequence of Winton, Fay & Skomal's Table 2 instead.
+    """
+    if isinstance(data, list | tuple):
+        if candidates or preset or not data or not all(isinstance(item, Fit) for item in data):
+            raise OscrError("Give either a study with candidates, or a list of fits and nothing else.")
+        return rank(data)
+    study = as_study(data)  # type: ignore[arg-type]
+    model = options.pop("model", None) or ("telemetry" if preset and len(study.states) else "open")
+    base, resources = split_options(options | {"model": model})
+    device = choose_device(resources.device)
+    if preset is not None:
+        require_choice("preset", preset, ("paper",))
+        if candidates:
+            raise OscrError("preset=paper makes its own candidates. Give one or the other.")
+        return compare_as_published(study, base, tag_term, device)
+    free = [name for name in ("phi", "eta") if name not in base.formula]
+    grid = [{"formula": dict(zip(free, texts, strict=True))} for texts in product(("occasion", "1"), repeat=len(free))]
+    changes = [candidates] if isinstance(candidates, str) else candidates or grid
+    return compare_candidates(study, [candidate(base, change) for change in changes], device)
+
+
+@show_progress()
+def check(
+    fit: Fit | Folder,
+    *,
+    replicates: int = 99,
+    seed: int = 1,
+    sensitivity: bool = True,
+    resume: Folder | None = None,
+    **options: Any,
+) -> Check:
+    """Test a fit by parametric bootstrap, and refit a prepared study over wider buffers and finer cells.
+
+    `replicates=0` skips the bootstrap, whose work is kept in the folder `resume` if one is named.
+    """
+    _, resources = split_options(options, without=tuple(field.name for field in fields(Settings)))
+    fitted = fit if isinstance(fit, Fit) else read_fit(fit, device=resources.device)
+    count, regrid = whole("replicates", replicates), flag("sensitivity", sensitivity) and can_regrid(fitted)
+    if not count and not regrid:
+        raise OscrError(
+            "replicates=0 leaves nothing to check: other cells need a spatial fit to a study that prepare made."
+        )
+    result = Check()
+    if count:
+        with shard_folder(resume) as folder:
+            result = goodness_of_fit(fitted, count, whole("seed", seed), folder, resources)
+    if regrid:
+        table, warnings = other_grids(fitted)
+        result = replace(result, sensitivity=table, warnings=(*result.warnings, *warnings))
+    return result
+
+
+def write_report(fit: Fit, path: Folder) -> None:
+    """Write a fit's report: one HTML file that needs no other."""
+    from oscr_torch.report.page import write_page
+
+    write_page(fit, as_path(path))

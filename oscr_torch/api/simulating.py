@@ -1,0 +1,133 @@
+"""Simulation experiments."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from shutil import rmtree
+from tempfile import mkdtemp
+from typing import Any
+from weakref import finalize
+
+from oscr_torch import progress
+from oscr_torch.api.arguments import flag, split_options, whole
+from oscr_torch.devices import choose_device
+from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.estimators.catalogue import ESTIMATORS
+from oscr_torch.files import Folder, as_path, read_json
+from oscr_torch.model.settings import MODELS
+from oscr_torch.presets import read_preset
+from oscr_torch.report.terminal import show_progress
+from oscr_torch.simulation.batching import Resources
+from oscr_torch.simulation.cluster import local_cluster
+from oscr_torch.simulation.experiment import Experiment, join_experiments, run_experiment
+from oscr_torch.simulation.export import simulated_study
+from oscr_torch.simulation.job import ExperimentJob
+from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.simulation.shards import FORMAT_VERSION, ShardFolder
+from oscr_torch.study.folder import read_study, write_study
+
+
+def plan_experiment(
+    scenario: str | Mapping[str, Any] | None,
+    models: Sequence[str] | None,
+    standard_errors: bool,
+    seed: int,
+    **options: Any,
+) -> tuple[ExperimentJob, Resources]:
+    if isinstance(scenario, str):
+        preset = read_preset(scenario)
+        values, usual = preset.pop("scenario"), preset.pop("models", None)
+        formula = preset.get("formula", {}) | dict(options.get("formula") or {})
+        return plan_experiment(
+            values, models or usual, standard_errors, seed, **preset | options | {"formula": formula}
+        )
+    settings, resources = split_options(options, without=("model",))
+    truth = Scenario.of(scenario)
+    design = read_study(truth.design)
+    names = (models,) if isinstance(models, str) else tuple(MODELS if models is None else models)
+    if names == MODELS and len(design.transects):
+        names = tuple(name for name in names if name != "nonspatial")
+    for name in names:
+        require_choice("models", name, (*MODELS, *ESTIMATORS))
+    if not names or len(set(names)) < len(names):
+        raise OscrError("models must name each model once, like models=[open,closed].")
+    flag("standard_errors", standard_errors)
+    return ExperimentJob(design, truth, settings, names, standard_errors, whole("seed", seed)), resources
+
+
+def _run(job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool) -> Experiment:
+    experiment = run_experiment(job, count, folder, resources)
+    if saved:
+        worker = job.on(choose_device("cpu"))
+        for replicate in range(saved):
+            write_study(simulated_study(worker, replicate), folder / "studies" / str(replicate + 1))
+    if report:
+        from oscr_torch.report.experiment import report_experiment
+
+        report_experiment(experiment)
+    return experiment
+
+
+def _run_each_share(
+    job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool
+) -> Experiment:
+    """An experiment for each share of transients, in its own folder, and their tables together."""
+    jobs = {
+        share: replace(job, scenario=replace(job.scenario, transients=share)) for share in job.scenario.shares() or ()
+    }
+    jobs[min(jobs)].on(choose_device("cpu"))  # bad settings fail before anything is written
+    ShardFolder(folder).claim(job.identity())
+    parts = {}
+    with local_cluster(resources) as remote, progress.task("Shares of transients", len(jobs)) as advance:
+        for share, own in jobs.items():
+            parts[share] = _run(own, count, saved, folder / f"transients={share:g}", remote, report)
+            advance(1)
+    experiment = join_experiments(parts, folder)
+    if report:
+        from oscr_torch.report.experiment import report_shares
+
+        report_shares(experiment)
+    return experiment
+
+
+@show_progress()
+def simulate(
+    scenario: str | Mapping[str, Any] | None = None,
+    *,
+    replicates: int = 100,
+    models: Sequence[str] | None = None,
+    standard_errors: bool = True,
+    seed: int = 1,
+    out: Folder | None = None,
+    studies: int = 0,
+    **options: Any,
+) -> Experiment:
+    """Simulate data sets from a scenario, fit each model to each, and summarise bias and coverage.
+
+    `scenario` overrides the default values, like `{"n_super": 500, "phi": 0.8}`, or names a preset, like
+    "right_whale", which also says what to fit. `options` are the other keys of `oscr simulate`.
+    With `out`, the tables, figure and TensorBoard events are kept there, and a second call resumes.
+    The first `studies` data sets are also saved as study folders.
+    """
+    job, resources = plan_experiment(scenario, models, standard_errors, seed, **options)
+    count = whole("replicates", replicates, 1)
+    saved = min(whole("studies", studies), count)
+    folder = Path(mkdtemp(prefix="oscr-")) if out is None else as_path(out)
+    with ExitStack() as cleanup:
+        if out is None:
+            cleanup.callback(rmtree, folder, ignore_errors=True)
+        run = _run if job.scenario.shares() is None else _run_each_share
+        experiment = run(job, count, saved, folder, resources, out is not None)
+        finalize(experiment, cleanup.pop_all().close)  # a temporary folder lives as long as the record
+    return experiment
+
+
+def read_experiment(folder: Folder) -> Experiment:
+    """Open the folder of a finished `simulate`."""
+    path = as_path(folder)
+    if read_json(path / "experiment.json", FORMAT_VERSION).get("identity", {}).get("kind") == "design":
+        raise OscrError(f"{path} holds a design study. Its results are in designs.csv.")
+    if not (path / "summary.csv").exists():
+        raise OscrError(f"{path} holds an unfinished experiment. Run its command again to finish it.")
+    return Experiment(path)

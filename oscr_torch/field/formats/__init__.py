@@ -1,0 +1,1 @@
+"""Particular kinds of field file, and the formats of other programs."""

@@ -1,0 +1,1 @@
+"""Positions, map layers, projections and cells."""

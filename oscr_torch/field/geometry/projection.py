@@ -1,0 +1,109 @@
+"""The flat map of a study, in km."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+from pyproj import CRS, Proj, Transformer
+from pyproj.exceptions import CRSError
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.geometry.layers import Layer
+from oscr_torch.field.geometry.positions import WGS84
+
+
+def projected_crs(text: object) -> CRS:
+    try:
+        crs = CRS.from_user_input(text)
+    except CRSError:
+        raise OscrError(f"crs={text} is not known. Give a code like EPSG:32619, or leave it out.") from None
+    if not crs.is_projected:
+        raise OscrError(f"crs={text} is in degrees. Give a projected system, or leave it out to have one chosen.")
+    return crs
+
+
+def middle(longitude: np.ndarray, latitude: np.ndarray) -> tuple[float, float]:
+    """The middle of most of the places, which neither the date line nor a stray fix upsets."""
+    around = np.degrees(np.angle(np.nansum(np.exp(1j * np.radians(longitude)))))
+    east, north = np.nanquantile([(longitude - around + 180) % 360 - 180, latitude], [0.05, 0.95], axis=1).mean(0)
+    return float((around + east + 180) % 360 - 180), float(north)
+
+
+def _unwrapped(shape: shapely.Geometry) -> shapely.Geometry:
+    """An edge from 179 to -179 degrees crosses the date line, and not the whole world."""
+    parts = shapely.get_parts(shape)
+    for place in np.flatnonzero(np.diff(shapely.bounds(parts)[:, ::2]) > 180):
+        outline = parts[place].exterior if parts[place].geom_type == "Polygon" else parts[place]
+        steps = np.abs(np.diff(shapely.get_coordinates(outline)[:, 0]))
+        if ((steps > 180) & (steps < 359.999)).any():
+            parts[place] = shapely.transform(parts[place], lambda xy: xy + [360, 0] * (xy[:, :1] < 0))
+    return shapely.geometrycollections(parts)
+
+
+def _repaired(shapes: np.ndarray) -> np.ndarray:
+    return shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+
+
+@dataclass(frozen=True)
+class Projection:
+    crs: CRS
+
+    @classmethod
+    def around(cls, longitude: float, latitude: float) -> "Projection":
+        """Equal-area, and centred on the study, where distances are true too."""
+        return cls(CRS(f"+proj=laea +lat_0={latitude:.2f} +lon_0={longitude:.2f} +datum=WGS84 +units=m +type=crs"))
+
+    @cached_property
+    def km_per_unit(self) -> float:
+        return self.crs.axis_info[0].unit_conversion_factor / 1000
+
+    def project(self, x: np.ndarray, y: np.ndarray, source: CRS = WGS84) -> np.ndarray:
+        """(point, 2), in km."""
+        return (
+            np.column_stack(Transformer.from_crs(source, self.crs, always_xy=True).transform(x, y)) * self.km_per_unit
+        )
+
+    def unproject(self, xy: np.ndarray, target: CRS = WGS84) -> tuple[np.ndarray, np.ndarray]:
+        return Transformer.from_crs(self.crs, target, always_xy=True).transform(*(xy / self.km_per_unit).T)
+
+    def distortion(self, region: shapely.Geometry) -> float:
+        """The largest relative error of a distance at the region's corners."""
+        factors = Proj(self.crs).get_factors(*self.unproject(shapely.get_coordinates(region.convex_hull)))
+        return float(np.abs(np.array([factors.meridional_scale, factors.parallel_scale]) - 1).max())
+
+    def _window(self, near: shapely.Geometry, crs: CRS) -> shapely.Geometry:
+        box = shapely.box(*near.bounds).buffer(1, join_style="mitre")
+        xy = np.column_stack(self.unproject(shapely.get_coordinates(box.segmentize(box.length / 200)), crs))
+        if not crs.is_geographic:
+            return shapely.box(*xy.min(0), *xy.max(0))
+        xy[:, 0] = np.unwrap(xy[:, 0], period=360)
+        return shapely.union_all(
+            [shapely.box(*(xy.min(0) + turn), *(xy.max(0) + turn)) for turn in np.outer([-360, 0, 360], [1, 0])]
+        )
+
+    def shapes(self, layer: Layer, near: shapely.Geometry | None = None) -> np.ndarray:
+        """A layer's features on this map. `near` first cuts away what is too far off to be projected."""
+        shapes = layer.shapes.copy()
+        if layer.crs.is_geographic:
+            for place in np.flatnonzero(np.diff(shapely.bounds(shapes)[:, ::2]) > 180):
+                shapes[place] = _unwrapped(shapes[place])
+        if near is not None:
+            window = self._window(near, layer.crs)
+            shapes[~shapely.intersects(shapely.envelope(shapes), window)] = None
+            shapes = shapely.intersection(_repaired(shapes), window)
+        # An edge that is straight in one system is curved in another.
+        dense = shapely.segmentize(shapes, 0.02 if layer.crs.is_geographic else 2000)
+        return _repaired(shapely.transform(dense, lambda xy: self.project(xy[:, 0], xy[:, 1], layer.crs)))
+
+    def swap_hint(self, longitude: np.ndarray, latitude: np.ndarray, region: shapely.Geometry) -> np.ndarray:
+        """For positions outside `region`: the slip that would explain each, or an empty text."""
+        hints = np.full(len(longitude), "", dtype=object)
+        slips = {
+            "latitude and longitude look swapped": (latitude, longitude),
+            "the longitude seems to have the wrong sign": (-longitude, latitude),
+            "the latitude seems to have the wrong sign": (longitude, -latitude),
+        }
+        for hint, position in slips.items():
+            hints[(hints == "") & shapely.contains_xy(region, self.project(*position))] = hint
+        return hints

@@ -1,0 +1,101 @@
+"""Occasions as ranges of local days."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.field.tables.dates import read_times
+from oscr_torch.field.tables.source import Reader
+from oscr_torch.field.tables.table import Table
+
+CALENDARS = ("month", "half-month", "week", "year")
+RANGE = {
+    "start": ("start date", "from", "first day", "begin", "deployed", "deploy date", "deployment date", "date in"),
+    "end": (
+        "end date",
+        "to",
+        "last day",
+        "stop",
+        "recovered",
+        "recover date",
+        "retrieved",
+        "retrieval date",
+        "date out",
+    ),
+}
+
+
+def read_range(table: Table, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last day of each row. The two columns settle the order of day and month together."""
+    both = pd.concat([table.cells[[name]].set_axis(["the date"], axis=1) for name in RANGE])
+    times = read_times(Table(table.source, both, notes=table.notes), reader.date_order, "the date")
+    start, end = times.clock.astype("datetime64[D]").reshape(2, -1)
+    table.refuse(np.isnat(start) | np.isnat(end), "the start or the end is missing", "Give both dates.")
+    table.refuse(end < start, lambda row: f"the end, {row['end']}, is before the start", "Correct one of the two.")
+    return start, end
+
+
+@dataclass(frozen=True)
+class Periods:
+    table: pd.DataFrame
+    """occasion, start, end (the last day), then covariates, in time order."""
+
+    @classmethod
+    def of_calendar(cls, kind: str, days: np.ndarray) -> "Periods":
+        """The periods that hold any of `days`."""
+        dates = pd.DatetimeIndex(np.unique(days))
+        whole = dates.to_period({"week": "W", "year": "Y"}.get(kind, "M"))
+        start, end = whole.start_time, whole.end_time.floor("D")
+        if kind == "half-month":
+            late, fifteenth = dates.day > 15, start + pd.Timedelta(days=14)
+            start, end = start.where(~late, fifteenth + pd.Timedelta(days=1)), end.where(late, fifteenth)
+        label = start.strftime({"month": "%Y-%m", "half-month": "%Y-%m-%d", "week": "%G-W%V", "year": "%Y"}[kind])
+        return cls(pd.DataFrame({"occasion": label, "start": start, "end": end}).drop_duplicates(ignore_index=True))
+
+    @classmethod
+    def read(cls, path: Path, reader: Reader) -> "Periods":
+        table = reader.table(
+            path, reader.columns("occasions", RANGE, {"occasion": ("name", "label", "period", "session")})
+        )
+        start, end = read_range(table, reader)
+        order = np.argsort(start, kind="stable")
+        overlaps = np.zeros(len(table), bool)
+        overlaps[order[1:]] = start[order[1:]] <= end[order[:-1]]
+        table.refuse(
+            overlaps, "the dates overlap those of an earlier occasion", "The end day is included: shorten one."
+        )
+        if "occasion" not in table:
+            table = table.with_column("occasion", start.astype(str))
+        table.refuse_repeats(table.labels("occasion").to_frame(), "Give each occasion its own name.")
+        ranges = table.cells.assign(start=start, end=end).iloc[order]
+        reader.account.open(table.source, table.cells.index)
+        return cls(ranges[["occasion", *ranges.columns.drop("occasion")]].reset_index(drop=True))
+
+    def locate(self, days: np.ndarray | pd.Series) -> np.ndarray:
+        """Each day's occasion, counted from 0, or -1."""
+        days = np.asarray(days).astype("datetime64[D]")
+        place = self.from_then_on(days).clip(max=len(self.table) - 1)
+        start, end = (self.table[name].to_numpy("datetime64[D]")[place] for name in RANGE)
+        return np.where((start <= days) & (days <= end), place, -1)
+
+    def from_then_on(self, days: np.ndarray) -> np.ndarray:
+        """The first occasion that is not over by each day, or the number of occasions."""
+        return np.searchsorted(self.table["end"].to_numpy("datetime64[D]"), days.astype("datetime64[D]"))
+
+    def holding(self, days: np.ndarray | pd.Series) -> "Periods":
+        return Periods(self.table[self.table.index.isin(self.locate(days))].reset_index(drop=True))
+
+    def labels(self, places: np.ndarray) -> np.ndarray:
+        """Blank outside the occasions."""
+        return np.append(self.table["occasion"].to_numpy(object), "")[places]
+
+    def occasions(self) -> pd.DataFrame:
+        """A study's occasions.csv. An occasion's year and month are those of its middle day."""
+        start, end = self.table["start"], self.table["end"]
+        centre = (start + (end - start) / 2).dt
+        derived = {"year": centre.strftime("%Y"), "month": centre.strftime("%m")}
+        given = {name.casefold() for name in self.table}
+        table = self.table.assign(**{name: values for name, values in derived.items() if name not in given})
+        return table.assign(start=start.dt.strftime("%Y-%m-%d"), end=end.dt.strftime("%Y-%m-%d"))

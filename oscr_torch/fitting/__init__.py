@@ -1,0 +1,1 @@
+"""Maximising the likelihood of a batch of data sets."""

@@ -1,1 +1,0 @@
-"""Model specification, fitting, derived sizes, intervals and model selection."""

@@ -1,0 +1,1 @@
+"""Describing a model: from settings and formulas to the map from coordinates to parameters."""

@@ -1,0 +1,85 @@
+"""Groups: the classes of animals that have their own entrants, and may have their own rates."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.errors import OscrError, suggestion
+from oscr_torch.field.tables.occasions import natural_key
+from oscr_torch.model.formulas import parse
+from oscr_torch.model.settings import Settings
+
+MOST_GROUPS = 200
+_UNKNOWN = ("unknown", "unk", "?")
+
+
+def group_columns(individuals: pd.DataFrame, candidates: Iterable[Settings]) -> tuple[str, ...]:
+    """The columns of the individuals table that any of the settings name, in `groups` or in a formula."""
+    available = {name.casefold(): name for name in individuals if name not in ("individual", "tagged")}
+    named = set()
+    for settings in candidates:
+        for name in settings.groups:
+            if name.casefold() not in available:
+                raise OscrError(
+                    f"groups: individuals.csv has no covariate {name}.{suggestion(name, available.values())} "
+                    "Name a column of that file."
+                )
+        named |= {name.casefold() for name in settings.groups}
+        named |= {name.casefold() for key, text in settings.formula.items() for name in parse(key, text)[1]}
+    return tuple(name for key, name in available.items() if key in named)
+
+
+def _recorded(individuals: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    values = individuals[columns].copy()
+    for name in values.select_dtypes(exclude="number"):
+        unknown = (*_UNKNOWN, "u") if name.casefold() == "sex" else _UNKNOWN
+        values[name] = values[name].mask(values[name].str.casefold().isin(unknown))
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    table: pd.DataFrame
+    """One row a group. With no columns, there is one group."""
+
+    @classmethod
+    def find(cls, individuals: pd.DataFrame, columns: tuple[str, ...]) -> "Groups":
+        """One group for each combination of values that some animal has."""
+        if not columns:
+            return cls(pd.DataFrame(index=range(1)))
+        table = _recorded(individuals, list(columns)).dropna().drop_duplicates()
+        if not 0 < len(table) <= MOST_GROUPS:
+            raise OscrError(
+                f"individuals.csv: the animals seen have {len(table)} different values of {', '.join(columns)}, and a model "
+                f"needs 1 to {MOST_GROUPS}. Fill in missing values, or round a measurement more coarsely."
+            )
+        rows = sorted(table.itertuples(index=False), key=lambda row: [natural_key(str(value)) for value in row])
+        return cls(pd.DataFrame(map(tuple, rows), columns=table.columns))
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(
+            ", ".join(value if isinstance(value, str) else f"{name} {value:g}" for name, value in row.items())
+            for _, row in self.table.iterrows()
+        )
+
+    def candidates(self, individuals: pd.DataFrame) -> np.ndarray:
+        """For each animal and group, whether the group agrees with all that is known of the animal."""
+        values = _recorded(individuals, list(self.table.columns))
+        possible = np.ones((len(values), len(self)), dtype=bool)
+        for name in self.table:
+            own = values[name].to_numpy()[:, None]
+            possible &= pd.isna(own) | (own == self.table[name].to_numpy())
+        if not possible.any(1).all():
+            animal = individuals["individual"].to_numpy()[~possible.any(1)][0]
+            raise OscrError(
+                f"individuals.csv: {animal} has a missing value, and no fully described animal shares its other values. "
+                f"Fill in {', '.join(self.table)} for it, or merge rare categories."
+            )
+        return possible

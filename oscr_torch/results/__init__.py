@@ -1,0 +1,1 @@
+"""What follows from a fit: errors, posteriors, warnings, rankings, and its folder."""

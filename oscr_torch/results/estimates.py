@@ -1,0 +1,199 @@
+"""Estimates with standard errors and intervals, for a batch of fits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from oscr_torch.fitting.maximise import Optimum
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.model.model import Model
+from oscr_torch.model.predictors import BOUNDARY
+from oscr_torch.optimize.curvature import DIFFERENCE_STEP, Covariance
+from oscr_torch.results.quantities import (
+    Quantity,
+    coefficients,
+    label_rows,
+    quantities,
+    realised_rows,
+    stack_values,
+)
+
+Z = 1.959963984540054
+"""The 97.5% point of the normal distribution: all intervals are 95%."""
+
+
+class Note(IntEnum):
+    NONE = 0
+    BOUNDARY = 1
+    NOT_IDENTIFIABLE = 2
+    FIXED = 3
+    NOT_SURVEYED = 4
+    NOT_ESTIMABLE = 5
+
+
+NOTES = np.array(["", "boundary", "not identifiable", "fixed", "not surveyed", "not estimable"], dtype=object)
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Each array is (batch, row of `labels`). What was not or could not be computed is NaN, and `note` says why."""
+
+    labels: pd.DataFrame
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    note: np.ndarray
+
+    def rows(self, places: list[int]) -> "Estimates":
+        arrays = (self.estimate, self.se, self.lower, self.upper, self.note)
+        return Estimates(self.labels.iloc[places], *(values[:, places] for values in arrays))
+
+    def table(self) -> pd.DataFrame:
+        """Long form: all rows of the first fit, then of the second, and so on."""
+        labels = self.labels.drop(columns="link").iloc[np.tile(np.arange(len(self.labels)), len(self.estimate))]
+        columns = {name: getattr(self, name).ravel() for name in ("estimate", "se", "lower", "upper")}
+        return labels.reset_index(drop=True).assign(**columns, note=NOTES[self.note.ravel()])
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """(batch, output, coordinate), by forward differences in batches."""
+    batch, size = x.shape
+    shifts = pad(torch.eye(size, dtype=x.dtype, device=x.device), (0, 0, 1, 0)) * DIFFERENCE_STEP
+    parts = shifts.split(max(16, 4096 // size) if batch == 1 else max(1, 4096 // batch))
+    values = torch.cat([function((x[:, None] + part).flatten(0, 1)).unflatten(0, (batch, -1)) for part in parts], 1)
+    return (values[:, 1:] - values[:, :1]).mT / DIFFERENCE_STEP
+
+
+def wald_interval(estimate: np.ndarray, se: np.ndarray, link: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Symmetric on the link scale."""
+    with np.errstate(all="ignore"):
+        factor = np.exp(Z * se / estimate)
+        odds_factor = np.exp(Z * se / (estimate * (1 - estimate)))
+        odds_against = (1 - estimate) / estimate
+        scales = [link == "log", link == "logit"]
+        lower = np.select(scales, [estimate / factor, 1 / (1 + odds_against * odds_factor)], estimate - Z * se)
+        upper = np.select(scales, [estimate * factor, 1 / (1 + odds_against / odds_factor)], estimate + Z * se)
+    return lower, upper
+
+
+def unseen_interval(estimate: np.ndarray, se: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Log-normal on the animals not seen, so that the lower limit is never below those that were."""
+    unseen = np.maximum(estimate - seen, 1e-12)
+    factor = np.exp(Z * np.sqrt(np.log1p((se / unseen) ** 2)))
+    return seen + unseen / factor, seen + unseen * factor
+
+
+def _numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def _errors(
+    labels: pd.DataFrame,
+    estimate: np.ndarray,
+    slopes: Tensor | None,
+    covariance: Covariance | None,
+    extra: Tensor | float = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Standard errors and notes. `extra` is variance that would remain if the parameters were known."""
+    link = labels["link"].to_numpy()
+    boundary = (link == "logit") & (np.minimum(estimate, 1 - estimate) < BOUNDARY)
+    counts = labels["parameter"].isin(["N", "N_super", "arrivals", "returns"]).to_numpy()
+    boundary |= counts & (link == "log") & (estimate < BOUNDARY)
+    note, se = np.where(boundary, Note.BOUNDARY, Note.NONE), np.full_like(estimate, np.nan)
+    if slopes is not None and covariance is not None:
+        variance, determined = covariance.variance(slopes)
+        note[~_numpy(determined) & ~boundary & np.isfinite(estimate)] = Note.NOT_IDENTIFIABLE
+        se = np.where(note == Note.NONE, _numpy((variance + extra).sqrt()), np.nan)
+    return se, note
+
+
+def least_sizes(model: Model, histories: Histories) -> np.ndarray:
+    """The animals seen, for each row of `realised_rows`. One of unknown group counts only toward the total."""
+    seen, member = pad(histories.seen().double(), (0, 1), value=1.0), histories.membership()
+    everyone = stack_values(realised_rows(model, member.mT @ seen)).round()
+    certain = realised_rows(model, member.floor().mT @ seen)
+    return np.where(label_rows(certain)["group"] == "", _numpy(everyone), _numpy(stack_values(certain)))
+
+
+class Uncertainty:
+    """Everything that one pass over the curvature of the likelihood gives."""
+
+    def __init__(self, optimum: Optimum, standard_errors: bool = True) -> None:
+        self.optimum, self.model = optimum, optimum.model
+        _, groups, occasions = optimum.objective.data.seen.shape
+        self._tilt_shape = (groups, occasions + 1)
+        self._point = pad(optimum.x, (0, groups * (occasions + 1)))
+        self._rows = optimum.objective.curvature(self._point) if standard_errors else None
+        self.covariance = None if self._rows is None else Covariance.of(self._rows[:, :, : self.model.size])
+
+    def delta(self, function: Callable[[Tensor], list[Quantity]], boundary: Tensor | None = None) -> Estimates:
+        """Estimates of any functions of the coordinates, by the delta method."""
+        x = self.optimum.x
+        found = function(x)
+        labels, estimate = label_rows(found), _numpy(stack_values(found)).copy()
+        slopes = None if self.covariance is None else jacobian(lambda at: stack_values(function(at)), x)
+        se, note = _errors(labels, estimate, slopes, self.covariance)
+        if boundary is not None:
+            note[_numpy(boundary)] = Note.BOUNDARY
+        # What stays exactly the same after an irregular step in every coordinate depends on none.
+        step = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sin() / 10
+        note[estimate == _numpy(stack_values(function(x + step)))] = Note.FIXED
+        se[note != Note.NONE] = np.nan
+        return Estimates(labels, estimate, se, *wald_interval(estimate, se, labels["link"].to_numpy()), note)
+
+    def coefficients(self) -> Estimates:
+        model, x = self.model, self.optimum.x
+        boundary = [
+            predictor.terms_on_boundary(x[:, model.places[name]]) for name, predictor in model.predictors.items()
+        ]
+        return self.delta(lambda at: coefficients(model, at), torch.cat(boundary, 1))
+
+    def _per_row(self, by_tilt: Tensor) -> Tensor:
+        """Turn a last axis over the flattened tilt into one over the reported rows."""
+        rows = stack_values(realised_rows(self.model, by_tilt.reshape(-1, *self._tilt_shape)))
+        return rows.view(*by_tilt.shape[:-1], rows.shape[1])
+
+    def realised(self, histories: Histories) -> Estimates:
+        """The numbers of animals really there: cumulants of the tilted likelihood (see `log_likelihood`)."""
+        objective, size = self.optimum.objective, self.model.size
+        mean = -objective.without_records()(self._point)[1][:, size:]
+        found = realised_rows(self.model, mean.unflatten(1, self._tilt_shape))
+        labels, floor = label_rows(found), least_sizes(self.model, histories)
+        estimate = np.maximum(_numpy(stack_values(found)), floor)
+
+        slopes, spread = None, mean.new_zeros(())
+        if self._rows is not None:
+            slopes = -self._per_row(self._rows[:, :, size:]).mT
+            directions = self._per_row(torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)).T
+            changes = objective.gradient_changes(self._point, pad(directions, (size, 0)), observing=False)
+            spread = -(changes[:, :, size:] * directions).sum(-1).clamp(max=0)
+        se, note = _errors(labels, estimate, slopes, self.covariance, spread)
+        empty = estimate < BOUNDARY
+        se[empty], note[empty] = np.nan, Note.BOUNDARY
+        return Estimates(labels, estimate, se, *unseen_interval(estimate, se, floor), note)
+
+    def estimates(self, histories: Histories, brief: bool = False) -> Estimates:
+        """All rows of estimates.csv."""
+        both = join([self.delta(lambda at: quantities(self.model, at, brief)), self.realised(histories)])
+        if "N" in self.model.predictors:
+            surveyed = _numpy(self.model.survey.surveys.any(1))
+            idle = both.labels["occasion"].isin(np.array(self.model.design.occasions)[~surveyed])
+            idle = (idle & both.labels["parameter"].isin(["N", "N_realised", "density"])).to_numpy()
+            for values in (both.estimate, both.se, both.lower, both.upper):
+                values[:, idle] = np.nan
+            both.note[:, idle] = Note.NOT_SURVEYED
+        return both
+
+
+def join(parts: list[Estimates]) -> Estimates:
+    arrays = (
+        np.hstack([getattr(part, name) for part in parts]) for name in ("estimate", "se", "lower", "upper", "note")
+    )
+    return Estimates(pd.concat([part.labels for part in parts], ignore_index=True), *arrays)

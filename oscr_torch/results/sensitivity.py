@@ -1,0 +1,105 @@
+"""Refitting a prepared study over wider buffers and finer cells, to see where the estimates settle."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from oscr_torch import progress
+from oscr_torch.errors import OscrError
+from oscr_torch.field.geometry.grid import StateSpace, cell_tables
+from oscr_torch.results.fit import Fit, Fitter
+from oscr_torch.study.study import Study
+
+SETTLED = 0.02
+"""Estimates have settled once no wider buffer, or finer cell, moves them by more than this share."""
+JUDGED = ("density", "sigma")
+_GRID = ("buffer_km", "shore_m", "cell_km2", "shape", "land_km")
+
+
+def can_regrid(fit: Fit) -> bool:
+    study = fit.study
+    has_grid = isinstance(study.info.get("grid"), dict) and set(_GRID) <= set(study.info["grid"])
+    return has_grid and set(study.outline["part"]) == {"area", "land"} and fit.settings["model"] != "nonspatial"
+
+
+def regridded(study: Study, buffer_km: float, cell_km2: float) -> Study:
+    """The same sightings and detectors, in new cells. Each takes its covariates from the nearest old one."""
+    grid, outline = study.info["grid"], study.outline.set_index("part")["wkt"]
+    space = StateSpace(shapely.from_wkt(outline["area"]), shapely.from_wkt(outline["land"]), buffer_km, grid["shore_m"])
+    cells, shapes = cell_tables(space.cut(cell_km2, grid["shape"]))
+    nearest = study.cells.iloc[KDTree(study.cells[["x", "y"]]).query(cells[["x", "y"]])[1]].reset_index(drop=True)
+    links = pd.DataFrame({"new": cells["cell"], "cell": nearest["cell"]})
+    varying = links.merge(study.cell_covariates).drop(columns="cell").rename(columns={"new": "cell"})
+    return replace(study, cells=nearest.assign(**cells), cell_shapes=shapes, cell_covariates=varying)
+
+
+def _summary(fit: Fit) -> dict[str, float | bool]:
+    totals = fit.estimates.replace({"parameter": {"sigma_move": "sigma"}}).query("group == '' or parameter == 'sigma'")
+    means, area = totals.groupby("parameter")["estimate"].mean(), fit.study.cells["area"].sum()
+    sizes = {name: float(means.get(name, np.nan)) for name in ("N_super", "N", *JUDGED)}
+    closed = fit._data.fit(fit._optimum.model.variant(model="closed"))
+    by_occasion = closed.model.values("N", closed.x).sum(1)[0, closed.model.survey.surveys.any(1)]
+    sizes["closed_density"] = float(by_occasion.mean()) / area if closed.converged else np.nan
+    return {"cells": len(fit.study.cells), "area": area} | sizes | {"nll": fit.nll, "converged": fit.converged}
+
+
+def _moves(rows: pd.DataFrame, columns: Sequence[str]) -> list[float]:
+    """From each row, the largest relative change in any later one."""
+    values = rows[list(columns)].to_numpy()
+    return [np.abs(values[place:] / values[place] - 1).max() for place in range(len(rows))]
+
+
+def _verdict(rows: pd.DataFrame, key: str, redrawn: bool) -> str | None:
+    """`rows` starts with the study as it is."""
+    if len(rows) < 2 or (moves := _moves(rows, JUDGED))[0] <= SETTLED:
+        return None
+    start = f"Density or sigma moves by {moves[0]:.0%} with {'a wider buffer' if key == 'buffer_km' else 'finer cells'}"
+    if key == "buffer_km" and redrawn and _moves(rows, ["closed_density"])[0] <= SETTLED:
+        return (
+            f"{start}, though closed_density has settled, so the buffer is wide enough for detection. Centres that are redrawn "
+            "roam the whole state space, which makes its extent part of the model. Choose it from what is known of the "
+            "animals' range, and report it with the estimates."
+        )
+    settled = next(place for place, move in enumerate(moves) if move <= SETTLED)
+    if settled == len(rows) - 1:
+        return f"{start}, and has not settled by {key}={rows[key].iloc[-1]:g}. Prepare the study with that, and check again."
+    return f"{start}, and settles at {key}={rows[key].iloc[settled]:g}. Prepare the study again with that."
+
+
+def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each buffer and cell size tried, and what they show."""
+    study, model, grid = fit.study, fit._optimum.model, fit.study.info["grid"]
+    base = {key: float(grid[key]) for key in ("buffer_km", "cell_km2")}
+    step = min(_summary(fit)["sigma"], (grid["land_km"] - base["buffer_km"]) / 3)
+    trials = [("buffer_km", base["buffer_km"] + float(f"{step:.2g}") * steps) for steps in (1, 2, 3)]
+    trials *= not len(study.transects)  # there the cells bound the animals' movement, and are part of the model
+    trials += [("cell_km2", base["cell_km2"] / parts) for parts in (2, 4)]
+    rows, warnings = [{"varied": key} | base | _summary(fit) for key in dict(trials)], []
+    with progress.task("Other buffers and cells", len(trials)) as advance:
+        for key, value in trials:
+            try:
+                fitter = Fitter(regridded(study, **base | {key: value}), [model.settings], model.design.device)
+                rows.append(
+                    {"varied": key} | base | {key: value} | _summary(fitter.fit(model.settings, standard_errors=False))
+                )
+            except OscrError as error:
+                warnings.append(f"{key}={value:g} was not tried: {error}")
+            advance(1)
+    table = pd.DataFrame(rows).sort_values("varied", kind="stable", ignore_index=True)
+    warnings += [
+        f"The fit with {row.varied}={getattr(row, row.varied):g} did not converge."
+        for row in table.itertuples()
+        if not row.converged
+    ]
+    redrawn = not model.form.closed and model.settings.centres != "static"
+    verdicts = (_verdict(own, key, redrawn) for key, own in table[table["converged"]].groupby("varied"))
+    warnings += filter(None, verdicts)
+    if {"density", "use"} & set(model.settings.formula):
+        warnings.append(
+            "New cells take the covariates of the nearest old cell. For real ones, prepare the study again."
+        )
+    return table, warnings

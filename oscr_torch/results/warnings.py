@@ -1,0 +1,130 @@
+"""What a reader of a fit has to be told, in plain words."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+from scipy.spatial import KDTree
+
+from oscr_torch.fitting.maximise import Optimum, Outcome
+from oscr_torch.likelihood.data import UNKNOWN, Histories
+from oscr_torch.likelihood.total import usable_states
+from oscr_torch.model.model import Model, tag_terms
+from oscr_torch.model.tensors import seen_animals
+from oscr_torch.study.shapes import cell_spacing
+from oscr_torch.study.study import Study
+
+
+def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
+    spacing = cell_spacing(study.cells, 0.9)  # not the median, which cells clipped by a coast pull down
+    reach = KDTree(study.detectors[["x", "y"]]).query(study.cells[["x", "y"]])[0].max() + spacing / 2
+    # With transects, animals never leave the cells, so there is no buffer to be too small.
+    if reach < 3 * sigma.max() and not len(study.transects):
+        yield (
+            f"The buffer is small: the cells reach {reach:.3g} from the detectors, {reach / sigma.max():.1f} times sigma "
+            f"({sigma.max():.3g}). Unless the habitat ends there, animals centred farther out can be seen, and the estimates "
+            "depend on the buffer. Widen it to 3 or 4 times sigma."
+        )
+    if spacing > sigma.min():
+        yield (
+            f"The cells are coarse: their centres are {spacing:.3g} apart, more than {sigma.name} ({sigma.min():.3g}). "
+            "Use smaller cells, and see whether the estimates move."
+        )
+
+
+def _distances(model: Model) -> Iterator[str]:
+    sightings, functions = model.design.study.sightings, model.settings.detection
+    if not isinstance(functions, Mapping):
+        return
+    metres = {"km": 1000, "m": 1}.get(model.design.study.info.get("length_unit", ""))
+    if metres and (usual := metres * sightings["distance"].median()) < 20:
+        yield (
+            f"Half of the sightings are within {usual:.2g} m of the lines. If they have the observer's position and not the "
+            "animal's, the estimates are wrong: prepare the study without transects=true."
+        )
+    # A half-normal distance is over 7 times the median about once in 400,000 sightings.
+    limit = 7 * sightings.groupby("platform")["distance"].transform("median")
+    if len(far := sightings[(sightings["distance"] > limit) & (sightings["platform"].map(functions) == "half_normal")]):
+        worst = far.loc[far["distance"].idxmax()]
+        yield (
+            f"{len(far)} sightings are too far from the lines for half-normal detection, such as {worst['individual']} on "
+            f"survey {worst['survey']}, at {worst['distance']:.3g}. Check their positions; then set a truncation, or use "
+            "detection=hazard_rate."
+        )
+
+
+def _tags(model: Model, histories: Histories) -> Iterator[str]:
+    study, terms = model.design.study, tag_terms(model.settings)
+    if model.form.telemetry:
+        used = int((usable_states(histories, model.form).known != UNKNOWN).sum())
+        if left_out := len(study.states) - used:
+            never = study.states[~study.states["individual"].isin(study.encounters["individual"])]
+            yield (
+                f"{left_out} of {len(study.states)} known states were left out, as the survey did not sample them: "
+                f"{len(never)} of {never['individual'].nunique()} animals never seen, and {left_out - len(never)} from "
+                "before an animal's first sighting."
+            )
+    if terms or model.form.imperfect:
+        animals = seen_animals(study)
+        stated = animals["individual"][animals["tagged"].notna()] if "tagged" in animals else []
+        if guessed := len(set(study.states["individual"]) & set(animals["individual"]) - set(stated)):
+            yield (
+                f"{guessed} animals have known states but no tagging occasion, so their first known state was taken as it. "
+                "Give a tagged column in individuals.csv to be exact."
+            )
+    if "ever_tagged" in terms:
+        yield (
+            "ever_tagged finds an effect even where there is none, because animals that stay are the ones that get "
+            "tagged. Use tagged, which starts at the tagging occasion."
+        )
+    if terms and not model.form.composite:
+        yield "With a tag effect, N is the number expected had no animal been tagged. N_realised is the number there."
+
+
+def _notes(estimates: pd.DataFrame) -> Iterator[str]:
+    advice = {
+        "boundary": "on the boundary (0 or 1), so without a standard error. This is common; intervals=profile gives limits",
+        "not identifiable": "not identifiable: other values fit as well, so do not use them. Simplify the formulas",
+    }
+    for note, text in advice.items():
+        if len(counts := estimates["parameter"][estimates["note"] == note].value_counts(sort=False)):
+            yield f"Some estimates ({', '.join(f'{count} of {name}' for name, count in counts.items())}) are {text}."
+
+
+def fit_warnings(
+    optimum: Optimum, histories: Histories, estimates: pd.DataFrame, centre_test: dict | None
+) -> Iterator[str]:
+    model = optimum.model
+    if not optimum.converged.all():
+        yield (
+            f"The fit did not converge ({Outcome(int(optimum.outcome)).label}), so do not use its estimates. "
+            "Try simpler formulas, such as formula.phi=1 formula.eta=1."
+        )
+    if centre_test and centre_test["p_value"] < 0.05:
+        p_value = "p < 0.001" if centre_test["p_value"] < 0.001 else f"p = {centre_test['p_value']:.3f}"
+        yield (
+            "The data reject centres=independent: animals are seen again near where they were seen before "
+            f"(correlation {centre_test['correlation']:.2f} over {centre_test['pairs']} pairs of sightings, {p_value}). "
+            + (
+                "Run likelihood=full centres=fidelity instead."
+                if model.form.composite
+                else "N_super is then too low, often by a tenth or more. Run centres=fidelity instead."
+            )
+        )
+    if model.form.composite:
+        yield (
+            "likelihood=composite reproduces the published method. It uses the sightings twice, so its N_super is biased "
+            "and its standard errors are only nominal. Prefer likelihood=full."
+        )
+    if model.settings.spatial:
+        name = "sigma_move" if model.survey.passes else "sigma"
+        yield from _state_space(model.design.study, estimates["estimate"][estimates["parameter"] == name].rename(name))
+    yield from _distances(model)
+    if unknown := int((histories.groups.sum(-1) > 1).sum()):
+        yield (
+            f"{unknown} animals are of unknown {', '.join(model.design.groups.table)}. The fit assumes that every group "
+            "is equally likely to have this recorded."
+        )
+    yield from _tags(model, histories)
+    yield from _notes(estimates)
+    yield from model.notes
+    yield from model.design.study.notes
