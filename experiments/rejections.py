@@ -8,7 +8,7 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from oscr_torch.api.simulating import plan_experiment
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.results.centre_test import centre_test

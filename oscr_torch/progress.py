@@ -1,5 +1,6 @@
 """Progress of long work. The library reports it; whoever is listening shows it."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
@@ -8,6 +9,7 @@ Advance = Callable[[int], None]
 Display = Callable[[str, int], AbstractContextManager[Advance]]
 
 _display: ContextVar[Display | None] = ContextVar("display", default=None)
+_said: set[str] = set()
 
 
 @contextmanager
@@ -28,3 +30,14 @@ def task(description: str, total: int) -> Iterator[Advance]:
         return
     with display(description, total) as advance, showing(None):
         yield advance
+
+
+def notice(text: str) -> None:
+    """Say something about how the work is being done, once."""
+    if text not in _said:
+        _said.add(text)
+        print(text, file=sys.stderr)
+
+
+def forget_notices() -> None:
+    _said.clear()

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy.stats import binom
 
 BEFORE, PRESENT, AWAY = range(3)
@@ -16,8 +17,9 @@ class BruteForce:
         self.groups, self.occasions = model.design.groups.table, list(model.design.occasions)
         self.T, self.area = len(self.occasions), self.study.cells["area"].to_numpy()
         self.cell_xy = self.study.cells[["x", "y"]].to_numpy()
-        values = vars(model.dynamics(x)).items()
-        self.p = SimpleNamespace(**{name: None if value is None else value[0].numpy() for name, value in values})
+        population = model.population(x) if model.form.closed else model.dynamics(x)
+        values = vars(population) | (vars(population.tags) if population.tags else {}) | {"n_present": model.sizes(x)}
+        self.p = SimpleNamespace(**{name: own[0].numpy() for name, own in values.items() if torch.is_tensor(own)})
         self.read_detection(model, x)
 
     def by_detector(self, table, column):

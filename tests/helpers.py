@@ -4,19 +4,22 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 
 from oscr_torch import read_study
 from oscr_torch.cli.main import main
+from oscr_torch.hardware import Hardware
 from oscr_torch.model.settings import Settings
-from oscr_torch.results.fit import Fitter
+from oscr_torch.results.fitter import Fitter
 from oscr_torch.simulation import export
 from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.scenario import Scenario
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests/data"
-CPU = torch.device("cpu")
+CPU, PLAIN = Hardware("cpu").engine(), Hardware("cpu", "torch").engine()
+ENGINES = pytest.mark.parametrize("engine", [CPU, PLAIN], ids=["fused", "plain"])
 
 # Small enough to enumerate, with one of everything: an unvisited detector, an unknown sex, a state before the first
 # sighting, a tag fitted without a sighting, a silent tag, and a tagged animal never seen.
@@ -54,10 +57,10 @@ def write_tables(folder, tables):
     return folder
 
 
-def model_at_random(study, seed=0, **settings):
+def model_at_random(study, seed=0, engine=CPU, **settings):
     """A model, its objective for the study, and an arbitrary point."""
     settings = Settings(**settings)
-    fitter = Fitter(study, [settings], CPU)
+    fitter = Fitter(study, [settings], engine)
     model = fitter.model(settings)
     x = torch.tensor(np.random.default_rng(seed).uniform(0.3, 1.1, (1, model.size)))
     x[:, : model.detection_size] /= 3
@@ -65,10 +68,10 @@ def model_at_random(study, seed=0, **settings):
     return model, fitter.data, x
 
 
-def worker_for(scenario, models=("open",), device=CPU, seed=1, **settings):
+def worker_for(scenario, models=("open",), engine=CPU, seed=1, **settings):
     scenario = Scenario.of(scenario)
     return ExperimentJob(read_study(scenario.design), scenario, Settings(**settings), tuple(models), True, seed).on(
-        device
+        engine
     )
 
 

@@ -9,7 +9,8 @@ from helpers import worker_for
 from pytest import approx
 
 from oscr_torch.fitting import objective as objective_module
-from oscr_torch.fitting.maximise import DataSets, Outcome, maximise
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.fitting.maximise import Outcome, maximise
 from oscr_torch.likelihood import encounters
 from oscr_torch.model.settings import MODELS
 from oscr_torch.results.estimates import Note, Uncertainty

@@ -106,7 +106,7 @@ def test_jolly_seber_errors_match_the_spread_of_estimates():
         "p": 1 - np.exp(-np.exp(-0.5)),
         "B": simulated.entered.diff()[:, 1:-1],
     }
-    for name, found in jolly_seber(Captures.of(simulated.histories.seen())).items():
+    for name, found in jolly_seber(Captures.of(simulated.histories.seen)).items():
         errors = found.estimate - np.asarray(truth[name])
         assert (np.abs(errors.mean(0)) < 0.2 * errors.std(0)).all()
         assert found.se.mean(0) == approx(errors.std(0), rel=0.12)
@@ -233,7 +233,7 @@ def test_classic_and_spatial_models_share_their_data(small_scenario, tmp_path):
 def test_heterogeneity_is_logit_normal_and_lifelong():
     scenario = {"design": "one_site", "n_super": 40_000, "alpha_first": 1, "phi": 1, "beta0": np.log(np.log(2))}
     process = worker_for(scenario | {"heterogeneity": 1.6}, ["m0"]).process
-    times = Captures.of(simulate_batch(process, 1, [0]).histories.seen()).frequencies()[0].numpy()
+    times = Captures.of(simulate_batch(process, 1, [0]).histories.seen).frequencies()[0].numpy()
     p = 1 / (1 + np.exp(-1.6 * norm.ppf((np.arange(2000) + 0.5) / 2000)))
     expected = [40_000 * ways * np.mean(p**k * (1 - p) ** (5 - k)) for k, ways in enumerate([5, 10, 10, 5, 1], 1)]
     assert times == approx(expected, rel=0.04)

@@ -74,7 +74,7 @@ def test_designs_share_their_luck(scenario):
     assert torch.equal(plain.present[..., :3], shorter.present)
     assert torch.equal(plain.histories.count, more_tags.histories.count)
     assert (more_tags.histories.tagged <= plain.histories.tagged).all()
-    assert (more_trips.histories.seen().sum(1) >= plain.histories.seen().sum(1)).all()
+    assert (more_trips.histories.seen.sum(1) >= plain.histories.seen.sum(1)).all()
 
 
 def test_more_trips_and_longer_trips_are_kept_apart(scenario):

@@ -12,8 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import oscr_torch
-from oscr_torch.devices import choose_device
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.hardware import choose_device
 from oscr_torch.model.settings import MODELS
 from oscr_torch.optimize.lbfgs import Stopping, minimise
 from oscr_torch.simulation.simulator import simulate_batch

@@ -1,19 +1,16 @@
 """Every likelihood against enumeration of paths, and its gradient against differences."""
 
 from dataclasses import replace
-from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from brute_force import PRESENT, BruteForce
-from helpers import model_at_random, simulated_study, write_tables
+from helpers import ENGINES, model_at_random
 from pytest import approx
 
 from oscr_torch.fitting.maximise import Optimum
-from oscr_torch.likelihood.anchors import Anchors
-from oscr_torch.likelihood.segments import Segments
-from oscr_torch.likelihood.tracks import Tracks
+from oscr_torch.likelihood.layouts import Animals, Counts
 from oscr_torch.results import posterior
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.discrepancies import expected_histories
@@ -68,36 +65,35 @@ def complete(tiny):
     return replace(tiny, individuals=individuals)
 
 
+@ENGINES
 @pytest.mark.parametrize("case", [*CASES, *SEGMENT_CASES])
-def test_value_and_gradient(case, tiny, complete):
-    model, data, x = model_at_random(tiny if case in CASES else complete, **(CASES | SEGMENT_CASES)[case])
+def test_value_and_gradient(case, engine, tiny, complete):
+    model, data, x = model_at_random(
+        tiny if case in CASES else complete, engine=engine, **(CASES | SEGMENT_CASES)[case]
+    )
     objective = data.objective(model)
     assert -objective.value(x).item() == approx(BruteForce(model, x).log_likelihood(), rel=1e-11)
     assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
 
 
+@ENGINES
 @pytest.mark.parametrize(
-    ("settings", "layout"),
-    [
-        ({"model": "open"}, Segments),
-        ({"model": "telemetry", "formula": {"phi": "occasion+tagged"}}, Segments),
-        ({"model": "no_return", "centres": "static"}, Anchors),
-        ({"model": "telemetry", "centres": "fidelity"}, Anchors),
-    ],
+    "settings",
+    [{"model": "open"}, {"model": "nonspatial"}, {"model": "telemetry", "formula": {"phi": "occasion+tagged"}}],
 )
-def test_the_shortcuts_agree_with_the_forward_algorithm(cape_cod, settings, layout):
-    model, data, x = model_at_random(cape_cod, **settings)
-    x[:, model.places["sigma"]] += 2.3
-    segments, forward = data.objective(model), data.objective(model, whole=True)
-    assert isinstance(segments.data.histories, layout)
-    assert isinstance(forward.data.histories, Tracks)
-    for quick, plain in zip(segments(x), forward(x), strict=True):
-        torch.testing.assert_close(quick, plain, rtol=1e-10, atol=1e-9)
+def test_counts_agree_with_the_forward_algorithm(cape_cod, settings, engine):
+    model, data, x = model_at_random(cape_cod, engine=engine, **settings)
+    x[:, model.places.get("sigma", slice(0))] += 2.3
+    counted, forward = data.objective(model), data.objective(model, by_animal=True)
+    assert isinstance(counted.data, Counts)
+    assert isinstance(forward.data, Animals)
+    torch.testing.assert_close(counted(x), forward(x), rtol=1e-10, atol=1e-9)
 
 
-@pytest.mark.parametrize("case", ["telemetry", "fidelity by sex", "walk", "everything"])
-def test_posteriors_and_realised_sizes(case, tiny):
-    model, data, x = model_at_random(tiny, **CASES[case])
+@ENGINES
+@pytest.mark.parametrize("case", ["telemetry", "fidelity by sex", "static by sex", "walk", "everything"])
+def test_posteriors_and_realised_sizes(case, engine, tiny):
+    model, data, x = model_at_random(tiny, engine=engine, **CASES[case])
     brute, objective = BruteForce(model, x), data.objective(model)
     optimum = Optimum(objective, x, objective.value(x), torch.ones(1), torch.ones(1))
     seen = [[count / brute.mass(animal) for count in brute.counts(animal)] for animal in brute.animals()]
@@ -106,7 +102,7 @@ def test_posteriors_and_realised_sizes(case, tiny):
 
     states = posterior.state_probabilities(optimum, data)
     assert states[["before", "present", "away"]].to_numpy() == approx(by_state.reshape(-1, 3), abs=1e-10)
-    density = posterior.realised_density(optimum).query("group == ''")
+    density = posterior.realised_density(optimum, data).query("group == ''")
     assert density["animals"].to_numpy() == approx((by_cell.sum(0) + unseen_by_cell).ravel())
 
     uncertainty = Uncertainty(optimum)
@@ -138,25 +134,7 @@ def test_expected_gaps_and_animals_seen_once(case, tiny):
 def test_a_sighting_far_from_every_cell_keeps_a_finite_gradient(tiny):
     model, data, x = model_at_random(tiny)
     x[:, model.places["sigma"]] = np.log(0.02)  # exp(-d^2 / 2 sigma^2) is then far below the smallest float
-    for whole in (False, True):
-        nll, gradient = data.objective(model, whole)(x)
+    for by_animal in (False, True):
+        nll, gradient = data.objective(model, by_animal)(x)
         assert 2000 < nll.item() < np.inf
         assert gradient.isfinite().all()
-
-
-def test_many_detectors_take_the_sparse_path_to_the_same_answer(tmp_path):
-    places = [(x, y) for x in range(24) for y in range(24)]
-    detectors = places[::5]
-    tables = {
-        "cells": "cell,x,y,area\n" + "".join(f"{x}_{y},{x},{y},1\n" for x, y in places),
-        "detectors": "detector,x,y\n" + "".join(f"{x}_{y},{x},{y}\n" for x, y in detectors),
-        "effort": "occasion,detector,surveys\n" + "".join(f"{t},{x}_{y},3\n" for t in (1, 2) for x, y in detectors),
-    }
-    study = simulated_study(
-        {"design": str(write_tables(tmp_path, tables)), "sigma": 2, "alpha_first": 0.6, "beta0": -2}
-    )
-    model, data, x = model_at_random(study)
-    with mock.patch("torch.sparse.mm", wraps=torch.sparse.mm) as sparse:
-        quick = data.objective(model)(x)
-    assert sparse.call_count == 4
-    torch.testing.assert_close(quick, data.objective(model, whole=True)(x), rtol=1e-10, atol=1e-8)

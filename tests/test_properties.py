@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from oscr_torch import classic, fit, read_fit, read_study
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.study.checks import check_frames
 from oscr_torch.study.folder import write_study

@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, DATA, value
+from helpers import CPU, DATA, ENGINES, PLAIN, value
 from pytest import approx
 
 from oscr_torch import read_study
 from oscr_torch.model.settings import Settings
-from oscr_torch.results.fit import Fitter
+from oscr_torch.results.fitter import Fitter
 from oscr_torch.results.selection import candidate
 
 CAPE_COD = json.loads((DATA / "cape_cod_answers.json").read_text())["fits"]
@@ -29,9 +29,9 @@ def check(fitter, expected):
     assert {"beta0", "N"} <= set(interior["parameter"])
 
 
-@pytest.fixture(scope="module")
-def fitter(cape_cod):
-    return Fitter(cape_cod, [Settings()], CPU)
+@pytest.fixture(scope="module", params=[CPU, PLAIN], ids=["fused", "plain"])
+def fitter(cape_cod, request):
+    return Fitter(cape_cod, [Settings()], request.param)
 
 
 @pytest.mark.parametrize("expected", CAPE_COD, ids=lambda fit: fit["args"])
@@ -54,9 +54,10 @@ def test_cape_cod_at_the_fixed_point(fitter, expected):
     assert nll.item() == approx(expected["nll_at_fixed_point"], rel=1e-8)
 
 
+@ENGINES
 @pytest.mark.parametrize("name", ["ovenbird", "stoat", "blackbear", "blackbear_far_move"])
-def test_real_studies(shared, name):
+def test_real_studies(shared, name, engine):
     folder = shared / "reference" / name
-    fitter = Fitter(read_study(folder), [Settings()], CPU)
+    fitter = Fitter(read_study(folder), [Settings()], engine)
     for expected in json.loads((folder / "expected.json").read_text())["fits"]:
         check(fitter, expected)

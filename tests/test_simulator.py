@@ -7,7 +7,7 @@ from helpers import worker_for
 from pytest import approx
 
 from oscr_torch import OscrError
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import AWAY, PRESENT
 from oscr_torch.simulation.discrepancies import expected_histories, observed_histories
 from oscr_torch.simulation.process import true_values
@@ -41,7 +41,7 @@ def test_presence_counts_and_tags(small_scenario):
         totals = torch.zeros(300, 45, dtype=torch.long).scatter_add_(1, pair, histories.count**power)
         assert_mean(totals, (np.array(present)[:, None] * (moment @ pi)).ravel())
     seen = np.array(present) * (1 - ((1 - p) ** 4).prod(1) @ pi)
-    assert_mean(histories.seen().sum(1), seen)
+    assert_mean(histories.seen.sum(1), seen)
     assert_mean(((histories.tagged == 0) & histories.groups[..., 0]).sum(1), 0.3 * seen[0])
 
 

@@ -8,16 +8,15 @@ import pytest
 import shapely
 import torch
 from brute_force import BruteForce
-from helpers import CPU, TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
+from helpers import CPU, ENGINES, TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
 from pytest import approx
 from scipy.special import gamma as gamma_function
 from scipy.special import softmax
 
 from oscr_torch import OscrError, check, compare, design, fit, read_fit, read_study, simulate
-from oscr_torch.likelihood.observation import observation
 from oscr_torch.model.settings import Settings
 from oscr_torch.presets import read_preset
-from oscr_torch.results.fit import Fitter
+from oscr_torch.results.fitter import Fitter
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.folder import write_study
 
@@ -90,10 +89,11 @@ CASES = {
 }
 
 
+@ENGINES
 @pytest.mark.parametrize("case", CASES)
-def test_the_likelihood_is_a_monte_carlo_integral(tiny_lines, case):
+def test_the_likelihood_is_a_monte_carlo_integral(tiny_lines, case, engine):
     study = replace(tiny_lines, info={"truncation": 1.2}) if "truncated" in case else tiny_lines
-    model, data, x = model_at_random(study, quadrature=0.3, **CASES[case])
+    model, data, x = model_at_random(study, engine=engine, quadrature=0.3, **CASES[case])
     x[:, model.places["scale"]] -= 0.7
     objective = data.objective(model)
     assert -objective.value(x).item() == approx(MonteCarlo(model, x).log_likelihood(), abs=1e-3)
@@ -119,7 +119,7 @@ def test_the_area_searched_has_its_closed_form(tmp_path, function, scale):
     }
     scenario = {"design": str(write_tables(tmp_path, tables)), "p0": 1, "scale": scale, "shape": 5, "sigma_move": 1e7}
     process = worker_for(scenario | {"detection": function}, ["closed"], quadrature=0.5).process
-    searched = -observation(process.detection, process.survey).log_missed.expm1().mean().item() * 200**2
+    searched = -process.detection.watch().log_missed.expm1().mean().item() * 200**2
     strip, disc = (
         (2 * gamma_function(0.8), gamma_function(0.6)) if function == "hazard_rate" else ((2 * np.pi) ** 0.5, 2)
     )
@@ -148,7 +148,7 @@ def test_the_simulator_sees_what_the_likelihood_expects(line_scenario, tmp_path)
     ragged = {"cell_shapes": study.cells[["cell"]].assign(wkt=shapely.to_wkt(shapes)), "info": {"truncation": 4}}
     write_study(replace(study, **ragged), tmp_path / "ragged")
     process = worker_for(line_scenario | {"design": str(tmp_path / "ragged"), "n_super": 5000}, quadrature=0.1).process
-    simulated, watch = simulate_batch(process, 1, range(10)), observation(process.detection, process.survey)
+    simulated, watch = simulate_batch(process, 1, range(10)), process.detection.watch()
     histories, real = simulated.histories, simulated.histories.count > 0
     centres = simulated.present.sum(0)[..., None] * process.detection.log_density.exp()
     by_pass = (watch.animals_at_nodes(centres) * watch.at_nodes()).sum(-1).flatten()

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 
 from oscr_torch.api.arguments import as_study, whole
-from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_number
 from oscr_torch.estimators.bayes import HIGHEST_CEILING
 from oscr_torch.estimators.captures import Captures
@@ -19,6 +18,7 @@ from oscr_torch.field.formats.histories import CaptureHistories, frame_histories
 from oscr_torch.field.tables.account import LEFT_OUT, examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
+from oscr_torch.hardware import Hardware, choose_device
 from oscr_torch.study.study import Study
 
 Table = tuple[np.ndarray, list[str], list[str]]
@@ -95,6 +95,7 @@ def classic(
     order: int | None = None,
     columns: Mapping[str, Mapping[str, str]] | None = None,
     device: str = "auto",
+    kernels: str = "auto",
 ) -> Classic:
     """Estimate a population's size by each of the classic non-spatial methods, and test closure.
 
@@ -108,7 +109,9 @@ def classic(
         require_number("ceiling", ceiling, 1, HIGHEST_CEILING, whole=True)
     if order is not None:
         order = whole("order", require_number("order", order, 1, HIGHEST_ORDER, whole=True))
-    chosen = choose_device(device)
+    chosen = choose_device(
+        Hardware(device, kernels).device
+    )  # these estimators are plain PyTorch under either `kernels`
     if counted:
         captures = _from_counts(caught, recaptured, chosen)
         return run_all(captures, [str(place + 1) for place in range(captures.occasions)], ceiling, order, [])

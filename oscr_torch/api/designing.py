@@ -1,34 +1,35 @@
 """Planning a survey."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from oscr_torch.api.arguments import shard_folder, split_options, whole
-from oscr_torch.api.fitting import read_fit
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path, write_csv
+from oscr_torch.hardware import idle_engine
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import checked_costs
-from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.population import NOT_PLANNED, Imagined, Piloted
 from oscr_torch.planning.search import Designs, Goal, search_designs
 from oscr_torch.presets import read_preset
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import load_fit
 from oscr_torch.results.selection import candidate
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import read_study
 from oscr_torch.study.study import Study
+from oscr_torch.surveys.detectors.survey import Detectors
+from oscr_torch.surveys.kinds import kind_of
 
 Values = float | Sequence[float] | None
 
 
 def _by_detectors(study: Study) -> Study:
-    if len(study.transects):
-        raise OscrError(
-            "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
-        )
+    if kind_of(study) is not Detectors:
+        raise OscrError(NOT_PLANNED)
     if len(study.cells) == 1:
         raise OscrError("design needs a spatial study, and this one has one cell. Try its models with oscr simulate.")
     return study
@@ -48,7 +49,7 @@ def _source(
         return Imagined(study, truth), []
     if truth != Scenario():
         raise OscrError("Give either a scenario or a pilot, and not both.")
-    fit = pilot if isinstance(pilot, Fit) else read_fit(pilot, device="cpu")
+    fit = pilot if isinstance(pilot, Fit) else load_fit(as_path(pilot), idle_engine())
     _by_detectors(fit.study)
     return Piloted(Fitted.of(fit)), [f"Pilot: {warning}" for warning in fit.warnings]
 
@@ -89,8 +90,7 @@ def design(
     goal = Goal(target_parameter, target_cv, trend, checked_costs(cost))
     counts = (None if shortlist == "all" else whole("shortlist", shortlist), whole("replicates", replicates, 2))
     with shard_folder(out) as folder:
-        result = search_designs(source, settings, grid, goal, *counts, whole("seed", seed), folder, resources)
-    result = replace(result, warnings=(*doubts, *result.warnings))
+        result = search_designs(source, doubts, settings, grid, goal, *counts, whole("seed", seed), folder, resources)
     if out is not None:
         from oscr_torch.report.designs import report_designs
 

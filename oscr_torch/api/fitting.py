@@ -6,14 +6,14 @@ from itertools import product
 from typing import Any
 
 from oscr_torch.api.arguments import as_study, flag, shard_folder, split_options, whole
-from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.files import Folder, as_path
+from oscr_torch.hardware import Hardware
 from oscr_torch.model.settings import Settings
 from oscr_torch.report.terminal import show_progress
-from oscr_torch.results.fit import Fit, Fitter
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import Fitter, load_fit
 from oscr_torch.results.profile import profile_intervals
-from oscr_torch.results.saved import load_fit
 from oscr_torch.results.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
 from oscr_torch.results.sensitivity import can_regrid, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
@@ -41,7 +41,7 @@ def fit(
     """
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap"))
     settings, resources = split_options(options | {"model": model})
-    result = Fitter(as_study(study), [settings], choose_device(resources.device)).fit(settings)
+    result = Fitter(as_study(study), [settings], resources.engine()).fit(settings)
     if intervals == "wald" or not result.converged:
         return result
     if intervals == "profile":
@@ -51,9 +51,9 @@ def fit(
         return bootstrap_intervals(result, interval_parameters, count, whole("seed", seed), folder, resources)
 
 
-def read_fit(folder: Folder, *, device: str = "auto") -> Fit:
+def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> Fit:
     """Load a fit that `Fit.save` or `oscr fit` wrote."""
-    return load_fit(as_path(folder), choose_device(device))
+    return load_fit(as_path(folder), Hardware(device, kernels).engine())
 
 
 @show_progress()
@@ -78,16 +78,15 @@ def compare(
     study = as_study(data)  # type: ignore[arg-type]
     model = options.pop("model", None) or ("telemetry" if preset and len(study.states) else "open")
     base, resources = split_options(options | {"model": model})
-    device = choose_device(resources.device)
     if preset is not None:
         require_choice("preset", preset, ("paper",))
         if candidates:
             raise OscrError("preset=paper makes its own candidates. Give one or the other.")
-        return compare_as_published(study, base, tag_term, device)
+        return compare_as_published(study, base, tag_term, resources.engine())
     free = [name for name in ("phi", "eta") if name not in base.formula]
     grid = [{"formula": dict(zip(free, texts, strict=True))} for texts in product(("occasion", "1"), repeat=len(free))]
     changes = [candidates] if isinstance(candidates, str) else candidates or grid
-    return compare_candidates(study, [candidate(base, change) for change in changes], device)
+    return compare_candidates(study, [candidate(base, change) for change in changes], resources.engine())
 
 
 @show_progress()
@@ -105,7 +104,7 @@ def check(
     `replicates=0` skips the bootstrap, whose work is kept in the folder `resume` if one is named.
     """
     _, resources = split_options(options, without=tuple(field.name for field in fields(Settings)))
-    fitted = fit if isinstance(fit, Fit) else read_fit(fit, device=resources.device)
+    fitted = fit if isinstance(fit, Fit) else load_fit(as_path(fit), resources.engine())
     count, regrid = whole("replicates", replicates), flag("sensitivity", sensitivity) and can_regrid(fitted)
     if not count and not regrid:
         raise OscrError(

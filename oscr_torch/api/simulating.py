@@ -11,10 +11,10 @@ from weakref import finalize
 
 from oscr_torch import progress
 from oscr_torch.api.arguments import flag, split_options, whole
-from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import Folder, as_path, read_json
+from oscr_torch.hardware import idle_engine
 from oscr_torch.model.settings import MODELS
 from oscr_torch.presets import read_preset
 from oscr_torch.report.terminal import show_progress
@@ -26,6 +26,7 @@ from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.shards import FORMAT_VERSION, ShardFolder
 from oscr_torch.study.folder import read_study, write_study
+from oscr_torch.surveys.kinds import kind_of
 
 
 def plan_experiment(
@@ -46,8 +47,8 @@ def plan_experiment(
     truth = Scenario.of(scenario)
     design = read_study(truth.design)
     names = (models,) if isinstance(models, str) else tuple(MODELS if models is None else models)
-    if names == MODELS and len(design.transects):
-        names = tuple(name for name in names if name != "nonspatial")
+    if names == MODELS:
+        names = kind_of(design).models
     for name in names:
         require_choice("models", name, (*MODELS, *ESTIMATORS))
     if not names or len(set(names)) < len(names):
@@ -59,7 +60,7 @@ def plan_experiment(
 def _run(job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool) -> Experiment:
     experiment = run_experiment(job, count, folder, resources)
     if saved:
-        worker = job.on(choose_device("cpu"))
+        worker = job.on(idle_engine())
         for replicate in range(saved):
             write_study(simulated_study(worker, replicate), folder / "studies" / str(replicate + 1))
     if report:
@@ -76,7 +77,7 @@ def _run_each_share(
     jobs = {
         share: replace(job, scenario=replace(job.scenario, transients=share)) for share in job.scenario.shares() or ()
     }
-    jobs[min(jobs)].on(choose_device("cpu"))  # bad settings fail before anything is written
+    jobs[min(jobs)].on(idle_engine())  # bad settings fail before anything is written
     ShardFolder(folder).claim(job.identity())
     parts = {}
     with local_cluster(resources) as remote, progress.task("Shares of transients", len(jobs)) as advance:

@@ -1,10 +1,13 @@
 """`oscr check`"""
 
+from dataclasses import fields
+
 from oscr_torch.api.fitting import check, fit
 from oscr_torch.cli.task import Task
 from oscr_torch.drawing import save_figure
 from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.hardware import Hardware
 from oscr_torch.report.checks import goodness_figure, sensitivity_figure
 from oscr_torch.report.terminal import print_table, print_warnings
 from oscr_torch.results.sensitivity import SETTLED
@@ -17,7 +20,11 @@ def run(task: Task) -> None:
     folder, study = options.pop("fit"), options.pop("study")
     if bool(folder) == bool(study):
         raise OscrError("oscr check needs either fit=DIR, or study=DIR to check the default model.")
-    result = check(folder or fit(study, device=options["device"]), resume=task.out / "bootstrap", **options)
+    result = check(
+        folder or fit(study, **{own.name: options[own.name] for own in fields(Hardware)}),
+        resume=task.out / "bootstrap",
+        **options,
+    )
     with atomic_folder(task.out, stale=_OUTPUTS) as scratch:
         if len(result.tests):
             write_csv(result.tests, scratch / "goodness_of_fit.csv")

@@ -14,7 +14,9 @@ def run(task: Task) -> None:
     study, folders, models, changes = (options.pop(key) for key in ("study", "fits", "models", "candidates"))
     if bool(study) == bool(folders):
         raise OscrError("oscr compare needs either study=DIR with candidate models, or fits=[DIR,DIR].")
-    data = study or [read_fit(str(folder), device=options["device"]) for folder in listed(folders)]
+    data = study or [
+        read_fit(str(folder), device=options["device"], kernels=options["kernels"]) for folder in listed(folders)
+    ]
     comparison = compare(data, listed(models) + listed(changes), **options)
     with atomic_folder(task.out) as scratch:
         write_csv(comparison.table, scratch / "aic.csv")

@@ -1,13 +1,16 @@
 """`oscr design`"""
 
+from dataclasses import fields
+
 from oscr_torch.api.designing import design
 from oscr_torch.cli.task import Task
 from oscr_torch.report.designs import print_designs
+from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.shards import fingerprint
 
 # Changing these leaves the simulated data as they are, so a second run can reuse them.
 _REUSABLE = ("cost", "target_cv", "target_parameter", "trend", "shortlist", "replicates")
-_RESOURCES = ("device", "memory_gb", "batch_size", "workers", "scheduler")
+_RESOURCES = tuple(own.name for own in fields(Resources))
 
 
 def run(task: Task) -> None:

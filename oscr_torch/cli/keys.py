@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.presets import CONF, preset_names
+from oscr_torch.surveys.kinds import DETECTION, PARAMETERS
 
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
 _TEXT = re.compile(r"(formula|columns)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
@@ -15,6 +16,17 @@ _TEXT_OR_LIST = ("tracks", "detections", "traps", "array")
 _BY_PLATFORM = ("scenario.p0", "scenario.scale", "scenario.shape")
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
 _OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
+
+
+def _parameter_entries() -> Iterator[tuple[str, str, str]]:
+    yield "formula", "", ""
+    for name, parameter in PARAMETERS.items():
+        if parameter.formula:
+            kinds = [kind for kind, own in DETECTION.items() if parameter in own]
+            meaning = parameter.meaning.replace(" ({length})", "") + f", for {''.join(kinds)}" * (len(kinds) == 1)
+            yield f"formula.{name}", parameter.formula, "; ".join(filter(None, (meaning, parameter.hint)))
+    yield "fixed", "", "a value, or a list by occasion with null for free ones"
+    yield from ((f"fixed.{name}", "null", "") for name, parameter in PARAMETERS.items() if parameter.fixable)
 
 
 def _entries(name: str) -> Iterator[tuple[str, str, str]]:
@@ -31,6 +43,8 @@ def _entries(name: str) -> Iterator[tuple[str, str, str]]:
         yield group, choice, f"a preset: {', '.join(preset_names(group))}"
     for shared in re.findall(r"^  - (shared/\w+)$", text, re.MULTILINE):
         yield from _entries(shared)
+    if "  - parameters\n" in text:
+        yield from _parameter_entries()
 
 
 def _alternatives(value: str) -> list[str]:

@@ -52,8 +52,9 @@ def _dispatch(words: list[str]) -> None:
 
     import hydra
 
-    from oscr_torch.cli.task import run_task
+    from oscr_torch.cli.task import register_parameters, run_task
 
+    register_parameters()
     task = partial(run_task, command, swept, "out" in keys.given(words))
     task.__module__ = __name__
     sys.argv = [f"oscr {command}", *overrides]

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_number
+from oscr_torch.surveys.kinds import PARAMETERS
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,13 @@ class Task:
         from oscr_torch.files import write_text
 
         write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), folder / "config.yaml")
+
+
+def register_parameters() -> None:
+    """Give Hydra the keys that follow from the declared parameters, as a config that shared/model.yaml includes."""
+    formula = {name: own.formula for name, own in PARAMETERS.items() if own.formula}
+    fixed = dict.fromkeys(name for name, own in PARAMETERS.items() if own.fixable)
+    ConfigStore.instance().store("parameters", {"formula": formula, "fixed": fixed}, "shared", package="_global_")
 
 
 def _sweep_folder(swept: tuple[str, ...]) -> str:
@@ -56,6 +66,7 @@ def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: 
             import torch
 
             torch.set_num_threads(int(require_number("threads", threads, 1, 4096, whole=True)))
+        progress.forget_notices()
         import_module(f"oscr_torch.cli.{command}").run(Task(options, out, out_was_given, resolved))
     except (OscrError, OSError, OmegaConfBaseException) as error:
         remedy = " Check the path, its permissions and the free space, then run again." * isinstance(error, OSError)

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch.fitting.expansion import Expansion
+from oscr_torch.fitting.packing import Footprint
+from oscr_torch.likelihood import definition
 from oscr_torch.likelihood.batches import take
-from oscr_torch.likelihood.total import Observed, Packed, footprints, log_likelihood, observe
+from oscr_torch.likelihood.layouts import Counts, Layout
+from oscr_torch.likelihood.observed import Observed, Published
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import DIFFERENCE_STEP
-
-# How many numbers one evaluation may hold at once.
-_WORKING_SET = {"cpu": 2**24, "cuda": 2**27}
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,41 @@ class Penalty:
         return self.weight / 2 * (self.value(x) - self.target).square()
 
 
+def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
+    shape = (len(point), len(model.design.groups), len(model.design.occasions) + 1)
+    tilt = point[:, model.size :].view(shape) if point.shape[1] > model.size else point.new_zeros(shape)
+    if model.form.closed:
+        return definition.closed(model.sizes(point), observed, tilt)
+    if isinstance(observed, Published):
+        return definition.composite(model.sizes(point), model.dynamics(point), observed, tilt)
+    return definition.full(model.dynamics(point), observed, tilt)
+
+
+def _value(
+    model: Model, point: Tensor, observed: Observed, penalty: Penalty | None, expansion: Expansion | None
+) -> Tensor:
+    value = -log_likelihood(model, point, observed)
+    if expansion is not None:
+        value = value - expansion(point)
+    return value if penalty is None else value + penalty(point[:, : model.size])
+
+
+def _with_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = function(point)
+        # The problems share nothing, so the gradient of their sum holds each one's own gradient.
+        (gradient,) = torch.autograd.grad(value.sum(), point)
+    return value.detach(), gradient
+
+
 @dataclass(frozen=True)
 class Objective:
-    """A point is the model's coordinates, optionally followed by a flattened tilt (see `log_likelihood`)."""
+    """A point is the model's coordinates, optionally followed by a flattened tilt (see `likelihood.definition`)."""
 
     model: Model
-    data: Packed
+    data: Layout
+    footprint: Footprint
     penalty: Penalty | None = None
     expansion: Expansion | None = None
     """Stands in for the records, which `data` then lacks."""
@@ -46,14 +75,21 @@ class Objective:
     def __len__(self) -> int:
         return len(self.data.seen)
 
+    @property
+    def separable(self) -> bool:
+        """Whether the records enter the log-likelihood only through one sum, apart from the dynamics."""
+        return isinstance(self.data, Counts)
+
     def select(self, rows: Tensor | slice) -> "Objective":
-        return Objective(self.model, *take((self.data, self.penalty, self.expansion), rows))
+        data, penalty, expansion = take((self.data, self.penalty, self.expansion), rows)
+        return Objective(self.model, data, self.footprint, penalty, expansion)
 
     def without_records(self, expansion: Expansion | None = None) -> "Objective":
         """Drop the sum over records, if it is separable: slopes in the dynamics and the tilt do not involve it."""
-        return (
-            replace(self, data=replace(self.data, records=None), expansion=expansion) if self.data.separable else self
-        )
+        if not self.separable:
+            return self
+        footprint = replace(self.footprint, records=0)
+        return replace(self, data=replace(self.data, records=()), footprint=footprint, expansion=expansion)
 
     def expand(self, x: Tensor, like: Expansion | None = None) -> Expansion:
         """The sum over records, to second order at `x`. `like` lends its Hessian, which changes slowly."""
@@ -65,7 +101,7 @@ class Objective:
             with torch.enable_grad():
                 point = (x + shift * DIFFERENCE_STEP).requires_grad_()
                 for rows, piece in self.pieces():
-                    piece.observe(point[rows]).log_records.sum().backward()
+                    piece.observe(point[rows]).log_done.sum().backward()
             assert point.grad is not None
             gradients.append(point.grad[:, :size])
         if like:
@@ -73,32 +109,15 @@ class Objective:
         hessian = (torch.stack(gradients[1:], 1) - gradients[0][:, None]) / DIFFERENCE_STEP
         return Expansion(x[:, :size], gradients[0], (hessian + hessian.mT) / 2, self.data.seen.sum((1, 2)))
 
-    def observe(self, x: Tensor, probe: Tensor | None = None) -> Observed:
-        return observe(self.model.detection(x), self.model.survey, self.data, self.model.form, probe)
+    def observe(self, x: Tensor) -> Observed:
+        return self.data.observe(self.model.detection(x).watch())
 
-    def value(self, point: Tensor, observed: Observed | None = None) -> Tensor:
-        model = self.model
-        x, tilt = point[:, : model.size], point[:, model.size :]
-        tilted = tilt.unflatten(1, (len(model.design.groups), -1)) if tilt.shape[1] else None
-        value = -log_likelihood(
-            model.dynamics(x), observed or self.observe(x), model.survey, self.data, model.form, tilted
-        )
-        if self.expansion is not None:
-            value = value - self.expansion(x)
-        return value if self.penalty is None else value + self.penalty(x)
-
-    def _with_gradient(self, point: Tensor, observed: Observed | None = None) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            point = point.detach().requires_grad_()
-            value = self.value(point, observed)
-            # The problems share nothing, so the gradient of their sum holds each one's own gradient.
-            (gradient,) = torch.autograd.grad(value.sum(), point)
-        return value.detach(), gradient
+    def value(self, point: Tensor) -> Tensor:
+        return _value(self.model, point, self.observe(point), self.penalty, self.expansion)
 
     def capacity(self, observing: bool = True) -> int:
         """How many problems to evaluate at once."""
-        first, second = footprints(self.data, self.model.survey, self.model.form)
-        return max(1, _WORKING_SET.get(self.data.seen.device.type, 2**24) // (first * observing + second))
+        return self.data.engine.capacity(self.footprint.total if observing else self.footprint.dynamics)
 
     def pieces(self) -> Iterator[tuple[slice, "Objective"]]:
         size = self.capacity()
@@ -107,18 +126,26 @@ class Objective:
             yield rows, self if size >= len(self) else self.select(rows)
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradients = zip(*(piece._with_gradient(point[rows]) for rows, piece in self.pieces()), strict=True)
-        return torch.cat(values), torch.cat(gradients)
+        parts = [_with_gradient(piece.value, point[rows]) for rows, piece in self.pieces()]
+        values, gradients = zip(*parts, strict=True)
+        return parts[0] if len(parts) == 1 else (torch.cat(values), torch.cat(gradients))
+
+    def _repeated(self, copies: int, observed: Observed | None) -> Callable[[Tensor], Tensor]:
+        """`value` for so many points of each problem."""
+        rows = torch.arange(len(self) * copies, device=self.data.seen.device) // copies
+        if observed is None:
+            return (self.select(rows) if copies > 1 else self).value
+        extras = (observed, self.penalty, self.expansion)
+        extras = take(extras, rows) if copies > 1 else extras
+        return lambda point: _value(self.model, point, *extras)
 
     def _shifted_gradients(self, point: Tensor, shifts: Tensor, observed: Observed | None) -> Tensor:
         """(batch, shift, coordinate). Small batches take many shifts at once."""
         gradients, copies = [], 0
         for some in shifts.split(max(1, self.capacity(observed is None) // len(self))):
             if len(some) != copies:
-                copies = len(some)
-                rows = torch.arange(len(self), device=point.device).repeat_interleave(copies)
-                repeated, reused = (self.select(rows), take(observed, rows)) if copies > 1 else (self, observed)
-            _, gradient = repeated._with_gradient((point[:, None] + some).flatten(0, 1), reused)
+                copies, value = len(some), self._repeated(len(some), observed)
+            _, gradient = _with_gradient(value, (point[:, None] + some).flatten(0, 1))
             gradients.append(gradient.unflatten(0, (len(self), copies)))
         return torch.cat(gradients, 1)
 

@@ -5,60 +5,60 @@ import math
 import torch
 from torch import Tensor
 
-from oscr_torch.likelihood.data import Histories, LineHistories, Survey
-from oscr_torch.likelihood.observation import observation
+from oscr_torch.likelihood.data import Histories
 from oscr_torch.model.model import Model
-from oscr_torch.model.settings import TAG_PARAMETERS
-from oscr_torch.model.specification import DETECTION
-
-
-def _cell_width(survey: Survey) -> Tensor:
-    extent = (survey.cell_xy.amax(0) - survey.cell_xy.amin(0)).norm()
-    return torch.where(extent > 0, extent / (2 * len(survey.area)) ** 0.5, 1.0)
+from oscr_torch.surveys.kinds import PARAMETERS
+from oscr_torch.surveys.protocol import Survey
 
 
 def _spread(histories: Histories, survey: Survey) -> Tensor:
     """The pooled standard deviation of an animal's positions within an occasion, shrunk toward a cell's width."""
-    sightings = histories.sightings().flatten(1).double()
+    sightings = histories.sightings.flatten(1).double()
     record, count = histories.animal * histories.known.shape[2] + histories.occasion, histories.count.double()
     squares = torch.zeros_like(sightings[:, 0])
-    for position in histories.positions(survey).unbind(-1):
+    for position in survey.positions(histories).unbind(-1):
         sums = torch.zeros_like(sightings).scatter_add_(1, record, count * position)
         squares += (count * position.square()).sum(1) - (sums.square() / sightings.clamp(min=1)).sum(1)
     repeats = (sightings - 1).clamp(min=0).sum(1)
-    width = _cell_width(survey)
+    width = survey.cells.width()
     # Detectors cover only part of a range, so the spread of sightings falls short of sigma.
     return (1.2 * ((squares + 2 * width**2) / (2 * repeats + 2)).sqrt()).maximum(width / 2)
 
 
 _FAINT = -7.0
-"""On the link scale of beta0 or p0: so low that the summed hazard is proportional to it."""
+"""On the link scale of the sighting rate: so low that the summed hazard is proportional to it."""
 
 
 def _coordinates(model: Model, tables: dict[str, Tensor]) -> Tensor:
-    return torch.cat([own.solve(tables[name]) for name, own in model.predictors.items() if name in DETECTION], 1)
+    return torch.cat([model.predictors[name].solve(tables[name]) for name in model.detection_names], 1)
+
+
+def _constant_tables(model: Model, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """For each parameter, one value for each data set: the one given, or else the one that it was declared with."""
+    like, tables = next(iter(values.values())), {}
+    for name in model.predictors.keys() & PARAMETERS.keys():
+        value = values[name] if name in values else torch.full_like(like, PARAMETERS[name].start)
+        tables[name] = value.view(-1, *[1] * len(model.predictors[name].shape))
+    return tables
 
 
 def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
     """Ranges from the spread of sightings, and the sighting rate that gives the observed sightings per record."""
-    survey, sightings = model.survey, histories.sightings()
-    sigma = _spread(histories, survey).view(-1, 1, 1, 1).log()
-    zero, share = torch.zeros_like(sigma), survey.area / survey.area.sum()
-    start = {"beta1": zero[:, 0, 0], "sigma": sigma, "sigma_move": sigma[..., 0], "density": zero, "use": zero}
-    if isinstance(histories, LineHistories):
-        median = histories.distance.masked_fill(histories.count == 0, torch.nan).nanmedian(1).values.nan_to_num()
-        start |= {"scale": (1.3 * median).maximum(_cell_width(survey) / 1000).log().view_as(zero), "shape": zero + 1}
-    faint = model.detection(_coordinates(model, start | {"beta0": zero + _FAINT, "p0": zero + _FAINT}))
-    unit_exposure = -observation(faint, survey).log_missed[:, :1] / math.exp(_FAINT)
+    survey, sightings = model.survey, histories.sightings
+    sigma, share = _spread(histories, survey).log(), survey.cells.area / survey.cells.area.sum()
+    start = {survey.range_name: sigma} | survey.starts(histories)
+    faint = _coordinates(model, _constant_tables(model, start | {survey.rate_name: torch.full_like(sigma, _FAINT)}))
+    parts = faint.split(survey.engine.capacity(len(model.design.groups) * survey.watch_numbers))
+    unit_exposure = -torch.cat([model.detection(part).watch().log_missed[:, :1] for part in parts]) / math.exp(_FAINT)
     records = (sightings > 0).sum((1, 2)).double()
     # The floor serves designs with one survey an occasion, where a record says nothing about the rate.
-    repeats = ((sightings.sum((1, 2)) - records) / records.clamp(min=1)).clamp(min=0.15).view_as(sigma)
+    repeats = ((sightings.sum((1, 2)) - records) / records.clamp(min=1)).clamp(min=0.15).view(-1, 1, 1, 1)
     rate = 1 / unit_exposure.amax((2, 3), keepdim=True)
     for _ in range(5):
         total = rate * unit_exposure
         expected = (total @ share).sum(-1) / (-(-total).expm1() @ share).sum(-1) - 1
         rate = rate * (repeats / expected.view_as(rate).clamp(min=1e-9)) ** 0.8
-    return start | {"beta0": rate.clamp(1e-9, 2).log(), "p0": rate.clamp(0.02, 0.8).logit()}
+    return _constant_tables(model, start | {survey.rate_name: survey.rate_on_link_scale(rate.flatten())})
 
 
 def _stay_and_return(seen: Tensor, caught: Tensor, returns: bool) -> tuple[Tensor, Tensor]:
@@ -89,11 +89,11 @@ def _entrants(new: Tensor, caught: Tensor, phi: Tensor, eta: Tensor) -> Tensor:
 
 
 def dynamics_start(model: Model, histories: Histories, detection: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The remaining tables, given those of detection."""
+    """The tables of which the data suggest something, given those of detection."""
     caught = model.caught(_coordinates(model, detection))
-    seen, member = histories.seen(), histories.membership()
+    seen, member = histories.seen, histories.membership
     # An occasion with no sightings has its optimum at N = 0, and starts there.
-    start = {"N": ((member.mT @ seen.double()).clamp(min=1e-10) / caught.clamp(min=1e-9)).log()}
+    start = {"N": (histories.seen_by_group.clamp(min=1e-10) / caught.clamp(min=1e-9)).log()}
     if model.form.closed:
         return start
 
@@ -103,18 +103,11 @@ def dynamics_start(model: Model, histories: Histories, detection: dict[str, Tens
     never = entrants.sum(-1, keepdim=True) * 0.3 * model.settings.pooled
     hazards = (entrants / (entrants.flip(-1).cumsum(-1).flip(-1) + never)).clamp(1e-4, 0.98).logit()
     share = (member.sum(1) + 0.1) / (member.sum(1) + 0.1).sum(1, keepdim=True)
-    even_odds = torch.zeros_like(phi[:, None])
-    return (
-        start
-        | {
-            "N_super": (entrants.sum(-1) * share).log(),
-            "M": even_odds,  # only ever fixed
-            "gamma": hazards if model.form.composite or model.settings.pooled else hazards[..., :-1],
-            "entry": (entrants[..., 1:] / entrants[..., :1]).log(),
-            "phi": phi.logit().view(-1, 1, 1, 1),
-            "eta": eta.logit().view(-1, 1, 1, 1),
-            "kappa": even_odds,
-            "tau": detection["sigma"].mean((2, 3)),
-            **dict.fromkeys(TAG_PARAMETERS, even_odds + 1),
-        }
-    )
+    return start | {
+        "N_super": (entrants.sum(-1) * share).log(),
+        "gamma": hazards if model.form.composite or model.settings.pooled else hazards[..., :-1],
+        "entry": (entrants[..., 1:] / entrants[..., :1]).log(),
+        "phi": phi.logit().view(-1, 1, 1, 1),
+        "eta": eta.logit().view(-1, 1, 1, 1),
+        "tau": detection.get(model.survey.range_name, phi).view(len(phi), -1).mean(1, keepdim=True),
+    }

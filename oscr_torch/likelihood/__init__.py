@@ -1,5 +1,7 @@
-"""Log-likelihoods: tensors in, tensors out.
+"""Log-likelihoods in plain PyTorch: tensors in, tensors out. docs/statistics.md has the formulas.
+
+Read `definition` (the three likelihoods), `records` (within an occasion) and `forward` (between occasions).
 
 Every tensor that belongs to a data set has a leading `batch` axis. The next axis, `group`, runs over the classes of
-animals that have their own parameters; it has length 1 in a model without groups. docs/statistics.md has the formulas.
+animals that have their own parameters; it has length 1 in a model without groups.
 """

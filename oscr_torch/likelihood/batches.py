@@ -1,24 +1,49 @@
 """Helpers for records whose tensors all have a leading batch axis."""
 
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass, replace
-from typing import Any, TypeVar
+from functools import cache
+from typing import Annotated, Any, TypeVar
 
 import torch
 from torch import Tensor
 
 Batched = TypeVar("Batched")
+_Field = TypeVar("_Field")
+Shared = Annotated[_Field, "shared"]
+"""Marks a field that all data sets have in common, and that so has no batch axis."""
+
+
+@cache
+def _batched_fields(kind: type) -> list[str]:
+    return [own.name for own in fields(kind) if "shared" not in getattr(own.type, "__metadata__", ())]
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], batch: Batched) -> Batched:
+    """The same record, tuple or tensor, with `function` applied to each tensor that is not `Shared`."""
+    item: Any = batch
+    if isinstance(item, Tensor):
+        item = function(item)
+    elif isinstance(item, tuple):
+        item = tuple(map_tensors(function, part) for part in item)
+    elif is_dataclass(item) and not isinstance(item, type):
+        item = replace(
+            item, **{name: map_tensors(function, getattr(item, name)) for name in _batched_fields(type(item))}
+        )
+    return item
 
 
 def take(batch: Batched, rows: Tensor | slice) -> Batched:
-    """The same record, tuple or tensor for the chosen data sets only."""
-    item: Any = batch
-    if isinstance(item, Tensor):
-        item = item[rows] if isinstance(rows, slice) else item.index_select(0, rows)
-    elif isinstance(item, tuple):
-        item = tuple(take(part, rows) for part in item)
-    elif is_dataclass(item) and not isinstance(item, type):
-        item = replace(item, **{field.name: take(getattr(item, field.name), rows) for field in fields(item)})
-    return item
+    """The chosen data sets only."""
+    return map_tensors(lambda tensor: tensor[rows] if isinstance(rows, slice) else tensor.index_select(0, rows), batch)
+
+
+def pick(table: Tensor, index: Tensor) -> Tensor:
+    """table[b, c, index[b, c, ...]] for each data set b and group c. Copying whole rows is far quicker than gather."""
+    batch, groups, rows = table.shape[:3]
+    first = torch.arange(0, batch * groups * rows, rows, device=index.device).view(batch, groups, 1)
+    picked = table.flatten(0, 2).index_select(0, (index.flatten(2) + first).flatten())
+    return picked.view(batch, groups, *index.shape[2:], *table.shape[3:])
 
 
 def slots(keys: Tensor, size: int) -> tuple[Tensor, Tensor]:

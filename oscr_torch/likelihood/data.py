@@ -1,6 +1,7 @@
-"""What was surveyed, and what was seen."""
+"""Who was seen, when and where."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from jaxtyping import Bool, Float, Int
@@ -11,60 +12,25 @@ UNKNOWN, PRESENT, AWAY = 0, 1, 2
 NEVER_TAGGED, NOT_YET_TAGGED, TAGGED = 0, 1, 2
 
 
-@dataclass(frozen=True)
-class Survey:
-    """The design, which all data sets of a batch share."""
-
-    surveys: Float[Tensor, "occasion detector"]
-    log_effort: Float[Tensor, "occasion detector"]
-    """Centred over all pairs, visited or not."""
-    detector_xy: Float[Tensor, "detector 2"]
-    cell_xy: Float[Tensor, "cell 2"]
-    area: Float[Tensor, " cell"]
-    distance2: Float[Tensor, "detector cell"]
-
-    @property
-    def passes(self) -> int:
-        """How many surveys are modelled one by one."""
-        return 0
-
-    def without_space(self) -> "Survey":
-        """The same visits with every detector at the centre of a single cell."""
-        detectors = len(self.detector_xy)
-        zeros = self.area.new_zeros
-        return Survey(
-            self.surveys, self.log_effort, zeros(detectors, 2), zeros(1, 2), self.area.sum()[None], zeros(detectors, 1)
-        )
-
-
-@dataclass(frozen=True)
-class Transects(Survey):
-    """A line-transect design. Its detectors are its platforms, and a *pass* is one platform's part in one survey."""
-
-    occasion: Int[Tensor, " survey"]
-    per_occasion: tuple[int, ...]
-    pass_survey: Int[Tensor, " passes"]
-    pass_platform: Int[Tensor, " passes"]
-    nodes: Float[Tensor, " node"]
-    shares: Float[Tensor, "passes node cell"]
-    """The mean over a cell of a function of the distance from a pass is these times its values at the nodes."""
-    cell_distance2: Float[Tensor, "cell cell"]
-    truncation: float
-    # The rest is plain geometry, for the simulator.
-    segments: Float[Tensor, "segment 4"]
-    segment_pass: Int[Tensor, " segment"]
-    triangles: Float[Tensor, "triangle 3 2"]
-    triangle_ladder: Float[Tensor, " triangle"]
-    """The running total of each triangle's share of its cell, cell after cell."""
-
-    @property
-    def passes(self) -> int:
-        return len(self.pass_survey)
-
-
 def squared_distances(a: Float[Tensor, "a 2"], b: Float[Tensor, "b 2"]) -> Float[Tensor, "a b"]:
     # Differences first: projected coordinates are large, and expanding the square would lose digits.
     return (a[:, None, 0] - b[:, 0]).square() + (a[:, None, 1] - b[:, 1]).square()
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The state space."""
+
+    xy: Float[Tensor, "cell 2"]
+    area: Float[Tensor, " cell"]
+
+    def __len__(self) -> int:
+        return len(self.area)
+
+    def width(self) -> Float[Tensor, ""]:
+        """Roughly, as if they filled a square."""
+        extent = (self.xy.amax(0) - self.xy.amin(0)).norm()
+        return torch.where(extent > 0, extent / (2 * len(self)) ** 0.5, 1.0)
 
 
 @dataclass(frozen=True)
@@ -82,38 +48,37 @@ class Histories:
     detector: Int[Tensor, "batch encounter"]
     count: Int[Tensor, "batch encounter"]
     """0 for padding."""
+    details: tuple[Tensor, ...] = ()
+    """Any further columns that this kind of survey keeps for each encounter."""
 
+    @cached_property
     def sightings(self) -> Int[Tensor, "batch animal occasion"]:
         """How often each animal was seen in each occasion."""
         total = torch.zeros_like(self.known, dtype=torch.long).flatten(1)
         return total.scatter_add_(1, self.animal * self.known.shape[2] + self.occasion, self.count).view_as(self.known)
 
+    @cached_property
     def seen(self) -> Bool[Tensor, "batch animal occasion"]:
-        return self.sightings() > 0
+        return self.sightings > 0
 
-    def positions(self, survey: Survey) -> Float[Tensor, "batch encounter 2"]:
-        """Relative to a point in the study, so that sums of squares keep their digits."""
-        return (survey.detector_xy - survey.cell_xy[0])[self.detector]
+    @cached_property
+    def first_seen(self) -> Int[Tensor, "batch animal"]:
+        return self.seen.byte().argmax(-1)
 
+    @cached_property
     def membership(self) -> Float[Tensor, "batch animal group"]:
         """1 for an animal's known group; an unknown one is split evenly."""
         groups = self.groups.double()
         return groups / groups.sum(-1, keepdim=True).clamp(min=1)
 
+    @cached_property
+    def seen_by_group(self) -> Float[Tensor, "batch group occasion"]:
+        return self.membership.mT @ self.seen.double()
+
+    def has_unknown_groups(self) -> bool:
+        return bool((self.groups.sum(-1) > 1).any())
+
     def status(self) -> Int[Tensor, "batch animal occasion"]:
         occasions = self.known.shape[2]
         tagged = self.tagged[..., None]
         return (tagged < occasions).long() + (tagged <= torch.arange(occasions, device=tagged.device))
-
-
-@dataclass(frozen=True)
-class LineHistories(Histories):
-    """Each encounter is one sighting, and its detector is the platform of the nearest segment."""
-
-    survey: Int[Tensor, "batch encounter"]
-    cell: Int[Tensor, "batch encounter"]
-    distance: Float[Tensor, "batch encounter"]
-    xy: Float[Tensor, "batch encounter 2"]
-
-    def positions(self, survey: Survey) -> Float[Tensor, "batch encounter 2"]:
-        return self.xy - survey.cell_xy[0]

@@ -1,145 +1,78 @@
-"""The forward algorithm over states and activity centres, for models that segment counts cannot serve.
-
-The state axis is (present, away). With imperfect telemetry that pair comes twice: tag working, then tag dead.
-"""
+"""Between occasions: the forward algorithm, animal by animal, over states and activity centres."""
 
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
-from oscr_torch.likelihood.batches import safe_log
-from oscr_torch.likelihood.centres import Centres
-from oscr_torch.likelihood.data import NEVER_TAGGED, TAGGED
-from oscr_torch.likelihood.parameters import Dynamics
-from oscr_torch.likelihood.recursion import Follow, pick
-from oscr_torch.likelihood.states import transitions
-from oscr_torch.likelihood.tracks import Tracks
+from oscr_torch.likelihood.batches import pick, safe_log
+from oscr_torch.likelihood.chain import REPORTED, Chain
+from oscr_torch.likelihood.data import TAGGED, UNKNOWN, Histories
 
 
 @dataclass(frozen=True)
-class Emissions:
-    """P(record | present, centre) = probability * exp(log_scale), for all occasions' records laid end to end."""
+class Tracks:
+    """What is known of each animal in each occasion."""
 
-    probability: Float[Tensor, "batch group record cell"]
-    log_scale: Float[Tensor, "batch group record"]
-    missed: Float[Tensor, "batch group occasion cell"]
-    """The probability of each occasion's empty record."""
-
-
-def scale_emissions(by_occasion: list[Tensor]) -> Emissions:
-    """From log probabilities. Empty records stay unscaled, because an animal that is away emits them too."""
-    scale = torch.cat([pad(part.detach()[:, :, 1:].amax(-1), (1, 0)) for part in by_occasion], 2)
-    missed = torch.stack([part[:, :, 0] for part in by_occasion], 2).exp()
-    return Emissions((torch.cat(by_occasion, 2) - scale[..., None]).exp(), scale, missed)
-
-
-def _moves(dynamics: Dynamics) -> Float[Tensor, "batch group status step state state"]:
-    """P(next state | state), with the next state first so that it multiplies a column."""
-    moves = transitions(dynamics).mT
-    if dynamics.retention is None:
-        return moves
-    has_tag = torch.arange(moves.shape[2], device=moves.device) == TAGGED
-    kept = torch.where(has_tag, dynamics.retention[..., None], 1.0)[..., None, None, None]
-    return torch.cat([pad(moves * kept, (0, 2)), torch.cat([moves * (1 - kept), moves], -1)], -2)
+    member: Bool[Tensor, "batch group animal"]
+    """The groups that it may be in."""
+    record: Int[Tensor, "batch group animal occasion"]
+    """0 where it has none."""
+    seen: Bool[Tensor, "batch animal occasion"]
+    report: Int[Tensor, "batch animal occasion"]
+    status: Int[Tensor, "batch animal occasion"]
+    first: Int[Tensor, "batch animal"]
+    """Its first sighting: it entered then or earlier."""
+    start: Int[Tensor, "batch animal"]
+    stop: Int[Tensor, "batch animal"]
+    """Before `start` and after `stop` it is like any unseen animal, which a kernel can make use of."""
 
 
-def _reports(dynamics: Dynamics, like: Tensor) -> Float[Tensor, "batch group report state"]:
-    """P(what telemetry said | state), in the order of the report codes."""
-    one = torch.ones_like(like)
-    zero = torch.zeros_like(like)
-    rows = [[one, one], [one, zero], [zero, one]]
-    if dynamics.delta_present is not None and dynamics.delta_away is not None:
-        present, away = dynamics.delta_present * one, dynamics.delta_away * one
-        rows = [row * 2 for row in rows]
-        rows += [[1 - present, 1 - away, one, one], [present, zero, zero, zero], [zero, away, zero, zero]]
-    return torch.stack([torch.stack(row, -1) for row in rows], -2)
+def lay_tracks(histories: Histories, record: Tensor, statuses: int, imperfect: bool) -> Tracks:
+    time = torch.arange(record.shape[3], device=record.device)
+    status, report, tagged = histories.status() * (statuses > 1), histories.known.long(), histories.tagged[..., None]
+    informative = histories.seen | (report != UNKNOWN)
+    if statuses > 1:
+        informative |= (status == TAGGED) if imperfect else (tagged == time)
+    if imperfect:
+        report = report + REPORTED * (tagged < time)
+    first, stop = histories.first_seen, (informative * time).amax(-1)
+    return Tracks(histories.groups.mT, record, histories.seen, report, status, first, first, stop)
 
 
-def unseen_emissions(missed: Tensor, states: int) -> Float[Tensor, "batch group occasion 1 state cell"]:
-    return torch.stack([missed, torch.ones_like(missed)] * (states // 2), 3)[:, :, :, None]
-
-
-def unseen_stretches(moves: Tensor, entrants: Tensor, unseen: Tensor, centres: Centres) -> tuple[Tensor, Tensor]:
-    """By (batch, group, occasion, status, state, cell): P(unseen before, and here), and P(unseen after | here).
-
-    `entrants` is (batch, group, occasion, cell).
-    """
-    by_step, missed = moves.unbind(3), unseen.unbind(2)
-    entries = pad(entrants[:, :, :, None, None], (0, 0, 0, moves.shape[-1] - 1)).unbind(2)
-    before = [entries[0].expand(-1, -1, moves.shape[2], -1, -1)]
-    for t, move in enumerate(by_step):
-        before.append(centres.forward(move @ (before[-1] * missed[t]), t + 1) + entries[t + 1])
-    after = [torch.ones_like(before[0])]
-    for t in reversed(range(len(by_step))):
-        after.append(by_step[t].mT @ centres.backward(after[-1] * missed[t + 1], t + 1))
-    return torch.stack(before, 2), torch.stack(after[::-1], 2)
-
-
-def _point_weights(tracks: Tracks, dynamics: Dynamics, presence: Tensor | None, probe: Tensor | None) -> Tensor:
-    """(state, batch, group, point): all that is emitted at a point, apart from the record."""
-    assert dynamics.entry is not None
-    reports = _reports(dynamics, dynamics.entry[..., 0]).movedim(-1, 0)
-    states, occasions = len(reports), len(tracks.links)
-    factors = torch.stack([torch.ones_like(tracks.seen), ~tracks.seen]).to(reports.dtype)
-    if presence is not None or probe is not None:
-        occasion = torch.cat([torch.full_like(link.source, t) for t, link in enumerate(tracks.links)], 2)
-    if presence is not None:
-        factors = factors * pad(presence.gather(2, occasion)[None], (0, 0, 0, 0, 0, 0, 0, 1), value=1.0)
-    if probe is not None:
-        by_animal = probe.flatten(1, 2).movedim(-1, 0)[:, :, None].expand(-1, -1, tracks.seen.shape[1], -1)
-        factors = factors * by_animal.gather(3, (tracks.animal * occasions + occasion).expand(2, -1, -1, -1))
-    return reports.gather(3, tracks.report.expand(states, -1, -1, -1)) * factors.repeat(states // 2, 1, 1, 1)
+def _emitted(chain: Chain, emission: Tensor, tracks: Tracks) -> Float[Tensor, "batch group animal occasion state cell"]:
+    """P(what was seen and reported | state, centre)"""
+    seen = tracks.seen[:, None, :, :, None]
+    no_record = torch.where(seen, 1.0, chain.missed[:, :, None])  # seen, where another occasion holds its record
+    if_visible = torch.where(tracks.record[..., None] > 0, pick(emission, tracks.record), no_record)
+    sighting = torch.where(chain.visible[:, None], if_visible[..., None, :], ~seen[..., None])
+    return sighting * pick(chain.reports, tracks.report[:, None])[..., None]
 
 
 def log_histories(
-    tracks: Tracks,
-    dynamics: Dynamics,
-    emissions: Emissions,
-    centres: Centres,
-    presence: Float[Tensor, "batch group occasion"] | None = None,
-    probe: Float[Tensor, "batch animal_and_padding occasion 2"] | None = None,
-) -> tuple[Float[Tensor, "batch group animal"], Float[Tensor, "batch group"]]:
-    """log P(history | group), which is -inf for a group that the animal is not in, and P(never seen).
+    chain: Chain, emission: Float[Tensor, "batch group record cell"], tracks: Tracks
+) -> Float[Tensor, "batch group animal"]:
+    """log P(history | group). `emission` is P(record | present, centre)."""
+    time = torch.arange(tracks.seen.shape[2], device=emission.device)
+    emitted, entrants = _emitted(chain, emission, tracks).unbind(3), chain.entrants().unbind(2)
+    stage = tracks.status[:, None, :, :-1] * (len(time) - 1) + time[:-1]
+    moves = pick(chain.moves.mT.flatten(2, 3), stage).unbind(3)
+    may_enter = (time <= tracks.first[..., None])[:, None, :, :, None, None].unbind(3)
 
-    `presence` multiplies the emissions of all present animals. `probe` multiplies each animal's own, when present and
-    when away: at 1, its gradient is their posterior.
-    """
-    assert dynamics.entry is not None
-    moves = _moves(dynamics)
-    states = moves.shape[-1]
-    entrants = dynamics.entry[..., None] * centres.density
-    unseen = unseen_emissions(emissions.missed if presence is None else emissions.missed * presence[..., None], states)
-    before, after = unseen_stretches(moves, entrants, unseen, centres)
-    never_seen = (before[:, :, -1] * unseen[:, :, -1])[:, :, NEVER_TAGGED].sum((-1, -2))
+    # mass[batch, group, animal, state, cell] is P(the data so far, and now in this state and cell), over the scales.
+    mass, scales = entrants[0] * emitted[0], []
+    for t in range(1, len(time)):
+        # Dividing by a constant guards against underflow. It starts once no more entrants can be added.
+        total = mass.detach().sum((3, 4), keepdim=True)
+        scales.append(total.masked_fill(may_enter[t] | (total == 0), 1))
+        arrived = chain.move_centres(moves[t - 1] @ (mass / scales[-1]), t)
+        mass = arrived.addcmul(may_enter[t], entrants[t]) * emitted[t]
+    return safe_log(mass.sum((3, 4))) + torch.cat(scales, 3).log().sum((3, 4))
 
-    def at_stage(table: Tensor, stage: Tensor) -> Tensor:
-        return pick(table.flatten(2, 3).movedim(3, 0), stage, 1)
 
-    weight = _point_weights(tracks, dynamics, presence, probe)
-    by_stage = pad(moves.transpose(2, 3), (0, 0, 0, 0, 0, 0, 0, 1)).flatten(2, 3).permute(4, 3, 0, 1, 2)
-    kept = (by_stage.gather(4, tracks.stage.expand(states, states, -1, -1, -1)) * weight[:, None])[..., None]
-    kappa = None if centres.kappa is None else centres.kappa[..., None, None]
-    arrived, scale = Follow.apply(
-        at_stage(before, tracks.start_stage),
-        pick(emissions.probability, tracks.record),
-        kept if kappa is None else kept * kappa,
-        None if kappa is None else kept * (1 - kappa),
-        centres.density.movedim(2, 0)[:, :, :, None],
-        centres.steps,
-        entrants.movedim(2, 0)[:, :, :, None],
-        tracks.links,
-    )
-
-    last = tracks.end_point
-    future = (arrived * at_stage(after, tracks.stage.gather(2, last))).unbind(0)
-    emission = pick(emissions.probability, tracks.record.gather(2, last))
-    by_state = torch.stack([(mass if state % 2 else mass * emission).sum(-1) for state, mass in enumerate(future)])
-    total = moves.new_zeros(*last.shape[:2], tracks.groups.shape[2] + 1)
-    total.scatter_add_(2, tracks.continuing, scale.log())
-    total.scatter_add_(2, tracks.animal, emissions.log_scale.gather(2, tracks.record))
-    final = (by_state * weight.gather(3, last.expand(states, -1, -1, -1))).sum(0)
-    total = total.scatter_add(2, tracks.end_animal, safe_log(final))
-    return total[..., :-1].masked_fill(~tracks.groups, -torch.inf), never_seen
+def sum_over_groups(log_joint: Tensor, member: Tensor) -> Float[Tensor, " batch"]:
+    """Sum over the groups (axis 1) that each animal may be in, then add the logs. Padding is in no group."""
+    real = member.any(1, keepdim=True)
+    log_total = log_joint.masked_fill(~member, -torch.inf).masked_fill(~real, 0).logsumexp(1, keepdim=True)
+    return log_total.masked_fill(~real, 0).flatten(1).sum(1)

@@ -1,120 +1,109 @@
-"""Finding the distinct records, so that each is integrated over space only once.
+"""Within an occasion: the probability of a record, given the animal's activity centre.
 
-A record is one animal's counts in one occasion: at all detectors, or on all of its line-transect surveys.
+A record is what was seen of one animal in one occasion. However it was seen, its probability is that of seeing nothing,
+times a few factors:
+
+    P(record | g) = P(nothing | g) * product over its terms of factor(row, g) ^ power
+
+A factor is a function of a hazard h = rate * curve(g). A kind of survey says what the rows are.
 """
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.batches import slots
-from oscr_torch.likelihood.data import Histories, LineHistories, Survey, Transects
+from oscr_torch.likelihood.batches import Shared, pick
+
+# Terms this far below their sum do not change it in float64, and computing smaller ones means slow denormals.
+NEGLIGIBLE = -345.0
+
+
+class Factor(IntEnum):
+    HAZARD = 0
+    """h: a Poisson count, or any factor that a survey has worked out for itself."""
+    ODDS = 1
+    """exp(h) - 1: a sighting in place of a miss."""
+    MORE_EXPOSURE = 2
+    """exp(-h): a further hazard that this animal escaped, as after learning to like a detector."""
+    LESS_EXPOSURE = 3
+    """exp(h): a hazard that this animal did not have to escape, as after its removal."""
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Rows of one kind. Many rows can have the same curve, as a detector does in each occasion."""
+
+    kind: Factor
+    log_rate: Float[Tensor, "batch group row"]
+    log_curve: Float[Tensor, "batch group curve cell"]
+    curve: Shared[Int[Tensor, " row"]]
+
+    def logs(self) -> Float[Tensor, "batch group row cell"]:
+        log_hazard = self.log_rate[..., None] + self.log_curve.index_select(2, self.curve)
+        if self.kind == Factor.HAZARD:
+            return log_hazard
+        hazard = log_hazard.clamp(min=NEGLIGIBLE).exp()
+        if self.kind == Factor.ODDS:
+            # In this form it is exact both for a sighting very far from the cell, and where exp(h) would overflow.
+            return log_hazard + hazard + ((-hazard).expm1() / -hazard).log()
+        return -hazard if self.kind == Factor.MORE_EXPOSURE else hazard
 
 
 @dataclass(frozen=True)
 class Records:
-    """Each occasion's distinct records, padded. Record 0 is the empty one."""
+    """The distinct records of each data set and group, padded. Number 0 stands for no record."""
 
-    counts: Float[Tensor, "batch group occasion record detector"]
-    copies: Float[Tensor, "batch group occasion record"]
-    """How many animals have the record; 0 for the empty one."""
-    totals: Float[Tensor, "batch group occasion detector"]
-    """The counts of all animals together."""
-    widths: tuple[int, ...]
-    """The longest list in each occasion. Work on the padding beyond it is skipped."""
-    log_constant: Float[Tensor, " batch"]
-    """The sum of the log binomial coefficients."""
+    copies: Float[Tensor, "batch group record"]
+    """How many animals have the record; 0 for padding."""
+    occasion: Int[Tensor, "batch group record"]
+    covers: Float[Tensor, "batch group record _occasion"] | None
+    """Where a record spans occasions: how often it holds each."""
+    ends: Int[Tensor, "batch group record"]
+    """Where its terms end, and those of the next record begin."""
+    record: Int[Tensor, "batch group term"]
+    row: Int[Tensor, "batch group term"]
+    power: Int[Tensor, "batch group term"]
+    """0 for padding."""
+    details: tuple[Tensor, ...]
+    """Whatever else the survey needs to make its factors."""
 
 
 @dataclass(frozen=True)
-class LineRecords(Records):
-    """Positions make every record distinct."""
+class Table:
+    """A survey's factors for some records. Rows are numbered on through all of `factors`."""
 
-    moments: Float[Tensor, "batch group occasion record 3"]
-    """The sums of x, y and x^2 + y^2 over the cells of a record's sightings, measured from the mean of all cells."""
-    slot: Int[Tensor, "batch group sighting"]
-    """Each sighting's record, counted through all occasions."""
-    counted: Bool[Tensor, "batch group sighting"]
-    occasion: Int[Tensor, "batch sighting"]
-    platform: Int[Tensor, "batch sighting"]
-    cell: Int[Tensor, "batch sighting"]
-    distance: Float[Tensor, "batch sighting"]
+    factors: tuple[Factors, ...]
+    row: Int[Tensor, "batch group term"]
+    window: Int[Tensor, "batch group record _cell"] | None = None
+    """In a large study, the only cells that matter to each record. The factors' last axis then runs over those."""
 
 
-def _pack_sightings(histories: LineHistories, survey: Transects) -> tuple[Records, Tensor]:
-    batch, _, groups = histories.groups.shape
-    occasions, columns = len(survey.per_occasion), max(survey.per_occasion)
-    has_record = histories.groups.mT[..., None] & histories.seen()[:, None]
-    index = has_record.cumsum(2) * has_record
-    widths = tuple((index.amax((0, 1, 2)) + 1).tolist())
-    shape, first = (batch, groups, occasions, max(widths)), torch.arange(occasions, device=index.device) * max(widths)
-
-    def scattered(place: Tensor, values: Tensor, size: int = 1) -> Tensor:
-        empty = survey.area.new_zeros(batch, groups, occasions * max(widths) * size)
-        return empty.scatter_add_(2, place.flatten(2), values.double().flatten(2)).view(*shape, size)
-
-    copies = scattered(index + first, histories.membership().mT[..., None] * has_record)[..., 0]
-    own = index.flatten(2).gather(
-        2, (histories.animal * occasions + histories.occasion)[:, None].expand(-1, groups, -1)
-    )
-    counted, slot = (own > 0) & (histories.count > 0)[:, None], own + first[histories.occasion][:, None]
-    column = slots(survey.occasion, occasions)[0][histories.survey]
-    counts = scattered(slot * columns + column[:, None], counted, columns)
-    xy = (survey.cell_xy - survey.cell_xy.mean(0))[histories.cell][:, None]
-    moments = torch.cat([scattered(slot, part * counted) for part in (*xy.unbind(-1), xy.square().sum(-1))], -1)
-    common = (counts, copies, (copies[..., None, :] @ counts)[..., 0, :], widths, copies.new_zeros(batch))
-    sightings = (histories.occasion, histories.detector, histories.cell, histories.distance)
-    return LineRecords(*common, moments, slot, counted, *sightings), index
+def starting_rows(base: Tensor, records: Records, window: Tensor | None) -> tuple[Tensor, Tensor]:
+    """From a table by occasion and cell, the rows that records' products start from, and which each record takes."""
+    row = records.occasion
+    own = torch.arange(row.shape[2], device=row.device).expand_as(row)
+    if records.covers is not None:
+        base, row = records.covers @ base, own
+    if window is not None:
+        place = row[..., None] * base.shape[3] + window
+        base, row = base.flatten(2).gather(2, place.flatten(2)).view(window.shape), own
+    return base, row
 
 
-def _pattern_numbers(record: Tensor, value: Tensor, records: int) -> Tensor:
-    """Number records so that two get the same number exactly when their lists of values are equal."""
-    place, _ = slots(record, records)
-    pattern = record.new_zeros(records)
-    base, used = int(value.max()) + 1, 0
-    for step in range(int(place.max()) + 1):
-        (at,) = (place == step).nonzero(as_tuple=True)
-        distinct, number = (pattern[record[at]] * base + value[at]).unique(return_inverse=True)
-        pattern[record[at]] = number + used + 1
-        used += len(distinct)
-    return pattern
+def log_by_cell(
+    base: Float[Tensor, "batch group occasion cell"], table: Table, records: Records
+) -> Float[Tensor, "batch group record _window"]:
+    """log P(record | centre), if `base` is log P(nothing | centre). Add log P(centre) to `base` for the joint probability."""
+    log_factors = torch.cat([factors.logs() for factors in table.factors], 2)
+    terms = pick(log_factors, table.row) * records.power[..., None]
+    start = pick(*starting_rows(base, records, table.window))
+    return start.scatter_add(2, records.record[..., None].expand_as(terms), terms)
 
 
-def pack_records(histories: Histories, survey: Survey) -> tuple[Records, Int[Tensor, "batch group animal occasion"]]:
-    """The distinct records of each data set, group and occasion, and which of them each animal has."""
-    if isinstance(histories, LineHistories) and isinstance(survey, Transects):
-        return _pack_sightings(histories, survey)
-    batch, animals, groups = histories.groups.shape
-    occasions, detectors = survey.surveys.shape
-    strata = batch * groups
-    surveys, count = survey.surveys[histories.occasion, histories.detector], histories.count.double()
-    log_constant = ((surveys + 1).lgamma() - (count + 1).lgamma() - (surveys - count + 1).lgamma()).sum(1)
-
-    # One entry for each encounter and each group that its animal may be in, sorted by record and detector.
-    may_be = histories.groups.gather(1, histories.animal[..., None].expand(-1, -1, groups))
-    row, encounter, group = (may_be & (histories.count > 0)[..., None]).nonzero(as_tuple=True)
-    animal, occasion, detector, count = (
-        column[row, encounter] for column in (histories.animal, histories.occasion, histories.detector, histories.count)
-    )
-    key, order = (((occasion * strata + row * groups + group) * animals + animal) * detectors + detector).sort()
-    detector, count = detector[order], count[order]
-    owner, record = (key // detectors).unique_consecutive(return_inverse=True)
-    listing, animal = owner // animals, owner % animals
-
-    pattern = _pattern_numbers(record, count * detectors + detector, len(owner)) if len(owner) else owner
-    distinct, which = (listing * (len(record) + 1) + pattern).unique(return_inverse=True)
-    place, lengths = slots(distinct // (len(record) + 1), occasions * strata)
-    slot, stratum, occasion = place[which] + 1, listing % strata, listing // strata
-    index = slot.new_zeros(strata, animals, occasions).index_put_((stratum, animal, occasion), slot)
-
-    widths = tuple((lengths.view(occasions, strata).amax(1) + 1).tolist())
-    shape = (batch, groups, occasions, max(widths))
-    position = (stratum * occasions + occasion) * max(widths) + slot
-    share = histories.membership()[stratum // groups, animal, stratum % groups]
-    copies, counts = share.new_zeros(shape), share.new_zeros(*shape, detectors)
-    copies.view(-1).index_add_(0, position, share)
-    counts.view(-1, detectors).index_put_((position[record], detector), count.double())
-    totals = (copies[..., None, :] @ counts)[..., 0, :]
-    return Records(counts, copies, totals, widths, log_constant), index.view(batch, groups, animals, occasions)
+def log_over_cells(log_joint: Float[Tensor, "batch group record cell"]) -> Float[Tensor, "batch group record"]:
+    """logsumexp, clear of denormals."""
+    peak = log_joint.detach().amax(-1)
+    return (log_joint - peak[..., None]).clamp(min=NEGLIGIBLE).exp().sum(-1).log() + peak

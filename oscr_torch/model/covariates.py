@@ -8,16 +8,9 @@ import pandas as pd
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.field.tables.occasions import natural_key
 from oscr_torch.model.groups import Groups
-from oscr_torch.model.tensors import by_occasion
-from oscr_torch.study.study import Study
+from oscr_torch.parameters import Parameter
+from oscr_torch.study.study import Study, by_occasion
 
-HABITAT = ("density", "use")
-AXES = {
-    **dict.fromkeys(("beta0", "sigma", "p0", "scale", "shape"), ("group", "occasion", "detector")),
-    **dict.fromkeys(HABITAT, ("group", "occasion", "cell")),
-    **dict.fromkeys(("sigma_move", "entry", "gamma"), ("group", "occasion")),
-    **dict.fromkeys(("phi", "eta"), ("group", "status", "occasion")),
-}
 TAG_TERMS = {"tagged": [0.0, 0.0, 1.0], "ever_tagged": [0.0, 1.0, 1.0]}
 
 
@@ -37,12 +30,12 @@ class Grid:
     covariates: dict[str, list[tuple[str, Covariate]]]
 
     @classmethod
-    def of(cls, parameter: str, study: Study, groups: Groups, occasions: slice) -> "Grid":
-        axes = AXES.get(parameter, ("group",))
+    def of(cls, parameter: Parameter, study: Study, groups: Groups) -> "Grid":
+        axes = parameter.axes
         tables = {
             "group": (groups.table, "individuals.csv"),
             "status": (pd.DataFrame(TAG_TERMS), "the tags"),
-            "occasion": (study.occasions.iloc[occasions], "occasions.csv"),
+            "occasion": (study.occasions.iloc[parameter.span], "occasions.csv"),
             "detector": (study.detectors, "detectors.csv"),
             "cell": (study.cells, "cells.csv"),
         }
@@ -62,7 +55,7 @@ class Grid:
             for name in table.columns.difference(["occasion", place]) if place in axes else ():
                 add(name, by_occasion(study, table, place, name), ("occasion", place), f"{source}.csv")
         labels = {"group": list(groups.labels), "status": ["untagged", "before tagging", "tagged"]}
-        return cls(parameter, {axis: labels.get(axis) or list(tables[axis][0][axis]) for axis in axes}, covariates)
+        return cls(parameter.name, {axis: labels.get(axis) or list(tables[axis][0][axis]) for axis in axes}, covariates)
 
     @property
     def shape(self) -> tuple[int, ...]:

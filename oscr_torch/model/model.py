@@ -1,7 +1,6 @@
 """A model: the map from the optimiser's coordinates to the likelihood's parameters."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import accumulate
 from typing import Any
 
@@ -9,20 +8,31 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.observation import observation
-from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
-from oscr_torch.likelihood.states import entry_from_hazards
-from oscr_torch.likelihood.total import Form
+from oscr_torch.likelihood.layouts import Form
+from oscr_torch.likelihood.population import Population, Tags, entry_from_hazards
 from oscr_torch.model.covariates import TAG_TERMS
+from oscr_torch.model.design import Design
 from oscr_torch.model.formulas import parse
-from oscr_torch.model.settings import TAG_PARAMETERS, Settings
-from oscr_torch.model.specification import DETECTION, Design, Specification
+from oscr_torch.model.settings import Settings
+from oscr_torch.model.specification import Specification
+from oscr_torch.surveys.kinds import PARAMETERS
+from oscr_torch.surveys.protocol import Detection
 
 
-def tag_terms(settings: Settings) -> set[str]:
+def _tag_terms(settings: Settings) -> set[str]:
     """Which of `tagged` and `ever_tagged` the formulas use."""
-    named = {column.casefold() for name in ("phi", "eta") for column in parse(name, settings.formula_for(name))[1]}
+    named = {
+        column.casefold()
+        for name, text in settings.formula.items()
+        for column in parse(name, text)[1]
+        if "status" in PARAMETERS[name].axes
+    }
     return named & set(TAG_TERMS)
+
+
+def _centres(settings: Settings) -> str:
+    """Fidelity that is fixed at 1 is static centres, and is computed as they are."""
+    return "static" if settings.fixed.get("kappa") == 1 else settings.centres
 
 
 class Model:
@@ -30,30 +40,28 @@ class Model:
 
     def __init__(self, design: Design, settings: Settings) -> None:
         self.design = design
-        settings, foreign = settings.on_platforms(design.platforms)
-        self.settings, unused = settings.applicable()
-        specification = Specification(design, self.settings)
+        settings, foreign = design.survey.settle(design.study, settings)
+        self.settings, unused = settings.applicable(design.survey.parameters)
+        self.survey = design.survey.for_model(self.settings)
+        specification = Specification(design, self.settings, self.survey)
         self.predictors, self.formulas = specification.predictors, specification.formulas
         self.notes = foreign + unused + specification.notes
-        self.survey = design.survey if self.settings.spatial else design.survey.without_space()
+        self.tag_terms = _tag_terms(self.settings)
         self.form = Form(
             closed=self.settings.closed,
             composite=self.settings.composite,
-            linked_centres=self.settings.centres != "independent",
-            walk=self.settings.centres == "walk",
+            centres=_centres(self.settings),
             telemetry=self.settings.model == "telemetry",
             imperfect=self.settings.telemetry == "imperfect",
-            tag_effects=bool(tag_terms(self.settings)),
+            tag_effects=bool(self.tag_terms),
         )
         ends = list(accumulate(predictor.size for predictor in self.predictors.values()))
         self.places = dict(zip(self.predictors, map(slice, [0, *ends], ends), strict=False))
         self.size = ends[-1]
-        functions = self.settings.detection.values() if isinstance(self.settings.detection, Mapping) else ()
-        self.hazard_rate = torch.tensor(
-            [own == "hazard_rate" for own in functions], dtype=torch.bool, device=design.device
-        )
+        self.detection_names = [own.name for own in self.survey.parameters if own.name in self.predictors]
+        self.detection_size = self.places[self.detection_names[-1]].stop
+        self._log_area_share = (self.survey.cells.area / self.survey.cells.area.sum()).log()
         self._variants: dict[str, Model] = {}
-        self.detection_size = sum(self.predictors[name].size for name in DETECTION if name in self.predictors)
 
     def variant(self, **changes: Any) -> "Model":
         """A model of the same design with some settings changed."""
@@ -81,33 +89,24 @@ class Model:
         ]
         return torch.cat(parts, 1)
 
-    def _over_cells(self, name: str, x: Tensor) -> Tensor:
-        log_share = (self.survey.area / self.survey.area.sum()).log().expand(len(x), 1, 1, -1)
-        return (log_share + self.values(name, x)).log_softmax(-1) if name in self.predictors else log_share
-
-    def detection(self, x: Tensor) -> Detection | LineDetection:
-        shape, log_density = (
-            (len(x), len(self.design.groups), *self.survey.surveys.shape),
-            self._over_cells("density", x),
-        )
-        if "p0" in self.predictors:
-            p0, scale = (self.values(name, x).expand(shape) for name in ("p0", "scale"))
-            power = self.values("shape", x).expand(shape) if "shape" in self.predictors else torch.ones_like(scale)
-            log_use = self._over_cells("use", x) if "use" in self.predictors else log_density
-            sigma_move = self.values("sigma_move", x)[..., None]
-            return LineDetection(p0, scale, power, self.hazard_rate, sigma_move, log_density, log_use)
-        log_rate = self.values("beta0", x)
-        if (beta1 := self._optional("beta1", x)) is not None:
-            log_rate = log_rate + beta1[..., None, None] * self.survey.log_effort
-        sigma = self.values("sigma", x) if self.settings.spatial else x.new_ones(len(x), 1, 1, 1)
-        return Detection(log_rate.expand(shape), sigma, log_density)
+    def detection(self, x: Tensor) -> Detection:
+        """`x` needs only detection's coordinates."""
+        tables = {name: self.values(name, x) for name in self.detection_names}
+        by_area = self._log_area_share.expand(len(x), 1, 1, -1)
+        for parameter in self.survey.parameters:
+            if parameter.is_habitat and parameter.name in tables:
+                tables[parameter.name] = (by_area + tables[parameter.name]).log_softmax(-1)
+            elif parameter.is_habitat:
+                tables[parameter.name] = tables[parameter.borrows] if parameter.borrows else by_area
+        return self.survey.detection(tables, len(self.design.groups))
 
     def caught(self, x: Tensor) -> Tensor:
         """(batch, group, occasion): the chance that a present animal is seen. `x` needs only detection's coordinates."""
-        each = len(self.design.groups) * len(self.survey.area) * (sum(self.survey.surveys.shape) + self.survey.passes)
-        detections = map(self.detection, x.split(max(1, 2**22 // each)))
-        parts = [(own.log_density + observation(own, self.survey).log_missed).logsumexp(-1) for own in detections]
-        return -torch.cat(parts).expm1()
+        x, which = x[:, : self.detection_size], slice(None)
+        if self.detection_size and not x.requires_grad:  # most steps of a Jacobian leave detection alone
+            x, which = x.unique_consecutive(return_inverse=True, dim=0)
+        size = self.survey.engine.capacity(len(self.design.groups) * self.survey.watch_numbers)
+        return -torch.cat([self.detection(part).watch().log_missed_anywhere() for part in x.split(size)])[which].expm1()
 
     def hazards(self, x: Tensor) -> Tensor:
         """(batch, group or 1, occasion): gamma, in a model with a pool."""
@@ -117,39 +116,53 @@ class Model:
         """eta, from the second occasion to the last but one."""
         return self.hazards(x)[:, :, None, 2:] if self.settings.eta_is_gamma else self._optional("eta", x)
 
-    def _entry(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """alpha and N_super."""
-        n_super = self._optional("N_super", x)
+    def _entrants(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """N_super and alpha. The composite likelihood follows one animal, who may never enter."""
+        if self.form.composite:
+            return x.new_ones(len(x), len(self.design.groups)), entry_from_hazards(self.values("gamma", x))
         if self.settings.pooled:
             entry = entry_from_hazards(self.hazards(x))
             ever = entry.sum(-1)
-            return entry / ever[..., None], self.values("M", x) * ever if n_super is None else n_super
-        if (hazards := self._optional("gamma", x)) is not None:
-            return entry_from_hazards(hazards if self.form.composite else pad(hazards, (0, 1), value=1.0)), n_super
+            return self.values("M", x) * ever if "M" in self.predictors else self.values("N_super", x), entry / ever[
+                ..., None
+            ]
+        if "gamma" in self.predictors:
+            return self.values("N_super", x), entry_from_hazards(pad(self.values("gamma", x), (0, 1), value=1.0))
         weights = pad(self.values("entry", x).expand(-1, -1, len(self.survey.surveys) - 1), (1, 0), value=1.0)
-        return weights / weights.sum(-1, keepdim=True), n_super
+        return self.values("N_super", x), weights / weights.sum(-1, keepdim=True)
 
-    def dynamics(self, x: Tensor) -> Dynamics:
-        if self.form.closed:
-            return Dynamics(n_present=self.values("N", x))
+    def dynamics(self, x: Tensor) -> Population:
+        """An open model's population, as its likelihood takes it."""
         shape, steps = (len(x), len(self.design.groups), self.form.statuses), len(self.survey.surveys) - 1
-        (entry, n_super), eta = self._entry(x), self.returning(x)
-        return Dynamics(
-            n_super=n_super,
-            n_present=self._optional("N", x),
-            entry=entry.expand(*shape[:2], -1),
-            phi=self.values("phi", x).expand(*shape, steps),
-            eta=x.new_zeros(*shape, steps) if eta is None else pad(eta.expand(*shape, steps - 1), (1, 0)),
-            **{name: self._optional(name, x) for name in ("kappa", "tau", *TAG_PARAMETERS)},
+        (n_super, entry), eta = self._entrants(x), self.returning(x)
+        return Population(
+            n_super,
+            entry.expand(*shape[:2], -1),
+            self.values("phi", x).expand(*shape, steps),
+            x.new_zeros(*shape, steps) if eta is None else pad(eta.expand(*shape, steps - 1), (1, 0)),
+            self.values("kappa", x)
+            if "kappa" in self.predictors
+            else x.new_full((len(x), 1), self.form.linked_centres),
+            self._optional("tau", x),
+            Tags(*(self.values(own.name, x) for own in fields(Tags))) if self.form.imperfect else None,
         )
 
-    def population(self, x: Tensor) -> Dynamics:
-        """The dynamics as a population that could be simulated: with an N_super, and entry that sums to 1."""
-        dynamics = self.dynamics(x)
-        if (sizes := dynamics.n_present) is None:
-            return dynamics
-        if dynamics.entry is None:  # closed: new animals in each occasion
+    def population(self, x: Tensor) -> Population:
+        """Any model's population, as one that could be simulated: with an N_super, and entry that sums to 1."""
+        if "N" not in self.predictors:
+            return self.dynamics(x)
+        sizes = self.values("N", x)
+        if self.form.closed:  # new animals in each occasion
             total, nobody = sizes.sum(-1), torch.zeros_like(sizes[:, :, None, 1:])
-            return replace(dynamics, n_super=total, entry=sizes / total[..., None], phi=nobody, eta=nobody)
-        alpha = dynamics.entry / dynamics.entry.sum(-1, keepdim=True)
-        return replace(dynamics, n_super=sizes[..., 0] / alpha[..., 0], entry=alpha)
+            return Population(total, sizes / total[..., None], nobody, nobody, torch.zeros_like(total))
+        chain = self.dynamics(x)
+        alpha = chain.entry / chain.entry.sum(-1, keepdim=True)
+        return replace(chain, n_super=sizes[..., 0] / alpha[..., 0], entry=alpha)
+
+    def sizes(self, x: Tensor, population: Population | None = None) -> Tensor:
+        """(batch, group, occasion): N_t. Give `population` if it is at hand."""
+        return self.values("N", x) if "N" in self.predictors else (population or self.population(x)).sizes()
+
+    def centres(self, x: Tensor) -> Tensor:
+        """(batch, group, occasion, cell): the present animals centred in each cell."""
+        return self.sizes(x)[..., None] * self.detection(x).log_density.exp()

@@ -5,44 +5,13 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
+from oscr_torch.parameters import NUMBERS, RATES, Parameter
+from oscr_torch.surveys.kinds import PARAMETERS
 
 MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
 CENTRES = ("independent", "static", "fidelity", "walk")
-TAG_PARAMETERS = ("delta_present", "delta_away", "retention")
-BY_PLATFORM = ("p0", "scale", "shape")
-DEFAULT_FORMULAS = {
-    "beta0": "1",
-    "sigma": "1",
-    **dict.fromkeys(BY_PLATFORM, "platform"),
-    "sigma_move": "1",
-    "density": "1",
-    "use": "density",
-    "entry": "occasion",
-    "gamma": "occasion",
-    "phi": "occasion",
-    "eta": "occasion",
-    "kappa": "1",
-    "tau": "1",
-} | dict.fromkeys(TAG_PARAMETERS, "1")
-FIXABLE = (
-    *("beta0", "beta1", "sigma", *BY_PLATFORM, "sigma_move"),
-    *("alpha", "phi", "eta", "kappa", "tau", *TAG_PARAMETERS, "N_super", "M"),
-)
-
-
-def detection_functions(key: str, given: Any, platforms: Sequence[str]) -> dict[str, str]:
-    """Each platform's function, from one name for all or a name for some. The rest are half-normal."""
-    named = (
-        {str(name): own for name, own in given.items()}
-        if isinstance(given, Mapping)
-        else dict.fromkeys(platforms, given)
-    )
-    for name in named:
-        require_choice(f"{key}: platform", name, platforms)
-    functions = {name: str(named.get(name) or "half_normal").replace("-", "_") for name in platforms}
-    for function in functions.values():
-        require_choice(key, function, ("half_normal", "hazard_rate"))
-    return functions
+DEFAULT_FORMULAS = {name: own.formula for name, own in PARAMETERS.items() if own.formula is not None}
+FIXABLE = tuple(name for name, own in PARAMETERS.items() if own.fixable)
 
 
 def _given(key: str, values: Mapping[str, Any] | None, choices: Any) -> dict[str, Any]:
@@ -107,40 +76,12 @@ class Settings:
         """Whether entrants come from a pool of M animals, some of whom never do."""
         return not self.closed and ("gamma" in self.formula or "M" in self.fixed or self.eta_is_gamma)
 
-    def parameters(self) -> list[str]:
-        """The names that `formula` and `fixed` can act on in this model."""
-        names = ["beta0"] + ["beta1", "sigma", "density"] * self.spatial
-        if isinstance(self.detection, Mapping):
-            names = [
-                "p0",
-                "scale",
-                *["shape"] * ("hazard_rate" in self.detection.values()),
-                "sigma_move",
-                "density",
-                "use",
-            ]
-        if self.closed:
-            return names
-        names += ["gamma", "M"] if self.pooled else ["entry", "alpha"]
-        names += ["phi"] + ["eta"] * (self.model != "no_return") + ["N_super"] * (not self.composite)
-        names += {"fidelity": ["kappa"], "walk": ["tau"]}.get(self.centres, [])
-        return names + list(TAG_PARAMETERS) * (self.telemetry == "imperfect")
+    def parameters(self, detection: Sequence[Parameter]) -> list[Parameter]:
+        """Those that `formula` and `fixed` can act on in this model, given those of the kind of survey."""
+        return [parameter for parameter in (*detection, *NUMBERS, *RATES) if parameter.applies(self)]
 
     def formula_for(self, name: str) -> str:
         return self.formula.get(name, DEFAULT_FORMULAS[name])
-
-    def on_platforms(self, platforms: Sequence[str]) -> tuple["Settings", list[str]]:
-        """These settings for a study with those platforms, or with none if it has detectors; and a note on any left out."""
-        if not platforms:
-            unused = ["detection and quadrature are for line transects, and were ignored."]
-            return replace(self, detection=None, quadrature=1.0), unused * (
-                bool(self.detection) or self.quadrature != 1
-            )
-        if not self.spatial or self.composite:
-            raise OscrError(
-                "model=nonspatial and likelihood=composite are for detectors, and this study has transects. Leave them out."
-            )
-        return replace(self, detection=detection_functions("detection", self.detection, platforms)), []
 
     def _refuse_clashes(self) -> None:
         if self.pooled and (self.composite or "entry" in self.formula or "alpha" in self.fixed):
@@ -153,7 +94,7 @@ class Settings:
         if self.eta_is_gamma and "eta" in self.fixed:
             raise OscrError("formula.eta=gamma and fixed.eta both set the chance of return. Remove one.")
 
-    def applicable(self) -> tuple["Settings", list[str]]:
+    def applicable(self, detection: Sequence[Parameter]) -> tuple["Settings", list[str]]:
         """These settings without the options that the model has no use for, and a note on each of those."""
         self._refuse_clashes()
         centres = self.centres if self.spatial and not self.closed else "independent"
@@ -168,7 +109,7 @@ class Settings:
             for key in ("centres", "telemetry")
             if getattr(self, key) != getattr(kept, key)
         ]
-        names = kept.parameters()
+        names = [parameter.name for parameter in kept.parameters(detection)]
         unused += [f"{key}.{name}" for key in ("formula", "fixed") for name in getattr(self, key) if name not in names]
         kept = replace(
             kept,
@@ -179,8 +120,8 @@ class Settings:
             f"{option} has no effect on this model (model={self.model}), and was ignored." for option in unused
         ]
 
-    def as_dict(self) -> dict[str, Any]:
-        formulas = {name: self.formula_for(name) for name in self.parameters() if name in DEFAULT_FORMULAS}
+    def as_dict(self, detection: Sequence[Parameter]) -> dict[str, Any]:
+        formulas = {own.name: self.formula_for(own.name) for own in self.parameters(detection) if own.formula}
         return asdict(self) | {"formula": formulas, "groups": list(self.groups)}
 
     def describe(self) -> str:

@@ -9,23 +9,35 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch.errors import OscrError
-from oscr_torch.likelihood.parameters import Detection, Dynamics
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.likelihood.population import Population
+from oscr_torch.model.design import Design, seen_animals
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
-from oscr_torch.model.settings import TAG_PARAMETERS, Settings
-from oscr_torch.model.specification import Design
-from oscr_torch.model.tensors import by_occasion, seen_animals, survey_tensors
+from oscr_torch.model.settings import Settings
+from oscr_torch.parameters import RATES
 from oscr_torch.planning.plans import Plan, cycle, planned_study, trip_length
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.process import make_process, true_values
 from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import Process, tag_quota
-from oscr_torch.study.study import Study
+from oscr_torch.study.study import Study, by_occasion
+from oscr_torch.surveys.detectors.survey import AtDetectors, Detectors
+from oscr_torch.surveys.protocol import Detection
+
+NOT_PLANNED = "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
+
+
+def at_detectors(detection: Detection) -> AtDetectors:
+    """A plan changes visits to detectors, so that is the only kind of survey that can be planned."""
+    if not isinstance(detection, AtDetectors):
+        raise OscrError(NOT_PLANNED)
+    return detection
 
 
 @dataclass(frozen=True)
-class Population:
+class Baseline:
     """The truth, under the design as it stands."""
 
     study: Study
@@ -65,17 +77,17 @@ class Imagined:
             own["delta_present"] != own["delta_away"] or own["retention"] != 1 for own in scenario.by_group().values()
         )
         settings = Settings("telemetry", "full", scenario.centres, "imperfect" if imperfect else "known", formulas)
-        others = {"kappa", "tau", *TAG_PARAMETERS} & set(settings.parameters())
+        others = {own.name for own in RATES if own.axes == ("group",) and own.applies(settings)}
         return replace(settings, formula=formulas | {name: "group" for own in groups for name in own if name in others})
 
     def identity(self) -> dict[str, Any]:
         return {"scenario": asdict(self.scenario) | {"design": study_digest(self.design)}}
 
-    def on(self, device: torch.device) -> Population:
+    def on(self, engine: Engine) -> Baseline:
         study = scenario_study(self.scenario, self.design)
-        process = make_process(self.scenario, study, survey_tensors(study, Settings(), device))
-        beta1 = torch.tensor(true_values(self.scenario, study)["beta1"][None, ..., None], device=device)
-        return Population(study, process, beta1, 1.0)
+        process = make_process(self.scenario, study, Detectors.of(study, Settings(), engine))
+        beta1 = torch.tensor(true_values(self.scenario, study)["beta1"][None, ..., None], device=engine.device)
+        return Baseline(study, process, beta1, 1.0)
 
 
 @dataclass(frozen=True)
@@ -107,34 +119,38 @@ class Piloted:
     def identity(self) -> dict[str, Any]:
         return {"pilot": self.fitted.identity()}
 
-    def on(self, device: torch.device) -> Population:
-        model, x, process = self.fitted.restore(device)
+    def on(self, engine: Engine) -> Baseline:
+        model, x, process = self.fitted.restore(engine)
         study = replace(self.fitted.study, individuals=seen_animals(self.fitted.study))
         beta1 = model.values("beta1", x).view(1, 1, 1, 1) if "beta1" in model.predictors else None
         if not len(study.states):  # the pilot says nothing of how often tags report
-            process = replace(process, dynamics=replace(process.dynamics, delta_present=None, delta_away=None))
-        return Population(study, replace(process, fixed_size=True), beta1, model.settings.effort_offset)
+            process = replace(process, population=replace(process.population, tags=None))
+        return Baseline(study, replace(process, fixed_size=True), beta1, model.settings.effort_offset)
 
 
 def _repeat(table: Tensor, axis: int, count: int) -> Tensor:
     return table.index_select(axis, torch.tensor(cycle(table.shape[axis], count), device=table.device))
 
 
-def _detection(population: Population, plan: Plan) -> Detection:
-    detection, study, length = population.process.detection, population.study, trip_length(population.study, plan)
-    assert isinstance(detection, Detection)
+def _detection(baseline: Baseline, plan: Plan, survey: Detectors) -> AtDetectors:
+    detection, study, length = (
+        at_detectors(baseline.process.detection),
+        baseline.study,
+        trip_length(baseline.study, plan),
+    )
     log_rate = detection.log_rate
-    if population.beta1 is not None and "effort" in study.effort:
+    if baseline.beta1 is not None and "effort" in study.effort:
         effort = by_occasion(study, study.effort, "detector", "effort", 0)
-        if not population.process.survey.log_effort.any():  # equal effort: unvisited pairs count as the others do
+        if not detection.survey.log_effort.any():  # equal effort: unvisited pairs count as the others do
             effort[:] = effort.max()
-        gain = np.log(effort * length + population.effort_offset) - np.log(effort + population.effort_offset)
-        log_rate = log_rate + population.beta1 * log_rate.new_tensor(gain)
+        gain = np.log(effort * length + baseline.effort_offset) - np.log(effort + baseline.effort_offset)
+        log_rate = log_rate + baseline.beta1 * log_rate.new_tensor(gain)
     elif abs(length - 1) > 0.01:
         raise OscrError("km cannot be varied: the pilot has no beta1, the effect of effort. Vary trips instead.")
-    return Detection(
-        *(_repeat(table, 2, plan.occasions) for table in (log_rate, detection.sigma, detection.log_density))
+    log_density, sigma, log_rate = (
+        _repeat(own, 2, plan.occasions) for own in (detection.log_density, detection.sigma, log_rate)
     )
+    return AtDetectors(log_density, sigma, log_rate, survey)
 
 
 def _usual(table: Tensor, months: np.ndarray, month: object) -> Tensor:
@@ -143,12 +159,8 @@ def _usual(table: Tensor, months: np.ndarray, month: object) -> Tensor:
     return (table * alike).sum(-1, keepdim=True) / alike.sum().clamp(min=1)
 
 
-def _dynamics(dynamics: Dynamics, study: Study, occasions: int, horizon: int) -> Dynamics:
+def _dynamics(dynamics: Population, study: Study, occasions: int, horizon: int) -> Population:
     """The same animals for every length of study up to `horizon`. A last column of `entry` holds those that come too late."""
-    assert dynamics.n_super is not None
-    assert dynamics.entry is not None
-    assert dynamics.phi is not None
-    assert dynamics.eta is not None
     entrants = dynamics.n_super[..., None] * dynamics.entry
     # Where the design starts over, averages stand in for what it does not say.
     months = study.occasions.get("month", 0 * study.occasions["time"]).to_numpy()
@@ -167,29 +179,26 @@ def _dynamics(dynamics: Dynamics, study: Study, occasions: int, horizon: int) ->
     )
 
 
-def within_study(dynamics: Dynamics) -> Dynamics:
+def within_study(dynamics: Population) -> Population:
     """Without the animals that come too late."""
-    assert dynamics.n_super is not None
-    assert dynamics.entry is not None
     in_time = dynamics.entry[..., :-1].sum(-1)
     return replace(dynamics, n_super=dynamics.n_super * in_time, entry=dynamics.entry[..., :-1] / in_time[..., None])
 
 
-def carry_out(population: Population, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
+def carry_out(baseline: Baseline, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
     """The model that the planned survey would fit, and the process that would make its data."""
-    base, study = population.process, planned_study(population.study, plan)
-    survey = survey_tensors(study, settings, base.survey.area.device)
+    base, study = baseline.process, planned_study(baseline.study, plan)
+    survey = Detectors.of(study, settings, base.survey.engine)
     groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
     process = replace(
         base,
         survey=survey,
-        detection=_detection(population, plan),
-        dynamics=_dynamics(base.dynamics, population.study, plan.occasions, horizon),
-        tag_probability=survey.area.new_full((plan.occasions,), plan.tag_probability or 0.0),
+        detection=_detection(baseline, plan, survey),
+        population=_dynamics(base.population, baseline.study, plan.occasions, horizon),
+        tag_probability=survey.surveys.new_full((plan.occasions,), plan.tag_probability or 0.0),
         tag_quota=None if plan.tags is None else tag_quota(plan.tags, survey),
     )
-    assert process.dynamics.n_super is not None
-    if len(groups) not in (1, process.dynamics.n_super.shape[1]):
+    if len(groups) not in (1, process.population.n_super.shape[1]):
         raise OscrError(
             "The formulas split the animals into groups that the pilot did not estimate. Refit it with them."
         )

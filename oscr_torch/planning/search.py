@@ -1,6 +1,6 @@
 """Screening a grid of plans, simulating the promising ones, and choosing the cheapest that is precise enough."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch import progress
-from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError, require_choice, require_number
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import Plan, make_plans
@@ -93,13 +92,13 @@ def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:
         yield f"In the chosen design {name} has a bias of {bias / row[f'truth_{name}']:+.1%}, which the CV does not show."
 
 
-def _conclude(table: pd.DataFrame, goal: Goal) -> Designs:
+def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> Designs:
     name, simulated = goal.parameter, table["replicates"] > 0
     cv = table[f"cv_{name}" if simulated.any() else f"screened_cv_{name}"]
     table["meets_target"] = cv.fillna(table[f"screened_cv_{name}"]) <= goal.cv
     # A CV among the fits that happened to converge flatters a design whose fits often fail.
     table.loc[table["converged"] < 0.95, "meets_target"] = False
-    warnings = [
+    warnings = [*doubts] + [
         f"{1 - row['converged']:.1%} of the fits of design {row['design']} failed, and are not in its CV, bias or coverage."
         for _, row in table[table["converged"] < 1].iterrows()
     ]
@@ -125,6 +124,7 @@ def _conclude(table: pd.DataFrame, goal: Goal) -> Designs:
 
 def search_designs(
     source: Imagined | Piloted,
+    doubts: Sequence[str],
     settings: Settings,
     grid: Mapping[str, Any],
     goal: Goal,
@@ -135,12 +135,12 @@ def search_designs(
     resources: Resources,
 ) -> Designs:
     """`shortlist` designs are simulated, and then any that may be the cheapest to meet the target. None simulates all."""
-    population = source.on(choose_device("cpu" if resources.scheduler else resources.device))
-    plans = make_plans(population.study, grid)
+    baseline = source.on((replace(resources, device="cpu") if resources.scheduler else resources).engine())
+    plans = make_plans(baseline.study, grid)
     horizon = max(plan.occasions for plan in plans)
 
     def trial(plan: Plan) -> Trial:
-        return Trial(TrialJob(source, settings, plan, horizon, seed), population)
+        return Trial(TrialJob(source, settings, plan, horizon, seed), baseline)
 
     # The two ends of the grid. Bad settings fail here, before anything is written.
     cautions = dict.fromkeys(caution for plan in (plans[0], plans[-1]) for caution in trial(plan).cautions())
@@ -171,5 +171,4 @@ def search_designs(
             for column, value in simulated_scores(store, replicates, own.parameters, goal.trend).items():
                 if column in table:
                     table.at[place, column] = value
-    designs = _conclude(table.reset_index(drop=True), goal)
-    return replace(designs, warnings=(*cautions, *designs.warnings))
+    return _conclude(table.reset_index(drop=True), goal, [*doubts, *cautions])

@@ -8,19 +8,21 @@ import torch
 from torch import Tensor
 
 from oscr_torch import progress
-from oscr_torch.fitting.maximise import DataSets, Optimum, Outcome
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.fitting.maximise import Optimum, Outcome
 from oscr_torch.likelihood.data import Histories
-from oscr_torch.likelihood.parameters import Dynamics
-from oscr_torch.likelihood.states import presence
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.likelihood.population import Population
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import Plan
-from oscr_torch.planning.population import Imagined, Piloted, Population, carry_out, within_study
+from oscr_torch.planning.population import Baseline, Imagined, Piloted, carry_out, within_study
 from oscr_torch.planning.truth import not_held, true_coordinates, true_rates
 from oscr_torch.results.estimates import Estimates, Uncertainty, join
-from oscr_torch.results.quantities import Quantity, estimate_labels, rate_rows
+from oscr_torch.results.quantities import Quantity, estimate_labels, parameter_rows
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.job import as_observed, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
+from oscr_torch.surveys.kinds import PARAMETERS
 
 JUDGED = ("N_super", "N", "phi", "eta")
 # The size of the population whose information stands for the expectation: less where each animal is costly.
@@ -40,18 +42,18 @@ class TrialJob:
         run = {"plan": asdict(self.plan), "horizon": self.horizon, "seed": self.seed}
         return {"kind": "trial"} | self.source.identity() | asdict(self.settings) | run
 
-    def on(self, device: torch.device) -> "Trial":
-        return Trial(self, self.source.on(device))
+    def on(self, engine: Engine) -> "Trial":
+        return Trial(self, self.source.on(engine))
 
 
 class Trial:
     steps = 1
 
-    def __init__(self, job: TrialJob, population: Population) -> None:
-        self.job, self._beta1 = job, population.beta1
-        self.model, self.process = carry_out(population, job.plan, job.horizon, job.settings)
+    def __init__(self, job: TrialJob, baseline: Baseline) -> None:
+        self.job, self._beta1 = job, baseline.beta1
+        self.model, self.process = carry_out(baseline, job.plan, job.horizon, job.settings)
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
-        time = self.model.survey.area.new_tensor(self.model.design.study.occasions["time"].to_list())
+        time = self.model.survey.surveys.new_tensor(self.model.design.study.occasions["time"].to_list())
         self._trend_weights = (time - time.mean()) / (time - time.mean()).square().sum()
         labels, suffix = estimate_labels(self.model, brief=True), "_realised" * self.process.fixed_size
         sizes = labels["parameter"].isin([f"N{suffix}", f"N_super{suffix}"]) & (labels["group"] == "")
@@ -70,10 +72,9 @@ class Trial:
             found.append(f"model={self.model.settings.model} makes no use of what tags report. Use model=telemetry.")
         return found
 
-    def _trend(self, dynamics: Dynamics) -> Tensor:
+    def _trend(self, dynamics: Population) -> Tensor:
         """The least-squares slope of log N over time."""
-        assert dynamics.n_super is not None
-        return (dynamics.n_super[..., None] * presence(dynamics)).sum(1).log() @ self._trend_weights
+        return dynamics.sizes().sum(1).log() @ self._trend_weights
 
     def _estimates(self, optimum: Optimum, histories: Histories) -> Estimates:
         uncertainty = Uncertainty(optimum)
@@ -83,12 +84,13 @@ class Trial:
         return join([uncertainty.estimates(histories, brief=True), trend]).rows(self._rows)
 
     def _truth(self, process: Process, simulated: Simulated) -> np.ndarray:
-        dynamics, batch = within_study(process.dynamics), len(simulated.present)
-        assert dynamics.n_super is not None
+        dynamics, batch = within_study(process.population), len(simulated.present)
         truth = np.full((batch, len(self.parameters)), np.nan)
         for name, rate in true_rates(self.model, process).items():
-            truth[:, self.parameters == name] = rate_rows(self.model, name, rate).values.flatten(1).cpu().numpy()
-        expected = (dynamics.n_super[..., None] * presence(dynamics), dynamics.n_super)
+            truth[:, self.parameters == name] = (
+                parameter_rows(self.model, PARAMETERS[name], rate).values.flatten(1).cpu().numpy()
+            )
+        expected = (dynamics.sizes(), dynamics.n_super)
         present, total = (simulated.present, simulated.n_super) if process.fixed_size else expected
         for name, own in {"N": present.sum(1), "N_super": total.sum(1), "trend": self._trend(dynamics)}.items():
             truth[:, self.parameters == name] = own.view(len(own), -1).cpu().numpy()
@@ -109,14 +111,13 @@ class Trial:
         Animals are independent, so the information grows in proportion to their number. That of one very large population
         at the true values, scaled down, is the expected information to within a percent or two.
         """
-        dynamics, form, quota = self.process.dynamics, self.model.form, self.process.tag_quota
-        assert dynamics.n_super is not None
+        dynamics, form, quota = self.process.population, self.model.form, self.process.tag_quota
         one_by_one = form.linked_centres or form.imperfect or self.process.group_known < 1
         animals = _SCREENED_ANIMALS_ONE_BY_ONE if one_by_one else _SCREENED_ANIMALS
         copies = max(1, round(animals / max(float(dynamics.n_super.sum()), 1)))
         large = replace(
             self.process,
-            dynamics=replace(dynamics, n_super=dynamics.n_super * copies),
+            population=replace(dynamics, n_super=dynamics.n_super * copies),
             tag_quota=None if quota is None else quota * copies,
         )
         simulated = simulate_batch(large, self.job.seed, [0])

@@ -6,23 +6,18 @@ import numpy as np
 import pandas as pd
 import shapely
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from shapely.plotting import patch_from_polygon
 
-from oscr_torch.drawing import colour, panels, style
-from oscr_torch.study.line_distances import ENDS
+from oscr_torch.drawing import panels, style
 from oscr_torch.study.shapes import cell_outlines
-from oscr_torch.study.study import Study
+from oscr_torch.study.study import Study, unit
+from oscr_torch.surveys.kinds import figures_of
 
 MOST_MAPS = 24
-
-
-def unit(study: Study, kind: str = "length") -> str:
-    name = study.info.get(f"{kind}_unit")
-    return str(name).replace("2", "\N{SUPERSCRIPT TWO}") if name else f"{kind} unit" if kind == "area" else "map units"
 
 
 def polygon_paths(shapes: Iterable[shapely.Geometry]) -> list[Path]:
@@ -50,42 +45,6 @@ def _shape(study: Study) -> float:
     return float(np.clip(height / width, 0.4, 1.4))
 
 
-def _draw_transects(study: Study, axes: list[Axes]) -> None:
-    for place, platform in enumerate(study.detectors["detector"]):
-        ends = study.transects[study.transects["platform"] == platform][ENDS].to_numpy().reshape(-1, 2, 2)
-        axes[0].add_collection(LineCollection(list(ends), color=colour(place), linewidth=0.4, alpha=0.4), autolim=False)
-        seen = study.sightings[study.sightings["platform"] == platform]
-        axes[1].scatter(seen["x"], seen["y"], 5, colour(place), linewidth=0, label=platform)
-    axes[0].set(title="Lines surveyed")
-    axes[1].set(title="Sightings")
-    if len(study.detectors) > 1:
-        axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=2.5)
-
-
-def _draw_detectors(study: Study, axes: list[Axes]) -> None:
-    detectors = study.detectors.set_index("detector")
-    amounts = {
-        "Surveys": study.effort.groupby("detector")["surveys"].sum(),
-        "Sightings": study.encounters.groupby("detector")["count"].sum(),
-    }
-    size = float(np.clip(2500 / len(detectors), 8, 90))
-    for panel, (name, amount) in zip(axes, amounts.items(), strict=True):
-        total = amount.reindex(detectors.index, fill_value=0)
-        points = panel.scatter(
-            detectors["x"],
-            detectors["y"],
-            size,
-            total,
-            cmap="YlOrRd",
-            vmin=0,
-            vmax=max(total.max(), 1),
-            edgecolor="#333",
-            linewidth=0.4,
-        )
-        panel.figure.colorbar(points, ax=panel, shrink=0.7, label=f"{name} over all occasions")
-        panel.set(title=f"{name} at each detector")
-
-
 @style()
 def study_map(study: Study) -> Figure:
     figure, axes = panels(2, 2, height=1.0 + 3.2 * _shape(study))
@@ -94,7 +53,7 @@ def study_map(study: Study) -> Figure:
         draw_cells(panel, paths, facecolor="#e8eef3", edgecolor="#c5d0da", linewidth=0.4)
         panel.set(xlabel=f"x ({unit(study)})", ylabel=f"y ({unit(study)})")
         panel.locator_params(nbins=4)
-    (_draw_transects if len(study.transects) else _draw_detectors)(study, axes)
+    figures_of(study).draw_effort(study, axes)
     return figure
 
 

@@ -13,27 +13,17 @@ from oscr_torch.files import write_text
 from oscr_torch.report import maps, plots
 from oscr_torch.report.terminal import number, without_blank_columns
 from oscr_torch.results.fit import Fit
+from oscr_torch.study.study import unit
+from oscr_torch.surveys.kinds import PARAMETERS, figures_of, kind_of
 
-_MEANINGS = {
+_SIZES = {
     "N_super_realised": "Animals that used the area during the study",
-    "N_super": "The number expected to use it, in a study like this",
+    "N_super": PARAMETERS["N_super"].meaning,
     "N_realised": "Animals present",
     "density": "Animals per {area}",
     "residence": "Occasions present, for the average animal",
-    "sigma": "Range of movement within an occasion ({length})",
-    "beta0": "Log sighting rate per survey at the activity centre",
-    "beta1": "Effect of log effort on that rate",
-    "M": "The pool from which animals enter, with those that never do",
-    "sigma_move": "Range of movement within an occasion ({length})",
-    "p0": "Chance of seeing an animal that is on the line",
-    "scale": "Scale of the detection function ({length})",
-    "shape": "Shape of the hazard-rate function",
-    "kappa": "Chance of keeping the activity centre",
-    "tau": "Step of the activity centre ({length})",
-    "delta_present": "Chance that a working tag reports a present animal",
-    "delta_away": "Chance that a working tag reports an absent animal",
-    "retention": "Chance that a tag still works an occasion later",
 }
+_MEANINGS = _SIZES | {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
 _MODELS = {
     "telemetry": "Open spatial model with telemetry",
     "open": "Open spatial model",
@@ -45,7 +35,8 @@ _MODELS = {
 
 def headline_rows(fit: Fit) -> pd.DataFrame:
     """The estimates that do not vary by occasion, most wanted first. A closed model leads with its sizes."""
-    table, order = fit.estimates, {name: place for place, name in enumerate(_MEANINGS)}
+    names = dict.fromkeys([*_SIZES, kind_of(fit.study).range_name, *_MEANINGS])
+    table, order = fit.estimates, {name: place for place, name in enumerate(names)}
     by_occasion = ["N_realised"] * (fit.settings["model"] == "closed") + ["density"] * (len(fit.study.occasions) == 1)
     wanted = (table["occasion"] == "") | table["parameter"].isin(by_occasion)
     return table[wanted].sort_values("parameter", key=lambda names: names.map(order), kind="stable")
@@ -62,8 +53,7 @@ def _glance(fit: Fit) -> dict[str, int]:
         "seen in two or more occasions": int((encounters.groupby("individual")["occasion"].nunique() > 1).sum()),
         "sightings": int(encounters["count"].sum()),
         "occasions": len(study.occasions),
-        "platforms" if len(study.transects) else "detectors": len(study.detectors),
-        "line-transect surveys": len(study.transects) and study.transects.groupby(["occasion", "survey"]).ngroups,
+        **kind_of(study).facts(study),
         "cells": len(study.cells),
         "animals with known states": study.states["individual"].nunique(),
     }
@@ -72,7 +62,7 @@ def _glance(fit: Fit) -> dict[str, int]:
 
 def write_page(fit: Fit, path: Path) -> None:
     study, settings = fit.study, fit._optimum.model.settings
-    units = {"length": maps.unit(study), "area": maps.unit(study, "area")}
+    units = {"length": unit(study), "area": unit(study, "area")}
     headline = headline_rows(fit)
     meanings = headline["parameter"].map(lambda name: _MEANINGS[name].format(**units))
     headline.insert(0, "meaning", meanings.mask(headline["parameter"].duplicated(), ""))
@@ -92,6 +82,7 @@ def write_page(fit: Fit, path: Path) -> None:
         abundance=_image(plots.abundance(fit)),
         rates=_image(plots.rates(fit)),
         detection=_image(plots.detection_curve(fit)),
+        detection_caption=figures_of(study).DETECTION_CAPTION,
         effects=_image(plots.covariate_effects(fit)),
         density=_image(maps.density_maps(study, fit.density()) if settings.spatial else None),
         version=version("oscr-torch"),

@@ -7,26 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oscr_torch.drawing import GREY, colour, label_occasions, panels, style
-from oscr_torch.likelihood.parameters import Detection
-from oscr_torch.model.settings import BY_PLATFORM
-from oscr_torch.model.specification import DETECTION
-from oscr_torch.report.distances import distance_figure
-from oscr_torch.report.maps import unit
+from oscr_torch.drawing import colour, label_occasions, panels, style
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.quantities import MOST_REPORTED_GROUPS
 from oscr_torch.study.study import positions
+from oscr_torch.surveys.kinds import PARAMETERS, figures_of
 
-_RATES = {
-    "alpha": "Entry (alpha): the share of all animals that first arrive",
-    "phi": "Staying (phi): present now, and still present next occasion",
-    "eta": "Returning (eta): away now, and back next occasion",
-}
-_EFFECTS = {
-    "density": "Density, relative to the average cell",
-    "use": "Use, relative to the average cell",
-    "entry": "Entry, relative to the first occasion",
-}
+_RATES = ("alpha", "phi", "eta")
 
 
 def points_with_intervals(axes: Axes, x: np.ndarray, rows: pd.DataFrame, shade: str, label: str | None = None) -> None:
@@ -70,39 +57,17 @@ def rates(fit: Fit) -> Figure | None:
     figure, axes = panels(len(names), 1, height=2.4)
     for panel, name in zip(axes, names, strict=True):
         _by_occasion(panel, fit, name)
-        panel.set(title=_RATES[name], ylabel="Probability", ylim=(0, None if name == "alpha" else 1))
+        panel.set(title=PARAMETERS[name].meaning, ylabel="Probability", ylim=(0, None if name == "alpha" else 1))
     return figure
 
 
-@style()
 def detection_curve(fit: Fit) -> Figure | None:
-    optimum = fit._optimum
-    model = optimum.model
+    model, x = fit._optimum.model, fit._optimum.x
     if not model.settings.spatial:
         return None
-    detection, surveys = model.detection(optimum.x), model.survey.surveys
-    if not isinstance(detection, Detection):
-        return distance_figure(fit)
-    visits = surveys / surveys.sum()
-    log_rate = (detection.log_rate[0] * visits).sum((1, 2)).cpu().numpy()
-    sigma = (detection.sigma[0].expand_as(detection.log_rate[0]) * visits).sum((1, 2)).cpu().numpy()
-    differ = np.ptp(log_rate) > 0 or np.ptp(sigma) > 0
-    shown = range(0, len(sigma), -(-len(sigma) // 8)) if differ else [0]
-    distance = np.linspace(0, 4 * sigma.max(), 200)
-    figure, (axes,) = panels(1, 1, width=6.5)
-    for place, group in enumerate(shown):
-        chance = -np.expm1(-np.exp(log_rate[group] - distance**2 / (2 * sigma[group] ** 2)))
-        axes.plot(distance, chance, color=colour(place), label=model.design.groups.labels[group])
-    if differ:
-        axes.legend()
-    else:
-        axes.axvline(sigma[0], color=GREY, linestyle=":", linewidth=1)
-        axes.annotate(" sigma", (sigma[0], 0.95), xycoords=("data", "axes fraction"), color=GREY)
-    axes.set(
-        xlabel=f"Distance from the activity centre ({unit(fit.study)})", ylabel="Chance of a sighting in one survey"
+    return figures_of(fit.study).detection_figure(
+        fit.study, model.detection(x), model.centres(x), model.design.groups.labels
     )
-    axes.set(xlim=(0, None), ylim=(0, None))
-    return figure
 
 
 def _sweep(fitted: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -119,6 +84,12 @@ def _sweep(fitted: pd.DataFrame, name: str) -> pd.DataFrame:
     return pd.DataFrame(usual | {name: values})
 
 
+def _effect_label(name: str) -> str:
+    """A parameter that is only relative has to say so."""
+    parameter = PARAMETERS[name]
+    return parameter.meaning if parameter.is_habitat or name == "entry" else name
+
+
 @style()
 def covariate_effects(fit: Fit) -> Figure | None:
     model = fit._optimum.model
@@ -128,9 +99,9 @@ def covariate_effects(fit: Fit) -> Figure | None:
         for name in formula.frame
         if model.predictors[parameter].size and not model.predictors[parameter].fixed.any()
         # Rates by occasion have their own figure.
-        if name != "occasion" or parameter in DETECTION
+        if name != "occasion" or model.places[parameter].start < model.detection_size
         # The detection functions show the platforms.
-        if name != "platform" or parameter not in BY_PLATFORM
+        if name != "platform" or parameter not in model.survey.by_platform
     ]
     if not effects:
         return None
@@ -144,5 +115,5 @@ def covariate_effects(fit: Fit) -> Figure | None:
         else:
             points_with_intervals(panel, np.arange(len(values)), predicted, colour(0))
             label_occasions(panel, [value if isinstance(value, str) else f"{value:g}" for value in values], most=8)
-        panel.set(xlabel=name, ylabel=_EFFECTS.get(parameter, parameter))
+        panel.set(xlabel=name, ylabel=_effect_label(parameter))
     return figure

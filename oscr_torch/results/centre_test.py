@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from oscr_torch.likelihood.data import Histories, Survey
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.surveys.protocol import Survey
 
 FEWEST_PAIRS = 10
 
@@ -25,14 +26,14 @@ class CentreTest:
 
 
 def centre_test(histories: Histories, survey: Survey) -> CentreTest:
-    sightings = histories.sightings()
+    sightings = histories.sightings
     seen, occasions = sightings > 0, sightings.shape[2]
     record = (histories.animal * occasions + histories.occasion)[..., None].expand(-1, -1, 2)
-    weighted = histories.count[..., None] * histories.positions(survey)
+    weighted = histories.count[..., None] * survey.positions(histories)
     sums = weighted.new_zeros(len(seen), seen[0].numel(), 2).scatter_add_(1, record, weighted)
     position = sums.view(*seen.shape, 2) / sightings.clamp(min=1)[..., None]
 
-    member = histories.membership()
+    member = histories.membership
     counts = (member.mT @ seen.double()).clamp(min=1e-9)[..., None]
     means = torch.einsum("big,bitx->bgtx", member, position) / counts
     position = (position - torch.einsum("big,bgtx->bitx", member, means)) * seen[..., None]

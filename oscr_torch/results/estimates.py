@@ -116,7 +116,7 @@ def _errors(
 
 def least_sizes(model: Model, histories: Histories) -> np.ndarray:
     """The animals seen, for each row of `realised_rows`. One of unknown group counts only toward the total."""
-    seen, member = pad(histories.seen().double(), (0, 1), value=1.0), histories.membership()
+    seen, member = pad(histories.seen.double(), (0, 1), value=1.0), histories.membership
     everyone = stack_values(realised_rows(model, member.mT @ seen)).round()
     certain = realised_rows(model, member.floor().mT @ seen)
     return np.where(label_rows(certain)["group"] == "", _numpy(everyone), _numpy(stack_values(certain)))
@@ -161,7 +161,7 @@ class Uncertainty:
         return rows.view(*by_tilt.shape[:-1], rows.shape[1])
 
     def realised(self, histories: Histories) -> Estimates:
-        """The numbers of animals really there: cumulants of the tilted likelihood (see `log_likelihood`)."""
+        """The numbers of animals really there: cumulants of the tilted likelihood (see `likelihood.definition`)."""
         objective, size = self.optimum.objective, self.model.size
         mean = -objective.without_records()(self._point)[1][:, size:]
         found = realised_rows(self.model, mean.unflatten(1, self._tilt_shape))

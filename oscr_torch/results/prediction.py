@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from oscr_torch.errors import OscrError, require_choice
-from oscr_torch.model.covariates import HABITAT
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.results.quantities import ALL, Quantity
+from oscr_torch.surveys.kinds import PARAMETERS
 
 
 def _like(data: pd.DataFrame, fitted: pd.DataFrame, parameter: str) -> pd.DataFrame:
@@ -40,10 +40,10 @@ def predict(uncertainty: Uncertainty, parameter: str, data: pd.DataFrame) -> pd.
     formula, predictor = model.formulas[parameter], model.predictors[parameter]
     columns = [formula.terms.names.index(term) for term in predictor.terms]
     matrix = formula.terms.matrix(_like(data, formula.frame, parameter))[:, columns]
-    if parameter in HABITAT:
+    if PARAMETERS[parameter].is_habitat:
         matrix = matrix - formula.terms.matrix(formula.frame)[:, columns].mean(0)
     design = torch.tensor(np.ascontiguousarray(matrix.T), device=model.design.device)
-    link = "log" if parameter in HABITAT else predictor.link
+    link = "log" if PARAMETERS[parameter].is_habitat else predictor.link
 
     def at(x: Tensor) -> list[Quantity]:
         linear = (predictor.coefficients(x[:, model.places[parameter]]) @ design)[:, None]

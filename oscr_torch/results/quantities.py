@@ -2,16 +2,15 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from oscr_torch.likelihood.parameters import Dynamics
-from oscr_torch.likelihood.states import entry_from_hazards, presence
-from oscr_torch.model.model import Model, tag_terms
-from oscr_torch.model.settings import BY_PLATFORM, TAG_PARAMETERS
+from oscr_torch.likelihood.population import Population, entry_from_hazards
+from oscr_torch.model.model import Model
+from oscr_torch.parameters import RATES, Parameter
+from oscr_torch.surveys.protocol import with_detector_axes
 
 MOST_REPORTED_GROUPS = 12
 """With more groups than this, as from a measurement such as length, sizes are given for all animals together."""
@@ -57,40 +56,38 @@ def _group_labels(model: Model, table: Tensor) -> tuple[str, ...]:
     return model.design.groups.labels if table.shape[1] > 1 else ALL
 
 
-def _detection(model: Model, x: Tensor) -> Iterator[Quantity]:
-    visited = (model.survey.surveys > 0).to(x.dtype)
-    for name in ("beta0", "beta1", "sigma"):
-        if name not in model.predictors:
-            continue
-        table = model.values(name, x)
-        if name == "beta1":
-            yield Quantity(name, "identity", table[..., None])
-            continue
-        # Where detectors differ, report their mean over visits.
-        weight = (visited + 1e-12).sum_to_size(table.shape[2:])
-        mean = (table * weight).sum(-1) / weight.sum(-1)
-        occasions = model.design.occasions if table.shape[2] > 1 else ALL
-        yield Quantity(name, model.predictors[name].link, mean, _group_labels(model, table), occasions)
-
-
 def _crossed(groups: tuple[str, ...], kinds: Iterable[str]) -> tuple[str, ...]:
     return tuple(", ".join(filter(None, (group, kind))) for group in groups for kind in kinds)
 
 
-def _line_detection(model: Model, x: Tensor) -> Iterator[Quantity]:
-    for name in (*BY_PLATFORM, "sigma_move"):
-        if name not in model.predictors:
-            continue
-        table = model.values(name, x)
-        table, shown = table.view(*table.shape[:3], -1), {"": 0}
-        if table.shape[3] > 1:
-            used = model.hazard_rate.tolist() if name == "shape" else [True] * table.shape[3]
-            shown = {platform: place for place, platform in enumerate(model.design.platforms) if used[place]}
-        values = torch.stack([table[..., place] for place in shown.values()], 2).flatten(1, 2)
-        occasions = model.design.occasions if table.shape[2] > 1 else ALL
-        yield Quantity(
-            name, model.predictors[name].link, values, _crossed(_group_labels(model, table), shown), occasions
+def _by_tag(model: Model, table: Tensor) -> dict[str, Tensor]:
+    tags = {"never tagged": 0, "before tagging": 1, "tagged": 2}
+    if len(model.tag_terms) < 2:
+        tags = (
+            {"never tagged": 0, "ever tagged": 2} if "ever_tagged" in model.tag_terms else {"untagged": 0, "tagged": 2}
         )
+    return {label: table[:, :, status] for label, status in (tags if table.shape[2] > 1 else {"": 0}).items()}
+
+
+def parameter_rows(model: Model, parameter: Parameter, table: Tensor) -> Quantity:
+    """Label a table that has the parameter's declared axes. Stay and return are listed for every step, even if constant."""
+    occasions = model.design.occasions[parameter.span]
+    if "status" in parameter.axes:
+        parts = _by_tag(model, table.expand(-1, -1, -1, len(occasions)))
+    else:
+        table = with_detector_axes(table)
+        parts = model.survey.reported(parameter.name, table) if table.shape[3] > 1 else {"": table[..., 0]}
+        occasions = occasions if table.shape[2] > 1 else ALL
+    values = torch.stack(list(parts.values()), 2).flatten(1, 2)
+    return Quantity(parameter.name, parameter.link, values, _crossed(_group_labels(model, table), parts), occasions)
+
+
+def _declared(model: Model, parameters: Iterable[Parameter], x: Tensor) -> Iterator[Quantity]:
+    for parameter in parameters:
+        if parameter.name == "eta" and (eta := model.returning(x)) is not None:
+            yield parameter_rows(model, parameter, eta)
+        elif parameter.name in model.predictors and not parameter.is_habitat:
+            yield parameter_rows(model, parameter, model.values(parameter.name, x))
 
 
 def _pool(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantity]:
@@ -101,12 +98,9 @@ def _pool(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantity]:
     yield Quantity("M", "log", with_total(pool), size_groups(model))
 
 
-def _comings(model: Model, population: Dynamics) -> Iterator[Quantity]:
-    assert population.n_super is not None
-    assert population.entry is not None
-    assert population.eta is not None
+def _comings(model: Model, population: Population) -> Iterator[Quantity]:
     n_super, groups, occasions = population.n_super[..., None], size_groups(model), model.design.occasions
-    present = presence(population)
+    present = population.presence()
     yield Quantity(
         "residence", "log", with_total(n_super * present.sum(-1, keepdim=True)) / with_total(n_super), groups
     )
@@ -117,42 +111,20 @@ def _comings(model: Model, population: Dynamics) -> Iterator[Quantity]:
         yield Quantity("returns", "log", with_total(returns), groups, occasions[2:])
 
 
-def rate_rows(model: Model, name: str, table: Tensor) -> Quantity:
-    """Label a (batch, group, tag status, step) table of phi or eta."""
-    terms, steps = tag_terms(model.settings), model.design.occasions[name == "eta" : -1]
-    tags: dict[str, Any] = {"never tagged": 0, "before tagging": 1, "tagged": 2}
-    if len(terms) < 2:
-        tags = {"never tagged": 0, "ever tagged": 2} if "ever_tagged" in terms else {"untagged": 0, "tagged": 2}
-    statuses = tags if table.shape[2] > 1 else {"": 0}
-    shown = torch.stack([table[:, :, status] for status in statuses.values()], 2).flatten(1, 2)
-    groups = _crossed(_group_labels(model, table), statuses)
-    return Quantity(name, "logit", shown.expand(-1, -1, len(steps)), groups, steps)
-
-
-def _rates(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
-    occasions = model.design.occasions
+def _alpha(model: Model, entry: Tensor) -> Quantity:
     timing = model.predictors.get("gamma") or model.predictors["entry"]
     alpha = entry[:, : timing.shape[0]]
-    yield Quantity("alpha", "logit", alpha, _group_labels(model, alpha), occasions)
-    for name, rate in (("phi", model.values("phi", x)), ("eta", model.returning(x))):
-        if rate is not None:
-            yield rate_rows(model, name, rate)
-    for name in ("kappa", "tau", *TAG_PARAMETERS):
-        if name in model.predictors:
-            table = model.values(name, x)
-            yield Quantity(name, model.predictors[name].link, table[..., None], _group_labels(model, table))
+    return Quantity("alpha", "logit", alpha, _group_labels(model, alpha), model.design.occasions)
 
 
 def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
     """Parameters and expected sizes. `brief` leaves out the `EXTRAS`."""
     population, occasions, groups = model.population(x), model.design.occasions, size_groups(model)
-    assert population.n_super is not None
-    assert population.entry is not None
-    found = [*_detection(model, x), *_line_detection(model, x)]
+    found = list(_declared(model, model.survey.parameters, x))
     n_super = population.n_super[..., None]
-    present = n_super * presence(population) if population.n_present is None else population.n_present
+    present = model.sizes(x, population)
     if not model.form.closed:
-        found += _rates(model, x, population.entry)
+        found += [_alpha(model, population.entry), *_declared(model, RATES, x)]
     found.append(Quantity("N", "log", with_total(present), groups, occasions))
     if not model.form.closed:
         found.append(Quantity("N_super", "log", with_total(n_super), groups))
@@ -162,7 +134,7 @@ def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
         return found
 
     if model.settings.spatial:
-        area, sampled = model.survey.area.sum(), with_total(present * model.caught(x)) / with_total(present)
+        area, sampled = model.survey.cells.area.sum(), with_total(present * model.caught(x)) / with_total(present)
         found.append(Quantity("density", "log", with_total(present) / area, groups, occasions))
         found.append(Quantity("effective_area", "log", area * sampled, groups, occasions))
     if not model.form.closed:
@@ -191,6 +163,6 @@ def realised_rows(model: Model, by_tilt: Tensor) -> list[Quantity]:
 
 def estimate_labels(model: Model, brief: bool) -> pd.DataFrame:
     """The rows that a fit of this model will have."""
-    zeros = model.survey.area.new_zeros
+    zeros = model.survey.cells.area.new_zeros
     by_tilt = zeros(1, len(model.design.groups), len(model.design.occasions) + 1)
     return label_rows(quantities(model, zeros(1, model.size), brief) + realised_rows(model, by_tilt))

@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 import yaml
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.estimates import least_sizes, unseen_interval, wald_interval
-from oscr_torch.results.fit import Fit, Fitter
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import Fitter
 from oscr_torch.study.study import Study
+from oscr_torch.surveys.kinds import kind_of
 
 _SIZES = ["N", "N_super", "density", "N_realised", "N_super_realised"]
 
@@ -61,7 +63,7 @@ def candidate(base: Settings, changes: str | Mapping[str, Any]) -> Settings:
 
 def _form(settings: Settings) -> dict[str, str]:
     """What must agree before two likelihoods can be compared, and the reason why."""
-    settings = settings.applicable()[0]
+    settings = settings.applicable(())[0]
     telemetry = f"with telemetry={settings.telemetry}" if settings.model == "telemetry" else "without telemetry"
     return {
         "The closed model ignores who is the same animal across occasions.": "closed" if settings.closed else "open",
@@ -80,9 +82,7 @@ def _require_same(descriptions: Sequence[Mapping[str, str]]) -> None:
 def _data(fit: Fit) -> dict[str, str]:
     study, groups = fit.study, list(fit.settings["groups"])
     tables = [study.encounters, study.effort[study.effort["surveys"] > 0][["occasion", "detector", "surveys"]]]
-    tables += [
-        table.drop(columns="distance", errors="ignore") for table in (study.transects, study.sightings) if len(table)
-    ]
+    tables += [getattr(study, name).drop(columns="distance", errors="ignore") for name in kind_of(study).own_tables]
     tables += [study.states] * (fit.settings["model"] == "telemetry")
     tables += [study.individuals[["individual", *groups]]] * bool(groups)
     rows = sorted(line for table in tables for line in table.to_csv(index=False).splitlines())
@@ -136,9 +136,9 @@ def rank(fits: Iterable[Fit]) -> Comparison:
 class _Search:
     """Fits candidates once each, however often they come up."""
 
-    def __init__(self, study: Study, candidates: Sequence[Settings], device: torch.device) -> None:
+    def __init__(self, study: Study, candidates: Sequence[Settings], engine: Engine) -> None:
         _require_same([_form(settings) for settings in candidates])
-        self._fitter = Fitter(study, candidates, device)
+        self._fitter = Fitter(study, candidates, engine)
         self.fits: dict[str, Fit] = {}
 
     def best_of(self, candidates: Sequence[Settings], description: str) -> Settings:
@@ -152,20 +152,20 @@ class _Search:
         return candidates[scores.index(min(scores))]
 
 
-def compare_candidates(study: Study, candidates: Sequence[Settings], device: torch.device) -> Comparison:
-    search = _Search(study, candidates, device)
+def compare_candidates(study: Study, candidates: Sequence[Settings], engine: Engine) -> Comparison:
+    search = _Search(study, candidates, engine)
     search.best_of(candidates, "Fitting")
     return rank(search.fits.values())
 
 
-def compare_as_published(study: Study, base: Settings, tag_term: str, device: torch.device) -> Comparison:
+def compare_as_published(study: Study, base: Settings, tag_term: str, engine: Engine) -> Comparison:
     """The three steps of Winton, Fay & Skomal's Table 2. Each starts from the best model of the step before."""
     require_choice("tag_term", tag_term, ("tagged", "ever_tagged"))
     if base.closed or {"phi", "eta"} & set(base.formula):
         raise OscrError(
             "preset=paper chooses formula.phi and formula.eta of an open model. Leave them, and model=closed, out."
         )
-    search, skipped, tag = _Search(study, [base], device), [], ""
+    search, skipped, tag = _Search(study, [base], engine), [], ""
 
     def has(column: str) -> bool:
         return column in study.occasions and study.occasions[column].nunique() > 1

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.spatial import KDTree
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.grid import StateSpace, cell_tables
-from oscr_torch.results.fit import Fit, Fitter
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import Fitter
 from oscr_torch.study.study import Study
 
 SETTLED = 0.02
@@ -28,6 +28,8 @@ def can_regrid(fit: Fit) -> bool:
 
 def regridded(study: Study, buffer_km: float, cell_km2: float) -> Study:
     """The same sightings and detectors, in new cells. Each takes its covariates from the nearest old one."""
+    from scipy.spatial import KDTree
+
     grid, outline = study.info["grid"], study.outline.set_index("part")["wkt"]
     space = StateSpace(shapely.from_wkt(outline["area"]), shapely.from_wkt(outline["land"]), buffer_km, grid["shore_m"])
     cells, shapes = cell_tables(space.cut(cell_km2, grid["shape"]))
@@ -38,7 +40,9 @@ def regridded(study: Study, buffer_km: float, cell_km2: float) -> Study:
 
 
 def _summary(fit: Fit) -> dict[str, float | bool]:
-    totals = fit.estimates.replace({"parameter": {"sigma_move": "sigma"}}).query("group == '' or parameter == 'sigma'")
+    totals = fit.estimates.replace({"parameter": {fit._optimum.model.survey.range_name: "sigma"}}).query(
+        "group == '' or parameter == 'sigma'"
+    )
     means, area = totals.groupby("parameter")["estimate"].mean(), fit.study.cells["area"].sum()
     sizes = {name: float(means.get(name, np.nan)) for name in ("N_super", "N", *JUDGED)}
     closed = fit._data.fit(fit._optimum.model.variant(model="closed"))
@@ -76,13 +80,13 @@ def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
     base = {key: float(grid[key]) for key in ("buffer_km", "cell_km2")}
     step = min(_summary(fit)["sigma"], (grid["land_km"] - base["buffer_km"]) / 3)
     trials = [("buffer_km", base["buffer_km"] + float(f"{step:.2g}") * steps) for steps in (1, 2, 3)]
-    trials *= not len(study.transects)  # there the cells bound the animals' movement, and are part of the model
+    trials *= model.survey.has_buffer
     trials += [("cell_km2", base["cell_km2"] / parts) for parts in (2, 4)]
     rows, warnings = [{"varied": key} | base | _summary(fit) for key in dict(trials)], []
     with progress.task("Other buffers and cells", len(trials)) as advance:
         for key, value in trials:
             try:
-                fitter = Fitter(regridded(study, **base | {key: value}), [model.settings], model.design.device)
+                fitter = Fitter(regridded(study, **base | {key: value}), [model.settings], model.survey.engine)
                 rows.append(
                     {"varied": key} | base | {key: value} | _summary(fitter.fit(model.settings, standard_errors=False))
                 )

@@ -1,29 +1,19 @@
 """What a reader of a fit has to be told, in plain words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import pandas as pd
-from scipy.spatial import KDTree
 
 from oscr_torch.fitting.maximise import Optimum, Outcome
 from oscr_torch.likelihood.data import UNKNOWN, Histories
-from oscr_torch.likelihood.total import usable_states
-from oscr_torch.model.model import Model, tag_terms
-from oscr_torch.model.tensors import seen_animals
+from oscr_torch.model.design import seen_animals
+from oscr_torch.model.model import Model
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study
 
 
-def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
+def _coarse_cells(study: Study, sigma: pd.Series) -> Iterator[str]:
     spacing = cell_spacing(study.cells, 0.9)  # not the median, which cells clipped by a coast pull down
-    reach = KDTree(study.detectors[["x", "y"]]).query(study.cells[["x", "y"]])[0].max() + spacing / 2
-    # With transects, animals never leave the cells, so there is no buffer to be too small.
-    if reach < 3 * sigma.max() and not len(study.transects):
-        yield (
-            f"The buffer is small: the cells reach {reach:.3g} from the detectors, {reach / sigma.max():.1f} times sigma "
-            f"({sigma.max():.3g}). Unless the habitat ends there, animals centred farther out can be seen, and the estimates "
-            "depend on the buffer. Widen it to 3 or 4 times sigma."
-        )
     if spacing > sigma.min():
         yield (
             f"The cells are coarse: their centres are {spacing:.3g} apart, more than {sigma.name} ({sigma.min():.3g}). "
@@ -31,31 +21,10 @@ def _state_space(study: Study, sigma: pd.Series) -> Iterator[str]:
         )
 
 
-def _distances(model: Model) -> Iterator[str]:
-    sightings, functions = model.design.study.sightings, model.settings.detection
-    if not isinstance(functions, Mapping):
-        return
-    metres = {"km": 1000, "m": 1}.get(model.design.study.info.get("length_unit", ""))
-    if metres and (usual := metres * sightings["distance"].median()) < 20:
-        yield (
-            f"Half of the sightings are within {usual:.2g} m of the lines. If they have the observer's position and not the "
-            "animal's, the estimates are wrong: prepare the study without transects=true."
-        )
-    # A half-normal distance is over 7 times the median about once in 400,000 sightings.
-    limit = 7 * sightings.groupby("platform")["distance"].transform("median")
-    if len(far := sightings[(sightings["distance"] > limit) & (sightings["platform"].map(functions) == "half_normal")]):
-        worst = far.loc[far["distance"].idxmax()]
-        yield (
-            f"{len(far)} sightings are too far from the lines for half-normal detection, such as {worst['individual']} on "
-            f"survey {worst['survey']}, at {worst['distance']:.3g}. Check their positions; then set a truncation, or use "
-            "detection=hazard_rate."
-        )
-
-
 def _tags(model: Model, histories: Histories) -> Iterator[str]:
-    study, terms = model.design.study, tag_terms(model.settings)
+    study, terms = model.design.study, model.tag_terms
     if model.form.telemetry:
-        used = int((usable_states(histories, model.form).known != UNKNOWN).sum())
+        used = int((model.form.usable_states(histories).known != UNKNOWN).sum())
         if left_out := len(study.states) - used:
             never = study.states[~study.states["individual"].isin(study.encounters["individual"])]
             yield (
@@ -116,9 +85,9 @@ def fit_warnings(
             "and its standard errors are only nominal. Prefer likelihood=full."
         )
     if model.settings.spatial:
-        name = "sigma_move" if model.survey.passes else "sigma"
-        yield from _state_space(model.design.study, estimates["estimate"][estimates["parameter"] == name].rename(name))
-    yield from _distances(model)
+        sigma = estimates["estimate"][estimates["parameter"] == model.survey.range_name].rename(model.survey.range_name)
+        yield from model.survey.warnings(model.design.study, model.settings, sigma)
+        yield from _coarse_cells(model.design.study, sigma)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
             f"{unknown} animals are of unknown {', '.join(model.design.groups.table)}. The fit assumes that every group "

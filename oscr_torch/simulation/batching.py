@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from importlib.util import find_spec
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
-import torch
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_number
+from oscr_torch.hardware import Hardware, is_out_of_memory, within_memory
+from oscr_torch.likelihood.engine import Engine
 
 Arrays = dict[str, np.ndarray]
 """Each has a first axis over replicates."""
@@ -27,34 +28,47 @@ class Worker(Protocol):
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays: ...
 
 
-class Job(Protocol):
+AnyWorker = TypeVar("AnyWorker", bound=Worker, covariant=True)
+
+
+class Job(Protocol[AnyWorker]):
     """What to compute for each replicate. It holds no tensors, so that it can be sent to another machine."""
 
     def identity(self) -> dict[str, Any]:
         """All that the results depend on, as JSON."""
 
-    def on(self, device: torch.device) -> Worker: ...
+    def on(self, engine: Engine) -> AnyWorker: ...
 
 
 @dataclass(frozen=True)
-class Resources:
+class Resources(Hardware):
     """How to run a job. None of it changes the simulated data."""
 
-    device: str = "auto"
-    memory_gb: float = 1.0
     batch_size: int | None = None
     workers: int = 1
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        require_number("memory_gb", self.memory_gb, 1e-3)
+        super().__post_init__()
         require_number("workers", self.workers, 1, 1024, whole=True)
         if self.batch_size is not None:
             require_number("batch_size", self.batch_size, 1, whole=True)
         if self.scheduler is not None and self.workers > 1:
             raise OscrError("workers starts a local cluster, and scheduler names another. Give one or the other.")
-        if (self.scheduler is not None or self.workers > 1) and find_spec("distributed") is None:
+        if not self.here and find_spec("distributed") is None:
             raise OscrError("workers and scheduler need Dask. Install it with: pip install 'oscr-torch[cluster]'")
+
+    @property
+    def here(self) -> bool:
+        """Whether this process does the work itself."""
+        return self.scheduler is None and self.workers == 1
+
+    def batch(self, worker: Worker) -> int:
+        return int(self.batch_size or max(1, float(self.memory_gb) * 1e9 / worker.replicate_bytes))
+
+    def spans_shards(self, engine: Engine) -> bool:
+        """A GPU needs batches larger than a shard. The kernels gain little from them, and an interruption would cost more."""
+        return self.batch_size is not None or not engine.fused
 
 
 def split_evenly(replicates: range, parts: int) -> list[range]:
@@ -62,32 +76,35 @@ def split_evenly(replicates: range, parts: int) -> list[range]:
     return [replicates[start:stop] for start, stop in pairwise(ends) if stop > start]
 
 
+def split_at_most(replicates: range, size: int) -> list[range]:
+    return split_evenly(replicates, -(-len(replicates) // size))
+
+
 def join_arrays(parts: list[Arrays]) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error)
 
 
 class Batcher:
     """Computes replicates in batches that fit the memory budget, and halves them if memory runs out all the same."""
 
-    def __init__(self, worker: Worker, resources: Resources) -> None:
-        self.worker = worker
-        self.size = int(resources.batch_size or max(1, resources.memory_gb * 1e9 / worker.replicate_bytes))
+    def __init__(self, worker: Worker, engine: Engine, resources: Resources) -> None:
+        self.worker, self.engine, self.size = worker, engine, resources.batch(worker)
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         parts = []
         while len(replicates):
-            batch = split_evenly(replicates, -(-len(replicates) // self.size))[0]
+            batch = split_at_most(replicates, self.size)[0]
             try:
-                parts.append(self.worker(batch, advance))
+                parts.append(self._compute(batch, advance))
                 replicates = replicates[len(batch) :]
             except (MemoryError, RuntimeError) as error:
-                if not _out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
-                if len(batch) == 1:
-                    raise OscrError("A single data set does not fit in memory. Use fewer cells or animals.") from None
                 self.size = len(batch) // 2
         return join_arrays(parts)
+
+    def _compute(self, batch: range, advance: progress.Advance) -> Arrays:
+        """A batch of one cannot be halved, but the pieces in which it is evaluated can."""
+        if len(batch) > 1:
+            return self.worker(batch, advance)
+        return within_memory(self.engine, lambda: self.worker(batch, advance))

@@ -10,7 +10,8 @@ import torch
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.likelihood.engine import Engine
 from oscr_torch.results.estimates import Uncertainty, least_sizes
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.profile import chosen_rows, with_intervals
@@ -30,16 +31,16 @@ class BootstrapJob:
     def identity(self) -> dict[str, Any]:
         return {"kind": "bootstrap", "seed": self.seed} | self.fitted.identity()
 
-    def on(self, device: torch.device) -> "BootstrapWorker":
-        return BootstrapWorker(self, device)
+    def on(self, engine: Engine) -> "BootstrapWorker":
+        return BootstrapWorker(self, engine)
 
 
 class BootstrapWorker:
     steps = 1
 
-    def __init__(self, job: BootstrapJob, device: torch.device) -> None:
+    def __init__(self, job: BootstrapJob, engine: Engine) -> None:
         self._seed = job.seed
-        self._model, _, self._process = job.fitted.restore(device)
+        self._model, _, self._process = job.fitted.restore(engine)
         self.replicate_bytes = replicate_bytes(self._process, self._model.size)
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:

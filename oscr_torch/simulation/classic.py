@@ -12,7 +12,7 @@ from oscr_torch.estimators.captures import Captures
 from oscr_torch.estimators.catalogue import closed_estimate
 from oscr_torch.estimators.jolly_seber import SPANS, jolly_seber
 from oscr_torch.fitting.maximise import Outcome
-from oscr_torch.model.specification import Design
+from oscr_torch.model.design import Design
 from oscr_torch.results.estimates import Note
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.simulator import Simulated
@@ -32,7 +32,7 @@ class ClassicModel:
         self.labels = pd.DataFrame(labels, columns=["parameter", "occasion", "group", "link"])
 
     def __call__(self, simulated: Simulated) -> Arrays:
-        captures = Captures.of(simulated.histories.seen()[..., self._surveyed.tolist()])
+        captures = Captures.of(simulated.histories.seen[..., self._surveyed.tolist()])
         if self._name == "jolly_seber":
             arrays = dict(vars(jolly_seber(captures)["N"]))
             failed = arrays["problem"].all(1)

@@ -3,30 +3,26 @@
 import logging
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from importlib.metadata import version
 from itertools import islice
 from typing import Any
+from urllib.parse import urlsplit
 
 import torch
 
 from oscr_torch import progress
-from oscr_torch.devices import choose_device
 from oscr_torch.errors import OscrError
+from oscr_torch.hardware import choose_device
 from oscr_torch.process_settings import tune_process
 from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
+from oscr_torch.simulation.shards import joined_shards
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
-
-
-def _dask() -> Any:
-    import distributed  # an extra, which Resources checks for
-
-    return distributed
 
 
 @contextmanager
@@ -35,8 +31,10 @@ def local_cluster(resources: Resources) -> Iterator[Resources]:
     if resources.workers == 1:
         yield resources
         return
+    from distributed import LocalCluster  # an extra, which Resources checks for
+
     choose_device(resources.device)
-    with _dask().LocalCluster(
+    with LocalCluster(
         n_workers=int(resources.workers),
         threads_per_worker=1,
         host=_LOOPBACK,
@@ -49,32 +47,61 @@ def local_cluster(resources: Resources) -> Iterator[Resources]:
         yield replace(resources, workers=1, scheduler=cluster.scheduler_address)
 
 
-def worker_device(name: str, worker_name: object) -> torch.device:
-    """Workers with numbers for names, as local ones have, take the GPUs in turn."""
+def worker_device(name: str, turn: int) -> torch.device:
+    """The workers of one machine take the GPUs that they can see in turn."""
     device = choose_device(name)
-    if device.type == "cuda" and device.index is None and str(worker_name).isdigit():
-        return torch.device("cuda", int(str(worker_name)) % torch.cuda.device_count())
+    if device.type == "cuda" and device.index is None:
+        return torch.device("cuda", turn % torch.cuda.device_count())
     return device
 
 
+def turn_on_machine(address: str, addresses: Iterable[str]) -> int:
+    """A worker's place among those with its host. Names are no guide: `dask worker` names each by its address."""
+    return sorted(own for own in {address, *addresses} if urlsplit(own).hostname == urlsplit(address).hostname).index(
+        address
+    )
+
+
+def _own_device(name: str, addresses: list[str]) -> torch.device:
+    from distributed import get_worker
+
+    return worker_device(name, turn_on_machine(get_worker().address, addresses))
+
+
 @lru_cache(maxsize=1)
-def _batcher(message: bytes) -> Batcher:
+def _batcher(message: bytes, device: torch.device) -> Batcher:
     job, resources = pickle.loads(message)
     tune_process()
     torch.set_num_threads(1)
-    return Batcher(job.on(worker_device(resources.device, _dask().get_worker().name)), resources)
+    engine = replace(resources, device=str(device)).engine()
+    return Batcher(job.on(engine), engine, resources)
 
 
-def _compute(release: str, message: bytes, replicates: range) -> Arrays:
+def _compute(release: str, message: bytes, device: str, addresses: list[str], replicates: range) -> Arrays:
     """Runs on a worker."""
     if (own := version("oscr-torch")) != release:
         raise OscrError(f"A worker has oscr-torch {own}, and this machine has {release}. Install the same on all.")
-    return _batcher(message)(replicates, lambda steps: None)
+    return _batcher(message, _own_device(device, addresses))(replicates, lambda steps: None)
+
+
+def _gpus() -> int:
+    """Runs on a worker."""
+    return torch.cuda.device_count()
+
+
+def _task_size(client: Any, batch: int, replicates: int, resources: Resources) -> int:
+    """The most replicates to send at once: whole batches for GPUs, so long as every worker gets some."""
+    on_gpus = resources.device != "cpu" and any(client.run(_gpus).values())
+    if not (on_gpus or resources.kernels == "torch" or resources.batch_size):
+        return 0
+    return min(batch, -(-replicates // sum(client.nthreads().values())))
 
 
 def _connect(address: str) -> Any:
+    from distributed import Client
+
     try:
-        return _dask().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OscrError(
             f"scheduler={address} cannot be reached ({error}). Give the address that `dask scheduler` printed."
@@ -82,14 +109,17 @@ def _connect(address: str) -> Any:
 
 
 def compute_remotely(
-    job: Job, shards: list[range], resources: Resources, advance: progress.Advance
-) -> Iterator[tuple[range, Arrays]]:
-    """Shards in the order in which they end. Dask gives the work of a lost worker to another."""
-    dask, message = _dask(), pickle.dumps((job, resources))
+    job: Job, shards: list[range], batch: int, resources: Resources, advance: progress.Advance
+) -> Generator[tuple[range, Arrays], None, None]:
+    """Runs of whole shards, in the order in which they end. Dask gives the work of a lost worker to another."""
+    import distributed as dask
+
+    message = pickle.dumps((job, resources))
     with _connect(str(resources.scheduler)) as client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {resources.scheduler}", file=sys.stderr)
             client.wait_for_workers(1)
+        shards = joined_shards(shards, _task_size(client, batch, sum(map(len, shards)), resources))
         # With fewer shards than workers, each is split so that none stands idle.
         parts = -(-sum(client.nthreads().values()) // len(shards))
         waiting = ((shard, piece) for shard in shards for piece in split_evenly(shard, parts))
@@ -100,7 +130,15 @@ def compute_remotely(
             while True:
                 # A short queue keeps memory flat, and grows when workers join.
                 for shard, piece in islice(waiting, max(0, 2 * sum(client.nthreads().values()) + 1 - len(sent))):
-                    future = client.submit(_compute, version("oscr-torch"), message, piece, pure=False)
+                    future = client.submit(
+                        _compute,
+                        version("oscr-torch"),
+                        message,
+                        resources.device,
+                        list(client.nthreads()),
+                        piece,
+                        pure=False,
+                    )
                     sent[future] = shard, piece
                     running.add(future)
                 if not sent:

@@ -4,95 +4,81 @@ Centres are placed from one occasion's record alone, and gaps are expected at th
 only an approximation to the model, the bootstrap replicates share it, so the tests stay calibrated.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.likelihood.batches import take
-from oscr_torch.likelihood.centres import Centres
-from oscr_torch.likelihood.data import Histories, Transects
-from oscr_torch.likelihood.forward import unseen_emissions, unseen_stretches
-from oscr_torch.likelihood.observation import observation
-from oscr_torch.likelihood.records import LineRecords, Records
-from oscr_torch.likelihood.states import presence, transitions
-from oscr_torch.likelihood.transects import AlongLines
+from oscr_torch.likelihood.chain import make_chain
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.likelihood.record_packing import Terms, pack_records
+from oscr_torch.likelihood.watch import Watch
 from oscr_torch.model.model import Model
+from oscr_torch.surveys.protocol import Survey
 
 
 def freeman_tukey(observed: Tensor, expected: Tensor) -> Tensor:
     return (observed.sqrt() - expected.clamp(min=0).sqrt()).square()
 
 
-def expected_centres(model: Model, x: Tensor) -> Tensor:
-    """(batch, group, occasion, cell): the present animals centred in each cell."""
-    population = model.population(x)
-    assert population.n_super is not None
-    sizes = (
-        population.n_super[..., None] * presence(population) if population.n_present is None else population.n_present
+def _one_occasion(survey: Survey, watch: Watch, terms: Terms, histories: Histories, t: int) -> tuple[Tensor, Tensor]:
+    """The posterior count of seen animals centred in each cell, and the statistic of their encounters."""
+    records, _ = pack_records(terms.where(terms.occasion == t), histories.membership, len(survey.surveys))
+    posterior, _ = survey.engine.records_by_cell(
+        watch.log_density + watch.log_missed, watch.table(records, False), records
     )
-    return sizes[..., None] * model.detection(x).log_density.exp()
+    expected = posterior @ watch.expected_counts(t).mT
+    counts = torch.zeros_like(expected)
+    if counts.numel():
+        place = (records.record * counts.shape[3] + survey.columns(records)) * (records.power > 0)
+        counts.flatten(2).scatter_add_(2, place, records.power.double())
+    centres = (records.copies[..., None] * posterior).sum((1, 2))
+    return centres, (records.copies * freeman_tukey(counts, expected).sum(-1)).sum((1, 2))
 
 
-def _distances(watch: AlongLines, survey: Transects, centres: Tensor, records: LineRecords) -> Tensor:
-    """Over platforms, and bands of distance that each hold two nodes."""
-    by_pass = (watch.animals_at_nodes(centres) * watch.at_nodes()).sum(1)
-    shape = (survey.surveys.shape[1], (len(survey.nodes) + 1) // 2)
-    place = survey.pass_platform[:, None] * shape[1] + torch.arange(len(survey.nodes), device=centres.device) // 2
-    empty = centres.new_zeros(len(centres), shape[0] * shape[1])
-    band = torch.bucketize(records.distance, (survey.nodes[1:] + survey.nodes[:-1]) / 2) // 2
-    observed = empty.scatter_add(1, records.platform * shape[1] + band, records.counted.any(1).double())
-    return freeman_tukey(observed, empty.index_add(1, place.flatten(), by_pass.flatten(1))).sum(1, keepdim=True)
-
-
-def _within_occasions(model: Model, x: Tensor, records: Records) -> dict[str, Tensor]:
-    detection, survey, everyone = model.detection(x), model.survey, expected_centres(model, x)
-    watch = observation(detection, survey)
-    seen = (everyone * -watch.log_missed.expm1()).sum(1)
-    by_cell = watch.by_cell(records, detection.log_density + watch.log_missed)
-    centres, encounters = [], []
-    for t, (log_joint, expected) in enumerate(zip(by_cell, watch.expected_counts(), strict=True)):
-        posterior, width = log_joint.softmax(-1), records.widths[t]
-        copies, counts = records.copies[:, :, t, :width], records.counts[:, :, t, :width, : expected.shape[2]]
-        centres.append(freeman_tukey((copies[..., None] * posterior).sum((1, 2)), seen[:, t]).sum(-1))
-        encounters.append((copies * freeman_tukey(counts, posterior @ expected.mT).sum(-1)).sum((1, 2)))
-    animals = records.copies.sum((1, 3))
+def _within_occasions(model: Model, x: Tensor, histories: Histories) -> dict[str, Tensor]:
+    detection, survey, everyone = model.detection(x), model.survey, model.centres(x)
+    watch, terms = detection.watch(), survey.terms(histories)
+    by_occasion = [_one_occasion(survey, watch, terms, histories, t) for t in range(len(survey.surveys))]
+    centres, encounters = (torch.stack(parts, 1) for parts in zip(*by_occasion, strict=True))
+    animals, sightings = histories.seen.sum(1).double(), histories.sightings.sum(1).double()
     sigma = detection.sigma.log().mean((1, 2, 3))[:, None].expand_as(animals)
-    found = {
-        "encounters": torch.stack(encounters, 1),
-        "sizes": torch.stack([animals, records.totals.sum((1, 3)), sigma], -1),
-    }
-    if isinstance(watch, AlongLines) and isinstance(survey, Transects) and isinstance(records, LineRecords):
-        found["distances"] = _distances(watch, survey, everyone, records)
-    return found | ({"centres": torch.stack(centres, 1)} if model.settings.spatial else {})
+    found = {"encounters": encounters, "sizes": torch.stack([animals, sightings, sigma], -1)}
+    for name, counts in detection.discrepancies(everyone, histories).items():
+        found[name] = freeman_tukey(*counts).sum(1, keepdim=True)
+    if model.settings.spatial:
+        found["centres"] = freeman_tukey(centres, (everyone * -watch.log_missed.expm1()).sum(1)).sum(-1)
+    return found
 
 
 def expected_histories(model: Model, x: Tensor) -> tuple[Tensor, Tensor]:
     """The expected numbers of successive sightings 1, 2, ... occasions apart, and of animals seen in one occasion only."""
-    detection, population, survey = model.detection(x), model.population(x), model.survey
-    assert population.n_super is not None
-    assert population.entry is not None
-    missed = observation(detection, survey).log_missed.exp()
-    density = detection.log_density.exp().expand_as(missed)
+    watch, population = model.detection(x).watch(), model.population(x)
+    missed, density = watch.log_missed.exp(), watch.log_density.exp()
     if not model.form.linked_centres:
-        missed, density = (density * missed).sum(-1, keepdim=True), torch.ones_like(missed[..., :1])
-    centres, moves = Centres.of(population, density, survey), transitions(population)[:, :, :1].mT
-    entrants = (population.n_super[..., None] * population.entry)[..., None] * density
-    unseen = unseen_emissions(missed, 2)
+        missed = watch.log_missed_anywhere().exp()[..., None]
+        density = torch.ones_like(missed)
+    entrants = population.n_super[..., None] * population.entry
+    untagged = replace(
+        population, entry=entrants, phi=population.phi[:, :, :1], eta=population.eta[:, :, :1], tags=None
+    )
+    chain = make_chain(untagged, missed, density, model.survey.cells)
+    unseen, everyone = chain.unseen(), replace(chain, missed=torch.ones_like(missed)).unseen_before()
 
-    before, after = unseen_stretches(moves, entrants, unseen, centres)
-    everyone, _ = unseen_stretches(moves, entrants, torch.ones_like(unseen), centres)
     sighted, occasions = everyone * (1 - unseen), unseen.shape[2]
     gaps = x.new_zeros(len(x), occasions - 1)
     since = sighted[:, :, 0]  # axis 2: last seen 1, 2, ... occasions ago
     for t in range(1, occasions):
-        since = centres.forward(moves[:, :, :, t - 1] @ since, t)
+        since = chain.move_centres(chain.moves[:, :, :, t - 1].mT @ since, t)
         gaps[:, :t] += (since * (1 - unseen[:, :, t])).sum((1, 3, 4))
         since = torch.cat([sighted[:, :, t], since * unseen[:, :, t]], 2)
-    return gaps, (before * (1 - unseen) * after).flatten(1).sum(1)
+    return gaps, (chain.unseen_before() * (1 - unseen) * chain.unseen_after()).flatten(1).sum(1)
 
 
 def observed_histories(histories: Histories) -> tuple[Tensor, Tensor]:
-    seen = histories.seen()
+    seen = histories.seen
     time = torch.arange(1, seen.shape[2] + 1, device=seen.device)
     latest = (seen * time).cummax(-1).values[..., :-1]
     gap = (time[1:] - latest) * (seen[..., 1:] & (latest > 0))
@@ -102,8 +88,8 @@ def observed_histories(histories: Histories) -> tuple[Tensor, Tensor]:
     return counts[:, 1:].double(), (seen.sum(-1) == 1).sum(1).double()
 
 
-def _discrepancies(model: Model, x: Tensor, records: Records, histories: Histories) -> dict[str, Tensor]:
-    found = _within_occasions(model, x, records)
+def _discrepancies(model: Model, x: Tensor, histories: Histories) -> dict[str, Tensor]:
+    found = _within_occasions(model, x, histories)
     if model.form.closed:
         return found
     (gaps, once), (expected_gaps, expected_once) = observed_histories(histories), expected_histories(model, x)
@@ -118,8 +104,9 @@ def discrepancies(optimum: Optimum, histories: Histories) -> dict[str, Tensor]:
 
     `sizes` is no statistic: it has each occasion's animals and sightings, and log sigma, on which the statistics depend.
     """
-    parts = []
-    for rows, piece in optimum.objective.pieces():
-        assert piece.data.records is not None
-        parts.append(_discrepancies(optimum.model, optimum.x[rows], piece.data.records, take(histories, rows)))
+    model, (batch, animals, _) = optimum.model, histories.known.shape
+    each = len(model.design.groups) * (model.survey.watch_numbers + 4 * animals * len(model.survey.cells))
+    size = model.survey.engine.capacity(each)
+    pieces = (slice(start, start + size) for start in range(0, batch, size))
+    parts = [_discrepancies(model, optimum.x[rows], take(histories, rows)) for rows in pieces]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

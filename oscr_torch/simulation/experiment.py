@@ -86,7 +86,6 @@ def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterato
 
 def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
     store, worker = run_job(job, replicates, folder, resources, "Fitting")
-    assert isinstance(worker, ExperimentWorker)
     summaries = [
         ModelSummary(name, labels, job.scenario.population == "fixed") for name, labels in worker.labels.items()
     ]

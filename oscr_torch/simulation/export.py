@@ -6,20 +6,18 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.likelihood.data import PRESENT
-from oscr_torch.model.lines import survey_keys
 from oscr_torch.simulation.job import ExperimentWorker
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.study import Study
-from oscr_torch.study.transects import by_platform
 
 
 def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
     """The data of one replicate, counted from 0."""
     study, seed = worker.design.study, worker.job.seed
     histories = simulate_batch(worker.process, seed, [replicate]).histories
-    groups, known, tagged, animal, occasion, detector, count, *lines = (
-        part[0].cpu().numpy() for part in vars(histories).values()
-    )
+    columns = (histories.animal, histories.occasion, histories.detector, histories.count, *histories.details)
+    animal, occasion, detector, count, *details = (own[0][histories.count[0] > 0].cpu().numpy() for own in columns)
+    groups, known, tagged = (own[0].cpu().numpy() for own in (histories.groups, histories.known, histories.tagged))
     ids = np.array([f"A{index + 1:04d}" for index in range(len(known))], dtype=object)
     occasions = np.array([*study.occasions["occasion"], np.nan], dtype=object)
 
@@ -30,13 +28,7 @@ def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
         "detector": detectors[detector],
         "count": count,
     }
-    seen = {"encounters": pd.DataFrame(encounters)[count > 0]}
-    if lines:
-        number, _, distance, xy = lines
-        sightings = {"individual": ids[animal], "survey": survey_keys(study).get_level_values(1)[number]}
-        sightings |= {"occasion": occasions[occasion], "x": xy[:, 0], "y": xy[:, 1], "platform": detectors[detector]}
-        seen["sightings"] = pd.DataFrame(sightings | {"distance": distance})[count > 0]
-        seen["encounters"] = by_platform(study.transects, seen["sightings"])[2]
+    seen = worker.design.survey.as_tables(study, pd.DataFrame(encounters), tuple(details))
     animal, occasion = known.nonzero()
     state = np.where(known[animal, occasion] == PRESENT, "present", "away")
     individuals = pd.DataFrame({"individual": ids, "tagged": occasions[tagged]})

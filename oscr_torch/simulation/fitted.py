@@ -8,9 +8,12 @@ import torch
 
 from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.data import UNKNOWN, Histories
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.likelihood.population import Tags
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
-from oscr_torch.results.fit import Fit, Fitter
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import Fitter
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.shards import fingerprint
 from oscr_torch.simulation.simulator import Process
@@ -19,16 +22,14 @@ from oscr_torch.study.study import Study
 
 def fitted_process(model: Model, x: torch.Tensor, histories: Histories) -> Process:
     """The fitted population, tagged, tracked and labelled at the rates seen in the data."""
-    dynamics, seen, tagged = model.population(x), histories.seen()[0], histories.tagged[0, :, None]
+    population, seen, tagged = model.population(x), histories.seen[0], histories.tagged[0, :, None]
     time = torch.arange(seen.shape[1], device=seen.device)
     tag_probability = (seen & (tagged == time)).sum(0) / (seen & (tagged >= time)).sum(0).clamp(min=1).double()
     if not model.form.imperfect and (chances := (tagged < time).sum()):
         heard = ((histories.known[0] != UNKNOWN) & (tagged < time)).sum() / chances.double()
-        dynamics = replace(dynamics, delta_present=heard.view(1, 1), delta_away=heard.view(1, 1))
+        population = replace(population, tags=Tags(heard.view(1, 1), heard.view(1, 1), heard.new_ones(1, 1)))
     group_known = float((histories.groups.sum(-1) == 1).double().mean())
-    return Process(
-        model.survey, model.detection(x), dynamics, model.settings.centres, False, tag_probability, group_known
-    )
+    return Process(model.survey, model.detection(x), population, False, tag_probability, group_known)
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,10 @@ class Fitted:
         rounded = {name: (np.round(table, 3) + 0.0).clip(-10, 10).tolist() for name, table in self.link_values.items()}
         return {"study": study_digest(self.study), "model": self.settings.describe(), "estimates": fingerprint(rounded)}
 
-    def restore(self, device: torch.device) -> tuple[Model, torch.Tensor, Process]:
-        fitter = Fitter(self.study, [self.settings], device)
+    def restore(self, engine: Engine) -> tuple[Model, torch.Tensor, Process]:
+        fitter = Fitter(self.study, [self.settings], engine)
         model, tables = fitter.model(self.settings), self.link_values.items()
-        x = model.solve({name: torch.tensor(table, dtype=torch.float64, device=device) for name, table in tables})
+        x = model.solve(
+            {name: torch.tensor(table, dtype=torch.float64, device=engine.device) for name, table in tables}
+        )
         return model, x, fitted_process(model, x, fitter.data.histories)

@@ -12,13 +12,14 @@ import torch
 from oscr_torch import progress
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.estimators.closed import closure_test
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import Histories
-from oscr_torch.model.covariates import HABITAT, TAG_TERMS
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.model.covariates import TAG_TERMS
+from oscr_torch.model.design import Design
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
-from oscr_torch.model.specification import Design
 from oscr_torch.results.centre_test import centre_test
 from oscr_torch.results.estimates import Estimates, Uncertainty, join
 from oscr_torch.results.quantities import estimate_labels
@@ -29,6 +30,7 @@ from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 from oscr_torch.simulation.truth import Truth
 from oscr_torch.study.study import Study
+from oscr_torch.surveys.kinds import PARAMETERS
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
 
@@ -46,7 +48,7 @@ def as_observed(histories: Histories, design: Design) -> Histories:
 
 def tallies(histories: Histories) -> dict[str, torch.Tensor]:
     """The animals seen, seen more than once, and tagged in each data set."""
-    sightings = histories.sightings().sum(-1)
+    sightings = histories.sightings.sum(-1)
     tagged = (histories.tagged < histories.known.shape[2]) & (sightings > 0)
     return {"seen": (sightings > 0).sum(1), "recaptured": (sightings > 1).sum(1), "tagged": tagged.sum(1)}
 
@@ -68,8 +70,8 @@ class ExperimentJob:
         run = {"models": list(self.models), "standard_errors": self.standard_errors, "seed": self.seed}
         return {"kind": "simulate", "scenario": scenario} | settings | run
 
-    def on(self, device: torch.device) -> "ExperimentWorker":
-        return ExperimentWorker(self, device)
+    def on(self, engine: Engine) -> "ExperimentWorker":
+        return ExperimentWorker(self, engine)
 
 
 def _judged_terms(model: Model) -> list[tuple[int, str]]:
@@ -80,16 +82,18 @@ def _judged_terms(model: Model) -> list[tuple[int, str]]:
     return [
         (place, f"{name}:{term}")
         for place, (name, term) in enumerate(terms)
-        if (name in HABITAT and re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat)
+        if (
+            name in PARAMETERS and PARAMETERS[name].is_habitat and re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat
+        )
         or (name in ("phi", "eta") and term in TAG_TERMS)
     ]
 
 
 class ExperimentWorker:
-    def __init__(self, job: ExperimentJob, device: torch.device) -> None:
+    def __init__(self, job: ExperimentJob, engine: Engine) -> None:
         self.job = job
         study = scenario_study(job.scenario, job.design)
-        survey = scenario_survey(job.scenario, study, job.settings, device)
+        survey = scenario_survey(job.scenario, study, job.settings, engine)
         groups = Groups.find(study.individuals, group_columns(study.individuals, [job.settings]))
         self.design = Design(study, groups, survey)
         self.process = make_process(job.scenario, study, survey)
@@ -126,7 +130,7 @@ class ExperimentWorker:
         histories, survey = as_observed(simulated.histories, self.design), self.design.survey
         data = DataSets(histories, survey)
         tensors = tallies(histories) | {"centre_p_value": centre_test(histories, survey).p_value}
-        tensors["closure_p_value"] = closure_test(histories.seen()[..., survey.surveys.any(1)])[1]
+        tensors["closure_p_value"] = closure_test(histories.seen[..., survey.surveys.any(1)])[1]
         sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()
         arrays: Arrays = {}
         for name, model in self.models.items():

@@ -1,6 +1,7 @@
 """From a scenario to the tensors of a `Process`."""
 
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,18 @@ import torch
 from scipy.special import expit, logit, softmax
 
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.likelihood.data import Survey
-from oscr_torch.likelihood.parameters import Detection, Dynamics, LineDetection
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.likelihood.population import Population, Tags
 from oscr_torch.model.covariates import Grid
 from oscr_torch.model.formulas import Terms, parse
 from oscr_torch.model.groups import Groups
-from oscr_torch.model.settings import TAG_PARAMETERS, Settings, detection_functions
-from oscr_torch.model.tensors import survey_tensors
-from oscr_torch.simulation.scenario import BY_GROUP, BY_PLATFORM, PROBABILITY, Scenario, over_occasions
+from oscr_torch.model.settings import Settings
+from oscr_torch.parameters import DENSITY, RATES, Parameter
+from oscr_torch.simulation.scenario import LIMITS, PROBABILITY, UNFITTED, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
+from oscr_torch.surveys.kinds import kind_of
+from oscr_torch.surveys.protocol import Detection, Survey
 
 
 def _gamma(values: Mapping[str, Any], occasions: list[str]) -> np.ndarray:
@@ -53,7 +56,7 @@ def _habitat(key: str, effects: Mapping[str, float] | None, study: Study) -> np.
     log_weight = np.tile(np.log(study.cells["area"].to_numpy()), (len(study.occasions), 1))
     if not isinstance(effects, Mapping | None):
         raise OscrError(f"scenario.{key} must give a coefficient for each cell covariate, like {{depth:-0.5}}.")
-    grid = Grid.of("density", study, Groups.find(study.individuals, ()), slice(None))
+    grid = Grid.of(DENSITY, study, Groups.find(study.individuals, ()))
     for name, effect in (effects or {}).items():
         text = f"0+`{name}`" if name.casefold() in grid.covariates else f"0+{name}"
         frame = grid.frame(parse(key, text)[1], grid.shape, np.ones(log_weight.size, bool))
@@ -64,13 +67,25 @@ def _habitat(key: str, effects: Mapping[str, float] | None, study: Study) -> np.
     return softmax(log_weight, -1)
 
 
-def _over_platforms(name: str, value: Any, platforms: list[str]) -> list[float]:
+def _over_platforms(name: str, value: Any, limits: tuple[float, float], platforms: list[str]) -> list[float]:
     given = (
         {str(key): own for key, own in value.items()} if isinstance(value, Mapping) else dict.fromkeys(platforms, value)
     )
     for key in given:
         require_choice(f"scenario.{name}: platform", key, platforms)
-    return [require_number(f"scenario.{name}.{key}", given.get(key), *BY_PLATFORM[name]) for key in platforms]
+    return [require_number(f"scenario.{name}.{key}", given.get(key), *limits) for key in platforms]
+
+
+def _true_value(parameter: Parameter, own: Mapping[str, Any], study: Study) -> Any:
+    """For one group: a number, or one for each occasion or platform, or shares by occasion and cell."""
+    name, limits = parameter.name, LIMITS[parameter.link]
+    if parameter.is_habitat:
+        return _habitat(name, own[parameter.borrows] if own[name] is None and parameter.borrows else own[name], study)
+    if name in kind_of(study).by_platform:
+        return _over_platforms(name, own[name], limits, list(study.detectors["detector"]))
+    if "occasion" in parameter.axes:
+        return over_occasions(name, own[name], limits, list(study.occasions["occasion"])[parameter.span])
+    return require_number(f"scenario.{name}", own[name], *limits)
 
 
 def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
@@ -80,16 +95,13 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
         if isinstance(own["eta"], str) and own["eta"] == "gamma" and own["gamma"] is not None:
             own["eta"] = _gamma(own, occasions)[2:]
     values = {
-        name: np.array(
-            [
-                over_occasions(name, own[name], limits, occasions[span])
-                if span
-                else require_number(f"scenario.{name}", own[name], *limits)
-                for own in groups
-            ]
-        )
-        for name, (limits, span) in BY_GROUP.items()
+        parameter.name: np.array([_true_value(parameter, own, study) for own in groups])
+        for parameter in (*kind_of(study).parameters, *RATES)
     }
+    for name, limits in UNFITTED.items():
+        values[name] = np.array([require_number(f"scenario.{name}", own[name], *limits) for own in groups])
+    if scenario.centres != "fidelity":  # the others are its two ends
+        values["kappa"][:] = scenario.centres != "independent"
     share = np.array([require_number("scenario.groups: share", own["share"], 0) for own in groups])
     if not share.any():
         raise OscrError("scenario.groups: every share is 0. Raise one.")
@@ -99,59 +111,43 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
     )
     values["gamma"] = np.array([_gamma(own, occasions) for own in groups])
     values["M"] = values["N_super"] / np.array([_from_pool(gamma).sum() for gamma in values["gamma"]])
-    values["density"] = np.array([_habitat("density", own["density"], study) for own in groups])
-    if len(study.transects):
-        platforms = list(study.detectors["detector"])
-        values |= {
-            name: np.array([_over_platforms(name, own[name], platforms) for own in groups]) for name in BY_PLATFORM
-        }
-        values["use"] = np.array(
-            [_habitat("use", own["density" if own["use"] is None else "use"], study) for own in groups]
-        )
     for name in ("phi", "eta"):
         values[f"{name} tagged"] = expit(logit(values[name]) + values[f"tag_effect_{name}"][:, None])
     return values
 
 
-def scenario_survey(scenario: Scenario, study: Study, settings: Settings, device: torch.device) -> Survey:
-    reach = float(true_values(scenario, study)["scale"].min()) if len(study.transects) else None
-    return survey_tensors(study, settings, device, reach)
+def scenario_survey(scenario: Scenario, study: Study, settings: Settings, engine: Engine) -> Survey:
+    return kind_of(study).of(study, settings, engine, true_values(scenario, study))
 
 
-def _detection(
-    scenario: Scenario, study: Study, survey: Survey, values: dict[str, np.ndarray]
-) -> Detection | LineDetection:
-    own = {name: torch.tensor(table[None], device=survey.area.device) for name, table in values.items()}
-    if not len(study.transects):
-        log_rate = own["beta0"][..., None] + own["beta1"][..., None] * survey.log_effort
-        return Detection(log_rate, own["sigma"][..., None], own["density"].log())
-    functions = detection_functions("scenario.detection", scenario.detection, list(study.detectors["detector"]))
-    hazard_rate = torch.tensor([name == "hazard_rate" for name in functions.values()], device=survey.area.device)
-    p0, scale, shape = (own[name][:, :, None].expand(-1, -1, *survey.surveys.shape) for name in BY_PLATFORM)
-    return LineDetection(
-        p0, scale, shape, hazard_rate, own["sigma_move"][..., None], own["density"].log(), own["use"].log()
-    )
+def _detection(survey: Survey, values: dict[str, np.ndarray]) -> Detection:
+    tables = {}
+    for parameter in survey.parameters:
+        table = torch.tensor(values[parameter.name][None], device=survey.surveys.device)
+        table = table[:, :, None] if parameter.name in survey.by_platform else table
+        tables[parameter.name] = table.log() if parameter.is_habitat else table
+    return survey.detection(tables, len(values["N_super"]))
 
 
 def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
     values = true_values(scenario, study)
 
     def tensor(array: np.ndarray) -> torch.Tensor:
-        return torch.tensor(array[None], device=survey.area.device)
+        return torch.tensor(array[None], device=survey.surveys.device)
 
     def by_status(name: str) -> torch.Tensor:
         table = np.stack([values[name], values[name], values[f"{name} tagged"]], 1)
         return tensor(np.pad(table, [(0, 0), (0, 0), (values["phi"].shape[1] - table.shape[2], 0)]))
 
-    detection = _detection(scenario, study, survey, values)
-    dynamics = Dynamics(
-        n_super=tensor(values["N_super"]),
-        entry=tensor(values["alpha"]),
-        phi=by_status("phi"),
-        eta=by_status("eta"),
-        kappa=tensor(values["kappa"]) if scenario.centres == "fidelity" else None,
-        tau=tensor(values["tau"]) if scenario.centres == "walk" else None,
-        **{name: tensor(values[name]) for name in TAG_PARAMETERS},
+    survey = survey.for_model(Settings(detection=scenario.detection), "scenario.")
+    population = Population(
+        tensor(values["N_super"]),
+        tensor(values["alpha"]),
+        by_status("phi"),
+        by_status("eta"),
+        tensor(values["kappa"]),
+        tensor(values["tau"]) if scenario.centres == "walk" else None,
+        Tags(*(tensor(values[own.name]) for own in fields(Tags))),
     )
     tagging = over_occasions(
         "tag_probability", scenario.tag_probability, PROBABILITY, list(study.occasions["occasion"])
@@ -162,5 +158,5 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
         quota = tag_quota(int(require_number("scenario.tags", scenario.tags, 0, 1e7, whole=True)), survey)
     spread = tensor(values["heterogeneity"])[0] if values["heterogeneity"].any() else None
     return Process(
-        survey, detection, dynamics, scenario.centres, fixed, tensor(tagging)[0], scenario.group_known, quota, spread
+        survey, _detection(survey, values), population, fixed, tensor(tagging)[0], scenario.group_known, quota, spread
     )

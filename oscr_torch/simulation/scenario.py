@@ -9,27 +9,17 @@ import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
 from oscr_torch.model.groups import Groups
-from oscr_torch.model.settings import CENTRES, TAG_PARAMETERS
+from oscr_torch.model.settings import CENTRES
 from oscr_torch.study.study import Study, positions
+from oscr_torch.surveys.kinds import KINDS, PARAMETERS, kind_of, survey_class
+from oscr_torch.surveys.protocol import Survey
 
 Values = float | Sequence[float]
-PROBABILITY, POSITIVE, _ANY = (0.0, 1.0), (1e-12, np.inf), (-np.inf, np.inf)
-# The values that a group may override: their limits, and which occasions a list of them covers.
-BY_GROUP: dict[str, tuple[tuple[float, float], slice | None]] = {
-    "beta0": (_ANY, slice(None)),
-    "beta1": (_ANY, slice(None)),
-    "sigma": (POSITIVE, slice(None)),
-    "sigma_move": (POSITIVE, slice(None)),
-    "phi": (PROBABILITY, slice(None, -1)),
-    "eta": (PROBABILITY, slice(1, -1)),
-    "heterogeneity": ((0.0, 10.0), None),
-    "alpha_first": (PROBABILITY, None),
-    "kappa": (PROBABILITY, None),
-    "tau": (POSITIVE, None),
-    "tag_effect_phi": (_ANY, None),
-    "tag_effect_eta": (_ANY, None),
-} | dict.fromkeys(TAG_PARAMETERS, (PROBABILITY, None))
-BY_PLATFORM = {"p0": PROBABILITY, "scale": POSITIVE, "shape": POSITIVE}
+PROBABILITY, _ANY = (0.0, 1.0), (-np.inf, np.inf)
+LIMITS = {"identity": _ANY, "log": (1e-12, np.inf), "logit": PROBABILITY}
+"""Of a parameter with each link."""
+UNFITTED = {"heterogeneity": (0.0, 10.0), "alpha_first": PROBABILITY, "tag_effect_phi": _ANY, "tag_effect_eta": _ANY}
+"""The limits of the values that a group may override, and that are not parameters of a model."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +105,7 @@ class Scenario:
 
     def by_group(self) -> dict[str, dict[str, Any]]:
         """Each group's values, in the order of `Groups`. Without groups there is one, with an empty name."""
-        allowed = ["share", "alpha", "gamma", "density", "use", *BY_GROUP, *BY_PLATFORM]
+        allowed = ["share", *(name for name in vars(self) if name in PARAMETERS or name in UNFITTED)]
         groups = self.overrides or {"": {}}
         if not isinstance(groups, Mapping) or not all(isinstance(own, Mapping) for own in groups.values()):
             raise OscrError("scenario.groups must look like {female:{share:0.6,phi:0.7},male:{share:0.4}}.")
@@ -153,16 +143,20 @@ def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
     return replace(study, effort=effort.assign(surveys=surveys))
 
 
+def _keys(kind: type[Survey]) -> list[str]:
+    return [*(parameter.name for parameter in kind.parameters), *kind.scenario_keys]
+
+
 def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
     """A sweep over a value that nothing reads would seem to show that it does not matter."""
     changed = [name for name, usual in vars(Scenario()).items() if not np.array_equal(getattr(scenario, name), usual)]
-    at_detectors, along_lines = ("beta0", "beta1", "sigma"), (*BY_PLATFORM, "detection", "sigma_move", "use")
-    foreign, own = (at_detectors, along_lines) if len(design.transects) else (along_lines, at_detectors)
-    groups = scenario.groups or {}
+    own, groups = _keys(kind_of(design)), scenario.groups or {}
+    foreign = {name for kind in KINDS for name in _keys(survey_class(kind))} - set(own)
     for name in changed:
         if name in foreign:
-            kind = "transects" if len(design.transects) else "detectors"
-            raise OscrError(f"scenario.{name} has no effect on a design of {kind}. Its keys are {', '.join(own)}.")
+            raise OscrError(
+                f"scenario.{name} has no effect on a design of {design._kind}. Its keys are {', '.join(own)}."
+            )
         if groups and all(name in values for values in groups.values()):
             raise OscrError(
                 f"scenario.{name} has no effect, as every group has its own. Change theirs, like "
@@ -174,10 +168,12 @@ def scenario_study(scenario: Scenario, design: Study) -> Study:
     """The design with the scenario's effort, and its groups in place of real animals."""
     trips = over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
     individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.overrides else ["group"])
-    _refuse_idle_values(scenario, design)
-    if len(design.transects) and (trips != 1).any():
+    if "effort_scale" in kind_of(design).scenario_keys:
+        design = scale_effort(design, trips, "scenario.effort_scale")
+    elif (trips != 1).any():
         raise OscrError(
-            "scenario.effort_scale cannot add or remove transects. Edit the design's transects.csv instead."
+            f"scenario.effort_scale cannot add or remove {design._kind}. Edit the design's {design._kind}.csv instead."
         )
+    _refuse_idle_values(replace(scenario, effort_scale=1.0), design)
     nobody = {name: getattr(design, name)[:0] for name in ("encounters", "sightings", "states")}
-    return replace(scale_effort(design, trips, "scenario.effort_scale"), individuals=individuals, **nobody)
+    return replace(design, individuals=individuals, **nobody)

@@ -34,6 +34,17 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
         yield f"{key} was {old}, now {new}"
 
 
+def joined_shards(shards: list[range], most: int) -> list[range]:
+    """Neighbouring shards together, up to `most` replicates."""
+    runs: list[range] = []
+    for shard in shards:
+        if runs and runs[-1].stop == shard.start and shard.stop - runs[-1].start <= most:
+            runs[-1] = range(runs[-1].start, shard.stop)
+        else:
+            runs.append(shard)
+    return runs
+
+
 class ShardFolder:
     """The shards of one job, under `folder`, with `experiment.json` to say which job that is."""
 
@@ -75,6 +86,12 @@ class ShardFolder:
         for shorter in self._shards.glob(f"{shard.start:07d}-*.npz"):
             if shorter != self._path(shard):
                 shorter.unlink()
+
+    def write_all(self, shards: list[range], arrays: Arrays) -> None:
+        """Neighbouring shards, from arrays that hold them all."""
+        for shard in shards:
+            rows = slice(shard.start - shards[0].start, shard.stop - shards[0].start)
+            self.write(shard, {name: values[rows] for name, values in arrays.items()})
 
     def read(self, replicates: int) -> Iterator[tuple[range, Arrays]]:
         for shard in self.plan(replicates):

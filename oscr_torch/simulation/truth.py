@@ -5,33 +5,33 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from oscr_torch.likelihood.states import presence
-from oscr_torch.model.specification import Design
+from oscr_torch.model.design import Design
 from oscr_torch.simulation.process import true_values
-from oscr_torch.simulation.scenario import BY_PLATFORM, Scenario
+from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.simulator import Process
 
 _TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
 
 
+def pooled(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The truth for a model that does not tell groups (axis 0) apart: they count by their sizes."""
+    return np.average(values, axis=0, weights=sizes if sizes.any() else None)
+
+
 class Truth:
     def __init__(self, scenario: Scenario, process: Process, design: Design) -> None:
         self._groups = scenario.by_group()
-        self._occasions, self._platforms = design.occasions, design.platforms
+        self._occasions, self._platforms = design.occasions, list(design.study.detectors["detector"])
+        self._by_platform = design.survey.by_platform
         values = true_values(scenario, design.study)
-        values["N"] = values["N_super"][:, None] * presence(process.dynamics)[0].cpu().numpy()
-        # static and independent centres are the two ends of fidelity.
-        if scenario.centres != "fidelity":
-            values["kappa"][:] = {"static": 1, "independent": 0}.get(scenario.centres, np.nan)
-        if scenario.centres != "walk":
-            values["tau"][:] = np.nan
+        values["N"] = values["N_super"][:, None] * process.population.presence()[0].cpu().numpy()
+        values["kappa" if scenario.centres == "walk" else "tau"][:] = np.nan
         self._values = values
 
     def _over_groups(self, values: np.ndarray, group: str, is_size: bool) -> np.ndarray:
         if group:
             return values[list(self._groups).index(group)]
-        sizes = self._values["N_super"]
-        return values.sum(0) if is_size else np.average(values, axis=0, weights=sizes if sizes.any() else None)
+        return values.sum(0) if is_size else pooled(values, self._values["N_super"])
 
     def _coefficient(self, name: str) -> float:
         parameter, term = name.split(":", 1)
@@ -47,7 +47,7 @@ class Truth:
         group, _, tag = label.rpartition(", ")
         if parameter in ("phi", "eta") and tag in _TAG_LABELS:
             parameter, label = parameter + _TAG_LABELS[tag], group
-        if parameter in BY_PLATFORM:
+        if parameter in self._by_platform:
             if tag not in self._platforms:
                 return self._over_groups(values[parameter], label, False).mean()
             return self._over_groups(values[parameter], group, False)[self._platforms.index(tag)]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -33,6 +34,11 @@ class Study:
     notes: tuple[str, ...] = ()
     """What the reader assumed or noticed."""
 
+    @property
+    def _kind(self) -> str:
+        """The folder in `surveys` that models it."""
+        return "transects" if len(self.transects) else "detectors"
+
     def __repr__(self) -> str:
         effort = f"{len(self.detectors)} detectors"
         if len(self.transects):
@@ -46,3 +52,22 @@ class Study:
 def positions(labels: pd.Series, among: pd.Series) -> Any:
     """Each label's row number in `among`, or -1."""
     return pd.Index(among).get_indexer(labels)
+
+
+def by_occasion(study: Study, table: pd.DataFrame, place: str, column: str, fill: float = np.nan) -> np.ndarray:
+    """A column of a table keyed by occasion and `place` (detector or cell), as an occasion x place array."""
+    places = getattr(study, f"{place}s")[place]
+    values = table[column].to_numpy()
+    grid = np.full((len(study.occasions), len(places)), fill, dtype=float if values.dtype.kind in "fi" else object)
+    grid[positions(table["occasion"], study.occasions["occasion"]), positions(table[place], places)] = values
+    return grid
+
+
+def unit(study: Study, kind: str = "length") -> str:
+    name = study.info.get(f"{kind}_unit")
+    return str(name).replace("2", "\N{SUPERSCRIPT TWO}") if name else f"{kind} unit" if kind == "area" else "map units"
+
+
+def metres_in(study: Study) -> float | None:
+    """The length of its unit, if that is known."""
+    return {"km": 1000.0, "m": 1.0}.get(study.info.get("length_unit", ""))

@@ -14,8 +14,8 @@ import torch
 from rich.progress import track
 
 from benchmarks.measure import ONE_CORE, clock, oscr, worker
-from oscr_torch.devices import choose_device
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.hardware import choose_device
 from oscr_torch.model.settings import MODELS
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.export import simulated_study

@@ -4,8 +4,8 @@ import pandas as pd
 import torch
 
 from benchmarks.measure import clock, worker
-from oscr_torch.devices import choose_device
-from oscr_torch.fitting.maximise import DataSets
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.hardware import choose_device
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.simulator import simulate_batch
 

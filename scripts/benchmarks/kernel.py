@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 
 import torch
+from oscr_torch.likelihood.observation import observation
 
 from benchmarks.measure import worker
-from oscr_torch.fitting.maximise import DataSets
-from oscr_torch.likelihood.observation import observation
+from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.simulation.simulator import simulate_batch
 
 

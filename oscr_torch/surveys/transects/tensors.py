@@ -1,18 +1,40 @@
 """A line-transect study's tables as tensors."""
 
 import hashlib
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import torch
+from jaxtyping import Float, Int
+from torch import Tensor
 
-from oscr_torch.likelihood.data import Survey, Transects, squared_distances
-from oscr_torch.model.quadrature import Nodes, distance_shares, triangle_shares, triangulate
 from oscr_torch.study.line_distances import ENDS
 from oscr_torch.study.shapes import cell_outlines, locate
 from oscr_torch.study.study import Study, positions
+from oscr_torch.surveys.transects.quadrature import Nodes, distance_shares, triangle_shares, triangulate
 
 _latest: dict[str, np.ndarray] = {}
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Where the surveys went. A *pass* is one platform's part in one survey."""
+
+    occasion: Int[Tensor, " survey"]
+    per_occasion: tuple[int, ...]
+    pass_survey: Int[Tensor, " passes"]
+    pass_platform: Int[Tensor, " passes"]
+    nodes: Float[Tensor, " node"]
+    shares: Float[Tensor, "passes node cell"]
+    """The mean over a cell of a function of the distance from a pass is these times its values at the nodes."""
+    truncation: float
+    # The rest is plain geometry, for the simulator.
+    segments: Float[Tensor, "segment 4"]
+    segment_pass: Int[Tensor, " segment"]
+    triangles: Float[Tensor, "triangle 3 2"]
+    triangle_ladder: Float[Tensor, " triangle"]
+    """The running total of each triangle's share of its cell, cell after cell."""
 
 
 def survey_keys(study: Study) -> pd.MultiIndex:
@@ -37,9 +59,9 @@ def typical_distance(study: Study, outlines: np.ndarray) -> float:
     )
 
 
-def line_tensors(study: Study, survey: Survey, fineness: float, reach: float | None = None) -> Transects:
+def line_tensors(study: Study, device: torch.device, fineness: float, reach: float | None = None) -> Lines:
     """`reach` stands in for the sightings' distances, where there are none yet."""
-    keys, device = survey_keys(study), survey.area.device
+    keys = survey_keys(study)
     number = _survey_numbers(study.transects, study)
     platform = positions(study.transects["platform"], study.detectors["detector"])
     order = np.lexsort((platform, number))
@@ -70,17 +92,15 @@ def line_tensors(study: Study, survey: Survey, fineness: float, reach: float | N
         "triangles": corners,
         "triangle_ladder": triangle_shares(corners, cell).cumsum(),
     }
-    return Transects(
-        **vars(survey),
+    return Lines(
         **{name: torch.as_tensor(np.ascontiguousarray(values), device=device) for name, values in arrays.items()},
         per_occasion=tuple(np.bincount(occasion, minlength=len(study.occasions)).tolist()),
-        cell_distance2=squared_distances(survey.cell_xy, survey.cell_xy),
         truncation=truncation,
     )
 
 
 def sighting_columns(study: Study) -> tuple[np.ndarray, ...]:
-    """What `LineHistories` adds: each sighting's survey, cell, distance and position."""
+    """`Histories.details`: each sighting's survey, cell, distance and position."""
     sightings = study.sightings
     xy = np.ascontiguousarray(sightings[["x", "y"]], dtype=float)
     return (

@@ -1,0 +1,216 @@
+"""The integral of records over cells, and its gradient.
+
+A record is a short product of rows (see `likelihood.records`). Each row is worked out once, scaled to a peak of 1 and kept
+on a small shelf, so a record needs no exponential and one log. A product that comes out too small to trust, as for a far
+recapture, is done again in log space.
+
+The first axis of the arrays runs over data sets and groups.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from oscr_torch.kernels.compiling import helper, kernel
+
+HAZARD, ODDS, MORE_EXPOSURE, LESS_EXPOSURE = range(4)
+SMALL_HAZARD = 0.5
+LEAST_TRUSTED = 1e-100
+"""Curves are cut off at 1e-150 of their peak, which a sum above this does not feel."""
+_SERIES = tuple(1 / math.factorial(order) for order in range(14, 0, -1))
+
+
+class Rows(NamedTuple):
+    kind: np.ndarray  # (row,)
+    curve: np.ndarray  # (row,)
+    log_rate: np.ndarray  # (stratum, row), at the peak of the row's curve
+    log_curves: np.ndarray  # (stratum, curve, cell), with a peak of 0
+    curves: np.ndarray  # the same without the log
+
+
+class Terms(NamedTuple):
+    """Each record's terms follow one for the row that its product starts from."""
+
+    first_row: np.ndarray  # (stratum, record)
+    ends: np.ndarray  # (stratum, record)
+    row: np.ndarray  # (stratum, term)
+    power: np.ndarray  # (stratum, term)
+
+
+class Results(NamedTuple):
+    log_total: np.ndarray  # (stratum, record)
+    shares: np.ndarray  # (stratum, record, cell), or no records if they are not wanted
+    by_log_rate: np.ndarray
+    by_log_curves: np.ndarray
+
+
+class Shelf(NamedTuple):
+    slot: np.ndarray  # (row,): where the row is, or -1
+    row: np.ndarray  # (slot,)
+    log_peak: np.ndarray  # (slot,)
+    value: np.ndarray  # (slot, cell)
+    slope: np.ndarray  # (slot, cell): d log factor / d log hazard
+    weight: np.ndarray  # (slot, cell): the gradient in the log factor so far
+    product: np.ndarray  # (cell,)
+
+
+@helper
+def _expm1_ratio(x: float) -> float:
+    """expm1(x) / x, to full precision up to SMALL_HAZARD. Unlike expm1, it vectorises."""
+    total = 0.0
+    for order in range(len(_SERIES)):
+        total = total * x + _SERIES[order]
+    return total
+
+
+@helper
+def _log_factor(kind: int, log_hazard: float) -> float:
+    if kind == HAZARD:
+        return log_hazard
+    hazard = math.exp(log_hazard)
+    if kind != ODDS:
+        return -hazard if kind == MORE_EXPOSURE else hazard
+    if hazard <= SMALL_HAZARD:
+        return log_hazard + math.log(_expm1_ratio(hazard))
+    return hazard + math.log(-math.expm1(-hazard))
+
+
+@helper
+def _odds(log_rate: float, log_peak: float, curve: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
+    rate, scale = math.exp(log_rate), math.exp(log_rate - log_peak)
+    for g in range(len(curve)):
+        hazard = rate * curve[g]
+        ratio = _expm1_ratio(hazard)
+        value[g], slope[g] = scale * curve[g] * ratio, hazard + 1 / ratio
+    if rate > SMALL_HAZARD:
+        for g in range(len(curve)):
+            hazard = rate * curve[g]
+            if hazard > SMALL_HAZARD:
+                seen = -math.expm1(-hazard)
+                value[g], slope[g] = math.exp(hazard - log_peak) * seen, hazard / seen
+
+
+@helper
+def _exposure(rate: float, log_peak: float, curve: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
+    """exp(rate * curve - log_peak), where `rate` has either sign."""
+    for g in range(len(curve)):
+        slope[g] = rate * curve[g]
+        value[g] = 1 + (slope[g] - log_peak) * _expm1_ratio(slope[g] - log_peak)
+    if abs(rate) > SMALL_HAZARD:
+        for g in range(len(curve)):
+            value[g] = math.exp(slope[g] - log_peak)
+
+
+@helper
+def _shelve(rows: Rows, n: int, row: int, shelf: Shelf, slot: int) -> None:
+    kind, log_rate, curve = rows.kind[row], rows.log_rate[n, row], rows.curves[n, rows.curve[row]]
+    log_peak = 0.0 if kind == MORE_EXPOSURE else _log_factor(kind, log_rate)
+    shelf.slot[row], shelf.row[slot], shelf.log_peak[slot] = slot, row, log_peak
+    value, slope, weight = shelf.value[slot], shelf.slope[slot], shelf.weight[slot]
+    for g in range(len(curve)):
+        weight[g] = 0.0
+    if kind == HAZARD:
+        for g in range(len(curve)):
+            value[g], slope[g] = curve[g], 1.0
+    elif kind == ODDS:
+        _odds(log_rate, log_peak, curve, value, slope)
+    else:
+        _exposure(math.exp(log_rate) * (-1 if kind == MORE_EXPOSURE else 1), log_peak, curve, value, slope)
+
+
+@helper
+def _clear(rows: Rows, n: int, shelf: Shelf, used: int, results: Results) -> None:
+    """Empty the shelf, and pass each row's gradient on to its rate and curve."""
+    for slot in range(used):
+        row = shelf.row[slot]
+        shelf.slot[row] = -1
+        if results.by_log_rate.size:
+            weight, slope, by_curve = shelf.weight[slot], shelf.slope[slot], results.by_log_curves[n, rows.curve[row]]
+            total = 0.0
+            for g in range(len(weight)):
+                by_curve[g] += weight[g] * slope[g]
+                total += weight[g] * slope[g]
+            results.by_log_rate[n, row] += total
+
+
+@helper
+def _multiply(terms: Terms, n: int, record: int, shelf: Shelf) -> tuple[float, float]:
+    """Fill `shelf.product`. Returns its sum, and the log of what it was divided by."""
+    product, slot = shelf.product, shelf.slot[terms.first_row[n, record]]
+    value, log_scale, total = shelf.value[slot], shelf.log_peak[slot], 0.0
+    for g in range(len(product)):
+        product[g] = value[g]
+    for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
+        slot, power = shelf.slot[terms.row[n, term]], terms.power[n, term]
+        value, log_scale = shelf.value[slot], log_scale + power * shelf.log_peak[slot]
+        for _ in range(power):
+            total = 0.0
+            for g in range(len(product)):
+                product[g] *= value[g]
+                total += product[g]
+    return total, log_scale
+
+
+@helper
+def _multiply_in_logs(rows: Rows, terms: Terms, n: int, record: int, product: np.ndarray) -> tuple[float, float]:
+    first, peak, total = terms.first_row[n, record], -math.inf, 0.0
+    for g in range(len(product)):
+        product[g] = rows.log_rate[n, first] + rows.log_curves[n, rows.curve[first], g]
+        for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
+            row = terms.row[n, term]
+            log_hazard = rows.log_rate[n, row] + rows.log_curves[n, rows.curve[row], g]
+            product[g] += terms.power[n, term] * _log_factor(rows.kind[row], log_hazard)
+        peak = max(peak, product[g])
+    for g in range(len(product)):
+        product[g] = math.exp(product[g] - peak)
+        total += product[g]
+    return total, peak
+
+
+@helper
+def _add(target: np.ndarray, factor: float, values: np.ndarray) -> None:
+    for g in range(len(target)):
+        target[g] += factor * values[g]
+
+
+@helper
+def _spread_gradient(terms: Terms, n: int, record: int, upstream: np.ndarray, total: float, shelf: Shelf) -> None:
+    """Every row of the product gets the same gradient in its log, times its power."""
+    product, scale = shelf.product, upstream[0] / total
+    if len(upstream) > 1:
+        scale = 1 / total
+        for g in range(len(product)):
+            product[g] *= upstream[g]
+    _add(shelf.weight[shelf.slot[terms.first_row[n, record]]], scale, product)
+    for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
+        _add(shelf.weight[shelf.slot[terms.row[n, term]]], scale * terms.power[n, term], product)
+
+
+@kernel
+def integrate(rows: Rows, terms: Terms, upstream: np.ndarray, shelf: Shelf, results: Results) -> None:
+    """`upstream` is (stratum, record, 1), the gradient in `log_total`; or (stratum, record, cell), that in `shares`."""
+    for n in range(len(terms.ends)):
+        used = 0
+        for record in range(1, terms.ends.shape[1]):
+            begin, end = terms.ends[n, record - 1], terms.ends[n, record]
+            if begin == end:
+                continue
+            if used + 1 + end - begin > len(shelf.row):
+                _clear(rows, n, shelf, used, results)
+                used = 0
+            for term in range(begin - 1, end):
+                row = terms.first_row[n, record] if term < begin else terms.row[n, term]
+                if shelf.slot[row] < 0:
+                    _shelve(rows, n, row, shelf, used)
+                    used += 1
+
+            total, log_scale = _multiply(terms, n, record, shelf)
+            if not total > LEAST_TRUSTED:
+                total, log_scale = _multiply_in_logs(rows, terms, n, record, shelf.product)
+            results.log_total[n, record] = math.log(total) + log_scale
+            if results.shares.size:
+                _add(results.shares[n, record], 1 / total, shelf.product)
+            if results.by_log_rate.size:
+                _spread_gradient(terms, n, record, upstream[n, record], total, shelf)
+        _clear(rows, n, shelf, used, results)

@@ -1,0 +1,110 @@
+"""The kernel for records, as differentiable functions of tensors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from oscr_torch.kernels import record_loops as loops
+from oscr_torch.kernels.compiling import array
+from oscr_torch.likelihood.pieces import by_data_set
+from oscr_torch.likelihood.records import NEGLIGIBLE, Factor, Factors, Records, Table, starting_rows
+
+_SHELF_ROWS = 64
+
+
+class Listing(NamedTuple):
+    """All about an integrand that does not depend on the parameters."""
+
+    kind: np.ndarray
+    curve: np.ndarray
+    terms: loops.Terms
+    copies: Tensor
+
+
+def integrand(base: Tensor, table: Table, records: Records) -> tuple[Listing, Tensor, Tensor]:
+    """All rows in one list, with their log rates and log curves. Those that products start from come last."""
+    base, first_row = starting_rows(base, records, table.window)
+    own_curve = torch.arange(base.shape[2], device=base.device)
+    blocks = (*table.factors, Factors(Factor.HAZARD, torch.zeros_like(base[..., 0]), base, own_curve))
+    earlier = np.cumsum([0, *(block.log_curve.shape[2] for block in table.factors)])
+    curve = np.concatenate([block.curve.numpy() + offset for block, offset in zip(blocks, earlier, strict=True)])
+    kind = np.repeat([int(block.kind) for block in blocks], [len(block.curve) for block in blocks])
+    first_row = first_row + (len(curve) - len(own_curve))
+    terms = loops.Terms(*map(array, (first_row, records.ends, table.row, records.power)))
+    return (
+        Listing(kind, curve, terms, records.copies),
+        torch.cat([block.log_rate for block in blocks], 2),
+        torch.cat([block.log_curve for block in blocks], 2),
+    )
+
+
+def _rows(listing: Listing, log_rate: Tensor, log_curve: Tensor) -> loops.Rows:
+    peak = log_curve.amax(-1, keepdim=True)
+    relative = log_curve - peak
+    curves = torch.threshold_(relative.clamp(min=NEGLIGIBLE - 1).exp_(), np.exp(NEGLIGIBLE), 0)
+    at_peak = array(log_rate) + array(peak[..., 0]).take(listing.curve, 1)
+    return loops.Rows(listing.kind, listing.curve, at_peak, array(relative), array(curves))
+
+
+def _shelf(listing: Listing, cells: int) -> loops.Shelf:
+    slots = max(_SHELF_ROWS, 1 + np.diff(listing.terms.ends).max(initial=0))
+    value, slope, weight = np.empty((3, slots, cells))
+    empty = np.full(len(listing.kind), -1, np.int64)
+    return loops.Shelf(empty, np.empty(slots, np.int64), np.empty(slots), value, slope, weight, np.empty(cells))
+
+
+def _run(
+    listing: Listing, log_rate: Tensor, log_curve: Tensor, upstream: Tensor | None = None, shares: bool = False
+) -> tuple[Tensor, ...]:
+    """The fields of `loops.Results`. The gradients are empty unless there is an `upstream`."""
+    (batch, groups, records), cells = listing.copies.shape, log_curve.shape[3]
+    zeros, wanted = log_rate.new_zeros, upstream is not None
+    results = (
+        zeros(batch, groups, records),
+        zeros(batch, groups, records * shares, cells),
+        zeros(batch * wanted, *log_rate.shape[1:]),
+        zeros(batch * wanted, *log_curve.shape[1:]),
+    )
+    rows, weights = _rows(listing, log_rate, log_curve), array(zeros(0, 0, 0, 0) if upstream is None else upstream)
+    loops.integrate(rows, listing.terms, weights, _shelf(listing, cells), loops.Results(*map(array, results)))
+    return results
+
+
+class SumLogRecords(torch.autograd.Function):
+    """The records' weights are known beforehand, so one pass gives the value and the gradient."""
+
+    @staticmethod
+    def forward(ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor) -> Tensor:
+        upstream = listing.copies[..., None] if any(ctx.needs_input_grad) else None
+        log_total, _, *gradients = _run(listing, log_rate, log_curve, upstream)
+        ctx.save_for_backward(*gradients)
+        return (listing.copies * log_total).sum((1, 2))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(by_data_set(upstream, gradient) for gradient in ctx.saved_tensors)
+
+
+class EachRecord(torch.autograd.Function):
+    """Each record's log total and its shares. With `by_cell` the shares carry the gradient; otherwise the total does."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor, by_cell: bool
+    ) -> tuple[Tensor, Tensor]:
+        log_total, shares, *_ = _run(listing, log_rate, log_curve, shares=by_cell)
+        ctx.listing, ctx.by_cell = listing, by_cell
+        ctx.save_for_backward(log_rate, log_curve)
+        ctx.mark_non_differentiable(log_total if by_cell else shares)
+        return log_total, shares
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, by_total: Tensor, by_shares: Tensor) -> tuple[Tensor | None, ...]:
+        log_rate, log_curve = ctx.saved_tensors
+        upstream = by_shares if ctx.by_cell else by_total[..., None]
+        return None, *_run(ctx.listing, log_rate, log_curve, upstream)[2:], None

@@ -1,0 +1,134 @@
+"""The data at given values of the detection parameters: the sums over animals that the likelihoods ask for.
+
+Making one of these is the costly stage. Curvature in the many other parameters can reuse it.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import pad
+
+from oscr_torch.likelihood.batches import Shared, pick
+from oscr_torch.likelihood.chain import Chain, make_chain
+from oscr_torch.likelihood.data import NEVER_TAGGED, Cells
+from oscr_torch.likelihood.engine import Engine, Unseen
+from oscr_torch.likelihood.forward import Tracks, sum_over_groups
+from oscr_torch.likelihood.pieces import sum_over
+from oscr_torch.likelihood.population import Population
+from oscr_torch.likelihood.records import Records
+from oscr_torch.likelihood.segments import Segments
+from oscr_torch.likelihood.watch import Watch
+
+
+@dataclass(frozen=True)
+class Observed(ABC):
+    log_missed: Float[Tensor, "batch group occasion"]
+    """log m_t(0)"""
+    log_done: Float[Tensor, " batch"]
+    """The part of the sums that is already complete."""
+    engine: Shared[Engine]
+
+    @abstractmethod
+    def log_records(self, log_size: Tensor) -> Tensor:
+        """The sum over records of log(N_t m_t(y)). Where the group is unknown, the inside is summed over groups."""
+
+    @abstractmethod
+    def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        """The same over animals of log(N_super P(history)); and P(never seen). `tilt` is added for each occasion present."""
+
+
+@dataclass(frozen=True)
+class Integrated:
+    """Records that have been averaged over independent centres, which leaves a single cell."""
+
+    log_probability: tuple[Tensor, ...]
+
+    def emission(self, piece: int) -> tuple[Tensor, Tensor]:
+        return torch.ones_like(self.log_probability[piece][..., None]), self.log_probability[piece]
+
+
+@dataclass(frozen=True)
+class InCells:
+    """Records given each centre. They are made when they are asked for, as all together may not fit in memory."""
+
+    watch: Watch
+    records: tuple[Records, ...]
+    windows: bool
+    engine: Shared[Engine]
+
+    def emission(self, piece: int) -> tuple[Tensor, Tensor]:
+        records, log_missed = self.records[piece], self.watch.log_missed
+        table = self.watch.table(records, self.windows)
+        shares, log_scale = self.engine.records_by_cell(log_missed, table, records)
+        if table.window is not None:
+            shares = shares.new_zeros(*shares.shape[:3], log_missed.shape[3]).scatter_(3, table.window, shares)
+        return shares, log_scale
+
+
+@dataclass(frozen=True)
+class ByAnimal(Observed):
+    """The general form. A large study comes in pieces, each with some of the animals."""
+
+    missed: Float[Tensor, "batch group occasion cell"]
+    density: Float[Tensor, "batch #group #occasion cell"]
+    records: Integrated | InCells
+    """`emission` gives P(record | present, centre) over a constant, and the log of that constant."""
+    tracks: tuple[Tracks, ...]
+    cells: Shared[Cells]
+
+    def log_records(self, log_size: Tensor) -> Tensor:
+        total = self.log_done
+        for piece, tracks in enumerate(self.tracks):
+            log_probability = pick(self.records.emission(piece)[1], tracks.record)
+            total = total + sum_over_groups(log_probability + log_size[:, :, None], tracks.record > 0)
+        return total
+
+    def chain(self, population: Population, tilt: Tensor) -> Chain:
+        return make_chain(population, self.missed * tilt.exp()[..., None], self.density, self.cells)
+
+    def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        def of_piece(inputs: tuple[Chain, Unseen, Integrated | InCells, Tensor, Tensor], piece: int) -> Tensor:
+            (chain, unseen, records, log_size, tilt), tracks = inputs, self.tracks[piece]
+            emission, log_scale = records.emission(piece)
+            log_weight = log_size[..., None] + tilt @ tracks.seen.mT.to(tilt.dtype)
+            log_weight = log_weight + pick(log_scale, tracks.record).sum(-1)
+            return self.engine.sum_log_histories(chain, unseen, emission, log_weight, tracks)
+
+        chain = self.chain(population, tilt)
+        unseen = Unseen(chain.unseen_before(), chain.unseen_after())
+        total = sum_over(range(len(self.tracks)), of_piece, (chain, unseen, self.records, log_size, tilt))
+        return self.log_done + total, chain.never_seen(unseen.before)
+
+
+@dataclass(frozen=True)
+class Counted(Observed):
+    """The shortcut for independent centres and known groups. The records are all in `log_done`, and the rest is counts."""
+
+    seen: Float[Tensor, "batch group occasion"]
+    segments: Segments
+
+    def log_records(self, log_size: Tensor) -> Tensor:
+        return self.log_done + (self.seen * log_size.masked_fill(self.seen == 0, 0)).sum((1, 2))
+
+    def log_segments(self, population: Population, log_missed: Tensor) -> tuple[Tensor, Tensor]:
+        """The log probability of all histories apart from their sightings, and P(never seen)."""
+        unseen = pad(log_missed[..., None], (0, 1)).exp()
+        total, never_seen = self.engine.log_segments(
+            population.entry, population.transitions(), unseen, self.segments.counts
+        )
+        return total + (self.segments.known_missed * log_missed).sum((1, 2)), never_seen[..., NEVER_TAGGED]
+
+    def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
+        total, never_seen = self.log_segments(population, self.log_missed + tilt)
+        weights = (self.segments.animals * log_size).sum(1) + (self.seen * tilt).sum((1, 2))
+        return self.log_done + total + weights, never_seen
+
+
+@dataclass(frozen=True)
+class Published(Counted):
+    """For the composite likelihood."""
+
+    log_q: Float[Tensor, "batch group occasion"]

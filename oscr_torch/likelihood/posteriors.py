@@ -1,0 +1,43 @@
+"""Each animal's states, given its history.
+
+If a factor multiplies the probability of every path through some state, the derivative of the log-likelihood with respect
+to the log of that factor is the posterior probability of that state.
+"""
+
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from oscr_torch.likelihood.batches import pick
+from oscr_torch.likelihood.engine import Unseen
+from oscr_torch.likelihood.observed import ByAnimal
+from oscr_torch.likelihood.population import Population
+
+
+@torch.enable_grad()
+def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch animal occasion 2"]:
+    """P(present) and P(away)"""
+    chain = observed.chain(population, torch.zeros_like(observed.log_missed))
+    entrants = chain.entrants().expand(-1, -1, -1, chain.moves.shape[2], -1, -1)
+    whole_study, parts = Unseen(entrants, torch.ones_like(entrants)), []
+    for piece, tracks in enumerate(observed.tracks):
+        emission, log_scale = observed.records.emission(piece)
+        log_weight = population.n_super.log()[..., None] + pick(log_scale, tracks.record).sum(-1)
+        # Every animal and occasion gets a report of its own, and the factor goes on that.
+        probe = emission.new_ones(*tracks.report.shape, len(chain.visible), requires_grad=True)
+        reports = (pick(chain.reports, tracks.report[:, None]) * probe[:, None]).flatten(2, 3)
+        own_report = torch.arange(reports.shape[2], device=reports.device).view_as(tracks.report[0])
+        throughout = replace(
+            tracks,
+            report=own_report.expand_as(tracks.report),
+            start=torch.zeros_like(tracks.start),
+            stop=torch.full_like(tracks.stop, own_report.shape[1] - 1),
+        )
+        total = observed.engine.sum_log_histories(
+            replace(chain, reports=reports), whole_study, emission, log_weight, throughout
+        )
+        (by_state,) = torch.autograd.grad(total.sum(), probe)
+        parts.append(torch.stack([(by_state * own).sum(-1) for own in (chain.visible, ~chain.visible)], -1))
+    return torch.cat(parts, 1)

@@ -1,0 +1,148 @@
+"""What a parameter is, and those that do not depend on the kind of survey.
+
+A parameter is declared once, here or in its survey's `parameters`. Its keys, help, predictor, start, rows of estimates and
+line in the report all follow from that. This module imports nothing heavy, as `--help` reads it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from oscr_torch.model.settings import Settings
+
+BY_DETECTOR = ("group", "occasion", "detector")
+BY_CELL = ("group", "occasion", "cell")
+BY_OCCASION = ("group", "occasion")
+BY_TAG = ("group", "status", "occasion")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    link: str
+    """identity, log or logit"""
+    meaning: str
+    """For the help and the report. {length} is the study's unit."""
+    formula: str | None = "1"
+    """The default, or None if it takes no formula."""
+    axes: tuple[str, ...] = ("group",)
+    """What it can vary over, and so which covariates its formula can use."""
+    applies: Callable[["Settings"], bool] = lambda settings: True
+    occasions: tuple[int | None, int | None] = (None, None)
+    """The slice of the study's occasions that it has."""
+    fixable: bool = True
+    start: float = 0.0
+    """On the link scale, where the data suggest nothing better."""
+    borrows: str | None = None
+    """Another parameter, whose values it takes if its formula is that name."""
+    term: str = "Intercept"
+    """The name of its coefficient, if it takes no formula."""
+    hint: str = ""
+    """More help for its formula."""
+
+    @property
+    def is_habitat(self) -> bool:
+        """Whether it is a set of weights on cells, of which only the ratios matter."""
+        return "cell" in self.axes
+
+    @property
+    def span(self) -> slice:
+        return slice(*self.occasions)
+
+
+def _open(settings: "Settings") -> bool:
+    return not settings.closed
+
+
+def _pooled(settings: "Settings") -> bool:
+    return settings.pooled
+
+
+def _unpooled(settings: "Settings") -> bool:
+    return not (settings.closed or settings.pooled)
+
+
+def _imperfect(settings: "Settings") -> bool:
+    return settings.telemetry == "imperfect"
+
+
+DENSITY = Parameter(
+    "density",
+    "identity",
+    "Density, relative to the average cell",
+    axes=BY_CELL,
+    applies=lambda settings: settings.spatial,
+    fixable=False,
+)
+
+NUMBERS = (
+    Parameter(
+        "N_super",
+        "log",
+        "The number expected to use it, in a study like this",
+        formula=None,
+        applies=lambda settings: not (settings.closed or settings.composite),
+    ),
+    Parameter("M", "log", "The pool from which animals enter, with those that never do", formula=None, applies=_pooled),
+    Parameter("alpha", "logit", "Entry (alpha): the share of all animals that first arrive", None, applies=_unpooled),
+    Parameter(
+        "entry",
+        "log",
+        "Entry, relative to the first occasion",
+        "occasion",
+        BY_OCCASION,
+        _unpooled,
+        occasions=(1, None),
+        fixable=False,
+    ),
+    Parameter(
+        "gamma",
+        "logit",
+        "Chance that an animal of the pool enters",
+        "occasion",
+        BY_OCCASION,
+        _pooled,
+        fixable=False,
+        hint="any other formula, like poly(time,2), draws entrants from a pool of M animals",
+    ),
+)
+"""Ways to say how many animals enter, and when. They stand in for each other, so `Specification` picks among them."""
+
+RATES = (
+    Parameter(
+        "phi",
+        "logit",
+        "Staying (phi): present now, and still present next occasion",
+        "occasion",
+        BY_TAG,
+        _open,
+        occasions=(None, -1),
+    ),
+    Parameter(
+        "eta",
+        "logit",
+        "Returning (eta): away now, and back next occasion",
+        "occasion",
+        BY_TAG,
+        lambda settings: settings.model not in ("closed", "no_return"),
+        occasions=(1, -1),
+        borrows="gamma",
+        hint="or gamma: return is as likely as first entry",
+    ),
+    Parameter(
+        "kappa",
+        "logit",
+        "Chance of keeping the activity centre",
+        applies=lambda settings: settings.centres == "fidelity",
+    ),
+    Parameter(
+        "tau", "log", "Step of the activity centre ({length})", applies=lambda settings: settings.centres == "walk"
+    ),
+    Parameter(
+        "delta_present", "logit", "Chance that a working tag reports a present animal", applies=_imperfect, start=1
+    ),
+    Parameter("delta_away", "logit", "Chance that a working tag reports an absent animal", applies=_imperfect, start=1),
+    Parameter("retention", "logit", "Chance that a tag still works an occasion later", applies=_imperfect, start=1),
+)
+"""What happens to an animal between occasions."""

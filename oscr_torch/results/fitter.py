@@ -1,0 +1,134 @@
+"""Fitting models to one study, and restoring a fit that was saved."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from oscr_torch.errors import OscrError
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.fitting.maximise import Optimum, Outcome
+from oscr_torch.hardware import within_memory
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.model.design import Design, history_tensors, seen_animals
+from oscr_torch.model.groups import Groups, group_columns
+from oscr_torch.model.model import Model
+from oscr_torch.model.settings import Settings
+from oscr_torch.results.centre_test import centre_test
+from oscr_torch.results.estimates import Uncertainty
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.saved import read_saved_fit
+from oscr_torch.results.warnings import fit_warnings
+from oscr_torch.study.study import Study
+from oscr_torch.surveys.kinds import PARAMETERS, kind_of
+
+_REFUSALS = {
+    Outcome.NO_RECAPTURES: (
+        "The study has no recaptures{within}, so the chance of missing an animal cannot be estimated. Check that "
+        "an animal has the same ID each time, or survey more."
+    ),
+    Outcome.IMPOSSIBLE_START: (
+        "The data have probability 0 under this model. Check the fixed values: for example, fixed.phi=1 rules out any "
+        "animal being away."
+    ),
+}
+
+
+class Fitter:
+    """Fits models to one study. They all get the same groups, so that their likelihoods are of the same data."""
+
+    def __init__(self, study: Study, candidates: Sequence[Settings], engine: Engine) -> None:
+        if not len(study.encounters):
+            raise OscrError(f"The study has no encounters. Add {kind_of(study).needs}.")
+        animals = seen_animals(study)
+        groups = Groups.find(animals, group_columns(animals, candidates))
+        self._histories = history_tensors(study, groups, engine.device)
+        self._design = Design(
+            study, groups, kind_of(study).of(study, candidates[0], engine), int(self._histories.tagged.min())
+        )
+        self.data = DataSets(self._histories, self._design.survey)
+
+    def model(self, settings: Settings) -> Model:
+        design = self._design
+        design = replace(design, survey=design.survey.of(design.study, settings, design.survey.engine))
+        if (
+            settings.spatial
+            and len(design.study.cells) == len(design.study.detectors) == 1
+            and design.survey.has_buffer
+        ):
+            raise OscrError("The study has one cell and one detector, so nothing measures sigma. Use model=nonspatial.")
+        model = Model(design, replace(settings, groups=tuple(design.groups.table)))
+        if model.form.telemetry and not self._histories.known.any():
+            raise OscrError(
+                "model=telemetry needs states.csv, with known states of animals that were seen. Or use model=open."
+            )
+        if model.tag_terms and design.first_tagged == len(design.occasions):
+            raise OscrError("A formula uses tags, but no animal seen has one. Add a tagged column to individuals.csv.")
+        return model
+
+    def _centre_test(self, model: Model) -> dict[str, Any] | None:
+        if model.form.closed or model.form.linked_centres or not model.settings.spatial:
+            return None
+        test = centre_test(self._histories, model.survey)
+        found = {"pairs": int(test.pairs), "correlation": float(test.correlation), "p_value": float(test.p_value)}
+        return found if test.p_value.isfinite() else None
+
+    def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
+        return within_memory(self._design.survey.engine, lambda: self._fit(settings, standard_errors))
+
+    def _fit(self, settings: Settings, standard_errors: bool) -> Fit:
+        model = self.model(settings)
+        optimum = self.data.fit(model)
+        if refusal := _REFUSALS.get(Outcome(int(optimum.outcome))):
+            raise OscrError(refusal.format(within=" within an occasion" * model.form.closed))
+        uncertainty = Uncertainty(optimum, standard_errors)
+        estimates = uncertainty.estimates(self._histories).table()
+        coefficients = uncertainty.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
+        links = {name: predictor.link for name, predictor in model.predictors.items()}
+        links |= {name: "log" for name, parameter in PARAMETERS.items() if parameter.is_habitat}
+        coefficients.insert(2, "link", coefficients["parameter"].map(links))
+        test = self._centre_test(model)
+        warnings = tuple(fit_warnings(optimum, self._histories, estimates, test))
+        fit = Fit(
+            estimates,
+            coefficients,
+            float(optimum.nll),
+            model.size,
+            bool(optimum.converged),
+            warnings,
+            test,
+            optimum,
+            self.data,
+        )
+        fit.__dict__["_uncertainty"] = uncertainty  # fills the cached property
+        return fit
+
+
+def load_fit(folder: Path, engine: Engine) -> Fit:
+    saved = read_saved_fit(folder)
+    content, study, device = saved.content, saved.study, engine.device
+    changed = f"{folder}: fit.json does not match the study saved beside it. Restore the folder, or fit again."
+    try:
+        settings = Settings(**content["settings"])
+        fitter = Fitter(study, [settings], engine)
+        model = fitter.model(settings)
+        tables = content["link_values"].items()
+        x = model.solve({name: torch.tensor([table], dtype=torch.float64, device=device) for name, table in tables})
+        outcome = torch.tensor([Outcome[content["status"].upper().replace(" ", "_")]], device=device)
+        summary = (
+            content["nll"],
+            content["k"],
+            content["converged"],
+            tuple(content["warnings"]),
+            content["centre_test"],
+        )
+    except (KeyError, TypeError, RuntimeError):
+        raise OscrError(changed) from None
+    objective = fitter.data.objective(model)
+    nll = objective.value(x)
+    if not abs(float(nll) - content["nll"]) < model.survey.rounding_in_nll(study, settings):
+        raise OscrError(changed)
+    optimum = Optimum(objective, x, nll, outcome, torch.zeros_like(outcome))
+    return Fit(saved.estimates, saved.coefficients, *summary, optimum, fitter.data)

@@ -1,0 +1,24 @@
+"""The parameters of detection at detectors."""
+
+from oscr_torch.parameters import BY_DETECTOR, DENSITY, Parameter
+
+PARAMETERS = (
+    Parameter("beta0", "identity", "Log sighting rate per survey at the activity centre", axes=BY_DETECTOR),
+    Parameter(
+        "beta1",
+        "identity",
+        "Effect of log effort on that rate",
+        formula=None,
+        axes=BY_DETECTOR,
+        applies=lambda settings: settings.spatial,
+        term="log effort",
+    ),
+    Parameter(
+        "sigma",
+        "log",
+        "Range of movement within an occasion ({length})",
+        axes=BY_DETECTOR,
+        applies=lambda settings: settings.spatial,
+    ),
+    DENSITY,
+)

@@ -1,0 +1,29 @@
+"""The list of kinds of survey. It imports nothing heavy, as `--help` reads it."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from oscr_torch.parameters import NUMBERS, RATES, Parameter
+
+if TYPE_CHECKING:
+    from oscr_torch.study.study import Study
+    from oscr_torch.surveys.protocol import Figures, Survey
+
+KINDS = ("detectors", "transects")
+"""Each names a folder here, and is a value of `Study._kind`."""
+DETECTION: dict[str, tuple[Parameter, ...]] = {
+    kind: import_module(f"oscr_torch.surveys.{kind}.parameters").PARAMETERS for kind in KINDS
+}
+PARAMETERS = {parameter.name: parameter for own in (*DETECTION.values(), NUMBERS, RATES) for parameter in own}
+
+
+def survey_class(kind: str) -> type["Survey"]:
+    return import_module(f"oscr_torch.surveys.{kind}.survey").SURVEY
+
+
+def kind_of(study: "Study") -> type["Survey"]:
+    return survey_class(study._kind)
+
+
+def figures_of(study: "Study") -> "Figures":
+    return import_module(f"oscr_torch.surveys.{study._kind}.figures")

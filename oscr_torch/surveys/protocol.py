@@ -1,0 +1,234 @@
+"""What a kind of survey provides. Its folder holds:
+
+parameters  `PARAMETERS`, in the order of their coordinates
+survey      `SURVEY`, its `Survey`
+figures     the functions of `Figures`
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from oscr_torch.likelihood.data import Cells, Histories
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.likelihood.record_packing import Terms
+from oscr_torch.likelihood.records import Records
+from oscr_torch.likelihood.watch import Watch
+from oscr_torch.parameters import Parameter
+from oscr_torch.study.study import Study, by_occasion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from oscr_torch.model.settings import Settings
+
+Tables = Mapping[str, Tensor]
+"""Parameters' values by name. Each has a batch axis and then its declared axes, of length 1 where it does not vary."""
+
+
+class Whereabouts(NamedTuple):
+    """The simulated animals that are present in one occasion."""
+
+    group: Tensor
+    centre: Tensor
+    boldness: Tensor | None
+    """It multiplies the odds of being seen."""
+    draw: Callable[[int], Tensor]
+    """So many uniform numbers for each, as (column, animal)."""
+
+
+class Encounters(NamedTuple):
+    """Those simulated in one occasion."""
+
+    who: Tensor
+    """Places among the `Whereabouts`."""
+    detector: Tensor
+    times: Tensor
+    details: tuple[Tensor, ...] = ()
+
+
+@dataclass(frozen=True)
+class Detection(ABC):
+    """Values of a survey's parameters: where animals are within an occasion, and how they are seen."""
+
+    log_density: Float[Tensor, "batch #group #occasion cell"]
+    """log pi: where activity centres are. Sums to 1 over cells."""
+    sigma: Float[Tensor, "batch #group #occasion #detector"]
+    """The range of movement."""
+
+    @abstractmethod
+    def watch(self) -> Watch:
+        """Its likelihood."""
+
+    @abstractmethod
+    def simulate(self, occasion: int, present: Whereabouts) -> Encounters:
+        """From a batch of one."""
+
+    def discrepancies(self, centres: Tensor, histories: Histories) -> dict[str, tuple[Tensor, Tensor]]:
+        """Any tests of fit of its own: observed and expected counts, (batch, bin), given the animals centred in each cell."""
+        return {}
+
+
+@dataclass(frozen=True)
+class Survey(ABC):
+    """The design as tensors, which all data sets of a batch share. Its class methods need only the study's tables."""
+
+    surveys: Float[Tensor, "occasion detector"]
+    """How often each detector was visited."""
+    cells: Cells
+    engine: Engine
+
+    parameters: ClassVar[tuple[Parameter, ...]]
+    range_name: ClassVar[str]
+    """The parameter that is `Detection.sigma`."""
+    rate_name: ClassVar[str]
+    """The parameter that sets how often animals are seen. When it is low, sightings are proportional to exp of its link."""
+    by_platform: ClassVar[tuple[str, ...]] = ()
+    """Parameters that a scenario gives for each detector, and not for each occasion."""
+    scenario_keys: ClassVar[tuple[str, ...]] = ()
+    """What it reads from a scenario, beside its parameters."""
+    models: ClassVar[tuple[str, ...]]
+    has_buffer: ClassVar[bool]
+    """Whether the cells are only a wide enough area around the detectors, and not themselves a part of the model."""
+    own_tables: ClassVar[tuple[str, ...]] = ()
+    """The tables of a `Study` that hold its data, beside effort and encounters."""
+    needs: ClassVar[str]
+    """The file of sightings and its columns, for a study that has none."""
+
+    # From a study.
+
+    @classmethod
+    @abstractmethod
+    def of(
+        cls, study: Study, settings: "Settings", engine: Engine, truth: Mapping[str, np.ndarray] | None = None
+    ) -> Self:
+        """Refuses a study that is too large. `truth` is a scenario's values, where there are no sightings yet."""
+
+    @classmethod
+    @abstractmethod
+    def settle(cls, study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
+        """The settings as this kind reads them, and a note on any left out. Refuses what it cannot fit."""
+
+    @classmethod
+    @abstractmethod
+    def encounter_columns(cls, study: Study) -> tuple[pd.DataFrame, tuple[np.ndarray, ...]]:
+        """A table of individual, occasion, detector and count; and `Histories.details`."""
+
+    @classmethod
+    def as_tables(
+        cls, study: Study, encounters: pd.DataFrame, details: tuple[np.ndarray, ...]
+    ) -> dict[str, pd.DataFrame]:
+        """The reverse, for simulated data."""
+        return {"encounters": encounters}
+
+    @classmethod
+    @abstractmethod
+    def warnings(cls, study: Study, settings: "Settings", sigma: pd.Series) -> Iterator[str]:
+        """What is doubtful about a spatial fit with these estimates of the range."""
+
+    @classmethod
+    @abstractmethod
+    def facts(cls, study: Study) -> dict[str, int]:
+        """The size of the survey, for the report."""
+
+    @classmethod
+    def rounding_in_nll(cls, study: Study, settings: "Settings") -> float:
+        """How far another machine's value of the same likelihood may lie."""
+        return 1e-4
+
+    # A model of it.
+
+    @abstractmethod
+    def for_model(self, settings: "Settings", prefix: str = "") -> Self:
+        """As that model sees it. An error puts `prefix` before the key at fault."""
+
+    @abstractmethod
+    def detection(self, tables: Tables, groups: int) -> Detection:
+        """Tables over cells arrive as logs of shares."""
+
+    def informed(self, parameter: Parameter) -> np.ndarray:
+        """(occasion, detector): where the data say something about the parameter."""
+        return self.surveys.cpu().numpy() > 0
+
+    def left_out(self, name: str, fixed: bool, bases: Mapping[str, np.ndarray]) -> list[str] | None:
+        """None if this design has a use for the parameter; else any notes. `bases` spans the tables of earlier ones."""
+        return None
+
+    @abstractmethod
+    def reported(self, name: str, table: Tensor) -> dict[str, Tensor]:
+        """A table by detector as rows of estimates: (batch, group, occasion) for each label."""
+
+    # Its data.
+
+    @abstractmethod
+    def terms(self, histories: Histories) -> Terms: ...
+
+    @abstractmethod
+    def columns(self, records: Records) -> Tensor:
+        """The column of `Watch.expected_counts` in which each term counts."""
+
+    @abstractmethod
+    def positions(self, histories: Histories) -> Float[Tensor, "batch encounter 2"]:
+        """Relative to a point in the study, so that sums of squares keep their digits."""
+
+    def starts(self, histories: Histories) -> dict[str, Tensor]:
+        """Starting values on the link scale, one for each data set, for any parameter but the range and the rate."""
+        return {}
+
+    @abstractmethod
+    def rate_on_link_scale(self, rate: Tensor) -> Tensor:
+        """A start for `rate_name`, from the rate that would be right if sightings were proportional to it."""
+
+    # Its cost.
+
+    @property
+    @abstractmethod
+    def watch_numbers(self) -> int:
+        """Roughly how many numbers `Detection.watch` and its gradient hold, for one data set and group."""
+
+    @abstractmethod
+    def shares_rows(self, groups: int, ranges: int) -> bool:
+        """Whether `Watch.table` is small however many records there are, given so many occasions with their own range."""
+
+    @property
+    @abstractmethod
+    def draws(self) -> int:
+        """About how many uniform numbers an animal takes in an occasion. Refuses a design too large to simulate."""
+
+    @property
+    def cheap_misses(self) -> bool:
+        """Whether the sum over records is most of the work, so that a stand-in for it pays."""
+        return len(self.cells) > 1
+
+
+class Figures(Protocol):
+    DETECTION_CAPTION: str
+
+    def draw_effort(self, study: Study, axes: list["Axes"]) -> None:
+        """Where the survey looked and where it saw animals, on two maps."""
+
+    def detection_figure(self, study: Study, detection: Any, centres: Tensor, groups: tuple[str, ...]) -> "Figure":
+        """`detection` is its own kind of `Detection`, and `centres` the animals centred in each cell."""
+
+
+def as_tensor(values: Any, device: torch.device) -> Tensor:
+    return torch.tensor(np.array(values, dtype=float, order="C"), device=device)
+
+
+def common_fields(study: Study, engine: Engine) -> tuple[Tensor, Cells, Engine]:
+    """Those that every `Survey` starts with."""
+    cells = Cells(as_tensor(study.cells[["x", "y"]], engine.device), as_tensor(study.cells["area"], engine.device))
+    return as_tensor(by_occasion(study, study.effort, "detector", "surveys", 0), engine.device), cells, engine
+
+
+def with_detector_axes(table: Tensor) -> Tensor:
+    """Pad a table's axes to (batch, group, occasion, detector)."""
+    return table.view(*table.shape, *[1] * (4 - table.ndim))

@@ -1,0 +1,1 @@
+"""Line transects with positions (Gowan, Crum & Roberts 2021)."""
