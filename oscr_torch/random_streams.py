@@ -19,10 +19,13 @@ class RandomStreams:
 
     def uniform(self, columns: int) -> Tensor:
         """(column, batch, animal)"""
-        numbers = np.zeros((columns, len(self.sizes), max(1, *self.sizes)))
-        for row, (stream, size) in enumerate(zip(self._streams, self.sizes, strict=True)):
-            numbers[:, row, :size] = stream.random((columns, size))
-        return torch.from_numpy(numbers).to(self._device)
+        numbers = np.empty((len(self.sizes), columns, max(1, *self.sizes)))
+        for own, stream, size in zip(numbers, self._streams, self.sizes, strict=True):
+            if size == own.shape[1]:
+                stream.random(out=own)
+            else:
+                own[:, :size], own[:, size:] = stream.random((columns, size)), 0
+        return torch.from_numpy(numbers).to(self._device).transpose(0, 1)
 
 
 def choose(probabilities: Tensor, row: Tensor, uniform: Tensor) -> Tensor:

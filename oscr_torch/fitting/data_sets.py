@@ -1,5 +1,7 @@
 """Fitting models to a batch of data sets, each from the simpler ones."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -7,13 +9,22 @@ from oscr_torch.fitting.expansion import Expansion
 from oscr_torch.fitting.maximise import Optimum, Outcome, approach, maximise
 from oscr_torch.fitting.objective import Objective
 from oscr_torch.fitting.packing import Packer
-from oscr_torch.fitting.starts import detection_start, dynamics_start
+from oscr_torch.fitting.starts import detection_start, start_tables
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.layouts import Animals
 from oscr_torch.model.model import Model
 from oscr_torch.surveys.protocol import Survey
 
 _RATES = ("gamma", "phi", "eta")
+
+
+@dataclass(frozen=True)
+class _Start:
+    tables: dict[str, Tensor]
+    """Of detection."""
+    trusted: Tensor
+    """The data sets for which they are close to the optimum."""
+    expansion: Expansion | None
 
 
 class DataSets:
@@ -23,10 +34,11 @@ class DataSets:
         self.histories = histories
         self._packer = Packer(histories, survey)
         self._optima: dict[str, Optimum] = {}
-        sightings = histories.sightings
-        self._repeats = (sightings - 1).clamp(min=0).sum((1, 2))
-        self._recaptures = (sightings.sum(2) - 1).clamp(min=0).sum(1)
-        self._empty = sightings.sum((1, 2)) == 0
+        self._starts: dict[str, _Start] = {}
+        sightings = histories.count.sum(1)
+        self._repeats = sightings - histories.seen_by_group.sum((1, 2)).round()
+        self._recaptures = sightings - histories.groups.any(-1).sum(1)
+        self._empty = sightings == 0
 
     def objective(self, model: Model, by_animal: bool = False) -> Objective:
         """`by_animal` asks for the general layout, even where counts would do."""
@@ -36,18 +48,21 @@ class DataSets:
     def by_animal(self, model: Model) -> Animals:
         return self._packer.by_animal(model)
 
-    def _start(self, model: Model) -> tuple[dict[str, Tensor], Expansion | None]:
-        """Starting tables, and the closed fit's stand-in for the records where that is at the same place."""
-        detection, expansion = detection_start(model, self.histories), None
-        if model.survey.cheap_misses and not model.form.closed:
-            closed = self.fit(model.variant(model="closed"))
+    def _detection_start(self, model: Model) -> _Start:
+        """Where space is costly, open models start from the closed fit, and share a stand-in made there."""
+        if model.form.closed or not model.survey.cheap_misses:
+            return _Start(detection_start(model, self.histories), torch.zeros_like(self._empty), None)
+        closed = self.fit(model.variant(model="closed"))
+        if (key := closed.model.settings.describe()) not in self._starts:
             # With few repeats within occasions, the closed estimates can be far worse than the moments.
-            trusted = closed.converged & (self._repeats >= 10)
-            expansion = closed.expansion if trusted.all() else None
-            for name, table in closed.model.linear(closed.x).items():
-                if name in model.detection_names:
-                    detection[name] = torch.where(trusted.view(-1, *[1] * (table.ndim - 1)), table, detection[name])
-        return detection | dynamics_start(model, self.histories, detection), expansion
+            trusted, x = closed.converged & (self._repeats >= 10), closed.x
+            if not trusted.all():
+                tables = closed.model.linear(x) | detection_start(model, self.histories)
+                x = x.where(trusted[:, None], closed.model.solve(tables))
+            expansion = closed.objective.expand(x) if closed.objective.separable and model.detection_size else None
+            tables = {name: table for name, table in closed.model.linear(x).items() if name in model.detection_names}
+            self._starts[key] = _Start(tables, trusted, expansion)
+        return self._starts[key]
 
     def _from_independent(self, model: Model, start: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Linked centres are costly, so borrow the estimates and the curvature of independent ones."""
@@ -76,13 +91,14 @@ class DataSets:
         refused = refused.masked_fill(self._empty, Outcome.NO_SIGHTINGS)
 
         objective = self.objective(model)
-        start, expansion = self._start(model)
-        x, hessian = self._from_independent(model, start) if model.form.linked_centres else (model.solve(start), None)
+        start = self._detection_start(model)
+        tables = start_tables(model, self.histories, start.tables)
+        x, hessian = self._from_independent(model, tables) if model.form.linked_centres else (model.solve(tables), None)
         x = x.masked_fill(refused[:, None] > 0, torch.nan)  # the optimiser sets these aside at once
-        approached = objective.separable and model.survey.cheap_misses and model.detection_size > 0
-        if approached:
-            x, hessian, expansion = approach(objective, x, expansion)
-        result = maximise(objective, x, hessian, speculate=not approached)
+        settled = torch.zeros_like(start.trusted)
+        if start.expansion is not None and objective.separable and not model.form.composite:
+            (x, hessian), settled = approach(objective, x, start.expansion), start.trusted
+        result = maximise(objective, x, hessian, speculate=~settled)
         outcome = torch.where(refused > 0, refused, result.status)
-        self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations, expansion)
+        self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations)
         return self._optima[key]

@@ -15,7 +15,9 @@ from oscr_torch.optimize.lbfgs import Result, Status, Stopping, minimise
 
 _ROUNDS = 10
 _RELEASES = 3
-_ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=25)
+_ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=14)
+_TRUSTED_STEP = 0.15
+"""How far detection may move before its stand-in is made again."""
 
 
 class Outcome(IntEnum):
@@ -42,7 +44,6 @@ class Optimum:
     outcome: Tensor
     evaluations: Tensor
     """Of the exact likelihood, by the optimiser."""
-    expansion: Expansion | None = None
 
     @property
     def model(self) -> Model:
@@ -66,8 +67,14 @@ def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None)
     return result
 
 
-def maximise(objective: Objective, start: Tensor, hessian: Tensor | None = None, speculate: bool = True) -> Result:
-    """Descend, then give estimates that are stuck near 0 or 1 another chance from inside."""
+def maximise(
+    objective: Objective, start: Tensor, hessian: Tensor | None = None, speculate: Tensor | None = None
+) -> Result:
+    """Descend, then give estimates that are stuck near 0 or 1 another chance from inside.
+
+    `speculate` marks the problems to try that with even where no slope calls for it: by default, all.
+    """
+    speculate = torch.ones_like(start[:, 0], dtype=torch.bool) if speculate is None else speculate
     result = _descend(objective, start, hessian)
     improving = result.status != Status.BAD_START
     for _ in range(_RELEASES):
@@ -82,11 +89,16 @@ def maximise(objective: Objective, start: Tensor, hessian: Tensor | None = None,
     return result
 
 
-def approach(objective: Objective, x: Tensor, borrowed: Expansion | None) -> tuple[Tensor, Tensor, Expansion]:
-    """Get close to the optimum with a stand-in for the records. Returns the point, its Hessian and the stand-in."""
-    rough = objective.without_records(borrowed or objective.expand(x))
-    x = minimise(rough.select, x, preconditioner(rough.curvature(x), 1.0), _ROUGHLY).x
-    expansion = objective.expand(x, like=borrowed)
-    close = objective.without_records(expansion)
-    x = maximise(close, x).x
-    return x, close.curvature(x), expansion
+def approach(objective: Objective, x: Tensor, expansion: Expansion) -> tuple[Tensor, Tensor]:
+    """Get close to the optimum on a stand-in for detection. Returns the point, and a Hessian from near it."""
+    stand_in = objective.without_records(expansion)
+    # Far from the optimum, a flat direction is more likely an accident than a fact.
+    floor = (objective.data.seen.sum((1, 2)) / 50).clamp(min=1)
+    x = minimise(stand_in.select, x, preconditioner(stand_in.curvature(x), floor), _ROUGHLY).x
+    (rows,) = ((x[:, : objective.model.detection_size] - expansion.centre).norm(dim=1) > _TRUSTED_STEP).nonzero(
+        as_tuple=True
+    )
+    if len(rows):
+        stand_in = objective.without_records(expansion.replaced(rows, objective.select(rows).expand(x[rows])))
+    hessian = stand_in.curvature(x)
+    return maximise(stand_in, x, hessian).x, hessian

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from oscr_torch.fitting.expansion import Expansion
+from oscr_torch.fitting.expansion import Expansion, expand
 from oscr_torch.fitting.packing import Footprint
 from oscr_torch.likelihood import definition
 from oscr_torch.likelihood.batches import take
@@ -43,12 +42,8 @@ def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
     return definition.full(model.dynamics(point), observed, tilt)
 
 
-def _value(
-    model: Model, point: Tensor, observed: Observed, penalty: Penalty | None, expansion: Expansion | None
-) -> Tensor:
+def _value(model: Model, point: Tensor, observed: Observed, penalty: Penalty | None) -> Tensor:
     value = -log_likelihood(model, point, observed)
-    if expansion is not None:
-        value = value - expansion(point)
     return value if penalty is None else value + penalty(point[:, : model.size])
 
 
@@ -70,7 +65,7 @@ class Objective:
     footprint: Footprint
     penalty: Penalty | None = None
     expansion: Expansion | None = None
-    """Stands in for the records, which `data` then lacks."""
+    """Stands in for the survey, and for the records, which `data` then lacks."""
 
     def __len__(self) -> int:
         return len(self.data.seen)
@@ -88,32 +83,22 @@ class Objective:
         """Drop the sum over records, if it is separable: slopes in the dynamics and the tilt do not involve it."""
         if not self.separable:
             return self
-        footprint = replace(self.footprint, records=0)
+        footprint = replace(self.footprint, records=0, watch=self.footprint.watch * (expansion is None))
         return replace(self, data=replace(self.data, records=()), footprint=footprint, expansion=expansion)
 
-    def expand(self, x: Tensor, like: Expansion | None = None) -> Expansion:
-        """The sum over records, to second order at `x`. `like` lends its Hessian, which changes slowly."""
-        size = self.model.detection_size
-        gradients = []
-        for shift in pad(torch.eye(size, x.shape[1], dtype=x.dtype, device=x.device), (0, 0, 1, 0))[
-            : 1 if like else None
-        ]:
-            with torch.enable_grad():
-                point = (x + shift * DIFFERENCE_STEP).requires_grad_()
-                for rows, piece in self.pieces():
-                    piece.observe(point[rows]).log_done.sum().backward()
-            assert point.grad is not None
-            gradients.append(point.grad[:, :size])
-        if like:
-            return replace(like, centre=x[:, :size], gradient=gradients[0])
-        hessian = (torch.stack(gradients[1:], 1) - gradients[0][:, None]) / DIFFERENCE_STEP
-        return Expansion(x[:, :size], gradients[0], (hessian + hessian.mT) / 2, self.data.seen.sum((1, 2)))
+    def expand(self, x: Tensor) -> Expansion:
+        parts = [
+            expand(own.observe, x[rows, : self.model.detection_size], own.data.seen) for rows, own in self.pieces()
+        ]
+        return Expansion(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def observe(self, x: Tensor) -> Observed:
+        if self.expansion is not None and isinstance(self.data, Counts):
+            return self.data.with_sums(*self.expansion(x))
         return self.data.observe(self.model.detection(x).watch())
 
     def value(self, point: Tensor) -> Tensor:
-        return _value(self.model, point, self.observe(point), self.penalty, self.expansion)
+        return _value(self.model, point, self.observe(point), self.penalty)
 
     def capacity(self, observing: bool = True) -> int:
         """How many problems to evaluate at once."""
@@ -135,7 +120,7 @@ class Objective:
         rows = torch.arange(len(self) * copies, device=self.data.seen.device) // copies
         if observed is None:
             return (self.select(rows) if copies > 1 else self).value
-        extras = (observed, self.penalty, self.expansion)
+        extras = (observed, self.penalty)
         extras = take(extras, rows) if copies > 1 else extras
         return lambda point: _value(self.model, point, *extras)
 

@@ -12,7 +12,7 @@ from oscr_torch.likelihood.forward import lay_tracks
 from oscr_torch.likelihood.layouts import Animals, Counts, Layout
 from oscr_torch.likelihood.record_packing import Terms, merge_all, pack_lifetimes, pack_records
 from oscr_torch.likelihood.records import Records
-from oscr_torch.likelihood.segments import count_segments
+from oscr_torch.likelihood.segments import Segments, count_segments
 from oscr_torch.limits import require_memory
 from oscr_torch.model.model import Model
 from oscr_torch.surveys.protocol import Survey
@@ -80,7 +80,8 @@ class Packer:
     def __init__(self, histories: Histories, survey: Survey) -> None:
         self._histories, self._terms = histories, survey.terms(histories)
         self._packed: dict[tuple[int, bool], list[tuple[Histories, Records, Tensor]]] = {}
-        self._most_records = int(histories.seen.sum((1, 2)).max())
+        self._segments: dict[tuple[int, bool, bool], Segments] = {}
+        self._most_records = round(float(histories.seen_by_group.sum((1, 2)).max()))
 
     def _pieces(self, model: Model, count: int) -> list[tuple[Histories, Records, Tensor]]:
         static, (_, animals, occasions) = model.form.centres == "static", self._histories.known.shape
@@ -121,7 +122,9 @@ class Packer:
         records = tuple(own for _, own, _ in self._pieces(model, self._piece_count(model, False)))
         if len(model.survey.cells) == 1:
             records = tuple(merge_all(own, len(model.design.occasions)) for own in records)
-        segments = count_segments(histories, form.statuses, 1 + form.telemetry)
+        if (key := (form.statuses, form.telemetry, form.composite)) not in self._segments:
+            self._segments[key] = count_segments(histories, form.statuses, 1 + form.telemetry)
+        segments = self._segments[key]
         return Counts(
             records, self._terms.log_constant, self._histories.seen_by_group, form, model.survey.engine, segments
         )

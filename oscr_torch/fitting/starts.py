@@ -13,13 +13,12 @@ from oscr_torch.surveys.protocol import Survey
 
 def _spread(histories: Histories, survey: Survey) -> Tensor:
     """The pooled standard deviation of an animal's positions within an occasion, shrunk toward a cell's width."""
-    sightings = histories.sightings.flatten(1).double()
     record, count = histories.animal * histories.known.shape[2] + histories.occasion, histories.count.double()
-    squares = torch.zeros_like(sightings[:, 0])
+    in_record, squares = histories.sightings.flatten(1).gather(1, record).clamp(min=1), torch.zeros_like(count[:, 0])
     for position in survey.positions(histories).unbind(-1):
-        sums = torch.zeros_like(sightings).scatter_add_(1, record, count * position)
-        squares += (count * position.square()).sum(1) - (sums.square() / sightings.clamp(min=1)).sum(1)
-    repeats = (sightings - 1).clamp(min=0).sum(1)
+        mean = histories.by_record(count * position).flatten(1).gather(1, record) / in_record
+        squares += (count * (position - mean).square()).sum(1)
+    repeats = count.sum(1) - histories.seen_by_group.sum((1, 2))
     width = survey.cells.width()
     # Detectors cover only part of a range, so the spread of sightings falls short of sigma.
     return (1.2 * ((squares + 2 * width**2) / (2 * repeats + 2)).sqrt()).maximum(width / 2)
@@ -33,9 +32,9 @@ def _coordinates(model: Model, tables: dict[str, Tensor]) -> Tensor:
     return torch.cat([model.predictors[name].solve(tables[name]) for name in model.detection_names], 1)
 
 
-def _constant_tables(model: Model, values: dict[str, Tensor]) -> dict[str, Tensor]:
+def _constant_tables(model: Model, values: dict[str, Tensor], like: Tensor) -> dict[str, Tensor]:
     """For each parameter, one value for each data set: the one given, or else the one that it was declared with."""
-    like, tables = next(iter(values.values())), {}
+    tables = {}
     for name in model.predictors.keys() & PARAMETERS.keys():
         value = values[name] if name in values else torch.full_like(like, PARAMETERS[name].start)
         tables[name] = value.view(-1, *[1] * len(model.predictors[name].shape))
@@ -44,61 +43,68 @@ def _constant_tables(model: Model, values: dict[str, Tensor]) -> dict[str, Tenso
 
 def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
     """Ranges from the spread of sightings, and the sighting rate that gives the observed sightings per record."""
-    survey, sightings = model.survey, histories.sightings
+    survey = model.survey
     sigma, share = _spread(histories, survey).log(), survey.cells.area / survey.cells.area.sum()
     start = {survey.range_name: sigma} | survey.starts(histories)
-    faint = _coordinates(model, _constant_tables(model, start | {survey.rate_name: torch.full_like(sigma, _FAINT)}))
+    faint = _coordinates(
+        model, _constant_tables(model, start | {survey.rate_name: torch.full_like(sigma, _FAINT)}, sigma)
+    )
     parts = faint.split(survey.engine.capacity(len(model.design.groups) * survey.watch_numbers))
     unit_exposure = -torch.cat([model.detection(part).watch().log_missed[:, :1] for part in parts]) / math.exp(_FAINT)
-    records = (sightings > 0).sum((1, 2)).double()
+    records = histories.seen_by_group.sum((1, 2))
     # The floor serves designs with one survey an occasion, where a record says nothing about the rate.
-    repeats = ((sightings.sum((1, 2)) - records) / records.clamp(min=1)).clamp(min=0.15).view(-1, 1, 1, 1)
+    repeats = ((histories.count.sum(1) - records) / records.clamp(min=1)).clamp(min=0.15).view(-1, 1, 1, 1)
     rate = 1 / unit_exposure.amax((2, 3), keepdim=True)
     for _ in range(5):
         total = rate * unit_exposure
         expected = (total @ share).sum(-1) / (-(-total).expm1() @ share).sum(-1) - 1
         rate = rate * (repeats / expected.view_as(rate).clamp(min=1e-9)) ** 0.8
-    return _constant_tables(model, start | {survey.rate_name: survey.rate_on_link_scale(rate.flatten())})
+    tables = _constant_tables(model, start | {survey.rate_name: survey.rate_on_link_scale(rate.flatten())}, sigma)
+    return {name: tables[name] for name in model.detection_names}
 
 
-def _stay_and_return(seen: Tensor, caught: Tensor, returns: bool) -> tuple[Tensor, Tensor]:
+def _stay_and_return(histories: Histories, caught: Tensor, returns: bool) -> tuple[Tensor, Tensor]:
     """Constant phi and eta that match how often an animal is seen again one and two occasions later."""
 
     def present_after(lag: int) -> Tensor:
-        again = (seen[..., lag:] & seen[..., :-lag]).sum((1, 2))
-        return (again + 1) / ((seen[..., :-lag].sum(1) * caught[:, lag:]).sum(1) + 2)
+        again = histories.seen_together.diagonal(lag, 1, 2).sum(1)
+        return (again + 1) / ((histories.seen_by_group.sum(1)[:, :-lag] * caught[:, lag:]).sum(1) + 2)
 
     phi = present_after(1).clamp(0.1, 0.9)
     if returns:
         return phi, ((present_after(2) - phi**2) / (1 - phi)).clamp(0.05, 0.9)
     # Without return, an animal has stayed throughout the span of its sightings.
-    span = ((seen.cumsum(-1) > 0) & (seen.flip(-1).cumsum(-1).flip(-1) > 0)).sum((1, 2)).double()
-    return (1 - seen.any(-1).sum(1) / (span + 1) * 0.6).clamp(0.1, 0.9).maximum(phi), torch.zeros_like(phi)
+    animals = histories.membership.sum((1, 2))
+    span = (histories.last_seen - histories.first_seen).sum(1) + animals
+    return (1 - animals / (span + 1) * 0.6).clamp(0.1, 0.9).maximum(phi), torch.zeros_like(phi)
 
 
 def _entrants(new: Tensor, caught: Tensor, phi: Tensor, eta: Tensor) -> Tensor:
     """Entrants that, with the unseen animals left from earlier, explain the numbers seen for the first time."""
     least = 0.1 * new.sum(-1) / caught.sum(-1) + 0.1
     present = away = torch.zeros_like(phi)
+    needed = (new + 0.02 * least[:, None]) / caught.clamp(min=0.02)
     entrants = []
-    for count, chance in zip(new.unbind(-1), caught.unbind(-1), strict=True):
-        present, away = present * phi + away * eta, present * (1 - phi) + away * (1 - eta)
-        entrants.append(((count + 0.02 * least) / chance.clamp(min=0.02) - present).maximum(least))
-        present = (present + entrants[-1]) * (1 - chance)
+    for wanted, missed in zip(needed.unbind(-1), (1 - caught).unbind(-1), strict=True):
+        earlier = present + away
+        present = (present * phi).addcmul_(away, eta)
+        entrants.append((wanted - present).maximum(least))
+        present, away = (present + entrants[-1]) * missed, earlier - present
     return torch.stack(entrants, -1)
 
 
-def dynamics_start(model: Model, histories: Histories, detection: dict[str, Tensor]) -> dict[str, Tensor]:
-    """The tables of which the data suggest something, given those of detection."""
+def start_tables(model: Model, histories: Histories, detection: dict[str, Tensor]) -> dict[str, Tensor]:
+    """All tables, given those of detection."""
     caught = model.caught(_coordinates(model, detection))
-    seen, member = histories.seen, histories.membership
+    member = histories.membership
     # An occasion with no sightings has its optimum at N = 0, and starts there.
-    start = {"N": (histories.seen_by_group.clamp(min=1e-10) / caught.clamp(min=1e-9)).log()}
+    sizes = histories.seen_by_group.clamp(min=1e-10) / caught.clamp(min=1e-9)
+    start = _constant_tables(model, {}, caught[:, 0, 0]) | detection | {"N": sizes.log()}
     if model.form.closed:
         return start
 
-    phi, eta = _stay_and_return(seen, caught.mean(1), "eta" in model.predictors or model.settings.eta_is_gamma)
-    new = (seen & (seen.cumsum(-1) == 1)).sum(1).double()
+    phi, eta = _stay_and_return(histories, caught.mean(1), "eta" in model.predictors or model.settings.eta_is_gamma)
+    new = torch.zeros_like(caught[:, 0]).scatter_add_(1, histories.first_seen, member.sum(2))
     entrants = _entrants(new, caught.mean(1), phi, eta)[:, None]
     never = entrants.sum(-1, keepdim=True) * 0.3 * model.settings.pooled
     hazards = (entrants / (entrants.flip(-1).cumsum(-1).flip(-1) + never)).clamp(1e-4, 0.98).logit()

@@ -54,16 +54,33 @@ class Histories:
     @cached_property
     def sightings(self) -> Int[Tensor, "batch animal occasion"]:
         """How often each animal was seen in each occasion."""
-        total = torch.zeros_like(self.known, dtype=torch.long).flatten(1)
-        return total.scatter_add_(1, self.animal * self.known.shape[2] + self.occasion, self.count).view_as(self.known)
+        return self.by_record(self.count)
 
     @cached_property
     def seen(self) -> Bool[Tensor, "batch animal occasion"]:
         return self.sightings > 0
 
+    def _over_encounters(self, reduce: str) -> Tensor:
+        occasions = self.known.shape[2]
+        occasion = self.occasion.where(self.count > 0, occasions if reduce == "amin" else 0)
+        return (
+            torch.zeros_like(self.tagged).scatter_reduce_(1, self.animal, occasion, reduce, include_self=False)
+            % occasions
+        )
+
     @cached_property
     def first_seen(self) -> Int[Tensor, "batch animal"]:
-        return self.seen.byte().argmax(-1)
+        return self._over_encounters("amin")
+
+    @cached_property
+    def last_seen(self) -> Int[Tensor, "batch animal"]:
+        return self._over_encounters("amax")
+
+    @cached_property
+    def seen_together(self) -> Float[Tensor, "batch occasion occasion"]:
+        """The animals seen in both of two occasions."""
+        seen = self.seen.double()
+        return seen.mT @ seen
 
     @cached_property
     def membership(self) -> Float[Tensor, "batch animal group"]:
@@ -74,6 +91,11 @@ class Histories:
     @cached_property
     def seen_by_group(self) -> Float[Tensor, "batch group occasion"]:
         return self.membership.mT @ self.seen.double()
+
+    def by_record(self, values: Tensor) -> Tensor:
+        """Sums over each animal's encounters in each occasion."""
+        total = torch.zeros_like(self.known, dtype=values.dtype).flatten(1)
+        return total.scatter_add_(1, self.animal * self.known.shape[2] + self.occasion, values).view_as(self.known)
 
     def has_unknown_groups(self) -> bool:
         return bool((self.groups.sum(-1) > 1).any())

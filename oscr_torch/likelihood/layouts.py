@@ -42,9 +42,11 @@ class Form:
         """Keep only the known states that this form uses."""
         if self.telemetry and self.composite:
             return histories
+        if not self.telemetry:
+            return replace(histories, known=torch.full_like(histories.known, UNKNOWN))
         # A state from before the first sighting was not sampled by the survey.
         time = torch.arange(histories.known.shape[2], device=histories.known.device)
-        usable = (time >= histories.first_seen[..., None]) & histories.groups.any(-1, keepdim=True) & self.telemetry
+        usable = (time >= histories.first_seen[..., None]) & histories.groups.any(-1, keepdim=True)
         return replace(histories, known=histories.known.masked_fill(~usable, UNKNOWN))
 
     def can_count(self, histories: Histories) -> bool:
@@ -99,9 +101,12 @@ class Counts(Layout):
         base, watch = inputs
         return self.engine.sum_log_records(base, watch.table(records, True), records)
 
+    def with_sums(self, log_missed: Tensor, log_done: Tensor) -> Counted:
+        return Counted(log_missed, log_done, self.engine, self.seen, self.segments)
+
     def observe(self, watch: Watch) -> Counted:
         base, log_done = watch.log_density + watch.log_missed, self.log_constant
         if self.records:
             log_done = log_done + sum_over(self.records, self._sum, (base, watch))
-        counted = (base.logsumexp(-1), log_done, self.engine, self.seen, self.segments)
-        return Published(*counted, watch.log_missed_as_published()) if self.form.composite else Counted(*counted)
+        counted = self.with_sums(base.logsumexp(-1), log_done)
+        return Published(**vars(counted), log_q=watch.log_missed_as_published()) if self.form.composite else counted

@@ -83,7 +83,7 @@ class Model:
     def solve(self, linear: dict[str, Tensor]) -> Tensor:
         return torch.cat([predictor.solve(linear[name]) for name, predictor in self.predictors.items()], 1)
 
-    def release(self, x: Tensor, gradient: Tensor, speculate: bool) -> Tensor:
+    def release(self, x: Tensor, gradient: Tensor, speculate: Tensor) -> Tensor:
         parts = [
             self.predictors[name].release(x[:, at], gradient[:, at], speculate) for name, at in self.places.items()
         ]

@@ -77,10 +77,10 @@ class Predictor:
         on_boundary = (x.sin() * x.cos()).square() < BOUNDARY * self.sine
         return on_boundary.to(x.dtype) @ self.to_terms.abs() > 1e-8
 
-    def release(self, x: Tensor, gradient: Tensor, speculate: bool) -> Tensor:
+    def release(self, x: Tensor, gradient: Tensor, speculate: Tensor) -> Tensor:
         """Move inward any estimate near 0 or 1 that may not belong there. Other coordinates are unchanged.
 
-        Without `speculate`, move only those whose slope shows that they do not.
+        In problems that `speculate` does not mark, move only those whose slope shows that they do not.
         """
         if not self.size or (self.link != "logit" and self.name != "entry"):
             return x
@@ -88,15 +88,15 @@ class Predictor:
             p = x.sin().square()
             slope = gradient / (2 * x).sin()  # of the negative log-likelihood, on the probability scale
             inward = ((p < 1e-3) & ~(slope > -0.01)) | ((p > 1 - 1e-3) & ~(slope < 0.01))
-            if self.name == "gamma" and speculate and self.size == len(self.offset):
+            if self.name == "gamma" and self.size == len(self.offset):
                 # Once a hazard reaches 1 the later ones have no gradient, and may be hiding a better optimum.
                 full = (p > 1 - 1e-3).view(len(x), self.shape[0], -1)
-                blocked = ((full.cumsum(-1) > 0) & full[..., :-1].any(-1, keepdim=True)).flatten(1)
+                blocked = ((full.cumsum(-1) > 0) & full[..., :-1].any(-1, keepdim=True)).flatten(1) & speculate[:, None]
                 p, inward = p.masked_fill(blocked, 0.7), inward | blocked
             return torch.where(inward, p.clamp(0.02, 0.98).sqrt().asin(), x)
         # A runaway logit moves many probabilities at once, so no single slope decides: try again from nearer in.
         linear = self.linear(x)
-        extreme = (linear.flatten(1).abs() > 8).any(1, keepdim=True) & speculate
+        extreme = (linear.flatten(1).abs() > 8).any(1, keepdim=True) & speculate[:, None]
         return torch.where(extreme, self.solve(linear.clamp(-3, 3)), x)
 
 

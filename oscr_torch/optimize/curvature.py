@@ -10,16 +10,43 @@ DIFFERENCE_STEP = 1e-7
 """Forward differences of exact float64 gradients over this step are good to about 7 digits."""
 
 
-def _eigen(hessian: Tensor) -> tuple[Tensor, Tensor]:
+def _finite(hessian: Tensor) -> Tensor:
     """A matrix that is not finite counts as all zeros, so that it cannot fail the others in its batch."""
-    finite = hessian.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-    return torch.linalg.eigh(torch.where(finite, hessian, 0.0))
+    return hessian.where(hessian.sum((1, 2), keepdim=True).isfinite(), 0.0)
 
 
-def preconditioner(hessian: Float[Tensor, "batch size size"], floor: float) -> Float[Tensor, "batch size size"]:
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def _clear_root(hessian: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
+    """R with R R' the inverse, by Cholesky; and the rows where that does not hold, as an eigenvalue may be below `least`."""
+    lower, failed = torch.linalg.cholesky_ex(hessian)
+    root = torch.linalg.solve_triangular(lower.mT, _identity(hessian), upper=True)
+    _, too_flat = torch.linalg.cholesky_ex(hessian - least * _identity(hessian))
+    return root, (failed + too_flat).nonzero()[:, 0]
+
+
+def _eigen(hessian: Tensor) -> tuple[Tensor, Tensor]:
+    """Always on the CPU: CUDA can take matrices over 32 x 32 one at a time, each slower than the CPU does."""
+    values, vectors = torch.linalg.eigh(hessian.cpu())
+    return values.to(hessian.device), vectors.to(hessian.device)
+
+
+def preconditioner(
+    hessian: Float[Tensor, "batch size size"], floor: Tensor | float
+) -> Float[Tensor, "batch size size"]:
     """A positive definite inverse: downward curvature counts as upward, and none as less than `floor`."""
-    values, vectors = _eigen(hessian)
-    return (vectors / values.abs().clamp(min=floor)[:, None]) @ vectors.mT
+    hessian, floor = _finite(hessian), (torch.zeros_like(hessian[:, 0, 0]) + floor)[:, None]
+    root, rows = _clear_root(hessian, floor[..., None])
+    values, vectors = _eigen(hessian[rows])
+    root[rows] = vectors * values.abs().maximum(floor[rows]).rsqrt()[:, None]
+    return root @ root.mT
+
+
+def _noise(largest: Tensor) -> Tensor:
+    """What differencing error and the gradient left at convergence can add to a curvature of 0."""
+    return 1e-2 + 3 * DIFFERENCE_STEP * largest
 
 
 @dataclass(frozen=True)
@@ -32,12 +59,14 @@ class Covariance:
 
     @classmethod
     def of(cls, hessian: Float[Tensor, "batch size size"]) -> "Covariance":
-        values, vectors = _eigen(hessian)
-        # What differencing error and the gradient left at convergence can add to a curvature of 0.
-        noise = 1e-2 + 3 * DIFFERENCE_STEP * values[:, -1:].abs()
-        curved = (values > noise)[:, None]
-        scaled = vectors * torch.maximum(values, noise).rsqrt()[:, None]
-        return cls(scaled * curved, scaled * ~curved)
+        hessian = _finite(hessian)
+        root, rows = _clear_root(hessian, _noise(torch.linalg.matrix_norm(hessian, keepdim=True)))
+        values, vectors = _eigen(hessian[rows])
+        noise = _noise(values[:, -1:].abs())
+        curved, scaled = (values > noise)[:, None], vectors * torch.maximum(values, noise).rsqrt()[:, None]
+        return cls(
+            root.index_copy(0, rows, scaled * curved), torch.zeros_like(root).index_copy_(0, rows, scaled * ~curved)
+        )
 
     def variance(
         self, jacobian: Float[Tensor, "batch quantity size"]

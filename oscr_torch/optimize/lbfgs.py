@@ -6,7 +6,7 @@ another. The host is consulted once an iteration, to drop finished problems from
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import torch
@@ -44,15 +44,12 @@ class Result:
     status: Int[Tensor, " batch"]
     evaluations: Int[Tensor, " batch"]
 
+    def replaced(self, rows: Tensor, other: "Result") -> "Result":
+        return Result(*(getattr(self, own.name).index_copy(0, rows, getattr(other, own.name)) for own in fields(self)))
+
     def update(self, rows: Tensor, other: "Result") -> "Result":
         """A copy in which `rows` have carried on to `other`."""
-        return Result(
-            self.x.index_copy(0, rows, other.x),
-            self.value.index_copy(0, rows, other.value),
-            self.gradient.index_copy(0, rows, other.gradient),
-            self.status.index_copy(0, rows, other.status),
-            self.evaluations.index_add(0, rows, other.evaluations),
-        )
+        return self.replaced(rows, replace(other, evaluations=other.evaluations + self.evaluations[rows]))
 
 
 @dataclass
@@ -62,7 +59,7 @@ class _Search:
     gradient: Tensor
     preconditioner: Tensor
     steps: Tensor
-    """(batch, history, size), newest first. Unused places hold zeros, which have no effect."""
+    """(batch, history, size), newest first. A step that taught nothing is all zeros, and has no effect."""
     changes: Tensor
     length: Tensor
     """How much of the quasi-Newton step to try next."""
@@ -77,49 +74,56 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 def _direction(search: _Search) -> Float[Tensor, "batch size"]:
     """The two-loop recursion. Each loop is a triangular system, and solving it as one avoids a Python loop."""
-    steps, changes, gradient = search.steps, search.changes, search.gradient[..., None]
-    products = steps @ changes.mT
+    steps, changes, downhill = search.steps, search.changes, -search.gradient[..., None]
+    products = steps @ changes.mT  # each solve reads only one triangle
     curvature = products.diagonal(dim1=1, dim2=2)
-    triangle = products.tril() + torch.diag_embed((curvature == 0).to(products.dtype))
-    first = torch.linalg.solve_triangular(triangle, steps @ gradient, upper=False)
-    middle = search.preconditioner @ (gradient - changes.mT @ first)
-    second = torch.linalg.solve_triangular(triangle.mT, curvature[..., None] * first - changes @ middle, upper=True)
-    return -(middle + steps.mT @ second)[..., 0]
+    curvature += curvature == 0
+    first = torch.linalg.solve_triangular(products, steps @ downhill, upper=False)
+    middle = search.preconditioner @ downhill.baddbmm(changes.mT, first, alpha=-1)
+    corrections = (curvature[..., None] * first).baddbmm_(changes, middle, alpha=-1)
+    second = torch.linalg.solve_triangular(products.mT, corrections, upper=True)
+    return middle.baddbmm_(steps.mT, second)[..., 0]
 
 
-def _remember(history: Tensor, newest: Tensor, where: Bool[Tensor, " batch"]) -> Tensor:
-    return torch.where(where[:, None, None], torch.cat([newest[:, None], history[:, :-1]], 1), history)
+def _remember(history: Tensor, newest: Tensor, learnt: Bool[Tensor, " batch"], most: int) -> Tensor:
+    return torch.cat([newest.where(learnt[:, None], 0.0)[:, None], history[:, : most - 1]], 1)
+
+
+def _largest(vector: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vector, torch.inf, -1)
+
+
+def _is_finite(value: Tensor, gradient: Tensor) -> Bool[Tensor, " batch"]:
+    return value.abs() + _largest(gradient) < torch.inf
 
 
 def _try_step(search: _Search, direction: Tensor, evaluate: Evaluate, stopping: Stopping) -> None:
     """Move where the value falls enough (Armijo's rule); elsewhere shorten the step for the next iteration."""
-    length = torch.minimum(search.length, stopping.longest_step / direction.abs().amax(-1))
+    length = torch.minimum(search.length, stopping.longest_step / _largest(direction))
     step = length[:, None] * direction
-    value, gradient = evaluate(search.x + step)
+    x = search.x + step
+    value, gradient = evaluate(x)
     slope, rise = _dot(search.gradient, step), value - search.value
-    finite = value.isfinite() & gradient.isfinite().all(-1)
-    rounding = 1e-14 * search.value.abs()
-    accepted = finite & (rise <= 1e-4 * slope + rounding)
+    enough = (1e-4 * slope).add_(search.value.abs(), alpha=1e-14)  # allowing for rounding
+    accepted = _is_finite(value, gradient) & (rise <= enough)
 
     change = gradient - search.gradient
-    curvature = _dot(step, change)
-    learnt = accepted & (curvature > -1e-8 * slope)
-    search.steps, search.changes = _remember(search.steps, step, learnt), _remember(search.changes, change, learnt)
-    search.x = torch.where(accepted[:, None], search.x + step, search.x)
-    search.gradient = torch.where(accepted[:, None], gradient, search.gradient)
-    search.value = torch.where(accepted, value, search.value)
+    learnt = accepted & (_dot(step, change) > -1e-8 * slope)
+    search.steps = _remember(search.steps, step, learnt, stopping.history)
+    search.changes = _remember(search.changes, change, learnt, stopping.history)
+    search.x = x.where(accepted[:, None], search.x)
+    search.gradient = gradient.where(accepted[:, None], search.gradient)
+    search.value = value.where(accepted, search.value)
     parabola = (slope / (2 * (slope - rise))).nan_to_num(0.1).clamp(0.1, 0.5)
     # A step that finds no upward curve teaches nothing, so the next one reaches further.
-    search.length = torch.where(learnt, 1.0, length * torch.where(accepted, 3.0, parabola))
+    search.length = (length * parabola.masked_fill_(accepted, 3.0)).masked_fill_(learnt, 1.0)
 
 
 def _status(search: _Search, direction: Tensor, stopping: Stopping) -> Int[Tensor, " batch"]:
-    flat = search.gradient.abs().amax(-1) < stopping.gradient
-    converged = flat & (-_dot(search.gradient, direction) / 2 < stopping.decrease)
-    stalled = ~(search.length * direction.abs().amax(-1) > 1e-13)
-    bad = ~(search.value.isfinite() & search.gradient.isfinite().all(-1))
-    status = torch.where(converged, Status.CONVERGED, stalled * Status.STALLED)
-    return status.masked_fill(bad, Status.BAD_START)
+    flat = _largest(search.gradient) < stopping.gradient
+    converged = flat & (_dot(search.gradient, direction) > -2 * stopping.decrease)
+    stalled = ~(search.length * _largest(direction) > 1e-13)
+    return (stalled * Status.STALLED).masked_fill_(converged, Status.CONVERGED)
 
 
 def minimise(
@@ -136,15 +140,21 @@ def minimise(
     rows = torch.arange(len(start), device=start.device)
     evaluate = select(rows)
     value, gradient = evaluate(start)
-    empty = start.new_zeros(len(start), stopping.history, start.shape[1])
+    empty = start.new_zeros(len(start), 0, start.shape[1])
     search = _Search(start, value, gradient, preconditioner, empty, empty, torch.ones_like(value))
     result = Result(start, value, gradient, torch.zeros_like(rows), torch.zeros_like(rows))
+    bad_start = ~_is_finite(value, gradient)
     for evaluations in range(1, stopping.evaluations + 1):
         direction = _direction(search)
         status = _status(search, direction, stopping)
-        result = result.update(rows, Result(search.x, search.value, search.gradient, status, torch.ones_like(rows)))
+        if evaluations == 1:
+            status.masked_fill_(bad_start, Status.BAD_START)
         (running,) = (status == Status.RUNNING).nonzero(as_tuple=True)  # the one synchronisation
-        if not len(running) or evaluations == stopping.evaluations:
+        last = not len(running) or evaluations == stopping.evaluations
+        if last or len(running) < len(rows):
+            reached = Result(search.x, search.value, search.gradient, status, torch.full_like(rows, evaluations))
+            result = result.replaced(rows, reached)
+        if last:
             break
         if len(running) < len(rows):
             rows, search, direction = rows[running], search.keep(running), direction[running]

@@ -26,24 +26,26 @@ class CentreTest:
 
 
 def centre_test(histories: Histories, survey: Survey) -> CentreTest:
-    sightings = histories.sightings
-    seen, occasions = sightings > 0, sightings.shape[2]
-    record = (histories.animal * occasions + histories.occasion)[..., None].expand(-1, -1, 2)
-    weighted = histories.count[..., None] * survey.positions(histories)
-    sums = weighted.new_zeros(len(seen), seen[0].numel(), 2).scatter_add_(1, record, weighted)
-    position = sums.view(*seen.shape, 2) / sightings.clamp(min=1)[..., None]
+    # One row for each record, in order of data set, animal and occasion.
+    (place,), (batch, animals, occasions) = histories.seen.flatten().nonzero(as_tuple=True), histories.seen.shape
+    owner, data_set = place // occasions, place // (animals * occasions)
+    sums = [histories.by_record(histories.count * axis).take(place) for axis in survey.positions(histories).unbind(-1)]
+    position = torch.stack(sums, 1) / histories.sightings.take(place)[:, None]
 
-    member = histories.membership
-    counts = (member.mT @ seen.double()).clamp(min=1e-9)[..., None]
-    means = torch.einsum("big,bitx->bgtx", member, position) / counts
-    position = (position - torch.einsum("big,bgtx->bitx", member, means)) * seen[..., None]
+    member, listing = histories.membership.flatten(0, 1)[owner, :, None], data_set * occasions + place % occasions
+    totals = position.new_zeros(batch * occasions, member.shape[1], 2).index_add_(
+        0, listing, member * position[:, None]
+    )
+    means = totals / histories.seen_by_group.mT.flatten(0, 1).clamp(min=1e-9)[..., None]
+    position = position - (member * means.index_select(0, listing)).sum(1)
 
-    latest = (seen * torch.arange(1, occasions + 1, device=seen.device)).cummax(-1).values[..., :-1]
-    paired = seen[..., 1:] & (latest > 0)
-    earlier = position.gather(2, (latest - 1).clamp(min=0)[..., None].expand(-1, -1, -1, 2)) * paired[..., None]
-    later = position[:, :, 1:] * paired[..., None]
-    products = (earlier * later).sum(-1).flatten(1)
-    z = products.sum(1) / products.norm(dim=1)
-    pairs = paired.sum((1, 2))
-    correlation = products.sum(1) / (earlier.flatten(1).norm(dim=1) * later.flatten(1).norm(dim=1))
+    paired = (owner[1:] == owner[:-1]).double()
+    earlier, later = position[:-1], position[1:]
+
+    def total(values: Tensor) -> Tensor:
+        return paired.new_zeros(batch).index_add_(0, data_set[1:], paired * values)
+
+    products, pairs = (earlier * later).sum(1), total(torch.ones_like(paired)).long()
+    z = total(products) / total(products.square()).sqrt()
+    correlation = total(products) / (total(earlier.square().sum(1)) * total(later.square().sum(1))).sqrt()
     return CentreTest(pairs, correlation, torch.special.ndtr(-z).masked_fill(pairs < FEWEST_PAIRS, torch.nan))

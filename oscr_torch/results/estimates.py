@@ -116,9 +116,12 @@ def _errors(
 
 def least_sizes(model: Model, histories: Histories) -> np.ndarray:
     """The animals seen, for each row of `realised_rows`. One of unknown group counts only toward the total."""
-    seen, member = pad(histories.seen.double(), (0, 1), value=1.0), histories.membership
-    everyone = stack_values(realised_rows(model, member.mT @ seen)).round()
-    certain = realised_rows(model, member.floor().mT @ seen)
+    member = histories.membership
+    known = member.floor().mT @ histories.seen.double() if member.shape[2] > 1 else histories.seen_by_group
+    everyone = stack_values(
+        realised_rows(model, torch.cat([histories.seen_by_group, member.sum(1)[..., None]], -1))
+    ).round()
+    certain = realised_rows(model, torch.cat([known, member.floor().sum(1)[..., None]], -1))
     return np.where(label_rows(certain)["group"] == "", _numpy(everyone), _numpy(stack_values(certain)))
 
 

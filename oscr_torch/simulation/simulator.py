@@ -124,7 +124,7 @@ class _Animals:
             self.group.take(who),
             self._centre.take(who),
             None if self._boldness is None else self._boldness.take(who),
-            lambda columns: self._streams.uniform(columns).flatten(1).index_select(1, who),
+            lambda columns: self._streams.uniform(columns).permute(1, 2, 0)[self.present].T,
         )
         found = self._process.detection.simulate(t, present)
         return found._replace(who=who[found.who])

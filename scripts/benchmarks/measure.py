@@ -12,6 +12,7 @@ import psutil
 import torch
 
 from oscr_torch.api.simulating import plan_experiment
+from oscr_torch.likelihood.engine import Engine
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
 
 ONE_CORE = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -63,7 +64,7 @@ def clock(device: torch.device) -> float:
 
 
 def worker(
-    device: torch.device, models: tuple[str, ...], scenario: dict | None = None, **options: object
+    engine: Engine, models: tuple[str, ...], scenario: dict | None = None, **options: object
 ) -> ExperimentWorker:
     job: ExperimentJob = plan_experiment(scenario, models, True, 1, **options)[0]
-    return job.on(device)
+    return job.on(engine)
