@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 
@@ -104,11 +104,16 @@ def write_csv(table: pd.DataFrame, path: Path, digits: int | None = None) -> Non
     write_text(text, path, "utf-8" if text.isascii() else "utf-8-sig")
 
 
-def write_csv_parts(parts: Iterable[pd.DataFrame], path: Path, digits: int | None = None) -> None:
-    """Write a table too large to hold whole."""
+@contextmanager
+def atomic_text(path: Path) -> Iterator[TextIO]:
+    """For text too large to hold whole."""
     with atomic_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        for index, part in enumerate(parts):
-            file.write(csv_text(part, header=index == 0, digits=digits))
+        yield file
+
+
+def write_csv_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    with atomic_text(path) as file:
+        file.writelines(csv_text(part, header=index == 0) for index, part in enumerate(parts))
 
 
 def read_results(path: Path, text: Collection[str]) -> pd.DataFrame:

@@ -7,11 +7,18 @@ import os
 import platform
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_tuned = False
+
+
+def owns_process() -> bool:
+    return _tuned
 
 
 def tune_process() -> None:
+    global _tuned
+    _tuned = True
     # Importing PyTorch makes a million objects, which the collector would otherwise walk again and again, and once more at exit.
-    gc.set_threshold(50_000, 20, 100)
+    gc.set_threshold(1_000_000, 20, 100)
     atexit.register(gc.freeze)
     # Threads that spin while they wait make a run many times slower when another program wants a core.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")

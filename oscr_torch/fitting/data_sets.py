@@ -11,7 +11,6 @@ from oscr_torch.fitting.objective import Objective
 from oscr_torch.fitting.packing import Packer
 from oscr_torch.fitting.starts import detection_start, start_tables
 from oscr_torch.likelihood.data import Histories
-from oscr_torch.likelihood.layouts import Animals
 from oscr_torch.model.model import Model
 from oscr_torch.surveys.protocol import Survey
 
@@ -42,11 +41,8 @@ class DataSets:
 
     def objective(self, model: Model, by_animal: bool = False) -> Objective:
         """`by_animal` asks for the general layout, even where counts would do."""
-        layout = self.by_animal(model) if by_animal else self._packer.cheapest(model)
+        layout = self._packer.by_animal(model) if by_animal else self._packer.cheapest(model)
         return Objective(model, layout, self._packer.footprint(model, layout))
-
-    def by_animal(self, model: Model) -> Animals:
-        return self._packer.by_animal(model)
 
     def _detection_start(self, model: Model) -> _Start:
         """Where space is costly, open models start from the closed fit, and share a stand-in made there."""

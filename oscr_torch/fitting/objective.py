@@ -11,7 +11,8 @@ from oscr_torch.fitting.packing import Footprint
 from oscr_torch.likelihood import definition
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.layouts import Counts, Layout
-from oscr_torch.likelihood.observed import Observed, Published
+from oscr_torch.likelihood.observed import ByAnimal, Observed, Published
+from oscr_torch.likelihood.posteriors import posterior_states
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import DIFFERENCE_STEP
 
@@ -114,6 +115,12 @@ class Objective:
         parts = [_with_gradient(piece.value, point[rows]) for rows, piece in self.pieces()]
         values, gradients = zip(*parts, strict=True)
         return parts[0] if len(parts) == 1 else (torch.cat(values), torch.cat(gradients))
+
+    def posterior_states(self, x: Tensor) -> Iterator[Tensor]:
+        """For each piece of the batch, if its layout is by animal."""
+        for rows, piece in self.pieces():
+            if isinstance(observed := piece.observe(x[rows]), ByAnimal):
+                yield posterior_states(self.model.population(x[rows]), observed)
 
     def _repeated(self, copies: int, observed: Observed | None) -> Callable[[Tensor], Tensor]:
         """`value` for so many points of each problem."""

@@ -16,7 +16,7 @@ _MOST_WALK_CELLS = 300
 
 class FusedEngine(Engine):
     fused = True
-    most_useful = 2**23
+    most_useful = 2**25
 
     def log_records(self, base: Tensor, table: Table, records: Records) -> Tensor:
         return EachRecord.apply(*integrand(base, table, records), False)[0]

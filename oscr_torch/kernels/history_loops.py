@@ -1,6 +1,7 @@
 """The forward-backward pass over states and cells (see `likelihood.forward`), for one animal at a time.
 
-It takes any number of states, groups and cells, and follows an animal only from its `start` to its `stop`.
+It takes any number of states, groups and cells, and follows an animal only from its `start` to its `stop`. Starting a loop
+over cells costs as much as running it, so each loop serves two states, and an odd state is paired with itself at no weight.
 The first axis of the tables, n, runs over data sets and groups; b runs over data sets alone.
 """
 
@@ -89,23 +90,42 @@ def _redrawn(move: np.ndarray, trail: Trail, c: int, t: int, state: int) -> floa
 
 
 @helper
-def _add_kept(target: np.ndarray, kappa: float, move: np.ndarray, trail: Trail, c: int, t: int, state: int) -> None:
-    for source in range(len(move)):
-        _add(target, kappa * move[source, state] * trail.factor[c, t, source], trail.mass[c, t, source])
+def _mix(
+    target: np.ndarray,
+    weight: float,
+    base: np.ndarray,
+    move: np.ndarray,
+    kappa: float,
+    trail: Trail,
+    c: int,
+    t: int,
+    state: int,
+) -> None:
+    """weight * base, plus the mass that goes into `state` after occasion t and keeps its cell."""
+    for source in range(0, len(move), 2):
+        other = min(source + 1, len(move) - 1)
+        one, two = trail.mass[c, t, source], trail.mass[c, t, other]
+        of_one = kappa * move[source, state] * trail.factor[c, t, source]
+        of_two = kappa * move[other, state] * trail.factor[c, t, other] * (other > source)
+        if source == 0:
+            for g in range(len(target)):
+                target[g] = weight * base[g] + of_one * one[g] + of_two * two[g]
+        else:
+            for g in range(len(target)):
+                target[g] += of_one * one[g] + of_two * two[g]
 
 
 @helper
 def _step(tables: Tables, n: int, status: int, trail: Trail, c: int, t: int, scratch: Scratch) -> None:
     """From occasion t to the next."""
-    move, kappa = tables.moves[n, status, t], tables.kappa[n]
+    move, kappa, density = tables.moves[n, status, t], tables.kappa[n], tables.density[n, t + 1]
     for state in range(len(move)):
-        arrived = trail.arrived[c, t + 1, state]
-        _set(arrived, (1 - kappa) * _redrawn(move, trail, c, t, state), tables.density[n, t + 1])
+        arrived, redrawn = trail.arrived[c, t + 1, state], (1 - kappa) * _redrawn(move, trail, c, t, state)
         if not tables.steps.size:
-            _add_kept(arrived, kappa, move, trail, c, t, state)
+            _mix(arrived, redrawn, density, move, kappa, trail, c, t, state)
             continue
-        _set(scratch.kept, 0.0, scratch.ones)
-        _add_kept(scratch.kept, kappa, move, trail, c, t, state)
+        _set(arrived, redrawn, density)
+        _mix(scratch.kept, 0.0, density, move, kappa, trail, c, t, state)
         for g in range(len(arrived)):
             _add(arrived, scratch.kept[g], tables.steps[n, g])
 
@@ -135,6 +155,8 @@ def _observe(
                 total = _emit(arrived, tables.missed[n, t], mass)
             else:
                 total = _emit(arrived, ones, mass)
+        else:
+            _set(mass, 0.0, ones)
         trail.total[c, t, state], trail.factor[c, t, state] = total, report
         left += total * report
     return left
@@ -184,8 +206,7 @@ def _walk_back(
 ) -> None:
     """Turn the gradient in where kept centres arrive into that in where they set out."""
     by_arrived, kept = scratch.by_arrived[state], scratch.kept
-    _set(kept, 0.0, scratch.ones)
-    _add_kept(kept, tables.kappa[n], move, trail, c, t, state)
+    _mix(kept, 0.0, scratch.ones, move, tables.kappa[n], trail, c, t, state)
     for g in range(len(kept)):
         _add(by.steps[n, g], kept[g], by_arrived)
         kept[g] = _dot(tables.steps[n, g], by_arrived)
@@ -193,12 +214,48 @@ def _walk_back(
 
 
 @helper
-def _pull_back(by_leaving: np.ndarray, kept: float, redrawn: float, by_arrived: np.ndarray, mass: np.ndarray) -> float:
-    total = 0.0
-    for g in range(len(mass)):
-        by_leaving[g] += kept * by_arrived[g] + redrawn
-        total += mass[g] * by_arrived[g]
-    return total
+def _pull_back(
+    target: np.ndarray,
+    first: bool,
+    constant: float,
+    of_one: float,
+    one: np.ndarray,
+    of_two: float,
+    two: np.ndarray,
+    mass: np.ndarray,
+) -> tuple[float, float]:
+    """Add constant + of_one * one + of_two * two to `target`, or set it if `first`. Returns mass . one and mass . two."""
+    with_one = with_two = 0.0
+    if first:
+        for g in range(len(mass)):
+            with_one, with_two = with_one + mass[g] * one[g], with_two + mass[g] * two[g]
+            target[g] = constant + of_one * one[g] + of_two * two[g]
+    else:
+        for g in range(len(mass)):
+            with_one, with_two = with_one + mass[g] * one[g], with_two + mass[g] * two[g]
+            target[g] += constant + of_one * one[g] + of_two * two[g]
+    return with_one, with_two
+
+
+@helper
+def _credit_move(
+    tables: Tables,
+    by: Tables,
+    n: int,
+    status: int,
+    t: int,
+    source: int,
+    state: int,
+    factor: float,
+    if_kept: float,
+    if_redrawn: float,
+) -> float:
+    """Add the gradients of one move between states. Returns its part of the gradient in the source's factor."""
+    chance, kappa = tables.moves[n, status, t, source, state], tables.kappa[n]
+    either = kappa * if_kept + (1 - kappa) * if_redrawn
+    by.moves[n, status, t, source, state] += factor * either
+    by.kappa[n] += factor * chance * (if_kept - if_redrawn)
+    return chance * either
 
 
 @helper
@@ -214,26 +271,44 @@ def _step_back(
     t: int,
     scratch: Scratch,
 ) -> None:
-    move, kappa = tables.moves[n, status, t], tables.kappa[n]
-    for state in range(len(move)):
-        by_arrived = scratch.by_arrived[state]
-        by_redrawn = _dot(by_arrived, tables.density[n, t + 1])
-        if by.density.size:
-            _add(by.density[n, t + 1], (1 - kappa) * _redrawn(move, trail, c, t, state), by_arrived)
-        if tables.steps.size:
-            _walk_back(tables, by, n, move, trail, c, t, state, scratch)
+    move, kappa, density = tables.moves[n, status, t], tables.kappa[n], tables.density[n, t + 1]
+    for state in range(0, len(move), 2):
+        other = min(state + 1, len(move) - 1)
+        one, two = scratch.by_arrived[state], scratch.by_arrived[other]
+        fresh_one = fresh_two = 0.0
+        for g in range(len(density)):
+            fresh_one, fresh_two = fresh_one + density[g] * one[g], fresh_two + density[g] * two[g]
+        for own in range(state, other + 1):
+            if by.density.size:
+                _add(by.density[n, t + 1], (1 - kappa) * _redrawn(move, trail, c, t, own), scratch.by_arrived[own])
+            if tables.steps.size:
+                _walk_back(tables, by, n, move, trail, c, t, own, scratch)
         for source in range(len(move)):
             if seen and not animals.visible[source]:
                 continue
-            chance, factor, mass = move[source, state], trail.factor[c, t, source], trail.mass[c, t, source]
-            if_kept = _pull_back(
-                scratch.by_leaving[source], chance * kappa, chance * (1 - kappa) * by_redrawn, by_arrived, mass
+            to_one, to_two = move[source, state], move[source, other] * (other > state)
+            redrawn, factor, total = (
+                to_one * fresh_one + to_two * fresh_two,
+                trail.factor[c, t, source],
+                trail.total[c, t, source],
             )
-            if_redrawn = trail.total[c, t, source] * by_redrawn
-            either = kappa * if_kept + (1 - kappa) * if_redrawn
-            by.moves[n, status, t, source, state] += factor * either
-            by.kappa[n] += factor * chance * (if_kept - if_redrawn)
-            scratch.worth[source] += chance * either
+            kept_one, kept_two = _pull_back(
+                scratch.by_leaving[source],
+                state == 0,
+                (1 - kappa) * redrawn,
+                kappa * to_one,
+                one,
+                kappa * to_two,
+                two,
+                trail.mass[c, t, source],
+            )
+            scratch.worth[source] += _credit_move(
+                tables, by, n, status, t, source, state, factor, kept_one, total * fresh_one
+            )
+            if other > state:
+                scratch.worth[source] += _credit_move(
+                    tables, by, n, status, t, source, other, factor, kept_two, total * fresh_two
+                )
 
 
 @helper
@@ -247,7 +322,6 @@ def _emit_back(
 ) -> None:
     for g in range(len(arrived)):
         by_emission[g] += factor * by_leaving[g] * arrived[g]
-    for g in range(len(arrived)):
         by_arrived[g] = factor * by_leaving[g] * emission[g]
 
 
@@ -266,8 +340,10 @@ def _observe_back(
             _emit_back(factor, by_leaving, arrived, tables.emission[n, record], scratch.kept, by_arrived)
         elif animals.visible[state] and not seen:
             _emit_back(factor, by_leaving, arrived, tables.missed[n, t], by.missed[n, t], by_arrived)
-        else:
+        elif factor != 0:
             _set(by_arrived, factor, by_leaving)
+        else:
+            _set(by_arrived, 0.0, scratch.ones)
 
 
 @helper
@@ -289,8 +365,8 @@ def _backward(
         seen, status = animals.seen[b, i, t], animals.status[b, i, t]
         for state in range(states):
             scratch.worth[state] = 0.0
-            _set(scratch.by_leaving[state], weight * (t == stop), tables.after[n, stop, status, state])
             if t == stop and (animals.visible[state] or not seen):
+                _set(scratch.by_leaving[state], weight, tables.after[n, stop, status, state])
                 scratch.worth[state] = _dot(scratch.by_leaving[state], trail.mass[c, t, state])
                 _add(by.after[n, t, status, state], weight * trail.factor[c, t, state], trail.mass[c, t, state])
         if t < stop:

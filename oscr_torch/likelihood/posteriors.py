@@ -17,8 +17,8 @@ from oscr_torch.likelihood.population import Population
 
 
 @torch.enable_grad()
-def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch animal occasion 2"]:
-    """P(present) and P(away)"""
+def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch group animal occasion 2"]:
+    """P(in this group, and present), and P(in this group, and away)."""
     chain = observed.chain(population, torch.zeros_like(observed.log_missed))
     entrants = chain.entrants().expand(-1, -1, -1, chain.moves.shape[2], -1, -1)
     whole_study, parts = Unseen(entrants, torch.ones_like(entrants)), []
@@ -26,8 +26,9 @@ def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor
         emission, log_scale = observed.records.emission(piece)
         log_weight = population.n_super.log()[..., None] + pick(log_scale, tracks.record).sum(-1)
         # Every animal and occasion gets a report of its own, and the factor goes on that.
-        probe = emission.new_ones(*tracks.report.shape, len(chain.visible), requires_grad=True)
-        reports = (pick(chain.reports, tracks.report[:, None]) * probe[:, None]).flatten(2, 3)
+        reports = pick(chain.reports, tracks.report[:, None])
+        probe = torch.ones_like(reports, requires_grad=True)
+        reports = (reports * probe).flatten(2, 3)
         own_report = torch.arange(reports.shape[2], device=reports.device).view_as(tracks.report[0])
         throughout = replace(
             tracks,
@@ -40,4 +41,4 @@ def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor
         )
         (by_state,) = torch.autograd.grad(total.sum(), probe)
         parts.append(torch.stack([(by_state * own).sum(-1) for own in (chain.visible, ~chain.visible)], -1))
-    return torch.cat(parts, 1)
+    return torch.cat(parts, 2)

@@ -167,7 +167,7 @@ def search_designs(
                 continue
             own = trial(plans[place])
             label = f"Simulating design {table.at[place, 'design']}"
-            store, _ = run_job(own.job, replicates, folder / "trials" / plans[place].label, remote, label)
+            store = run_job(own.job, replicates, folder / "trials" / plans[place].label, remote, label)
             for column, value in simulated_scores(store, replicates, own.parameters, goal.trend).items():
                 if column in table:
                     table.at[place, column] = value

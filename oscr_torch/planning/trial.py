@@ -20,7 +20,7 @@ from oscr_torch.planning.truth import not_held, true_coordinates, true_rates
 from oscr_torch.results.estimates import Estimates, Uncertainty, join
 from oscr_torch.results.quantities import Quantity, estimate_labels, parameter_rows
 from oscr_torch.simulation.batching import Arrays
-from oscr_torch.simulation.job import as_observed, tallies
+from oscr_torch.simulation.job import as_observed, least_batch, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
 from oscr_torch.surveys.kinds import PARAMETERS
 
@@ -53,6 +53,7 @@ class Trial:
         self.job, self._beta1 = job, baseline.beta1
         self.model, self.process = carry_out(baseline, job.plan, job.horizon, job.settings)
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
+        self.least_batch = least_batch([self.model])
         time = self.model.survey.surveys.new_tensor(self.model.design.study.occasions["time"].to_list())
         self._trend_weights = (time - time.mean()) / (time - time.mean()).square().sum()
         labels, suffix = estimate_labels(self.model, brief=True), "_realised" * self.process.fixed_size

@@ -163,6 +163,21 @@ class Uncertainty:
         rows = stack_values(realised_rows(self.model, by_tilt.reshape(-1, *self._tilt_shape)))
         return rows.view(*by_tilt.shape[:-1], rows.shape[1])
 
+    def _posterior_variance(self, mean: Tensor) -> Tensor:
+        """Of each realised size, if the parameters were known: the curvature in the tilt."""
+        objective, size = self.optimum.objective, self.model.size
+        if objective.separable or self.model.form.closed:
+            tilts = torch.eye(self._point.shape[1] - size, dtype=mean.dtype, device=mean.device)
+            directions = self._per_row(tilts).T
+            changes = objective.gradient_changes(self._point, pad(directions, (size, 0)), observing=False)
+            return -(changes[:, :, size:] * directions).sum(-1).clamp(max=0)
+        # Where every step follows every animal, one pass for their posteriors p is quicker: U + sum p (1 - p) = mean - sum p^2.
+        squares = []
+        for states in objective.posterior_states(self.optimum.x):
+            by_tilt = torch.cat([states[..., 0], states[..., -1:, :].sum(-1)], -1)
+            squares.append(self._per_row(by_tilt.transpose(1, 2).flatten(2)).square().sum(1))
+        return (mean - torch.cat(squares)).clamp(min=0)
+
     def realised(self, histories: Histories) -> Estimates:
         """The numbers of animals really there: cumulants of the tilted likelihood (see `likelihood.definition`)."""
         objective, size = self.optimum.objective, self.model.size
@@ -174,9 +189,7 @@ class Uncertainty:
         slopes, spread = None, mean.new_zeros(())
         if self._rows is not None:
             slopes = -self._per_row(self._rows[:, :, size:]).mT
-            directions = self._per_row(torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)).T
-            changes = objective.gradient_changes(self._point, pad(directions, (size, 0)), observing=False)
-            spread = -(changes[:, :, size:] * directions).sum(-1).clamp(max=0)
+            spread = self._posterior_variance(stack_values(found))
         se, note = _errors(labels, estimate, slopes, self.covariance, spread)
         empty = estimate < BOUNDARY
         se[empty], note[empty] = np.nan, Note.BOUNDARY

@@ -10,7 +10,6 @@ from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.fitting.objective import log_likelihood
-from oscr_torch.likelihood.posteriors import posterior_states
 from oscr_torch.model.design import seen_animals
 from oscr_torch.results.quantities import size_groups, with_total
 
@@ -20,9 +19,9 @@ def state_probabilities(optimum: Optimum, data: DataSets) -> pd.DataFrame:
     if model.form.closed:
         raise OscrError("model=closed has no states between occasions. Fit an open model.")
     # A composite fit has no posterior of its own: its estimates are put into the full likelihood.
-    observed = data.by_animal(model).observe(model.detection(x).watch())
+    (states,) = data.objective(model, by_animal=True).posterior_states(x)
     _, animals, occasions = data.histories.known.shape
-    present, away = posterior_states(model.population(x), observed)[0].clamp(0, 1).flatten(0, 1).T.cpu().numpy()
+    present, away = states[0].sum(0).clamp(0, 1).flatten(0, 1).T.cpu().numpy()
     return pd.DataFrame(
         {
             "individual": seen_animals(model.design.study)["individual"].to_numpy().repeat(occasions),

@@ -25,6 +25,10 @@ class Worker(Protocol):
     def replicate_bytes(self) -> float:
         """Roughly what each replicate in a batch adds to peak memory."""
 
+    @property
+    def least_batch(self) -> int:
+        """The smallest batch that is worth a core of its own."""
+
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays: ...
 
 

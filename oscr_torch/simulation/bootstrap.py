@@ -19,6 +19,7 @@ from oscr_torch.results.quantities import realised_rows, stack_values
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import Fitted
+from oscr_torch.simulation.job import least_batch
 from oscr_torch.simulation.runner import run_job
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 
@@ -42,6 +43,7 @@ class BootstrapWorker:
         self._seed = job.seed
         self._model, _, self._process = job.fitted.restore(engine)
         self.replicate_bytes = replicate_bytes(self._process, self._model.size)
+        self.least_batch = least_batch([self._model])
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         model, simulated = self._model, simulate_batch(self._process, self._seed, replicates)
@@ -63,7 +65,7 @@ def refit(
     fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
 ) -> tuple[Arrays, list[str]]:
     """The named results of the bootstrap replicates that converged, and a warning about any that did not."""
-    store, _ = run_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap")
+    store = run_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap")
     parts = [
         {name: arrays[name][arrays["converged"]] for name in names if name in arrays}
         for _, arrays in store.read(replicates)

@@ -1,26 +1,29 @@
 """Running a simulation experiment into a folder, and reading that folder back."""
 
 import csv
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oscr_torch.files import atomic_file, read_json, read_results, write_csv, write_csv_parts
+from oscr_torch.files import atomic_text, csv_text, read_json, read_results, write_csv
 from oscr_torch.fitting.maximise import Outcome
-from oscr_torch.results.estimates import Estimates
+from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Arrays, Resources
-from oscr_torch.simulation.job import ESTIMATE_COLUMNS, ExperimentJob, ExperimentWorker
-from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
+from oscr_torch.simulation.runner import running
 from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.simulation.summary import ModelSummary
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against"}
 _DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value", "closure_p_value")
+_NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
 
 
@@ -64,15 +67,22 @@ class Experiment:
         return self.summary.filter(shown).to_string()
 
 
-def _estimate_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
-    for model, labels in worker.labels.items():
-        table = Estimates(labels, *(arrays[f"{model}.{column}"] for column in ESTIMATE_COLUMNS)).table()
-        status = arrays[f"{model}.outcome"].repeat(len(labels))
-        table["note"] = table["note"].where(status == Outcome.CONVERGED, _STATUS[status])
-        table.insert(0, "replicate", np.repeat(shard, len(labels)) + 1)
-        table.insert(1, "model", model)
-        table.insert(5, "truth", arrays[f"{model}.truth"].ravel())
-        yield table
+def _row_labels(model: str, labels: pd.DataFrame) -> list[str]:
+    """The model, parameter, occasion and group of each row, as CSV."""
+    table = labels.drop(columns="link").assign(model=model)[["model", "parameter", "occasion", "group"]]
+    text = csv_text(table, header=False)
+    # A label may hold a line break of its own, inside quotes.
+    return re.findall(r'((?:"[^"]*"|[^"\n])*)\n', text)
+
+
+def _estimate_lines(model: str, labels: list[str], shard: range, arrays: Arrays) -> str:
+    """Formatting millions of numbers one by one would take longer than fitting them, so all go in one operation."""
+    values = np.stack([arrays[f"{model}.{name}"] for name in _NUMBERS], -1).ravel()
+    texts = ("%.7g,%.7g,%.7g,%.7g,%.7g\n" * (len(values) // 5) % tuple(values.tolist())).replace("nan", "")
+    status = arrays[f"{model}.outcome"][:, None]
+    notes = np.where(status == Outcome.CONVERGED, NOTES[arrays[f"{model}.note"]], _STATUS[status])
+    rows = zip(product(shard, labels), texts.splitlines(), notes.ravel().tolist(), strict=True)
+    return "".join([f"{replicate + 1},{label},{text},{note}\n" for (replicate, label), text, note in rows])
 
 
 def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
@@ -85,18 +95,20 @@ def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterato
 
 
 def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
-    store, worker = run_job(job, replicates, folder, resources, "Fitting")
-    summaries = [
-        ModelSummary(name, labels, job.scenario.population == "fixed") for name, labels in worker.labels.items()
-    ]
-    for _, arrays in store.read(replicates):
-        for summary in summaries:
-            own = {key.removeprefix(f"{summary.model}."): values for key, values in arrays.items()}
-            summary.add(own, own["outcome"] == Outcome.CONVERGED)
-    for name, rows, digits in (("estimates.csv", _estimate_rows, 7), ("fits.csv", _fit_rows, 12)):
-        write_csv_parts(
-            (part for shard in store.read(replicates) for part in rows(worker, *shard)), folder / name, digits
-        )
+    with (
+        running(job, replicates, folder, resources, "Fitting") as (worker, shards),
+        atomic_text(folder / "estimates.csv") as estimates,
+        atomic_text(folder / "fits.csv") as fits,
+    ):
+        summaries = [ModelSummary(name, own, job.scenario.population == "fixed") for name, own in worker.labels.items()]
+        labels = {model: _row_labels(model, own) for model, own in worker.labels.items()}
+        estimates.write(f"replicate,model,parameter,occasion,group,{','.join(_NUMBERS)},note\n")
+        for shard, arrays in shards:
+            for summary in summaries:
+                own = {key.removeprefix(f"{summary.model}."): values for key, values in arrays.items()}
+                summary.add(own, own["outcome"] == Outcome.CONVERGED)
+                estimates.write(_estimate_lines(summary.model, labels[summary.model], shard, arrays))
+            fits.write(csv_text(pd.concat(_fit_rows(worker, shard, arrays)), header=shard.start == 0, digits=12))
     write_csv(pd.concat([summary.ratios() for summary in summaries]), folder / "ratios.csv", digits=7)
     write_csv(pd.concat([summary.table() for summary in summaries]), folder / "summary.csv", digits=7)
     return Experiment(folder, {summary.model: summary.errors() for summary in summaries})
@@ -105,7 +117,7 @@ def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources:
 def join_experiments(parts: dict[float, Experiment], folder: Path) -> Experiment:
     """One experiment from those at each share of transients. The summary comes last, as it marks a finished run."""
     for name in ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv"):
-        with atomic_file(folder / name) as scratch, scratch.open("w", encoding="utf-8", newline="") as joined:
+        with atomic_text(folder / name) as joined:
             for place, (share, part) in enumerate(parts.items()):
                 with (part.folder / name).open(encoding="utf-8-sig", newline="") as file:
                     rows, writer = csv.reader(file), csv.writer(joined, lineterminator="\n")

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -51,6 +52,12 @@ def tallies(histories: Histories) -> dict[str, torch.Tensor]:
     sightings = histories.sightings.sum(-1)
     tagged = (histories.tagged < histories.known.shape[2]) & (sightings > 0)
     return {"seen": (sightings > 0).sum(1), "recaptured": (sightings > 1).sum(1), "tagged": tagged.sum(1)}
+
+
+def least_batch(models: Iterable[Model]) -> int:
+    """Quick models need larger batches, to outweigh the cost of each call into PyTorch."""
+    slow = any(own.form.linked_centres or (own.settings.spatial and not own.survey.cheap_misses) for own in models)
+    return 10 if slow else 50
 
 
 @dataclass(frozen=True)
@@ -105,7 +112,7 @@ class ExperimentWorker:
             for name in job.models
         }
         self.truth = Truth(job.scenario, self.process, self.design)
-        self.steps = len(job.models)
+        self.steps, self.least_batch = len(job.models), least_batch(self.models.values())
         self.replicate_bytes = replicate_bytes(
             self.process, max((model.size for model in self.models.values()), default=0)
         )

@@ -8,7 +8,7 @@ import hashlib
 import json
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -93,14 +93,15 @@ class ShardFolder:
             rows = slice(shard.start - shards[0].start, shard.stop - shards[0].start)
             self.write(shard, {name: values[rows] for name, values in arrays.items()})
 
-    def read(self, replicates: int) -> Iterator[tuple[range, Arrays]]:
-        for shard in self.plan(replicates):
-            wanted = range(shard.start, min(shard.stop, replicates))
-            try:
-                with np.load(self._path(shard), allow_pickle=False) as saved:
-                    arrays = {name: saved[name][: len(wanted)] for name in saved.files}
-            except (zipfile.BadZipFile, ValueError, FileNotFoundError):
-                raise OscrError(
-                    f"{self._path(shard)} is missing or damaged. Delete it and run the command again."
-                ) from None
-            yield wanted, arrays
+    def read_one(self, shard: range, replicates: int) -> tuple[range, Arrays]:
+        wanted = range(shard.start, min(shard.stop, replicates))
+        try:
+            with np.load(self._path(shard), allow_pickle=False) as saved:
+                return wanted, {name: saved[name][: len(wanted)] for name in saved.files}
+        except (zipfile.BadZipFile, ValueError, FileNotFoundError):
+            raise OscrError(
+                f"{self._path(shard)} is missing or damaged. Delete it and run the command again."
+            ) from None
+
+    def read(self, replicates: int) -> Generator[tuple[range, Arrays], None, None]:
+        return (self.read_one(shard, replicates) for shard in self.plan(replicates))

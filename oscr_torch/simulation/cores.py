@@ -1,0 +1,110 @@
+"""Computing batches on all of this machine's cores.
+
+Each batch gets one core, and is the same however many there are, so the results are too. A command on Linux forks, which
+needs no start-up. Anywhere else uses threads, which are safe in any script or notebook but share Python's lock.
+"""
+
+import ctypes
+import multiprocessing
+import signal
+import sys
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
+from itertools import islice
+from threading import Event
+
+import psutil
+import torch
+
+from oscr_torch import progress
+from oscr_torch.errors import OscrError
+from oscr_torch.process_settings import owns_process
+from oscr_torch.simulation.batching import Arrays, Batcher
+
+Submit = Callable[[range], Future[Arrays]]
+_SET_PARENT_DEATH_SIGNAL = 1
+_inherited: list[Batcher] = []
+
+
+def _start_child(batcher: Batcher) -> None:
+    _inherited.append(batcher)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
+    ctypes.CDLL(None).prctl(_SET_PARENT_DEATH_SIGNAL, signal.SIGKILL)
+
+
+def _in_child(batch: range) -> Arrays:
+    return _inherited[0](batch, lambda steps: None)
+
+
+@contextmanager
+def _forks(batcher: Batcher, cores: int) -> Iterator[Submit]:
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _start_child, (batcher,))
+    try:
+        with warnings.catch_warnings():
+            # The only other threads are a progress bar's and PyTorch's, and the children use neither.
+            warnings.filterwarnings("ignore", ".*use of fork", DeprecationWarning)
+            pool.submit(int).result()
+        yield lambda batch: pool.submit(_in_child, batch)
+    except BrokenProcessPool:
+        raise OscrError(
+            "A process was killed, most likely for want of memory. Lower memory_gb or threads, and run the command again: "
+            "finished shards are kept."
+        ) from None
+    finally:
+        for child in set(multiprocessing.active_children()) - others:
+            child.kill()
+        pool.shutdown()
+
+
+@contextmanager
+def _threads(batcher: Batcher, cores: int) -> Iterator[Submit]:
+    stopped = Event()
+
+    def carry_on(steps: int) -> None:
+        if stopped.is_set():
+            raise CancelledError
+
+    pool = ThreadPoolExecutor(cores, initializer=torch.set_num_threads, initargs=(1,))
+    try:
+        yield lambda batch: pool.submit(batcher, batch, carry_on)
+    finally:
+        stopped.set()
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _one_thread() -> Iterator[int]:
+    """Yields how many PyTorch had: all cores, unless the user set it."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield before
+    finally:
+        torch.set_num_threads(before)
+
+
+def compute_on_cores(
+    batcher: Batcher, batches: list[range], advance: progress.Advance
+) -> Generator[Arrays, None, None]:
+    """In order."""
+    with _one_thread() as threads:
+        batch_bytes = 5e8 + 2 * max(map(len, batches)) * batcher.worker.replicate_bytes
+        cores = min(threads, len(batches), int(psutil.virtual_memory().available / batch_bytes))
+        if cores <= 1:
+            yield from (batcher(batch, advance) for batch in batches)
+            return
+        # Autograd cannot be used after a fork once it has threads for a GPU.
+        can_fork = sys.platform == "linux" and owns_process() and not torch.cuda.is_available()
+        with (_forks if can_fork else _threads)(batcher, cores) as submit:
+            futures = map(submit, batches)
+            queue = deque(islice(futures, 2 * cores))  # a short one keeps memory flat
+            for batch in batches:
+                arrays = queue.popleft().result()
+                queue.extend(islice(futures, 1))
+                advance(len(batch) * batcher.worker.steps)
+                yield arrays
