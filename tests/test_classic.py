@@ -195,6 +195,8 @@ def test_poor_data_give_reasons_and_no_crash(histories, tmp_path):
         ({"caught": [5, 5], "recaptured": [2]}, "for each occasion"),
         ({"caught": [5, 9], "recaptured": [0, 6]}, "Occasion 2 has 6 recaptured"),
         ({"histories": [[2, 0]]}, "only 0 and 1"),
+        ({"histories": [[0, 0]]}, "holds no captures"),
+        ({"histories": pd.DataFrame({"individual": [1], "occasion": [1], "count": [0]})}, "holds no captures"),
     ],
 )
 def test_mistakes(arguments, message):

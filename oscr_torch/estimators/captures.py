@@ -12,21 +12,14 @@ from oscr_torch.results.estimates import unseen_interval, wald_interval
 
 
 @dataclass(frozen=True)
-class Captures:
-    """A batch of data sets. The counts are (batch, occasion)."""
+class Counts:
+    """A batch of data sets, as the numbers caught. Each is (batch, occasion)."""
 
     caught: Tensor
     recaptured: Tensor
-    histories: Tensor | None = None
-    """(batch, animal, occasion), where more than the counts is known. Animals never caught are padding."""
 
-    @classmethod
-    def of(cls, histories: Tensor) -> "Captures":
-        return cls(histories.sum(1).double(), (histories & (histories.cumsum(2) > 1)).sum(1).double(), histories)
-
-    def first(self, occasions: int) -> "Captures":
-        histories = None if self.histories is None else self.histories[..., :occasions]
-        return Captures(self.caught[:, :occasions], self.recaptured[:, :occasions], histories)
+    def first(self, occasions: int) -> "Counts":
+        return Counts(self.caught[:, :occasions], self.recaptured[:, :occasions])
 
     @property
     def occasions(self) -> int:
@@ -42,9 +35,23 @@ class Captures:
         new = self.caught - self.recaptured
         return new.cumsum(1) - new
 
+
+@dataclass(frozen=True)
+class Captures(Counts):
+    """The counts, with the histories that they come from."""
+
+    histories: Tensor
+    """(batch, animal, occasion). Animals never caught are padding."""
+
+    @classmethod
+    def of(cls, histories: Tensor) -> "Captures":
+        return cls(histories.sum(1).double(), (histories & (histories.cumsum(2) > 1)).sum(1).double(), histories)
+
+    def first(self, occasions: int) -> "Captures":
+        return Captures(self.caught[:, :occasions], self.recaptured[:, :occasions], self.histories[..., :occasions])
+
     def frequencies(self) -> Tensor:
         """The animals caught once, twice, and so on."""
-        assert self.histories is not None
         times = self.histories.sum(2)
         return self.caught.new_zeros(len(times), self.occasions + 1).scatter_add_(1, times, times.double() ** 0)[:, 1:]
 
@@ -97,7 +104,7 @@ class Found:
         return cls.of(like, like, torch.full_like(like, problem), like)
 
 
-def without_recaptures(captures: Captures) -> Tensor:
+def without_recaptures(captures: Counts) -> Tensor:
     return (captures.recaptured.sum(1) == 0) * Problem.NO_RECAPTURES
 
 

@@ -2,18 +2,20 @@
 
 from oscr_torch.estimators import closed
 from oscr_torch.estimators.bayes import Posterior
-from oscr_torch.estimators.captures import Captures, Found, Problem
+from oscr_torch.estimators.captures import Captures, Counts, Found, Problem
 from oscr_torch.estimators.jackknife import jackknife
 
 ESTIMATORS = ("bayes", "schnabel", "chapman", "jolly_seber", "m0", "mt", "mb", "jackknife", "chao")
 
 
-def closed_estimate(name: str, captures: Captures, ceiling: float | None = None, order: int | None = None) -> Found:
+def closed_estimate(name: str, captures: Counts, ceiling: float | None = None, order: int | None = None) -> Found:
     """Any of them but `jolly_seber`."""
     if captures.occasions < 2:
         return Found.nothing(captures.seen, Problem.TOO_FEW_OCCASIONS)
-    if name in ("jackknife", "chao") and captures.histories is None:
-        return Found.nothing(captures.seen, Problem.NEEDS_HISTORIES)
+    if name in ("jackknife", "chao"):
+        if not isinstance(captures, Captures):
+            return Found.nothing(captures.seen, Problem.NEEDS_HISTORIES)
+        return jackknife(captures, order) if name == "jackknife" else closed.chao(captures)
     if name == "bayes":
         return Posterior.of(captures, ceiling).found()
-    return jackknife(captures, order) if name == "jackknife" else getattr(closed, name)(captures)
+    return getattr(closed, name)(captures)

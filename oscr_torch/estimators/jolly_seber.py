@@ -22,12 +22,12 @@ def _plain(estimate: Tensor, variance: Tensor, problem: Tensor, low: float = -in
 def jolly_seber(captures: Captures) -> dict[str, Found]:
     """Size, survival to the next occasion, capture probability, and the recruits before the next occasion."""
     histories, n, m = captures.histories, captures.caught, captures.recaptured
-    assert histories is not None
     so_far = histories.cumsum(2)
     later = so_far < so_far[..., -1:]
     r, z = (histories & later).sum(1).double(), (~histories & later & (so_far > 0)).sum(1).double()
     marked = m + (n + 1) * z / (r + 1)
-    size, released, luck = (n + 1) * marked / (m + 1), marked - m + n, 1 / r - 1 / n
+    size, released = (n + 1) * marked / (m + 1), marked - m + n
+    return_cv2 = 1 / r - 1 / n  # the squared CV of r / n, the share of an occasion's catch that is caught again
     unlinked = (m == 0) | (r == 0)
     unlinked[:, 0] = r[:, 0] == 0
     problem, now, then = unlinked * Problem.NO_LINK, slice(None, -1), slice(1, None)
@@ -35,13 +35,13 @@ def jolly_seber(captures: Captures) -> dict[str, Found]:
 
     unmarked = size - marked
     sampling = (size - n) * unmarked / m
-    size_variance = size * (size - n) * released / marked * luck + sampling
+    size_variance = size * (size - n) * released / marked * return_cv2 + sampling
     p = m / marked
-    p_variance = (p * (1 - p)).square() * (luck + 1 / m + 1 / z.clamp(min=1))
+    p_variance = (p * (1 - p)).square() * (return_cv2 + 1 / m + 1 / z.clamp(min=1))
     phi = marked[:, then] / released[:, now]
     ahead, behind = (
-        ((marked - m) * released / marked.square() * luck)[:, then],
-        ((marked - m) / released * luck)[:, now],
+        ((marked - m) * released / marked.square() * return_cv2)[:, then],
+        ((marked - m) / released * return_cv2)[:, now],
     )
     phi_variance = phi.square() * (ahead + behind) + phi * (1 - phi) / released[:, now]
     recruits = size[:, then] - phi * size[:, now]

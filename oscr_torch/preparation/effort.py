@@ -73,7 +73,6 @@ def all_legs(tracks: Sequence[Track], recipe: Recipe, zone: ZoneInfo, account: A
 
 
 def leg_lines(legs: pd.DataFrame, site: Site) -> np.ndarray:
-    assert site.projection is not None
     xy = site.projection.project(*legs[_ENDS].to_numpy().reshape(-1, 2).T)
     return shapely.linestrings(np.nan_to_num(xy, posinf=1e5, neginf=-1e5).reshape(-1, 2, 2))
 
@@ -94,7 +93,6 @@ def _shares(lines: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def refuse_strays(legs: pd.DataFrame, tracks: Sequence[Track], site: Site) -> None:
     """A whole file in the wrong place is a mistake, where a part of one is just a trip that went far."""
-    assert site.projection is not None
     for file, own in legs.groupby("file"):
         outside = own[own["reason"] == OUTSIDE]
         if not len(outside) or (own["reason"] == "").any():
@@ -163,7 +161,6 @@ def track_effort(legs: pd.DataFrame, tracks: Sequence[Track], site: Site, recipe
 
 
 def station_effort(stations: Stations, site: Site, ranges: Periods | None) -> Effort:
-    assert site.projection is not None
     table, xy = stations.table, site.projection.project(stations.longitude, stations.latitude)
     points, names = shapely.points(np.nan_to_num(xy, posinf=1e5)), table.cells["station"].to_numpy()
     hints = pd.Series(

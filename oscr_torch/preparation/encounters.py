@@ -18,7 +18,6 @@ SNAPPED = "snapped to the nearest effort"
 
 def sighting_rows(sightings: Sightings, site: Site, zone: ZoneInfo, ranges: Periods | None) -> pd.DataFrame:
     """The rows still in use, indexed by their place in the table. `point` is None without a position."""
-    assert site.projection is not None
     time = sightings.times.local(zone)
     if ranges is not None:
         sightings.ledger.mark(ranges.locate(time) < 0, "outside the occasions")
@@ -74,7 +73,6 @@ def _snapped(rows: pd.DataFrame, effort: Effort, reach: float) -> pd.DataFrame:
 
 def reasons_astray(rows: pd.DataFrame, sightings: Sightings, site: Site, days: pd.Series) -> pd.Series:
     """Why each of these sightings matches no effort. `days` are those with any."""
-    assert site.projection is not None
     points, region = rows["point"].to_numpy(), site.space.region
     outside = ~shapely.intersects(region, points) & ~shapely.is_missing(points) & (rows["station"] == "").to_numpy()
     hints = site.projection.swap_hint(sightings.longitude[rows.index], sightings.latitude[rows.index], region)

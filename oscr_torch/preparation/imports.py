@@ -1,5 +1,6 @@
 """Studies from the files of other programs."""
 
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -14,7 +15,7 @@ from oscr_torch.field.geometry.projection import Projection
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.recipe import Recipe
-from oscr_torch.preparation.site import Site, survey_area
+from oscr_torch.preparation.site import Grid, Site, survey_area
 
 
 def _usual_buffer(tables: dict[str, pd.DataFrame], reader: Reader) -> float:
@@ -30,38 +31,36 @@ def _usual_buffer(tables: dict[str, pd.DataFrame], reader: Reader) -> float:
     return buffer_km
 
 
-def draft_secr(recipe: Recipe, reader: Reader) -> Draft:
-    assert recipe.captures is not None
+def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
     if reader.crs is None and (recipe.area or recipe.land or recipe.covariates):
         raise OscrError("Map layers can be laid over the traps only if crs= names the system of their x and y.")
-    trapping = read_secr(recipe.captures, recipe.traps, reader, recipe.surveys)
+    trapping = read_secr(captures, recipe.traps, reader, recipe.surveys)
     tables, projection = trapping.tables, Projection(reader.crs) if reader.crs else None
     detectors = tables["detectors"]
     detectors[["x", "y"]] = (detectors[["x", "y"]] * (projection.km_per_unit if projection else 1e-3)).round(9)
     if recipe.area and projection:
-        site = Site.of(
-            recipe, reader, survey_area(read_layer(recipe.area), projection), recipe.buffer_km or 0.0, projection
-        )
+        area, buffer_km = survey_area(read_layer(recipe.area), projection), recipe.buffer_km or 0.0
     else:
+        area = shapely.multipoints(detectors[["x", "y"]].to_numpy())
         buffer_km = _usual_buffer(tables, reader) if recipe.buffer_km is None else recipe.buffer_km
-        site = Site.of(recipe, reader, shapely.multipoints(detectors[["x", "y"]].to_numpy()), buffer_km, projection)
+    if projection:
+        grid: Grid = Site.of(recipe, reader, area, buffer_km, projection)
+    else:
+        grid = Grid.cut(recipe, reader, area, buffer_km, land=shapely.Polygon())
     sessions = pd.DataFrame({"occasion": tables["effort"]["occasion"].unique()})
     if len(sessions) > 1:
         reader.account.warnings.append(
             "The sessions are taken in the order of their first rows, and an ID as one animal in all of them."
         )
-    tables |= site.tables(recipe, reader, None, ZoneInfo("UTC")) | {
-        "occasions": sessions,
-        "conflicts": trapping.conflicts,
-    }
+    tables |= grid.tables(recipe, reader, None, ZoneInfo("UTC")) if isinstance(grid, Site) else grid.plain_tables()
+    tables |= {"occasions": sessions, "conflicts": trapping.conflicts}
     caught = tables["encounters"].merge(detectors[["detector", "x", "y"]])
-    return Draft(tables, site.info(), sightings=caught[["x", "y"]].to_numpy())
+    return Draft(tables, grid.info(), sightings=caught[["x", "y"]].to_numpy())
 
 
-def draft_histories(recipe: Recipe, reader: Reader) -> Draft:
+def draft_histories(histories: Path, recipe: Recipe, reader: Reader) -> Draft:
     """Histories have no positions, so the study has one cell, one detector and one survey in each occasion."""
-    assert recipe.histories is not None
-    found = read_histories(recipe.histories, reader, recipe.groups)
+    found = read_histories(histories, reader, recipe.groups)
     animal, occasion = found.caught.nonzero()
     occasions = pd.DataFrame({"occasion": found.occasions})
     encounters = {

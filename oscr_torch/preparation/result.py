@@ -44,7 +44,12 @@ class Preparation:
 
 def prepare_study(recipe: Recipe) -> Preparation:
     reader = Reader(recipe.columns, recipe.date_order, projected_crs(recipe.crs) if recipe.crs else None)
-    draft = (draft_secr if recipe.captures else draft_histories if recipe.histories else draft_season)(recipe, reader)
+    if recipe.captures:
+        draft = draft_secr(recipe.captures, recipe, reader)
+    elif recipe.histories:
+        draft = draft_histories(recipe.histories, recipe, reader)
+    else:
+        draft = draft_season(recipe, reader)
     account, conflicts = (
         reader.account,
         draft.tables.pop("conflicts", pd.DataFrame(columns=["individual", "column", "values", "taken"])),

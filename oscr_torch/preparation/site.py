@@ -52,37 +52,22 @@ def survey_area(layer: Layer, projection: Projection) -> shapely.Geometry:
     return shapely.union_all(shapes)
 
 
+def _land_km(area: shapely.Geometry, buffer_km: float) -> float:
+    """Land is kept well past the buffer, so that `check` can try wider ones."""
+    return 3 * buffer_km + area.envelope.length / 8
+
+
 @dataclass(frozen=True)
-class Site:
-    projection: Projection | None
-    """None for coordinates that are tied to no place on earth."""
+class Grid:
+    """A state space cut into cells, in coordinates that need be tied to no place on earth."""
+
     space: StateSpace
     cells: np.ndarray
-    grid: dict[str, Any]
+    settings: dict[str, Any]
     """How the cells were made, for study.yaml."""
 
-    @classmethod
-    def of(
-        cls, recipe: Recipe, reader: Reader, area: shapely.Geometry, buffer_km: float, projection: Projection | None
-    ) -> "Site":
-        # Land is kept well past the buffer, so that `check` can try wider ones.
-        land_km = 3 * buffer_km + area.envelope.length / 8
-        land = shapely.Polygon()
-        if projection is not None and (error := projection.distortion(area.buffer(buffer_km + 1e-3))) > 0.005:
-            text = f"The projection distorts distances here by up to {error:.1%}."
-            if recipe.crs and not error < 0.05:
-                raise OscrError(
-                    f"crs={recipe.crs}: {text} Leave crs out to have one chosen, or give the local UTM zone."
-                )
-            reader.account.warnings.append(text + " Leave crs out to have a better one chosen." * bool(recipe.crs))
-        if recipe.land:
-            assert projection is not None
-            window = area.buffer(land_km).envelope
-            land = polygons_of(read_polygons(recipe.land, projection, window).intersection(window))
-            if not land.intersects(area.buffer(buffer_km)):
-                reader.account.warnings.append(
-                    f"{recipe.land} has no land in the buffered area. Check that it covers the study."
-                )
+    @staticmethod
+    def cut(recipe: Recipe, reader: Reader, area: shapely.Geometry, buffer_km: float, land: shapely.Geometry) -> "Grid":
         space = StateSpace(area, land, buffer_km, recipe.shore_m)
         size = recipe.cell_km2 or space.usual_cell()
         cells = space.cut(size, recipe.shape)
@@ -91,26 +76,60 @@ class Site:
             f"State space: {total:,.{max(1, 3 - int(np.log10(total)))}f} km2, "
             f"in {len(cells):,} {recipe.shape}s of up to {size:g} km2."
         )
-        grid = {"buffer_km": buffer_km, "shore_m": recipe.shore_m, "cell_km2": size, "shape": recipe.shape}
-        return cls(projection, space, cells, grid | {"land_km": round(land_km, 6)})
+        settings = {"buffer_km": buffer_km, "shore_m": recipe.shore_m, "cell_km2": size, "shape": recipe.shape}
+        return Grid(space, cells, settings | {"land_km": round(_land_km(area, buffer_km), 6)})
 
     def info(self) -> dict[str, Any]:
-        crs = {} if self.projection is None else {"crs": self.projection.crs.to_string()}
-        return crs | {"length_unit": "km", "area_unit": "km2", "grid": self.grid}
+        return {"length_unit": "km", "area_unit": "km2", "grid": self.settings}
 
-    def tables(
-        self, recipe: Recipe, reader: Reader, periods: Periods | None, zone: ZoneInfo
-    ) -> dict[str, pd.DataFrame]:
+    def plain_tables(self) -> dict[str, pd.DataFrame]:
+        """Without covariates, which come from maps."""
         cells, shapes = cell_tables(self.cells)
         outline = shapely.to_wkt([self.space.area, self.space.land], rounding_precision=6)
-        tables = {
+        return {
             "cells": cells,
             "cell_shapes": shapes,
             "outline": pd.DataFrame({"part": ["area", "land"], "wkt": outline}),
         }
-        varying = {}
+
+
+@dataclass(frozen=True)
+class Site(Grid):
+    """A grid with a place on earth, so that positions and maps can be laid over it."""
+
+    projection: Projection
+
+    @classmethod
+    def of(
+        cls, recipe: Recipe, reader: Reader, area: shapely.Geometry, buffer_km: float, projection: Projection
+    ) -> "Site":
+        if (error := projection.distortion(area.buffer(buffer_km + 1e-3))) > 0.005:
+            text = f"The projection distorts distances here by up to {error:.1%}."
+            if recipe.crs and not error < 0.05:
+                raise OscrError(
+                    f"crs={recipe.crs}: {text} Leave crs out to have one chosen, or give the local UTM zone."
+                )
+            reader.account.warnings.append(text + " Leave crs out to have a better one chosen." * bool(recipe.crs))
+        land = shapely.Polygon()
+        if recipe.land:
+            window = area.buffer(_land_km(area, buffer_km)).envelope
+            land = polygons_of(read_polygons(recipe.land, projection, window).intersection(window))
+            if not land.intersects(area.buffer(buffer_km)):
+                reader.account.warnings.append(
+                    f"{recipe.land} has no land in the buffered area. Check that it covers the study."
+                )
+        grid = Grid.cut(recipe, reader, area, buffer_km, land)
+        return cls(grid.space, grid.cells, grid.settings, projection)
+
+    def info(self) -> dict[str, Any]:
+        return {"crs": self.projection.crs.to_string()} | super().info()
+
+    def tables(
+        self, recipe: Recipe, reader: Reader, periods: Periods | None, zone: ZoneInfo
+    ) -> dict[str, pd.DataFrame]:
+        tables, varying = self.plain_tables(), {}
+        cells = tables["cells"]
         for name, path in recipe.covariates.items():
-            assert self.projection is not None
             layers = Habitat(self.cells, self.projection, periods, zone, reader).covariate(name, path)
             if len(layers) == 1:
                 cells[name] = layers[0]

@@ -48,7 +48,6 @@ def _positions(found: Detections, path: Path | None, reader: Reader) -> pd.DataF
 
 def _in_array(found: Detections, recipe: Recipe, reader: Reader, site: Site) -> np.ndarray:
     """For each site."""
-    assert site.projection is not None
     if isinstance(recipe.array, list):
         wanted, names = [name.casefold() for name in recipe.array], _names(found.sites)
         if unheard := set(wanted).difference(*names):

@@ -116,14 +116,38 @@ def _from_matrix(table: Table, reader: Reader) -> CaptureHistories:
     return CaptureHistories(caught[row], occasions, animals)
 
 
-def frame_histories(frame: pd.DataFrame, reader: Reader) -> CaptureHistories:
+def _from_frame_rows(frame: pd.DataFrame, reader: Reader) -> CaptureHistories:
     """`individual,occasion` rows in memory, read as those of a file are. Dates and ordered categories keep their own order."""
+    if frame[["individual", "occasion"]].isna().any(axis=None):
+        raise OscrError("histories has a row with no individual or no occasion. Fill it in, or remove it.")
     rows, occasion = frame.filter(["individual", "occasion", "count"]).astype(str).astype(object), frame["occasion"]
     order = None
     if occasion.dtype.kind in "fM" or getattr(occasion.dtype, "ordered", False):
         order = list(rows["occasion"].iloc[np.asarray(occasion.argsort())].unique())
     table = Table("histories", rows.set_axis(range(1, len(rows) + 1))).noting(reader.account.warnings)
     return _from_rows(table, reader, order)
+
+
+def _from_frame_matrix(frame: pd.DataFrame) -> CaptureHistories:
+    if not frame.isin([0, 1]).all(axis=None):
+        raise OscrError(
+            "histories must have the columns individual and occasion, or hold only 0 and 1, with some captures."
+        )
+    labels = frame.columns + 1 if isinstance(frame.columns, pd.RangeIndex) else frame.columns
+    animals = pd.DataFrame({"individual": _numbered(len(frame))})
+    return CaptureHistories(frame.to_numpy(bool), list(map(str, labels)), animals)
+
+
+def _require_captures(found: CaptureHistories, source: Path | str, kind: str) -> CaptureHistories:
+    if not found.caught.any():
+        raise OscrError(f"{source} holds no captures. Check that it is the right {kind}.")
+    return found
+
+
+def frame_histories(frame: pd.DataFrame, reader: Reader) -> CaptureHistories:
+    by_row = {"individual", "occasion"} <= set(frame) and len(frame)
+    found = _from_frame_rows(frame, reader) if by_row else _from_frame_matrix(frame)
+    return _require_captures(found, "histories", "table")
 
 
 def read_histories(path: Path, reader: Reader, groups: Sequence[str] = ()) -> CaptureHistories:
@@ -136,6 +160,4 @@ def read_histories(path: Path, reader: Reader, groups: Sequence[str] = ()) -> Ca
             raise OscrError(f"{table.source} has a header but no rows. Check that it is the right file.")
         by_row = "occasion" in table and "individual" in table
         found = _from_rows(table, reader) if by_row else _from_matrix(table, reader)
-    if not found.caught.any():
-        raise OscrError(f"{path} holds no captures. Check that it is the right file.")
-    return found
+    return _require_captures(found, path, "file")

@@ -59,10 +59,10 @@ class Habitat:
         extra = shapely.get_coordinates(shapely.point_on_surface(self.cells[slivers]))
         return np.vstack([xy[inside], extra]), np.r_[inside.nonzero()[0], slivers]
 
-    def _occasions(self, path: Path) -> pd.DataFrame:
+    def _periods_for(self, path: Path) -> Periods:
         if self.periods is None:
             raise OscrError(f"{path} varies by occasion, and there are no occasions yet. Give tracks or stations too.")
-        return self.periods.occasions()
+        return self.periods
 
     def _raster(self, path: Path) -> Iterator[pd.Series]:
         try:
@@ -79,7 +79,7 @@ class Habitat:
                 )
             bands = [1]
             if raster.count > 1:
-                labels = list(self._occasions(path)["occasion"])
+                labels = list(self._periods_for(path).occasions()["occasion"])
                 named = set(labels) <= set(raster.descriptions)
                 if not named and raster.count != len(labels):
                     raise OscrError(
@@ -133,12 +133,12 @@ class Habitat:
         if "occasion" not in table and "date" not in table:
             yield _summarise(cell, values[feature], weight, len(self.cells))
             return
-        labels = self._occasions(path)["occasion"]
-        assert self.periods is not None
+        periods = self._periods_for(path)
+        labels = periods.occasions()["occasion"]
         if "occasion" in table:
             occasion = pd.Index(labels).get_indexer(table.cells["occasion"])
         else:
-            occasion = self.periods.locate(read_times(table, self.reader.date_order).days(self.zone))
+            occasion = periods.locate(read_times(table, self.reader.date_order).days(self.zone))
         ledger.mark(occasion < 0, "outside the occasions")
         for place in range(len(labels)):
             yield _summarise(cell, values[feature], weight * (occasion[feature] == place), len(self.cells))
@@ -167,7 +167,7 @@ class Habitat:
     def covariate(self, name: str, path: Path) -> list[pd.Series]:
         """The value in each cell: one series, or one for each occasion."""
         if any(f"{{{key}}}" in str(path) for key in ("occasion", "year", "month")):
-            files = [str(path)] * len(occasions := self._occasions(path))
+            files = [str(path)] * len(occasions := self._periods_for(path).occasions())
             for key in set(occasions) & {"occasion", "year", "month"}:
                 files = [file.replace(f"{{{key}}}", label) for file, label in zip(files, occasions[key], strict=True)]
             read = {file: self._read(Path(file), name) for file in dict.fromkeys(files)}
@@ -176,7 +176,7 @@ class Habitat:
             layers = self._read(path, name)
         for place, values in enumerate(layers):
             if values.isna().all():
-                when = f" in {self._occasions(path)['occasion'][place]}" if len(layers) > 1 else ""
+                when = f" in {self._periods_for(path).occasions()['occasion'][place]}" if len(layers) > 1 else ""
                 raise OscrError(
                     f"{path} has no value of {name} in the state space{when}. Check its extent and its dates."
                 )

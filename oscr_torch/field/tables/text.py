@@ -18,7 +18,8 @@ _WINDOWS_LETTERS = [bytes([byte]).decode(WINDOWS, "ignore") or chr(byte) for byt
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
+    if not isinstance(error, UnicodeDecodeError):  # Python offers every handler to encoders too, which stay strict
+        raise error
     return _WINDOWS_LETTERS[error.object[error.start]], error.start + 1
 
 
