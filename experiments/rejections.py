@@ -1,6 +1,6 @@
 """The p-values of `oscr check` for many simulated data sets, with their bootstraps fitted in one batch."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from oscr_torch.api.simulating import plan_experiment
 from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.hardware import Hardware
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.results.centre_test import centre_test
@@ -21,12 +22,14 @@ BOOTSTRAP = 39
 
 
 def joined(batches: list[Histories]) -> Histories:
-    fields = zip(*(vars(batch).values() for batch in batches), strict=True)
-    return Histories(*(pad_sequence([row for part in parts for row in part], batch_first=True) for parts in fields))
+    """Encounters at detectors have no details."""
+    names = [field.name for field in fields(Histories) if field.name != "details"]
+    rows = {name: [row for batch in batches for row in getattr(batch, name)] for name in names}
+    return Histories(**{name: pad_sequence(own, batch_first=True) for name, own in rows.items()})
 
 
 def p_values(scenario: dict, options: dict, replicates: int) -> pd.DataFrame:
-    worker = plan_experiment(scenario, ["open"], False, 1, **options)[0].on(torch.device("cpu"))
+    worker = plan_experiment(scenario, ["open"], False, 1, **options)[0].on(Hardware("cpu").engine())
     model, histories = worker.models["open"], simulate_batch(worker.process, 1, range(replicates)).histories
     histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))  # the model knows no groups
     fits = DataSets(histories, model.survey).fit(model)

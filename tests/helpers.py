@@ -1,5 +1,5 @@
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from unittest import mock
 
@@ -95,3 +95,8 @@ def value(fit, parameter, column="estimate", **labels):
     for name, label in labels.items():
         rows = rows[rows[name] == label]
     return rows[column].to_numpy()
+
+
+def columns(histories):
+    """Its tensors, by name."""
+    return {field.name: getattr(histories, field.name) for field in fields(histories) if field.name != "details"}

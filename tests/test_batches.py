@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import worker_for
+from helpers import ENGINES, worker_for
 from pytest import approx
 
-from oscr_torch.fitting import objective as objective_module
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Outcome, maximise
-from oscr_torch.likelihood import encounters
 from oscr_torch.model.settings import MODELS
 from oscr_torch.results.estimates import Note, Uncertainty
 from oscr_torch.simulation.simulator import simulate_batch
@@ -43,15 +41,16 @@ def test_a_fit_in_a_batch_equals_the_fit_alone(small_scenario, name, settings):
     assert in_batch.se[3] == approx(by_itself.se[0], rel=1e-2, nan_ok=True)
 
 
-def test_pieces_and_blocks_do_not_change_the_answer(small_scenario, monkeypatch):
-    worker = worker_for(small_scenario, formula={"sigma": "time"})
+@ENGINES
+def test_the_room_for_a_batch_does_not_change_the_answer(small_scenario, engine):
+    engine = replace(engine)
+    worker = worker_for(small_scenario, engine=engine, formula={"sigma": "time"})
     model = worker.models["open"]
     objective = DataSets(simulate_batch(worker.process, 1, range(5)).histories, model.survey).objective(model)
     x = torch.rand(5, model.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) / 2 + 0.2
     whole = (*objective(x), objective.curvature(x))
-    monkeypatch.setitem(encounters._BLOCK, "cpu", 4000)
-    monkeypatch.setitem(objective_module._WORKING_SET, "cpu", 12000)
-    assert objective.capacity() < 5
+    engine.room = 2 * objective.footprint.total
+    assert objective.capacity() == 2
     torch.testing.assert_close((*objective(x), objective.curvature(x)), whole, rtol=1e-5, atol=1e-3)
 
 

@@ -2,7 +2,7 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from html.parser import HTMLParser
 
 import geopandas
@@ -10,11 +10,15 @@ import pandas as pd
 import pytest
 import yaml
 from helpers import ROOT, oscr
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from oscr_torch import fit, read_experiment, read_fit
+from oscr_torch.cli.task import register_parameters
 from oscr_torch.model.settings import Settings
 from oscr_torch.presets import CONF
+from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import write_study
 
@@ -31,7 +35,11 @@ def quick(small_scenario):
 
 def test_config_defaults_are_the_librarys():
     assert yaml.safe_load((CONF / "shared/scenario.yaml").read_text())["scenario"] == asdict(Scenario())
-    assert Settings(**yaml.safe_load((CONF / "shared/model.yaml").read_text())) == Settings()
+    register_parameters()
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config = OmegaConf.to_container(compose("fit"))
+    assert Settings(**{field.name: config[field.name] for field in fields(Settings)}) == Settings()
+    assert Resources(**{field.name: config[field.name] for field in fields(Resources)}) == Resources()
 
 
 def test_simulate_writes_everything(quick, tmp_path, capsys):

@@ -5,19 +5,22 @@ from dataclasses import fields, is_dataclass, replace
 import numpy as np
 import pytest
 import torch
-from helpers import model_at_random, worker_for
+from helpers import PLAIN, model_at_random, worker_for
 from test_likelihood import CASES
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import oscr_torch
+from oscr_torch import progress
 from oscr_torch.fitting.data_sets import DataSets
-from oscr_torch.hardware import choose_device
+from oscr_torch.hardware import Hardware, choose_device
 from oscr_torch.model.settings import MODELS
+from oscr_torch.optimize.curvature import preconditioner
 from oscr_torch.optimize.lbfgs import Stopping, minimise
 from oscr_torch.simulation.simulator import simulate_batch
 
+AS_ON_A_GPU = {"device": "cpu", "kernels": "torch"}
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
@@ -38,14 +41,14 @@ def moved(item, convert):
 )
 def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, settings):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
-    model, data, x = model_at_random(tiny_lines if "detection" in settings else tiny, **settings)
+    model, data, x = model_at_random(tiny_lines if "detection" in settings else tiny, engine=PLAIN, **settings)
     objective = data.objective(model)
     mode = FakeTensorMode()
 
     def fake(tensor):
         return mode.from_tensor(tensor.to("meta"))
 
-    model.survey, model.hazard_rate = moved((model.survey, model.hazard_rate), fake)
+    model.survey, model._log_area_share = moved((model.survey, model._log_area_share), fake)
     model.predictors = {name: moved(predictor, fake) for name, predictor in model.predictors.items()}
     objective, x = replace(objective, data=moved(objective.data, fake)), fake(x)
     with mode:
@@ -73,18 +76,18 @@ def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, 
     with torch.device("meta"), NoStrays():
         with pytest.raises(AssertionError, match="default device"):
             torch.ones(2)
-        plain = worker_for(small_scenario, MODELS)(range(2), lambda steps: None)
-        rich = worker_for(small_scenario | groups, centres="fidelity", formula={"phi": "group"})(
+        plain = worker_for(small_scenario, MODELS, PLAIN)(range(2), lambda steps: None)
+        rich = worker_for(small_scenario | groups, engine=PLAIN, centres="fidelity", formula={"phi": "group"})(
             range(1), lambda steps: None
         )
-        lines = worker_for(line_scenario, quadrature=0.01, formula={"phi": "1", "eta": "1"})(
+        lines = worker_for(line_scenario, engine=PLAIN, quadrature=0.01, formula={"phi": "1", "eta": "1"})(
             range(1), lambda steps: None
         )
         fit = oscr_torch.fit(
-            small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], device="cpu"
+            small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], **AS_ON_A_GPU
         )
         tables = [fit.states(), fit.density(), fit.predict("eta", {"occasion": ["2020-07"]})]
-        tests = oscr_torch.check(fit, replicates=2, device="cpu").tests
+        tests = oscr_torch.check(fit, replicates=2, **AS_ON_A_GPU).tests
     assert np.isfinite([*plain["open.nll"], *rich["open.nll"], *lines["open.nll"], *tests["p_value"]]).all()
     assert all(len(table) for table in tables)
 
@@ -105,7 +108,7 @@ class CountWaits(TorchDispatchMode):
 
 
 def test_one_synchronisation_an_iteration(small_scenario):
-    worker = worker_for(small_scenario)
+    worker = worker_for(small_scenario, engine=PLAIN)
     model = worker.models["open"]
     optimum = DataSets(simulate_batch(worker.process, 1, range(3)).histories, model.survey).fit(model)
     guess = torch.eye(model.size, dtype=torch.float64).expand(3, -1, -1) / 100
@@ -126,8 +129,26 @@ def test_an_absent_device_is_a_clear_error():
 @pytest.mark.parametrize("centres", ["independent", "fidelity"])
 def test_cuda_agrees_with_the_cpu(small_scenario, centres):
     cpu, cuda = (
-        worker_for(small_scenario, MODELS, torch.device(name), centres=centres)(range(4), lambda steps: None)
+        worker_for(small_scenario, MODELS, Hardware(name).engine(), centres=centres)(range(4), lambda steps: None)
         for name in ("cpu", "cuda")
     )
     for model in MODELS:
         assert cuda[f"{model}.nll"] == pytest.approx(cpu[f"{model}.nll"], abs=1e-5)
+
+
+def test_the_choice_is_announced(monkeypatch, capsys):
+    progress.forget_notices()
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "a mock")
+    engine = Hardware(memory_gb=4).engine()
+    assert (engine.device.type, engine.fused, 8 * engine.room) == ("cuda", False, 4e9)
+    assert "Computing on cuda (a mock). CUDA sums are not bit-reproducible" in capsys.readouterr().err
+
+
+def test_eigh_is_kept_for_the_matrices_that_need_it(monkeypatch):
+    eigh, sizes = torch.linalg.eigh, []
+    monkeypatch.setattr(torch.linalg, "eigh", lambda matrices: sizes.append(len(matrices)) or eigh(matrices))
+    curvatures = torch.tensor([[4.0, 2.0], [4.0, -2.0], [5.0, 8.0]], dtype=torch.float64)
+    torch.testing.assert_close(preconditioner(curvatures.diag_embed(), 1.0), (1 / curvatures.abs()).diag_embed())
+    assert sizes == [1]

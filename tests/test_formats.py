@@ -1,5 +1,6 @@
 """Folders saved by every released format version still open, whole. The samples are simulated, and never regenerated."""
 
+import hashlib
 import json
 import shutil
 
@@ -51,6 +52,20 @@ def test_experiments_can_be_extended(folder, tmp_path):
     longer = simulate(scenario, replicates=101, models=settings["models"], standard_errors=False, out=copy)
     kept = longer.fits[longer.fits["replicate"] <= 2].reset_index(drop=True)
     pd.testing.assert_frame_equal(kept, saved.fits, atol=1e-5)
+
+
+def digest(study):
+    tables = (study.encounters, study.individuals, study.states, study.sightings.round(4))
+    return hashlib.sha256("".join(own.to_csv(index=False, lineterminator="\n") for own in tables).encode()).hexdigest()[
+        :12
+    ]
+
+
+@pytest.mark.parametrize(("name", "case"), json.loads((SAMPLES / "animals-1.json").read_text()).items())
+def test_a_seed_gives_the_animals_that_it_always_gave(name, case, tmp_path):
+    """The digests are of the second replicate, as simulated by the release that began experiment format 1."""
+    simulate(case["scenario"], replicates=2, models=["closed"], standard_errors=False, studies=2, out=tmp_path)
+    assert digest(read_study(tmp_path / "studies/2")) == case["digest"], name
 
 
 def test_a_newer_format_is_refused(tmp_path):

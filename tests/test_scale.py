@@ -2,13 +2,13 @@
 
 import errno
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +16,12 @@ import pandas as pd
 import psutil
 import pytest
 import torch
-from helpers import oscr, worker_for
+from helpers import CPU, columns, oscr, worker_for
 
 from oscr_torch import OscrError, check, fit, read_experiment, simulate
-from oscr_torch.simulation import shards
+from oscr_torch.simulation import cores, shards
 from oscr_torch.simulation.batching import Batcher, Resources
-from oscr_torch.simulation.cluster import local_cluster, worker_device
+from oscr_torch.simulation.cluster import local_cluster, turn_on_machine, worker_device
 from oscr_torch.simulation.job import ExperimentWorker
 from oscr_torch.simulation.simulator import simulate_batch
 
@@ -74,7 +74,7 @@ def test_a_replicate_depends_only_on_its_number(small_scenario, extras):
     alone, among = simulate_batch(process, 1, [7]), simulate_batch(process, 1, [9, 7, 0])
     assert torch.equal(alone.present[0], among.present[1])
     encounters, animals = int((alone.histories.count > 0).sum()), alone.histories.known.shape[1]
-    for name, values in vars(alone.histories).items():
+    for name, values in columns(alone.histories).items():
         length = animals if name in ("groups", "known", "tagged") else encounters
         assert torch.equal(values[0], getattr(among.histories, name)[1, :length])
     assert not torch.equal(alone.present, simulate_batch(process, 2, [7]).present)
@@ -149,11 +149,19 @@ def test_a_missing_extra_is_refused_before_anything_is_written(small_scenario, t
 
 def test_batches_follow_the_budget(small_scenario):
     worker = worker_for(small_scenario)
-    assert Batcher(worker, Resources(memory_gb=worker.replicate_bytes * 12.5 / 1e9)).size == 12
+    assert Batcher(worker, CPU, Resources(memory_gb=worker.replicate_bytes * 12.5 / 1e9)).size == 12
 
 
 @pytest.mark.parametrize(
-    "error", [torch.OutOfMemoryError("CUDA"), RuntimeError("can't allocate memory"), MemoryError()]
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA"),
+        MemoryError(),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory"),
+        RuntimeError("DefaultCPUAllocator: not enough memory: you tried to allocate 1024 bytes."),
+        RuntimeError("CUDA error: out of memory"),
+        RuntimeError("CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`"),
+    ],
 )
 def test_batches_halve_when_memory_runs_out(small_scenario, whole, monkeypatch, error):
     work, sizes, room = ExperimentWorker.__call__, [], 6
@@ -172,7 +180,52 @@ def test_batches_halve_when_memory_runs_out(small_scenario, whole, monkeypatch, 
         simulate(small_scenario, replicates=2, **QUICK)
 
 
-def test_local_workers_listen_on_loopback_and_change_nothing(small_scenario, small, whole):
+@pytest.fixture
+def saved_together(monkeypatch):
+    """The size of each run of shards that is computed as one."""
+    write, sizes = shards.ShardFolder.write_all, []
+
+    def counting(folder, done, arrays):
+        sizes.append(sum(map(len, done)))
+        write(folder, done, arrays)
+
+    monkeypatch.setattr(shards.ShardFolder, "write_all", counting)
+    return sizes
+
+
+def test_batches_span_shards_as_on_a_gpu(small_scenario, whole, saved_together):
+    assert_same(simulate(small_scenario, replicates=REPLICATES, kernels="torch", **QUICK), whole)
+    assert saved_together == [REPLICATES]
+
+
+def test_all_cores_give_the_files_of_one(words, tmp_path):
+    command = [*words[:-3], "models=[closed,no_return]", "replicates=150"]
+    for threads in (1, 2):
+        with process("oscr", *command, f"threads={threads}", f"out={tmp_path}/{threads}") as running:
+            assert running.wait(120) == 0
+    for name in ("estimates.csv", "fits.csv", "summary.csv"):
+        assert (tmp_path / "1" / name).read_bytes() == (tmp_path / "2" / name).read_bytes()
+
+
+@pytest.mark.parametrize("is_command", [True, False], ids=["forks", "threads"])
+def test_batches_run_side_by_side_and_pass_on_errors(small_scenario, monkeypatch, is_command):
+    """Neither batch can get past the barrier unless the other is running too."""
+    barrier = multiprocessing.Barrier(2)
+
+    def meeting(worker, replicates, advance):
+        barrier.wait(60)
+        raise OscrError("They met.")
+
+    monkeypatch.setattr(ExperimentWorker, "__call__", meeting)
+    monkeypatch.setattr(cores, "owns_process", lambda: is_command)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    with pytest.raises(OscrError, match="They met"):
+        simulate(small_scenario, replicates=100, device="cpu", **QUICK)
+    assert not multiprocessing.active_children()
+
+
+def test_local_workers_listen_on_loopback_and_change_nothing(small_scenario, small, whole, saved_together):
     pilot = fit(small, formula={"phi": "1", "eta": "1"})
     with local_cluster(Resources(workers=2)) as cluster:
         family = [psutil.Process(), *psutil.Process().children(recursive=True)]
@@ -180,6 +233,9 @@ def test_local_workers_listen_on_loopback_and_change_nothing(small_scenario, sma
         assert {socket.laddr.ip for socket in listening} == {"127.0.0.1"}
         assert_same(simulate(small_scenario, replicates=REPLICATES, scheduler=cluster.scheduler, **QUICK), whole)
         remote = check(pilot, replicates=6, scheduler=cluster.scheduler)
+        assert max(saved_together) == 100
+        simulate(small_scenario, replicates=REPLICATES, scheduler=cluster.scheduler, kernels="torch", **QUICK)
+        assert saved_together[-2:] == [400, 400]
     pd.testing.assert_frame_equal(remote.tests, check(pilot, replicates=6).tests, rtol=1e-3)
 
 
@@ -215,7 +271,8 @@ def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(words, whole, tm
 def test_workers_take_the_gpus_in_turn(monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
-    assert [str(worker_device("auto", name)) for name in (0, 1, "2")] == ["cuda:0", "cuda:1", "cuda:0"]
+    workers = ["tcp://a:41", "tcp://b:12", "tcp://a:43", "tcp://a:45", "tcp://b:14"]
+    assert [worker_device("auto", turn_on_machine(own, workers)).index for own in workers] == [0, 0, 1, 0, 1]
     assert str(worker_device("cuda:1", 0)) == "cuda:1"
 
 
@@ -227,16 +284,3 @@ def test_submitit_runs_a_sweep(words, whole, tmp_path):
     one, two = (read_experiment(tmp_path / f"sweep/seed={seed}").fits for seed in (1, 2))
     pd.testing.assert_frame_equal(one, whole.fits[:3], atol=1e-6)
     assert not one.equals(two)
-
-
-def test_what_is_too_large_is_refused_before_any_work(cape_cod):
-    def with_cells(count):
-        cells = cape_cod.cells.sample(count, replace=True, random_state=1, ignore_index=True)
-        return replace(cape_cod, cells=cells.assign(cell=cells.index.astype(str)))
-
-    with pytest.raises(OscrError, match="cells times detectors is 27,500,000, and the limit is 25,000,000"):
-        fit(with_cells(2_500_000))
-    with pytest.raises(OscrError, match=r"would need about [\d,]+ GB, and the limit is 16"):
-        fit(with_cells(40_000), centres="walk")
-    with pytest.raises(OscrError, match="One simulated data set would need"):
-        simulate({"n_super": 10_000_000})

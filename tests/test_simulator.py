@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import worker_for
+from helpers import columns, worker_for
 from pytest import approx
 
 from oscr_torch import OscrError
@@ -89,7 +89,7 @@ def test_groups_and_tag_effects(small_scenario):
 def test_a_replicate_does_not_depend_on_its_batch(small_scenario):
     process = worker_for(small_scenario | {"population": "poisson"}).process
     alone, together = simulate_batch(process, 9, [7]).histories, simulate_batch(process, 9, [2, 7, 5]).histories
-    for name, values in vars(alone).items():
+    for name, values in columns(alone).items():
         assert torch.equal(values[0], getattr(together, name)[1, : values.shape[1]]), name
     assert together.count[1].sum() == alone.count.sum()
     assert simulate_batch(process, 10, [7]).histories.count.sum() != alone.count.sum()

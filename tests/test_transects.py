@@ -148,15 +148,16 @@ def test_the_simulator_sees_what_the_likelihood_expects(line_scenario, tmp_path)
     ragged = {"cell_shapes": study.cells[["cell"]].assign(wkt=shapely.to_wkt(shapes)), "info": {"truncation": 4}}
     write_study(replace(study, **ragged), tmp_path / "ragged")
     process = worker_for(line_scenario | {"design": str(tmp_path / "ragged"), "n_super": 5000}, quadrature=0.1).process
-    simulated, watch = simulate_batch(process, 1, range(10)), process.detection.watch()
+    simulated, detection = simulate_batch(process, 1, range(10)), process.detection
     histories, real = simulated.histories, simulated.histories.count > 0
-    centres = simulated.present.sum(0)[..., None] * process.detection.log_density.exp()
-    by_pass = (watch.animals_at_nodes(centres) * watch.at_nodes()).sum(-1).flatten()
-    observed = torch.bincount(2 * histories.survey[real] + histories.detector[real])
+    survey, cell, distance, xy = histories.details
+    centres = simulated.present.sum(0)[..., None] * detection.log_density.exp()
+    by_pass = (detection.animals_at_nodes(centres) * detection.at_nodes()).sum(-1).flatten()
+    observed = torch.bincount(2 * survey[real] + histories.detector[real])
     assert ((observed - by_pass).abs() < 4 * by_pass.sqrt()).all()
     assert observed.sum().item() == approx(by_pass.sum().item(), rel=0.01)
-    assert shapely.intersects_xy(shapes[histories.cell[real]], histories.xy[real].numpy()).all()
-    assert 3.99 < histories.distance.max() <= 4
+    assert shapely.intersects_xy(shapes[cell[real]], xy[real].numpy()).all()
+    assert 3.99 < distance.max() <= 4
 
 
 def test_an_experiment_recovers_the_truth(line_scenario):

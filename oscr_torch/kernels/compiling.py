@@ -7,6 +7,8 @@ import numba
 import numpy as np
 from torch import Tensor
 
+from oscr_torch import progress
+
 _OPTIONS: dict[str, Any] = {
     # Sums may be reordered, so that they vectorise. Full fastmath would also assume no NaN or infinity, which we rely on.
     "fastmath": {"reassoc", "contract", "nsz"},
@@ -26,6 +28,9 @@ def kernel(function: Callable) -> Any:
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # there is nowhere to write: neither beside the package, nor in the user's cache folder
+        progress.notice(
+            "The kernels cannot be cached. To compile them only once, set NUMBA_CACHE_DIR to a writable folder."
+        )
         return numba.njit(**_OPTIONS)(function)
 
 

@@ -20,7 +20,8 @@ _SKIPPED_IF_UNWANTED = ("density", "emission")
 def _work_space(groups: int, occasions: int, states: int, cells: int) -> tuple[loops.Trail, loops.Scratch]:
     shape = (groups, occasions, states, cells)
     trail = loops.Trail(*(np.empty(shape[:axes]) for axes in (4, 4, 3, 3, 2)))
-    scratch = loops.Scratch(*map(np.ones, (groups, cells, cells, shape[2:], shape[2:], states)))
+    sizes = ((groups,), (cells,), (cells,), (states, cells), (states, cells), (states,))
+    scratch = loops.Scratch(*map(np.ones, sizes))
     return trail, scratch
 
 

@@ -43,7 +43,7 @@ def _examples() -> dict[Any, tuple]:
 
 class _Announcer(event.Listener):
     def on_start(self, _: event.Event) -> None:
-        progress.notice("Compiling the CPU kernels. This takes under a minute, and they are cached for later runs.")
+        progress.notice("Compiling the CPU kernels, once: they are then cached. This takes under a minute.")
 
     def on_end(self, _: event.Event) -> None:
         pass
