@@ -1,11 +1,14 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
-baseline   the five models beside tuned TMB (the default): replicates=100 baseline_replicates=100 device=cpu
+targets    the headline ratios and launch counts, in one run (the default): replicates=1000 baseline_replicates=40
+baseline   each of the five models beside tuned TMB: replicates=100 baseline_replicates=100 device=cpu
 centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
-kernel     the inner integral against this core's exp and matrix-product rates
-scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] workers=[1,2] threads=1 models=[...]
-transects  one line-transect fit of the right_whale study: threads=2 device=cpu
-sizes      one fit as a study grows along each axis: large=true centres=independent threads=1
+shortcuts  what the kernels and each other shortcut save: replicates=50
+launches   how many operations a GPU would launch: replicates=100
+scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] threads=[1,2] workers=1 models=[...]
+transects  one line-transect fit of the right_whale study, now and at an earlier commit: before=a1496e1
+sizes      one fit as a study grows along each axis: centres=independent
+large      time and memory for very large studies: studies=[dolphins,many_animals,national]
 telemetry  oscr prepare on a large receiver export: rows=10000000
 """
 
@@ -19,7 +22,7 @@ from oscr_torch.process_settings import tune_process
 
 tune_process()  # as the commands do
 words = sys.argv[1:]
-name = words.pop(0) if words and "=" not in words[0] else "baseline"
+name = words.pop(0) if words and "=" not in words[0] else "targets"
 if f"\n{name} " not in __doc__:
     sys.exit(__doc__)
 try:

@@ -13,9 +13,10 @@ import pandas as pd
 import torch
 from rich.progress import track
 
-from benchmarks.measure import ONE_CORE, clock, oscr, worker
+from benchmarks.measure import ONE_CORE, clock, worker
 from oscr_torch.fitting.data_sets import DataSets
-from oscr_torch.hardware import choose_device
+from oscr_torch.hardware import Hardware, idle_engine
+from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import MODELS
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.export import simulated_study
@@ -23,9 +24,9 @@ from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.folder import write_study
 
 
-def time_oscr(device: torch.device, replicates: int, likelihood: str) -> tuple[pd.DataFrame, np.ndarray]:
+def time_oscr(engine: Engine, replicates: int, likelihood: str) -> tuple[pd.DataFrame, np.ndarray]:
     """Seconds for each data set, and (replicate, model) negative log-likelihoods."""
-    work = worker(device, MODELS, likelihood=likelihood)
+    work, device = worker(engine, MODELS, likelihood=likelihood), engine.device
     histories = simulate_batch(work.process, work.job.seed, range(replicates)).histories
     start = clock(device)
     data, rows, nll = DataSets(histories, work.design.survey), {}, {}
@@ -40,8 +41,9 @@ def time_oscr(device: torch.device, replicates: int, likelihood: str) -> tuple[p
     return table, np.column_stack([nll[name].cpu() for name in MODELS])
 
 
-def time_tmb(replicates: int, likelihood: str) -> tuple[pd.DataFrame, np.ndarray]:
-    work = worker(torch.device("cpu"), MODELS)
+def time_tmb(replicates: int, likelihood: str = "full") -> tuple[pd.DataFrame, np.ndarray]:
+    """As `time_oscr`, for the same data sets. Compiling is not counted."""
+    work = worker(idle_engine(), MODELS)
     with TemporaryDirectory() as scratch:
         folders = [Path(scratch, str(replicate)) for replicate in range(replicates)]
         for replicate, folder in enumerate(folders):
@@ -60,35 +62,25 @@ def main(
     replicates: int = 100, baseline_replicates: int | None = None, device: str = "cpu", likelihood: str = "full"
 ) -> None:
     torch.set_num_threads(1)
-    chosen = choose_device(device)
-    time_oscr(chosen, 2, likelihood)  # warm up, as the baseline's compilation is not counted either
-    table, nll = time_oscr(chosen, replicates, likelihood)
+    engine = Hardware(device).engine()
+    chosen = engine.device
+    time_oscr(engine, 2, likelihood)  # warm up, as the baseline's compilation is not counted either
+    table, nll = time_oscr(engine, replicates, likelihood)
     print(f"{np.isfinite(nll).sum()} of {nll.size} fits converged on {chosen}")
     if chosen.type != "cpu":
-        on_cpu, cpu_nll = time_oscr(torch.device("cpu"), replicates, likelihood)
+        on_cpu, cpu_nll = time_oscr(Hardware("cpu").engine(), replicates, likelihood)
         table = table.join(on_cpu.add_suffix(" on one CPU core"))
         gap = np.abs(nll - cpu_nll).max()
         print(
             f"Largest difference from the CPU in log-likelihood: {gap:.1e} ({'agrees' if gap < 1e-3 else 'DISAGREES'})"
         )
 
-    for label, flag in (("oscr", "false"), ("oscr with SE", "true")):
-        keys = {
-            "replicates": replicates,
-            "standard_errors": flag,
-            "device": device,
-            "threads": 1,
-            "likelihood": likelihood,
-        }
-        cost = oscr("simulate", *(f"{key}={value}" for key, value in keys.items()))
-        print(f"oscr simulate, standard_errors={flag}: {cost.cpu:.1f} s CPU, {cost.wall:.1f} s, {cost.peak_gb:.2f} GB")
-        table.loc["whole command", label] = (cost.cpu if chosen.type == "cpu" else cost.wall) / replicates
     table.loc["all five"] = table.loc[list(MODELS)].sum()
 
     count = replicates if baseline_replicates is None else min(baseline_replicates, replicates)
     if count and shutil.which("Rscript"):
         tmb, tmb_nll = time_tmb(count, likelihood)
-        tmb.loc["all five"] = tmb.loc["whole command"] = tmb.sum()
+        tmb.loc["all five"] = tmb.sum()
         table = table.join(tmb)
         table["ratio"], table["ratio with SE"] = (
             table["TMB"] / table["oscr"],
@@ -101,6 +93,4 @@ def main(
         )
     elif count:
         print("Rscript was not found, so TMB was not timed.")
-    print(
-        "Seconds for each data set:", table.loc[[*MODELS, "all five", "whole command"]].round(4).to_string(), sep="\n"
-    )
+    print("Seconds for each data set:", table.round(4).to_string(), sep="\n")

@@ -4,10 +4,12 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 
+import numpy as np
 import psutil
 import torch
 
@@ -24,6 +26,7 @@ class Cost:
     cpu: float
     peak_gb: float
     """Of the largest process, or of all together if that is more."""
+    output: str
 
 
 def _family_memory(pid: int) -> int:
@@ -34,25 +37,38 @@ def _family_memory(pid: int) -> int:
         return 0
 
 
-def run(*command: object) -> Cost:
-    """What a whole command costs, from start-up to exit."""
-    start, together, polls = time.perf_counter(), 0, 0
-    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, env=os.environ | ONE_CORE)
-    while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-        polls += 1
-        together = max(together, _family_memory(process.pid) if polls % 10 == 0 else 0)
-        time.sleep(0.02)
+def run(*command: object, source: Path | None = None) -> Cost:
+    """What a whole command costs, from start-up to exit. `source` is another checkout, to import oscr_torch from."""
+    environment = os.environ | ONE_CORE | {"PYTHONDONTWRITEBYTECODE": ""}
+    if source:
+        environment["PYTHONPATH"] = str(source)
+    with TemporaryFile("w+") as output:
+        start, together, polls = time.perf_counter(), 0, 0
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, env=environment)
+        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+            polls += 1
+            together = max(together, _family_memory(process.pid) if polls % 25 == 0 else 0)
+            time.sleep(0.01)
+        wall = time.perf_counter() - start
+        output.seek(0)
+        text = output.read()
     _, status, usage = ended
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
-        sys.exit(f"{command} failed")
+        sys.exit(f"{command} failed:\n{text}")
     peak = max(together, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
-    return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak / 1e9)
+    return Cost(wall, usage.ru_utime + usage.ru_stime, peak / 1e9, text)
 
 
-def oscr(*words: object) -> Cost:
+def oscr(*words: object, source: Path | None = None) -> Cost:
     with TemporaryDirectory() as folder:
-        return run(Path(sys.executable).with_name("oscr"), *words, f"out={folder}/out")
+        return run(Path(sys.executable).with_name("oscr"), *words, f"out={folder}/out", source=source)
+
+
+def median_seconds(timers: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    """They take turns, so that a change in the machine's speed meets all alike. A first round fills the caches."""
+    found = [[timer() for timer in timers.values()] for _ in range(rounds + 1)]
+    return dict(zip(timers, np.median(found[1:], axis=0).tolist(), strict=True))
 
 
 def clock(device: torch.device) -> float:

@@ -1,11 +1,50 @@
-"""One fit of the paper's size, with standard errors, from start-up to the written report."""
+"""One fit of the paper's size, with standard errors, on one core: now, and at an earlier commit."""
 
-from benchmarks.measure import oscr
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from benchmarks.measure import median_seconds, oscr, run
 from oscr_torch.presets import read_preset
 
+_MODEL = {key: read_preset("right_whale")[key] for key in ("detection", "formula")}
+_FIT = f"""
+import time
+from oscr_torch import fit, read_study
+study, start = read_study("right_whale"), time.perf_counter()
+fit(study, device="cpu", **{_MODEL})
+print(time.perf_counter() - start)
+"""
 
-def main(threads: int = 2, device: str = "cpu") -> None:
-    preset = read_preset("right_whale")
-    keys = [f"{key}.{name}={value}" for key in ("detection", "formula") for name, value in preset[key].items()]
-    cost = oscr("fit", "study=right_whale", f"threads={threads}", f"device={device}", *keys)
-    print(f"oscr fit study=right_whale, threads={threads}: {cost.wall:.1f} s, peak {cost.peak_gb:.2f} GB")
+
+def _function(source: Path | None) -> float:
+    """In a new process, so that it includes the quadrature and loading the kernels."""
+    return float(run(sys.executable, "-P", "-c", _FIT, source=source).output.split()[-1])
+
+
+def _command(source: Path | None) -> float:
+    keys = [f"{key}.{name}={value}" for key, values in _MODEL.items() for name, value in values.items()]
+    return oscr("fit", "study=right_whale", "threads=1", "device=cpu", *keys, source=source).wall
+
+
+def seconds(before: str, rounds: int = 3) -> dict[str, tuple[float, float]]:
+    """Now and before, for the fit alone and for the command with its start-up and report."""
+    with TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", before], capture_output=True, cwd=Path(__file__).parents[2])
+        if archive.returncode:
+            sys.exit(f"This benchmark needs a git clone that holds commit {before}.")
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        found = {}
+        for name, timer in (("the fit", _function), ("the whole command", _command)):
+            now, then = median_seconds(
+                {"now": partial(timer, None), before: partial(timer, Path(folder))}, rounds
+            ).values()
+            found[name] = now, then
+    return found
+
+
+def main(before: str = "a1496e1") -> None:
+    for name, (now, then) in seconds(before).items():
+        print(f"right_whale, {name}: {now:.1f} s, and {then:.1f} s at {before} ({now / then:.2f} of it)")

@@ -1,0 +1,71 @@
+"""Simulated studies of any size. They are made in NumPy, as the largest is beyond the product's own simulator."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from oscr_torch.study.folder import write_tables
+
+_SURVEYS, _PHI, _ETA = 5, 0.6, 0.2
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A study in a unit square, in which about half of the animals present are seen."""
+
+    animals: int = 1000
+    cells: int = 100
+    detectors: int = 12
+    occasions: int = 20
+    sigma: float = 0.15
+    margin: float = 0.15
+    """Between the detectors and the edge."""
+    kappa: float = 0.0
+    """The chance of keeping one's centre from one occasion to the next."""
+
+
+def _presence(shape: Shape, random: np.random.Generator) -> np.ndarray:
+    """(occasion, animal). A fifth enter first, and the rest evenly."""
+    entry = np.where(random.random(shape.animals) < 0.2, 0, random.integers(1, shape.occasions, shape.animals))
+    present = [entry == 0]
+    for occasion in range(1, shape.occasions):
+        stays_or_returns = random.random(shape.animals) < np.where(present[-1], _PHI, _ETA)
+        present.append((entry == occasion) | ((entry < occasion) & stays_or_returns))
+    return np.array(present)
+
+
+def write_simulated(folder: Path, shape: Shape) -> int:
+    """Returns how many animals are ever seen. The sex of three in ten is unknown."""
+    random, side = np.random.default_rng(1), int(np.ceil(shape.cells**0.5))
+    cells = (np.indices((side, side)).reshape(2, -1).T[: shape.cells] + 0.5) / side
+    detectors = random.uniform(shape.margin, 1 - shape.margin, (shape.detectors, 2))
+    effort = random.uniform(5, 30, (shape.occasions, shape.detectors)).round(1)
+    rate = 1.2 / (_SURVEYS * shape.detectors * 2 * np.pi * shape.sigma**2) * (effort / effort.mean()) ** 0.5
+
+    centre, encounters = random.integers(shape.cells, size=shape.animals), []
+    for occasion, present in enumerate(_presence(shape, random)):
+        moves = random.random(shape.animals) >= shape.kappa
+        centre = np.where(moves, random.integers(shape.cells, size=shape.animals), centre)
+        pairs = KDTree(cells[centre]).sparse_distance_matrix(KDTree(detectors), 8 * shape.sigma, output_type="ndarray")
+        hazard = rate[occasion, pairs["j"]] * np.exp(-(pairs["v"] ** 2) / (2 * shape.sigma**2))
+        count = random.binomial(_SURVEYS, -np.expm1(-hazard)) * present[pairs["i"]]
+        rows = {"individual": pairs["i"], "occasion": occasion + 1, "detector": pairs["j"], "count": count}
+        encounters.append(pd.DataFrame(rows)[count > 0])
+
+    seen = np.unique(pd.concat(encounters)["individual"])
+    row, column = np.indices(effort.shape).reshape(2, -1)
+    tables = {
+        "cells": {"cell": range(shape.cells), "x": cells[:, 0], "y": cells[:, 1], "area": 1 / shape.cells},
+        "detectors": {"detector": range(shape.detectors), "x": detectors[:, 0], "y": detectors[:, 1]},
+        "effort": {"occasion": row + 1, "detector": column, "surveys": _SURVEYS, "effort": effort.ravel()},
+        "encounters": pd.concat(encounters),
+        "individuals": {
+            "individual": seen,
+            "sex": random.choice(["female", "male", ""], len(seen), p=[0.35, 0.35, 0.3]),
+        },
+    }
+    write_tables({name: pd.DataFrame(table) for name, table in tables.items()}, {}, folder)
+    return len(seen)
