@@ -22,7 +22,7 @@ def main(runs: Path, folder: Path, parameters: list[str]) -> None:
     rows = list(names.unique())
     with style():
         figure, axes = panels(
-            len(parameters), len(parameters), width=4 + 2.4 * len(parameters), height=1.2 + 0.3 * len(rows)
+            len(parameters), len(parameters), 4 + 2.4 * len(parameters), 1.2 + 0.3 * len(rows), "constrained"
         )
         for panel, parameter in zip(axes, parameters, strict=True):
             own = (table["parameter"] == parameter).to_numpy()

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from oscr_torch.files import atomic_file
@@ -28,6 +29,7 @@ def style() -> Iterator[None]:
         "font.size": 9,
         "axes.titlesize": 10,
         "axes.titlelocation": "left",
+        "axes.titley": 1.0,  # or every label is measured again, to keep the title clear of it
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.formatter.useoffset": False,
@@ -39,11 +41,16 @@ def style() -> Iterator[None]:
         yield
 
 
-def panels(count: int, columns: int, width: float = 9.0, height: float = 2.8) -> tuple[Figure, list[Axes]]:
-    """A figure `width` inches wide, with `count` panels in rows of `height`."""
+def panels(
+    count: int, columns: int, width: float = 9.0, height: float = 2.8, layout: Literal["constrained", "tight"] = "tight"
+) -> tuple[Figure, list[Axes]]:
+    """A figure `width` inches wide, with `count` panels in rows of `height`.
+
+    A constrained layout takes twice as long, but makes room for a legend or label of the whole figure.
+    """
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure(figsize=(width, rows * height), layout="constrained")
+    figure = Figure(figsize=(width, rows * height), dpi=130, layout=layout)
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
@@ -59,7 +66,8 @@ def label_occasions(axes: Axes, occasions: Sequence[str], most: int = 20) -> Non
 def png(figure: Figure) -> bytes:
     image = io.BytesIO()
     with style():
-        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        # savefig would draw everything twice.
+        FigureCanvasAgg(figure).print_png(image, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return image.getvalue()
 
 

@@ -34,7 +34,7 @@ def heat_map(designs: Designs) -> Figure:
     cv = table.pivot(index="effort", columns=tagging, values=f"screened_cv_{goal.parameter}").loc[
         table["effort"].unique()
     ]
-    figure, (axes,) = panels(1, 1, min(4.8 + 0.75 * cv.shape[1], 16), min(1.6 + 0.36 * len(cv), 30))
+    figure, (axes,) = panels(1, 1, min(4.8 + 0.75 * cv.shape[1], 16), min(1.6 + 0.36 * len(cv), 30), "constrained")
     image = axes.imshow(cv, cmap="viridis_r", aspect="auto", origin="lower")
     for row, column in np.argwhere(cv.notna()) if cv.size <= 600 else ():
         value = float(cv.iat[row, column])

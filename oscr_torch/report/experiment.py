@@ -36,7 +36,7 @@ def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.nda
 def error_figure(experiment: Experiment) -> Figure:
     models = list(experiment._errors)
     shown = {name: title for name, title in _PANELS.items() if name in set(experiment.summary["parameter"])}
-    figure, axes = panels(len(shown), 3, width=11, height=1.3 + 0.28 * len(models))
+    figure, axes = panels(len(shown), 3, width=11, height=1.3 + 0.28 * len(models), layout="constrained")
     for place, (panel, (parameter, title)) in enumerate(zip(axes, shown.items(), strict=True)):
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
         for row, model in enumerate(models):

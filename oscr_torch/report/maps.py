@@ -10,6 +10,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 from shapely.plotting import patch_from_polygon
 
 from oscr_torch.drawing import panels, style
@@ -57,6 +58,13 @@ def study_map(study: Study) -> Figure:
     return figure
 
 
+def _into_frame(paths: list[Path], width: float, height: float) -> Affine2D:
+    """Centres a map on 0, as large as will fit."""
+    corners = np.concatenate([path.vertices for path in paths])
+    low, high = corners.min(0), corners.max(0)
+    return Affine2D().translate(*-(low + high) / 2).scale(min((width, height) / (high - low)))
+
+
 @style()
 def density_maps(study: Study, density: pd.DataFrame) -> Figure:
     """`density` is `Fit.density()`. A long study shows evenly spaced occasions."""
@@ -64,15 +72,22 @@ def density_maps(study: Study, density: pd.DataFrame) -> Figure:
     occasions = totals["occasion"].unique()
     occasions = occasions[:: -(-len(occasions) // MOST_MAPS)]
     columns = min(len(occasions), 5 if _shape(study) < 1.1 else 7)
-    width = min(9.0, 1.5 + 4 * columns)
-    figure, axes = panels(len(occasions), columns, width, 0.35 + (width - 1.2) / columns * _shape(study))
+    rows, width = -(-len(occasions) // columns), min(9.0, 1.5 + 4 * columns)
+    map_width, map_height = (width - 1.2) / columns, (width - 1.2) / columns * _shape(study)
+    row_height = map_height + 0.35
+    figure, (axes,) = panels(1, 1, width, rows * row_height + 0.2)
+    # All maps share one panel, whose unit is about an inch: a panel for each would take most of the report's time.
     paths, scale = cell_paths(study), Normalize(0, totals["density"].max())
-    for panel, occasion in zip(axes, occasions, strict=True):
+    into_frame = _into_frame(paths, 0.92 * map_width, map_height)
+    for place, occasion in enumerate(occasions):
+        x, y = (place % columns + 0.5) * map_width, -(place // columns + 0.5) * row_height
         values = totals["density"][totals["occasion"] == occasion].to_numpy()
-        cells = draw_cells(panel, paths, array=values, norm=scale, cmap="viridis", edgecolor="face", linewidth=0.3)
-        panel.set_axis_off()
-        panel.set_title(occasion, loc="center", size=9)
-    figure.colorbar(
-        cells, ax=axes, shrink=min(1, 3 / figure.get_figheight()), label=f"Animals per {unit(study, 'area')}"
-    )
+        cells = PathCollection(paths, array=values, norm=scale, cmap="viridis", edgecolor="face", linewidth=0.3)
+        cells.set_transform(into_frame + Affine2D().translate(x, y - 0.12) + axes.transData)
+        axes.add_collection(cells, autolim=False)
+        axes.text(x, y + map_height / 2 - 0.05, occasion, ha="center")
+    axes.set(xlim=(0, columns * map_width), ylim=(-rows * row_height, 0), xticks=[], yticks=[], aspect="equal")
+    axes.set_axis_off()
+    shrink, label = min(1, 3 / figure.get_figheight()), f"Animals per {unit(study, 'area')}"
+    figure.colorbar(cells, ax=axes, shrink=shrink, fraction=0.4 / width, pad=0.02, label=label)
     return figure

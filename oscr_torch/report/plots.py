@@ -54,10 +54,11 @@ def rates(fit: Fit) -> Figure | None:
     names = [name for name in _RATES if (fit.estimates["parameter"] == name).any()]
     if not names:
         return None
-    figure, axes = panels(len(names), 1, height=2.4)
+    figure, axes = panels(len(names), 1, height=2.2)
     for panel, name in zip(axes, names, strict=True):
         _by_occasion(panel, fit, name)
         panel.set(title=PARAMETERS[name].meaning, ylabel="Probability", ylim=(0, None if name == "alpha" else 1))
+        panel.tick_params(labelbottom=panel is axes[-1])
     return figure
 
 

@@ -25,7 +25,9 @@ def preparation_map(result: Preparation) -> Figure:
         means = varying.groupby("cell", sort=False).mean(numeric_only=True)
         covariates |= {f"{name}, mean over occasions": values for name, values in means.items()}
     tall = float(np.clip((high - low)[1] / (high - low)[0], 0.4, 1.3))
-    figure, axes = panels(1 + len(covariates), 2, 12 if covariates else 8.5, 1.4 + (5 if covariates else 7) * tall)
+    figure, axes = panels(
+        1 + len(covariates), 2, 12 if covariates else 8.5, 1.4 + (5 if covariates else 7) * tall, "constrained"
+    )
     paths, main = polygon_paths(shapes), axes[0]
     for panel in axes:
         if not land.is_empty:

@@ -15,7 +15,7 @@ def ratio_figure(ratios: pd.DataFrame, occasions: list[str]) -> Figure:
     """A line for each model, or, if the share of transients varies, a row of panels for each model and a line for each share."""
     swept = "transients" in ratios
     rows = list(ratios.groupby("model", sort=False)) if swept else [("Estimate", ratios)]
-    figure, axes = panels(2 * len(rows), 2, 10.5, 3.6 if len(rows) == 1 else 2.6)
+    figure, axes = panels(2 * len(rows), 2, 10.5, 3.6 if len(rows) == 1 else 2.6, "constrained")
     for row, (name, table) in enumerate(rows):
         lines = list(table.groupby("transients" if swept else "model", sort=False))
         pair = axes[2 * row : 2 * row + 2]
