@@ -57,18 +57,18 @@ def _shelf(listing: Listing, cells: int) -> loops.Shelf:
 
 
 def _run(
-    listing: Listing, log_rate: Tensor, log_curve: Tensor, upstream: Tensor | None = None, shares: bool = False
+    listing: Listing, rows: loops.Rows, upstream: Tensor | None = None, shares: bool = False
 ) -> tuple[Tensor, ...]:
     """The fields of `loops.Results`. The gradients are empty unless there is an `upstream`."""
-    (batch, groups, records), cells = listing.copies.shape, log_curve.shape[3]
-    zeros, wanted = log_rate.new_zeros, upstream is not None
+    (batch, groups, records), cells = listing.copies.shape, rows.curves.shape[2]
+    zeros, wanted = listing.copies.new_zeros, upstream is not None
     results = (
         zeros(batch, groups, records),
         zeros(batch, groups, records * shares, cells),
-        zeros(batch * wanted, *log_rate.shape[1:]),
-        zeros(batch * wanted, *log_curve.shape[1:]),
+        zeros(batch * wanted, groups, *rows.log_rate.shape[1:]),
+        zeros(batch * wanted, groups, *rows.curves.shape[1:]),
     )
-    rows, weights = _rows(listing, log_rate, log_curve), array(zeros(0, 0, 0, 0) if upstream is None else upstream)
+    weights = array(zeros(0, 0, 0, 0) if upstream is None else upstream)
     loops.integrate(rows, listing.terms, weights, _shelf(listing, cells), loops.Results(*map(array, results)))
     return results
 
@@ -79,7 +79,7 @@ class SumLogRecords(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor) -> Tensor:
         upstream = listing.copies[..., None] if any(ctx.needs_input_grad) else None
-        log_total, _, *gradients = _run(listing, log_rate, log_curve, upstream)
+        log_total, _, *gradients = _run(listing, _rows(listing, log_rate, log_curve), upstream)
         ctx.save_for_backward(*gradients)
         return (listing.copies * log_total).sum((1, 2))
 
@@ -96,15 +96,17 @@ class EachRecord(torch.autograd.Function):
     def forward(
         ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor, by_cell: bool
     ) -> tuple[Tensor, Tensor]:
-        log_total, shares, *_ = _run(listing, log_rate, log_curve, shares=by_cell)
+        rows = _rows(listing, log_rate, log_curve)
+        log_total, shares, *_ = _run(listing, rows, shares=by_cell)
         ctx.listing, ctx.by_cell = listing, by_cell
-        ctx.save_for_backward(log_rate, log_curve)
+        # As tensors, so that autograd frees them, and a checkpoint leaves them out.
+        ctx.save_for_backward(*map(torch.from_numpy, rows))
         ctx.mark_non_differentiable(log_total if by_cell else shares)
         return log_total, shares
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, by_total: Tensor, by_shares: Tensor) -> tuple[Tensor | None, ...]:
-        log_rate, log_curve = ctx.saved_tensors
+        rows = loops.Rows(*(saved.numpy() for saved in ctx.saved_tensors))
         upstream = by_shares if ctx.by_cell else by_total[..., None]
-        return None, *_run(ctx.listing, log_rate, log_curve, upstream)[2:], None
+        return None, *_run(ctx.listing, rows, upstream)[2:], None

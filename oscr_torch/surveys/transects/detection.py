@@ -10,13 +10,12 @@ from torch import Tensor
 from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.surveys.protocol import Detection, Encounters, Whereabouts
-from oscr_torch.surveys.transects.likelihood import NEGLIGIBLE, OnLines, log_detection, spread
+from oscr_torch.surveys.transects.likelihood import OnLines, log_detection
+from oscr_torch.surveys.transects.ranges import NEGLIGIBLE
 from oscr_torch.surveys.transects.simulation import sightings
 
 if TYPE_CHECKING:
     from oscr_torch.surveys.transects.survey import Transects
-
-_CACHED_NUMBERS = 2**18
 
 
 @dataclass(frozen=True)
@@ -46,14 +45,13 @@ class AlongLines(Detection):
     def _around_centres(self, by_occasion: Tensor, by_survey: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Sum each over cells, weighted by the kernel about each centre."""
         survey, precision = self.survey, 0.5 / self.sigma[..., 0].square()
-        room = _CACHED_NUMBERS if survey.engine.fused else survey.engine.room // 2
         per_occasion = (0,) * by_occasion.shape[2] if by_survey is None else survey.lines.per_occasion
         by_survey = by_occasion[:, :, :0] if by_survey is None else by_survey
         if precision.shape[2] == 1:
-            both = spread(torch.cat([by_occasion, by_survey], 2), precision, survey.distance2, room)
+            both = survey.ranges.spread(torch.cat([by_occasion, by_survey], 2), precision)
             return both[:, :, : by_occasion.shape[2]], both[:, :, by_occasion.shape[2] :]
         parts = zip(by_occasion.split(1, 2), by_survey.split(per_occasion, 2), precision.unbind(2), strict=True)
-        sums = [spread(torch.cat([one, many], 2), own, survey.distance2, room) for one, many, own in parts]
+        sums = [survey.ranges.spread(torch.cat([one, many], 2), own) for one, many, own in parts]
         return torch.cat([part[:, :, :1] for part in sums], 2), torch.cat([part[:, :, 1:] for part in sums], 2)
 
     def watch(self) -> OnLines:
@@ -69,12 +67,12 @@ class AlongLines(Detection):
             self.log_density,
             torch.zeros_like(reach).index_add(2, lines.occasion, log_miss),
             chance,
-            reach.log().index_select(2, lines.occasion) + log_miss,
+            (-reach.log()).index_select(2, lines.occasion) - log_miss,
             (self.log_use - survey.cells.area.log()).expand_as(use),
             (0.5 / self.sigma[..., 0].square()).expand(use.shape[:3]),
             (self.p0, self.scale, self.shape),
             survey.hazard_rate,
-            survey.distance2,
+            survey.ranges.distance2,
             lines,
         )
 
@@ -82,7 +80,7 @@ class AlongLines(Detection):
         sigma, log_use = (
             table.expand(*self.p0.shape[:3], -1)[0, :, occasion, None] for table in (self.sigma, self.log_use)
         )
-        places = (log_use - self.survey.distance2 / (2 * sigma.square())).softmax(-1)
+        places = (log_use - self.survey.ranges.distance2 / (2 * sigma.square())).softmax(-1)
         functions = tuple(table[0, :, occasion] for table in (self.p0, self.scale, self.shape))
         return sightings(self.survey.lines, occasion, places, functions, self.survey.hazard_rate, present)
 

@@ -13,11 +13,12 @@ import shapely
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.study.line_distances import SurveyLines
+from oscr_torch.surveys.transects.nearest import Nearest, nearest_line
 
 TRIANGLES = 100_000
 """About how many a whole study gets, before `fineness`."""
 _NODE_STEP = 0.15
+_THIRDS = np.full(3, 1 / 3)
 _MOST_REACHES = 5e6  # of total length: beyond this, even the coarsest triangles take minutes and GB
 
 
@@ -53,7 +54,7 @@ class Nodes:
 
 
 def _refine(
-    corners: np.ndarray, lines: SurveyLines, reach: float, ratio: float
+    corners: np.ndarray, nearest: Nearest, reach: float, ratio: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Halve each triangle until its longest side is within `ratio` times (`reach` + its distance from the lines).
 
@@ -62,13 +63,14 @@ def _refine(
     origin = np.arange(len(corners))
     finished: list[tuple[np.ndarray, ...]] = []
     while len(corners):
-        sides = np.linalg.norm(corners - np.roll(corners, -1, 1), axis=2)
-        longest, large = sides.max(1), np.zeros(len(corners), bool)
+        dx, dy = np.ascontiguousarray((corners - np.roll(corners, -1, 1)).T)
+        sides = np.sqrt(dx * dx + dy * dy)
+        longest, large = sides.max(0), np.zeros(len(corners), bool)
         doubtful = longest > ratio * reach
-        gap = (lines.nearest(corners[doubtful].mean(1))[0] - longest[doubtful] / 2).clip(min=0)
+        gap = (nearest(_THIRDS @ corners[doubtful])[0] - longest[doubtful] / 2).clip(min=0)
         large[doubtful] = longest[doubtful] > ratio * (reach + gap)
         finished.append((corners[~large], origin[~large], np.full((~large).sum(), 0.5 ** len(finished))))
-        order = (sides[large].argmax(1)[:, None] + np.arange(3)) % 3
+        order = (sides[:, large].argmax(0)[:, None] + np.arange(3)) % 3
         a, b, c = np.take_along_axis(corners[large], order[..., None], 1).swapaxes(0, 1)
         corners = np.concatenate([np.stack([end, (a + b) / 2, c], 1) for end in (a, b)])
         origin = np.tile(origin[large], 2)
@@ -100,14 +102,14 @@ def distance_shares(
     with progress.task("Measuring distances", len(surveys) * (len(surveys) > 200)) as advance:
         for ends, platforms in surveys:
             used, own = np.unique(platforms, return_inverse=True)
-            lines = SurveyLines(ends, own)
-            triangles, origin, part = _refine(corners, lines, reach, ratio)
+            nearest = nearest_line(ends, own)
+            triangles, origin, part = _refine(corners, nearest, reach, ratio)
             mix = random.dirichlet(np.ones(3), len(triangles))
-            points = np.concatenate([np.einsum("tc,tcx->tx", np.roll(mix, turn, 1), triangles) for turn in range(3)])
-            distance, platform = lines.nearest(points)
+            points = np.stack([np.roll(mix, turn, 1) for turn in range(3)], 1) @ triangles
+            distance, platform = nearest(points.reshape(-1, 2))
             node, weight = nodes.interpolate(distance.clip(max=truncation))
-            weight *= np.tile(shares[origin] * part / 3, 3) * (distance <= truncation)
-            place = (platform * shape[0] + node) * shape[1] + np.tile(cell[origin], 3)
+            weight *= np.repeat(shares[origin] * part / 3, 3) * (distance <= truncation)
+            place = (platform * shape[0] + node) * shape[1] + np.repeat(cell[origin], 3)
             parts.append(np.bincount(place.ravel(), weight.ravel(), len(used) * np.prod(shape)).reshape(-1, *shape))
             advance(1)
     return np.concatenate(parts)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 from torch import Tensor
 
 from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.batches import slots
-from oscr_torch.likelihood.data import Histories, squared_distances
+from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.record_packing import Terms
 from oscr_torch.likelihood.records import Records
@@ -23,6 +23,7 @@ from oscr_torch.study.transects import by_platform
 from oscr_torch.surveys.protocol import Survey, Tables, common_fields, with_detector_axes
 from oscr_torch.surveys.transects.detection import AlongLines
 from oscr_torch.surveys.transects.parameters import PARAMETERS, detection_functions
+from oscr_torch.surveys.transects.ranges import Ranges
 from oscr_torch.surveys.transects.tensors import Lines, line_tensors, sighting_columns, survey_keys
 from oscr_torch.surveys.transects.warnings import distance_warnings
 
@@ -43,7 +44,7 @@ def _functions(study: Study, settings: "Settings") -> dict[str, str]:
 @dataclass(frozen=True)
 class Transects(Survey):
     lines: Lines
-    distance2: Float[Tensor, "cell cell"]
+    ranges: Ranges
     platforms: tuple[str, ...]
     hazard_rate: Bool[Tensor, " platform"]
     """The other platforms are half-normal, and ignore `shape`."""
@@ -70,7 +71,7 @@ class Transects(Survey):
         )
         platforms = tuple(study.detectors["detector"])
         half_normal = surveys.new_zeros(len(platforms), dtype=torch.bool)
-        return cls(surveys, cells, engine, lines, squared_distances(cells.xy, cells.xy), platforms, half_normal)
+        return cls(surveys, cells, engine, lines, Ranges.of(cells, engine), platforms, half_normal)
 
     @classmethod
     def settle(cls, study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
