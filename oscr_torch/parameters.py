@@ -36,6 +36,8 @@ class Parameter:
     """On the link scale, where the data suggest nothing better."""
     borrows: str | None = None
     """Another parameter, whose values it takes if its formula is that name."""
+    by_platform: bool = False
+    """Whether a scenario gives it for each detector, and not for each occasion."""
     term: str = "Intercept"
     """The name of its coefficient, if it takes no formula."""
     hint: str = ""

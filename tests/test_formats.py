@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from functools import partial
 
 import pandas as pd
 import pytest
@@ -52,6 +53,17 @@ def test_experiments_can_be_extended(folder, tmp_path):
     longer = simulate(scenario, replicates=101, models=settings["models"], standard_errors=False, out=copy)
     kept = longer.fits[longer.fits["replicate"] <= 2].reset_index(drop=True)
     pd.testing.assert_frame_equal(kept, saved.fits, atol=1e-5)
+
+
+def test_an_experiment_from_before_a_key_existed_had_its_default(tmp_path):
+    run = partial(simulate, replicates=1, models=["closed"], standard_errors=False, out=tmp_path)
+    run()
+    manifest = json.loads((tmp_path / "experiment.json").read_text())
+    del manifest["identity"]["effort_offset"], manifest["identity"]["scenario"]["retention"]
+    (tmp_path / "experiment.json").write_text(json.dumps(manifest))
+    assert len(run(replicates=2).fits) == 2
+    with pytest.raises(OscrError, match=r"scenario\.retention was 1\.0, now 0\.5; effort_offset was 1\.0, now 2"):
+        run({"retention": 0.5}, effort_offset=2)
 
 
 def digest(study):

@@ -11,7 +11,7 @@ import torch
 from oscr_torch.api.arguments import as_study, whole
 from oscr_torch.errors import OscrError, require_number
 from oscr_torch.estimators.bayes import HIGHEST_CEILING
-from oscr_torch.estimators.captures import Captures, Counts
+from oscr_torch.estimators.captures import CaptureCounts, Captures
 from oscr_torch.estimators.jackknife import HIGHEST_ORDER
 from oscr_torch.estimators.tables import Classic, run_all
 from oscr_torch.field.formats.histories import CaptureHistories, frame_histories, read_histories
@@ -53,7 +53,7 @@ def _from_histories(histories: Any, columns: Mapping[str, Mapping[str, str]] | N
     return _as_read(frame_histories(pd.DataFrame(histories), reader), reader)
 
 
-def _from_counts(caught: Any, recaptured: Any, device: torch.device) -> Counts:
+def _from_counts(caught: Any, recaptured: Any, device: torch.device) -> CaptureCounts:
     if not all(isinstance(counts, list | tuple | np.ndarray | pd.Series) for counts in (caught, recaptured)):
         raise OscrError("Give both counts as lists by occasion, like caught=[41,50,77] recaptured=[0,8,30].")
     if len(caught) != len(recaptured) or not len(caught):
@@ -63,7 +63,7 @@ def _from_counts(caught: Any, recaptured: Any, device: torch.device) -> Counts:
         )
     given = {"caught": caught, "recaptured": recaptured}
     counts = [[require_number(key, count, 0, 1e6, whole=True) for count in own] for key, own in given.items()]
-    captures = Counts(*torch.tensor(counts, dtype=torch.float64, device=device)[:, None].unbind())
+    captures = CaptureCounts(*torch.tensor(counts, dtype=torch.float64, device=device)[:, None].unbind())
     for place, (total, again, marked) in enumerate(zip(*counts, captures.marked[0].tolist(), strict=True), 1):
         if again > min(total, marked):
             raise OscrError(

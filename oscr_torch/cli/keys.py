@@ -13,7 +13,7 @@ _PREPARE_TEXT = re.compile(
     r"covariates\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
 )
 _TEXT_OR_LIST = ("tracks", "detections", "traps", "array")
-_BY_PLATFORM = ("scenario.p0", "scenario.scale", "scenario.shape")
+_BY_PLATFORM = [f"scenario.{name}" for name, parameter in PARAMETERS.items() if parameter.by_platform]
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
 _OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
 
@@ -23,7 +23,9 @@ def _parameter_entries() -> Iterator[tuple[str, str, str]]:
     for name, parameter in PARAMETERS.items():
         if parameter.formula:
             kinds = [kind for kind, own in DETECTION.items() if parameter in own]
-            meaning = parameter.meaning.replace(" ({length})", "") + f", for {''.join(kinds)}" * (len(kinds) == 1)
+            meaning = parameter.meaning.replace(" ({length})", "")
+            if 0 < len(kinds) < len(DETECTION):
+                meaning += f", for {' or '.join(kinds)}"
             yield f"formula.{name}", parameter.formula, "; ".join(filter(None, (meaning, parameter.hint)))
     yield "fixed", "", "a value, or a list by occasion with null for free ones"
     yield from ((f"fixed.{name}", "null", "") for name, parameter in PARAMETERS.items() if parameter.fixable)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from oscr_torch.estimators.captures import Counts, Found, Problem, without_recaptures
+from oscr_torch.estimators.captures import CaptureCounts, Found, Problem, without_recaptures
 
 HIGHEST_CEILING = 10_000_000
 
 
-def _log_likelihood(captures: Counts, size: Tensor) -> Tensor:
+def _log_likelihood(captures: CaptureCounts, size: Tensor) -> Tensor:
     """Of each occasion's recaptures, but for a constant. The factors for unmarked animals telescope into one."""
     everyone = (size + 1).lgamma()
     total = everyone - (size - captures.seen[:, None] + 1).lgamma()
@@ -19,7 +19,7 @@ def _log_likelihood(captures: Counts, size: Tensor) -> Tensor:
     return total
 
 
-def roomy_ceiling(captures: Counts) -> Tensor:
+def roomy_ceiling(captures: CaptureCounts) -> Tensor:
     """High enough not to matter, given more than a handful of recaptures."""
     again = captures.recaptured.sum(1) + 1
     guess = ((captures.caught * captures.marked).sum(1) / again).maximum(captures.seen)
@@ -28,14 +28,14 @@ def roomy_ceiling(captures: Counts) -> Tensor:
 
 @dataclass(frozen=True)
 class Posterior:
-    captures: Counts
+    captures: CaptureCounts
     ceiling: Tensor
     size: Tensor
     """(batch, value): from the number seen, in steps of 1."""
     mass: Tensor
 
     @classmethod
-    def of(cls, captures: Counts, ceiling: float | None = None) -> "Posterior":
+    def of(cls, captures: CaptureCounts, ceiling: float | None = None) -> "Posterior":
         seen = captures.seen
         top = roomy_ceiling(captures) if ceiling is None else torch.full_like(seen, ceiling)
         size = seen[:, None] + torch.arange(int((top - seen).max().clamp(min=0)) + 1, device=seen.device)

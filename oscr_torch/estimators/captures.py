@@ -12,14 +12,14 @@ from oscr_torch.results.estimates import unseen_interval, wald_interval
 
 
 @dataclass(frozen=True)
-class Counts:
+class CaptureCounts:
     """A batch of data sets, as the numbers caught. Each is (batch, occasion)."""
 
     caught: Tensor
     recaptured: Tensor
 
-    def first(self, occasions: int) -> "Counts":
-        return Counts(self.caught[:, :occasions], self.recaptured[:, :occasions])
+    def first(self, occasions: int) -> "CaptureCounts":
+        return CaptureCounts(self.caught[:, :occasions], self.recaptured[:, :occasions])
 
     @property
     def occasions(self) -> int:
@@ -37,7 +37,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Captures(Counts):
+class Captures(CaptureCounts):
     """The counts, with the histories that they come from."""
 
     histories: Tensor
@@ -104,7 +104,7 @@ class Found:
         return cls.of(like, like, torch.full_like(like, problem), like)
 
 
-def without_recaptures(captures: Counts) -> Tensor:
+def without_recaptures(captures: CaptureCounts) -> Tensor:
     return (captures.recaptured.sum(1) == 0) * Problem.NO_RECAPTURES
 
 

@@ -2,13 +2,15 @@
 
 from oscr_torch.estimators import closed
 from oscr_torch.estimators.bayes import Posterior
-from oscr_torch.estimators.captures import Captures, Counts, Found, Problem
+from oscr_torch.estimators.captures import CaptureCounts, Captures, Found, Problem
 from oscr_torch.estimators.jackknife import jackknife
 
 ESTIMATORS = ("bayes", "schnabel", "chapman", "jolly_seber", "m0", "mt", "mb", "jackknife", "chao")
 
 
-def closed_estimate(name: str, captures: Counts, ceiling: float | None = None, order: int | None = None) -> Found:
+def closed_estimate(
+    name: str, captures: CaptureCounts, ceiling: float | None = None, order: int | None = None
+) -> Found:
     """Any of them but `jolly_seber`."""
     if captures.occasions < 2:
         return Found.nothing(captures.seen, Problem.TOO_FEW_OCCASIONS)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 from torch.special import gammainc, xlog1py, xlogy
 
-from oscr_torch.estimators.captures import Captures, Counts, Found, Problem, bisect, without_recaptures
+from oscr_torch.estimators.captures import CaptureCounts, Captures, Found, Problem, bisect, without_recaptures
 from oscr_torch.results.estimates import Z
 
 _LARGEST = 1e4
 """An estimate this many times the number seen counts as infinite."""
 
 
-def schnabel(captures: Counts) -> Found:
+def schnabel(captures: CaptureCounts) -> Found:
     """The interval takes the total of recaptures as Poisson, and is exact for that."""
     pairs, again, seen = (captures.caught * captures.marked).sum(1), captures.recaptured.sum(1), captures.seen
     most = bisect(lambda mean: 0.975 - gammainc(again + 1, mean), again, 3 * again + 10)
@@ -25,7 +25,7 @@ def schnabel(captures: Counts) -> Found:
     return Found.of(size, size.square() / again, without_recaptures(captures), seen, lower, pairs / fewest)
 
 
-def chapman(captures: Counts) -> Found:
+def chapman(captures: CaptureCounts) -> Found:
     """The mean of each occasion's two-sample estimate, with all earlier captures as the first sample."""
     marked, caught, again = captures.marked, captures.caught, captures.recaptured
     sizes = (marked + 1) * (caught + 1) / (again + 1) - 1
@@ -39,7 +39,7 @@ def chapman(captures: Counts) -> Found:
 class _Binomials:
     """A likelihood in N that is a product of binomials, each at its best p, with `tries` * N - `skipped` trials."""
 
-    def __init__(self, captures: Counts, successes: Tensor, tries: int, skipped: Tensor | float = 0) -> None:
+    def __init__(self, captures: CaptureCounts, successes: Tensor, tries: int, skipped: Tensor | float = 0) -> None:
         self._seen, self._successes, self._tries, self._skipped = captures.seen, successes, tries, skipped
         self._highest = self._seen * _LARGEST
         self.size = self._root(self._slope, self._seen)
@@ -77,19 +77,19 @@ def _time_variance(size: Tensor, p: Tensor) -> Tensor:
     return size / (1 / (1 - p).prod(1) + p.shape[1] - 1 - (1 / (1 - p)).sum(1))
 
 
-def m0(captures: Counts) -> Found:
+def m0(captures: CaptureCounts) -> Found:
     fit = _Binomials(captures, captures.caught.sum(1, keepdim=True), captures.occasions)
     return fit.found(
         _time_variance(fit.size, fit.chance(fit.size).expand_as(captures.caught)), without_recaptures(captures)
     )
 
 
-def mt(captures: Counts) -> Found:
+def mt(captures: CaptureCounts) -> Found:
     fit = _Binomials(captures, captures.caught, 1)
     return fit.found(_time_variance(fit.size, fit.chance(fit.size)), without_recaptures(captures))
 
 
-def mb(captures: Counts) -> Found:
+def mb(captures: CaptureCounts) -> Found:
     """Recaptures have their own rate, so only first captures tell of N. The variance is Zippin's."""
     t, new = captures.occasions, captures.caught - captures.recaptured
     fit = _Binomials(captures, captures.seen[:, None], t, captures.marked.sum(1, keepdim=True))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.estimators.bayes import Posterior
-from oscr_torch.estimators.captures import REASONS, Captures, Counts, Found, Problem
+from oscr_torch.estimators.captures import REASONS, CaptureCounts, Captures, Found, Problem
 from oscr_torch.estimators.catalogue import ESTIMATORS, closed_estimate
 from oscr_torch.estimators.closed import closure_test
 from oscr_torch.estimators.jolly_seber import SPANS, jolly_seber
@@ -42,7 +42,7 @@ def _rows(found: Found, **labels: Any) -> pd.DataFrame:
     return table.assign(**labels, note=notes)
 
 
-def _open_rows(captures: Counts, occasions: Sequence[str]) -> pd.DataFrame:
+def _open_rows(captures: CaptureCounts, occasions: Sequence[str]) -> pd.DataFrame:
     if not isinstance(captures, Captures) or captures.occasions < 3:
         problem = Problem.TOO_FEW_OCCASIONS if isinstance(captures, Captures) else Problem.NEEDS_HISTORIES
         return _rows(Found.nothing(captures.seen, problem), parameter="N", occasion="")
@@ -52,7 +52,9 @@ def _open_rows(captures: Counts, occasions: Sequence[str]) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
-def _updates(captures: Counts, occasions: Sequence[str], ceiling: float | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _updates(
+    captures: CaptureCounts, occasions: Sequence[str], ceiling: float | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     rows, curves = [], [pd.DataFrame(columns=["occasion", "N", "probability"])]
     for count, occasion in enumerate(occasions, 1):
         posterior = Posterior.of(captures.first(count), ceiling)
@@ -87,7 +89,7 @@ def _warnings(posterior: Posterior, closure: dict[str, float] | None, estimates:
 
 
 def run_all(
-    captures: Counts, occasions: Sequence[str], ceiling: float | None, order: int | None, notes: Sequence[str]
+    captures: CaptureCounts, occasions: Sequence[str], ceiling: float | None, order: int | None, notes: Sequence[str]
 ) -> Classic:
     """`captures` is a batch of one."""
     posterior, by_time, parts = Posterior.of(captures, ceiling), _open_rows(captures, occasions), []

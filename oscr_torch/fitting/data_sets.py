@@ -81,9 +81,8 @@ class DataSets:
         if key in self._optima:
             return self._optima[key]
         no_recaptures = (self._repeats if model.form.closed else self._recaptures) == 0
-        refused = torch.where(
-            no_recaptures & model.settings.fixed.keys().isdisjoint({"beta0", "p0"}), Outcome.NO_RECAPTURES, 0
-        )
+        rate_is_free = model.survey.rate_name not in model.settings.fixed
+        refused = torch.where(no_recaptures & rate_is_free, Outcome.NO_RECAPTURES, 0)
         refused = refused.masked_fill(self._empty, Outcome.NO_SIGHTINGS)
 
         objective = self.objective(model)

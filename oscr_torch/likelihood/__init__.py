@@ -2,6 +2,6 @@
 
 Read `definition` (the three likelihoods), `records` (within an occasion) and `forward` (between occasions).
 
-Every tensor that belongs to a data set has a leading `batch` axis. The next axis, `group`, runs over the classes of
-animals that have their own parameters; it has length 1 in a model without groups.
+Every tensor that belongs to a data set has a leading `batch` axis. An axis `group` runs over the classes of animals that
+have their own parameters; it has length 1 in a model without groups.
 """

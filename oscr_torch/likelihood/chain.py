@@ -89,21 +89,31 @@ def _moves(population: Population) -> Float[Tensor, "batch group status step sta
         return moves
     has_tag = torch.arange(moves.shape[2], device=moves.device) == TAGGED
     works = torch.where(has_tag, population.tags.retention[..., None], 1.0)[..., None, None, None]
-    return torch.cat([torch.cat([moves * works, moves * (1 - works)], -1), pad(moves, (2, 0))], -2)
+    from_working = torch.cat([moves * works, moves * (1 - works)], -1)
+    from_dead = pad(moves, (2, 0))
+    return torch.cat([from_working, from_dead], -2)
 
 
 def _reports(population: Population) -> Float[Tensor, "batch group report state"]:
     one, zero = torch.ones_like(population.n_super), torch.zeros_like(population.n_super)
-    rows = [[one, one], [one, zero], [zero, one]]
-    if population.tags is not None:
+    if population.tags is None:
+        rows = [[one, one], [one, zero], [zero, one]]  # unknown, known to be present, known to be away
+    else:
         present, away = population.tags.delta_present * one, population.tags.delta_away * one
-        rows = [row * 2 for row in rows]
-        rows += [[1 - present, 1 - away, one, one], [present, zero, zero, zero], [zero, away, zero, zero]]
+        rows = [
+            [one, one, one, one],  # unknown
+            [one, zero, one, zero],  # known to be present
+            [zero, one, zero, one],  # known to be away
+            [1 - present, 1 - away, one, one],  # its tag is silent
+            [present, zero, zero, zero],  # its tag says present
+            [zero, away, zero, zero],  # its tag says away
+        ]
     return torch.stack([torch.stack(row, -1) for row in rows], -2)
 
 
 def make_chain(population: Population, missed: Tensor, density: Tensor, cells: Cells) -> Chain:
     moves, groups = _moves(population), population.n_super.shape
+    is_present = torch.arange(moves.shape[-1], device=moves.device) % 2 == 0  # the first of each pair of states
     return Chain(
         population.entry,
         moves,
@@ -112,5 +122,5 @@ def make_chain(population: Population, missed: Tensor, density: Tensor, cells: C
         density.expand_as(missed),
         population.kappa.expand(groups),
         None if population.tau is None else walk_steps(population.tau, cells).expand(*groups, -1, -1),
-        torch.arange(moves.shape[-1], device=moves.device) % 2 == 0,
+        is_present,
     )

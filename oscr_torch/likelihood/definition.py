@@ -23,10 +23,11 @@ def closed(sizes: Sizes, observed: Observed, tilt: Tilt) -> Float[Tensor, " batc
 
 
 def full(population: Population, observed: Observed, tilt: Tilt) -> Float[Tensor, " batch"]:
-    """n log N_super + sum_i log P(history_i) - N_super (1 - P(never seen))"""
+    """sum_i log(N_super P(history_i)) - N_super (1 - P(never seen))"""
     log_size = population.n_super.log() + tilt[..., -1]
     log_histories, never_seen = observed.log_histories(population, log_size, tilt[..., :-1])
-    return log_histories - (population.n_super - log_size.exp() * never_seen).sum(1)
+    expected_seen = population.n_super - log_size.exp() * never_seen  # only the paths of the unseen are tilted
+    return log_histories - expected_seen.sum(1)
 
 
 def composite(sizes: Sizes, chain: Population, observed: Published, tilt: Tilt) -> Float[Tensor, " batch"]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from oscr_torch.likelihood.batches import pick, safe_log
 from oscr_torch.likelihood.chain import REPORTED, Chain
-from oscr_torch.likelihood.data import TAGGED, UNKNOWN, Histories
+from oscr_torch.likelihood.data import UNKNOWN, Histories
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,21 @@ class Tracks:
 
 def lay_tracks(histories: Histories, record: Tensor, statuses: int, imperfect: bool) -> Tracks:
     time = torch.arange(record.shape[3], device=record.device)
-    status, report, tagged = histories.status() * (statuses > 1), histories.known.long(), histories.tagged[..., None]
-    informative = histories.seen | (report != UNKNOWN)
-    if statuses > 1:
-        informative |= (status == TAGGED) if imperfect else (tagged == time)
-    if imperfect:
-        report = report + REPORTED * (tagged < time)
-    first, stop = histories.first_seen, (informative * time).amax(-1)
-    return Tracks(histories.groups.mT, record, histories.seen, report, status, first, first, stop)
+    report, tagged = histories.known.long(), histories.tagged[..., None]
+    status, informative = torch.zeros_like(report), histories.seen | (report != UNKNOWN)
+    if statuses > 1:  # its rates change when it is tagged
+        status, informative = histories.status(), informative | (tagged == time)
+    if imperfect:  # from then on, even silence says something
+        report, informative = torch.where(tagged < time, REPORTED + report, report), informative | (tagged < time)
+    first, last = histories.first_seen, (informative * time).amax(-1)
+    return Tracks(histories.groups.mT, record, histories.seen, report, status, first, start=first, stop=last)
 
 
 def _emitted(chain: Chain, emission: Tensor, tracks: Tracks) -> Float[Tensor, "batch group animal occasion state cell"]:
     """P(what was seen and reported | state, centre)"""
     seen = tracks.seen[:, None, :, :, None]
-    no_record = torch.where(seen, 1.0, chain.missed[:, :, None])  # seen, where another occasion holds its record
+    # With static centres, the record at an animal's first sighting holds its later sightings too.
+    no_record = torch.where(seen, 1.0, chain.missed[:, :, None])
     if_visible = torch.where(tracks.record[..., None] > 0, pick(emission, tracks.record), no_record)
     sighting = torch.where(chain.visible[:, None], if_visible[..., None, :], ~seen[..., None])
     return sighting * pick(chain.reports, tracks.report[:, None])[..., None]
@@ -56,14 +57,15 @@ def log_histories(
     """log P(history | group). `emission` is P(record | present, centre)."""
     time = torch.arange(tracks.seen.shape[2], device=emission.device)
     emitted, entrants = _emitted(chain, emission, tracks).unbind(3), chain.entrants().unbind(2)
-    stage = tracks.status[:, None, :, :-1] * (len(time) - 1) + time[:-1]
-    moves = pick(chain.moves.mT.flatten(2, 3), stage).unbind(3)
+    # Each animal's matrix for each step, picked from a table whose axes of status and step have been joined.
+    status_and_step = tracks.status[:, None, :, :-1] * (len(time) - 1) + time[:-1]
+    moves = pick(chain.moves.mT.flatten(2, 3), status_and_step).unbind(3)
     may_enter = (time <= tracks.first[..., None])[:, None, :, :, None, None].unbind(3)
 
     # mass[batch, group, animal, state, cell] is P(the data so far, and now in this state and cell), over the scales.
     mass, scales = entrants[0] * emitted[0], []
     for t in range(1, len(time)):
-        # Dividing by a constant guards against underflow. It starts once no more entrants can be added.
+        # Dividing by a constant guards against underflow. Entrants come unscaled, so it waits until none can be added.
         total = mass.detach().sum((3, 4), keepdim=True)
         scales.append(total.masked_fill(may_enter[t] | (total == 0), 1))
         arrived = chain.move_centres(moves[t - 1] @ (mass / scales[-1]), t)

@@ -60,7 +60,7 @@ class Records:
     """How many animals have the record; 0 for padding."""
     occasion: Int[Tensor, "batch group record"]
     covers: Float[Tensor, "batch group record _occasion"] | None
-    """Where a record spans occasions: how often it holds each."""
+    """Where `record_packing` has multiplied several records into one: how many it holds of each occasion."""
     ends: Int[Tensor, "batch group record"]
     """Where its terms end, and those of the next record begin."""
     record: Int[Tensor, "batch group term"]
@@ -83,14 +83,12 @@ class Table:
 
 def starting_rows(base: Tensor, records: Records, window: Tensor | None) -> tuple[Tensor, Tensor]:
     """From a table by occasion and cell, the rows that records' products start from, and which each record takes."""
-    row = records.occasion
-    own = torch.arange(row.shape[2], device=row.device).expand_as(row)
-    if records.covers is not None:
-        base, row = records.covers @ base, own
-    if window is not None:
-        place = row[..., None] * base.shape[3] + window
-        base, row = base.flatten(2).gather(2, place.flatten(2)).view(window.shape), own
-    return base, row
+    one_each = torch.arange(records.copies.shape[2], device=base.device).expand_as(records.occasion)
+    starts, taken = (base, records.occasion) if records.covers is None else (records.covers @ base, one_each)
+    if window is None:
+        return starts, taken
+    place = taken[..., None] * starts.shape[3] + window
+    return starts.flatten(2).gather(2, place.flatten(2)).view(window.shape), one_each
 
 
 def log_by_cell(

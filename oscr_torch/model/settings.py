@@ -12,6 +12,7 @@ MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
 CENTRES = ("independent", "static", "fidelity", "walk")
 DEFAULT_FORMULAS = {name: own.formula for name, own in PARAMETERS.items() if own.formula is not None}
 FIXABLE = tuple(name for name, own in PARAMETERS.items() if own.fixable)
+_COMPOUND = ("formula", "fixed", "groups", "detection")
 
 
 def _given(key: str, values: Mapping[str, Any] | None, choices: Any) -> dict[str, Any]:
@@ -126,13 +127,9 @@ class Settings:
 
     def describe(self) -> str:
         """The overrides that give these settings on the command line."""
-        plain = Settings()
-        keys = ["model"] + [
-            key
-            for key in ("likelihood", "centres", "telemetry", "effort_offset", "quadrature")
-            if getattr(self, key) != getattr(plain, key)
-        ]
-        words = [f"{key}={getattr(self, key)}" for key in keys]
+        changed = [key for key, usual in vars(type(self)()).items() if getattr(self, key) != usual]
+        words = [f"model={self.model}"]
+        words += [f"{key}={getattr(self, key)}" for key in changed if key not in ("model", *_COMPOUND)]
         functions = self.detection if isinstance(self.detection, Mapping) else {}
         words += [f"detection.{name}={function}" for name, function in functions.items() if function != "half_normal"]
         words += [f"{key}.{name}={value}" for key in ("formula", "fixed") for name, value in getattr(self, key).items()]

@@ -126,7 +126,9 @@ class Specification:
             self._add(self._free_table(name, parameter.link, fixed, [parameter.term]))
         else:
             informed: Any = self.survey.informed(parameter)
-            if "detector" not in parameter.axes:
+            if "occasion" not in parameter.axes:
+                informed = True
+            elif "detector" not in parameter.axes:
                 informed = informed.any(1, keepdims=parameter.is_habitat)
             self._add(self._from_formula(parameter, informed))
 

@@ -1,29 +1,33 @@
 """The figure and TensorBoard events of a simulation experiment."""
 
+import re
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import GREY, colour, panels, save_figure, style
 from oscr_torch.estimators.catalogue import ESTIMATORS
+from oscr_torch.parameters import RATES
 from oscr_torch.report.ratios import ratio_figure
 from oscr_torch.report.tensorboard import Log, events, flatten
 from oscr_torch.simulation.experiment import Experiment
 from oscr_torch.simulation.summary import PLOTTED_REPLICATES
+from oscr_torch.surveys.kinds import DETECTION
 
 _PANELS = {
-    "beta0": "beta0 (baseline detection)",
-    "sigma": "sigma (range of movement)",
-    "beta1": "beta1 (effect of effort)",
-    "p0": "p0 (detection on the line)",
-    "scale": "scale (of detection)",
-    "sigma_move": "sigma_move (range of movement)",
-    "alpha_first": "alpha (entry), first occasion",
-    "alpha_later": "alpha (entry), later occasions",
-    "phi": "phi (staying)",
-    "eta": "eta (returning)",
-    "N": "N (animals present)",
-    "N_super": "N_super (animals ever present)",
+    **{own.name: own.meaning for kind in DETECTION.values() for own in kind},
+    "alpha_first": "The share that enters in the first occasion",
+    "alpha_later": "The share that enters in a later occasion",
+    **{own.name: own.meaning for own in RATES},
+    "N": "Animals present",
+    "N_super": "Animals ever present",
 }
+
+
+def _title(parameter: str) -> str:
+    """Its name over its meaning, without any unit or further explanation."""
+    meaning = re.split(r" \(|:", _PANELS[parameter])[0]
+    return f"{parameter}\n{meaning}"
 
 
 def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.ndarray:
@@ -35,8 +39,8 @@ def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.nda
 @style()
 def error_figure(experiment: Experiment) -> Figure:
     models = list(experiment._errors)
-    shown = {name: title for name, title in _PANELS.items() if name in set(experiment.summary["parameter"])}
-    figure, axes = panels(len(shown), 3, width=11, height=1.3 + 0.28 * len(models), layout="constrained")
+    shown = {name: _title(name) for name in _PANELS if name in set(experiment.summary["parameter"])}
+    figure, axes = panels(len(shown), 3, width=11, height=1.45 + 0.28 * len(models), layout="constrained")
     for place, (panel, (parameter, title)) in enumerate(zip(axes, shown.items(), strict=True)):
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
         for row, model in enumerate(models):

@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import colour, label_occasions, panels, style
+from oscr_torch.parameters import RATES
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.quantities import MOST_REPORTED_GROUPS
 from oscr_torch.study.study import positions
 from oscr_torch.surveys.kinds import PARAMETERS, figures_of
 
-_RATES = ("alpha", "phi", "eta")
+_RATES = ("alpha", *(rate.name for rate in RATES if "occasion" in rate.axes))
 
 
 def points_with_intervals(axes: Axes, x: np.ndarray, rows: pd.DataFrame, shade: str, label: str | None = None) -> None:
@@ -51,7 +52,8 @@ def abundance(fit: Fit) -> Figure:
 
 @style()
 def rates(fit: Fit) -> Figure | None:
-    names = [name for name in _RATES if (fit.estimates["parameter"] == name).any()]
+    by_occasion = set(fit.estimates["parameter"][fit.estimates["occasion"] != ""])
+    names = [name for name in _RATES if name in by_occasion]
     if not names:
         return None
     figure, axes = panels(len(names), 1, height=2.2)
@@ -102,7 +104,7 @@ def covariate_effects(fit: Fit) -> Figure | None:
         # Rates by occasion have their own figure.
         if name != "occasion" or model.places[parameter].start < model.detection_size
         # The detection functions show the platforms.
-        if name != "platform" or parameter not in model.survey.by_platform
+        if name != "platform" or not PARAMETERS[parameter].by_platform
     ]
     if not effects:
         return None

@@ -81,7 +81,7 @@ def _true_value(parameter: Parameter, own: Mapping[str, Any], study: Study) -> A
     name, limits = parameter.name, LIMITS[parameter.link]
     if parameter.is_habitat:
         return _habitat(name, own[parameter.borrows] if own[name] is None and parameter.borrows else own[name], study)
-    if name in kind_of(study).by_platform:
+    if parameter.by_platform:
         return _over_platforms(name, own[name], limits, list(study.detectors["detector"]))
     if "occasion" in parameter.axes:
         return over_occasions(name, own[name], limits, list(study.occasions["occasion"])[parameter.span])
@@ -124,7 +124,7 @@ def _detection(survey: Survey, values: dict[str, np.ndarray]) -> Detection:
     tables = {}
     for parameter in survey.parameters:
         table = torch.tensor(values[parameter.name][None], device=survey.surveys.device)
-        table = table[:, :, None] if parameter.name in survey.by_platform else table
+        table = table[:, :, None] if parameter.by_platform else table
         tables[parameter.name] = table.log() if parameter.is_habitat else table
     return survey.detection(tables, len(values["N_super"]))
 

@@ -9,6 +9,7 @@ import json
 import re
 import zipfile
 from collections.abc import Generator, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,9 @@ import numpy as np
 
 from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_file, read_json, write_json
+from oscr_torch.model.settings import Settings
 from oscr_torch.simulation.batching import Arrays
+from oscr_torch.simulation.scenario import Scenario
 
 FORMAT_VERSION = 1
 SHARD_SIZE = 100
@@ -26,12 +29,19 @@ def fingerprint(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
 
 
-def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
+def _differences(old: Any, new: Any, usual: Any, key: str = "") -> Iterator[str]:
+    """A key that `old` lacks came with a later release, and so had its `usual` value."""
     if isinstance(old, dict) and isinstance(new, dict):
+        usual = usual if isinstance(usual, dict) else {}
         for name in {**old, **new}:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+            default = usual.get(name)
+            yield from _differences(old.get(name, default), new.get(name), default, f"{key}.{name}".lstrip("."))
     elif old != new:
         yield f"{key} was {old}, now {new}"
+
+
+def _as_saved(content: Any) -> Any:
+    return json.loads(json.dumps(content))
 
 
 def joined_shards(shards: list[range], most: int) -> list[range]:
@@ -52,9 +62,10 @@ class ShardFolder:
         self.folder, self._shards = folder, folder / "shards"
 
     def claim(self, identity: dict[str, Any]) -> None:
-        manifest, identity = self.folder / "experiment.json", json.loads(json.dumps(identity))
+        manifest, identity = self.folder / "experiment.json", _as_saved(identity)
         if manifest.exists():
-            if changed := list(_differences(read_json(manifest, FORMAT_VERSION).get("identity"), identity)):
+            usual = _as_saved(asdict(Settings()) | {"scenario": asdict(Scenario())})
+            if changed := list(_differences(read_json(manifest, FORMAT_VERSION).get("identity"), identity, usual)):
                 raise OscrError(
                     f"{self.folder} holds a different experiment ({'; '.join(changed[:5])}). Choose another out, or delete it."
                 )

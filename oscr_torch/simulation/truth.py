@@ -9,6 +9,7 @@ from oscr_torch.model.design import Design
 from oscr_torch.simulation.process import true_values
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.simulator import Process
+from oscr_torch.surveys.kinds import PARAMETERS
 
 _TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
 
@@ -22,7 +23,6 @@ class Truth:
     def __init__(self, scenario: Scenario, process: Process, design: Design) -> None:
         self._groups = scenario.by_group()
         self._occasions, self._platforms = design.occasions, list(design.study.detectors["detector"])
-        self._by_platform = design.survey.by_platform
         values = true_values(scenario, design.study)
         values["N"] = values["N_super"][:, None] * process.population.presence()[0].cpu().numpy()
         values["kappa" if scenario.centres == "walk" else "tau"][:] = np.nan
@@ -45,9 +45,11 @@ class Truth:
         if ":" in parameter:
             return self._coefficient(parameter)
         group, _, tag = label.rpartition(", ")
-        if parameter in ("phi", "eta") and tag in _TAG_LABELS:
-            parameter, label = parameter + _TAG_LABELS[tag], group
-        if parameter in self._by_platform:
+        declared = PARAMETERS.get(parameter)
+        if declared and "status" in declared.axes and tag in _TAG_LABELS:
+            with_tag = parameter + _TAG_LABELS[tag]
+            parameter, label = with_tag if with_tag in values else parameter, group
+        if declared and declared.by_platform:
             if tag not in self._platforms:
                 return self._over_groups(values[parameter], label, False).mean()
             return self._over_groups(values[parameter], group, False)[self._platforms.index(tag)]

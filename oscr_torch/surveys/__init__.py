@@ -1,1 +1,1 @@
-"""Kinds of survey. Each is one folder behind `protocol.Survey`, and nothing outside asks which kind a study is."""
+"""Kinds of survey. Each is one folder behind `protocol.Survey`, which is all that fits, simulations and reports see."""

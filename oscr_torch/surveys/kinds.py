@@ -15,6 +15,7 @@ DETECTION: dict[str, tuple[Parameter, ...]] = {
     kind: import_module(f"oscr_torch.surveys.{kind}.parameters").PARAMETERS for kind in KINDS
 }
 PARAMETERS = {parameter.name: parameter for own in (*DETECTION.values(), NUMBERS, RATES) for parameter in own}
+"""Kinds that share a name must share its declaration."""
 
 
 def survey_class(kind: str) -> type["Survey"]:

@@ -91,8 +91,6 @@ class Survey(ABC):
     """The parameter that is `Detection.sigma`."""
     rate_name: ClassVar[str]
     """The parameter that sets how often animals are seen. When it is low, sightings are proportional to exp of its link."""
-    by_platform: ClassVar[tuple[str, ...]] = ()
-    """Parameters that a scenario gives for each detector, and not for each occasion."""
     scenario_keys: ClassVar[tuple[str, ...]] = ()
     """What it reads from a scenario, beside its parameters."""
     models: ClassVar[tuple[str, ...]]

@@ -7,7 +7,7 @@ PARAMETERS = (
     Parameter(
         "beta1",
         "identity",
-        "Effect of log effort on that rate",
+        "Effect of log effort on the sighting rate",
         formula=None,
         axes=BY_DETECTOR,
         applies=lambda settings: settings.spatial,

@@ -1,6 +1,7 @@
 """The parameters of detection along lines."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from oscr_torch.errors import require_choice
@@ -29,10 +30,12 @@ def _has_shape(settings: "Settings") -> bool:
     return isinstance(settings.detection, Mapping) and "hazard_rate" in settings.detection.values()
 
 
+_of_platforms = partial(Parameter, formula="platform", axes=BY_DETECTOR, by_platform=True)
+
 PARAMETERS = (
-    Parameter("p0", "logit", "Chance of seeing an animal that is on the line", "platform", BY_DETECTOR),
-    Parameter("scale", "log", "Scale of the detection function ({length})", "platform", BY_DETECTOR),
-    Parameter("shape", "log", "Shape of the hazard-rate function", "platform", BY_DETECTOR, _has_shape, start=1),
+    _of_platforms("p0", "logit", "Chance of seeing an animal that is on the line"),
+    _of_platforms("scale", "log", "Scale of the detection function ({length})"),
+    _of_platforms("shape", "log", "Shape of the hazard-rate function", applies=_has_shape, start=1),
     Parameter("sigma_move", "log", "Range of movement within an occasion ({length})", axes=BY_OCCASION),
     DENSITY,
     Parameter(

@@ -51,7 +51,6 @@ class Transects(Survey):
 
     parameters = PARAMETERS
     range_name, rate_name = "sigma_move", "p0"
-    by_platform = ("p0", "scale", "shape")
     scenario_keys = ("detection",)
     models = ("telemetry", "open", "no_return", "closed")
     has_buffer = False
