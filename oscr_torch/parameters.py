@@ -78,7 +78,7 @@ DENSITY = Parameter(
     fixable=False,
 )
 
-NUMBERS = (
+SIZES = (
     Parameter(
         "N_super",
         "log",
@@ -87,6 +87,10 @@ NUMBERS = (
         applies=lambda settings: not (settings.closed or settings.composite),
     ),
     Parameter("M", "log", "The pool from which animals enter, with those that never do", formula=None, applies=_pooled),
+)
+"""Ways to say how many animals enter. They stand in for each other, so `Specification` picks among them."""
+
+ENTRY = (
     Parameter("alpha", "logit", "Entry (alpha): the share of all animals that first arrive", None, applies=_unpooled),
     Parameter(
         "entry",
@@ -109,7 +113,7 @@ NUMBERS = (
         hint="any other formula, like poly(time,2), draws entrants from a pool of M animals",
     ),
 )
-"""Ways to say how many animals enter, and when. They stand in for each other, so `Specification` picks among them."""
+"""Likewise, ways to say when they do."""
 
 RATES = (
     Parameter(

@@ -217,3 +217,8 @@ def test_the_command_writes_everything_and_reuses_its_work(scenario, tmp_path, m
 def test_mistakes(arguments, message):
     with pytest.raises(OscrError, match=message):
         design(**arguments)
+
+
+def test_rounding_does_not_make_a_dearer_design_the_better_one():
+    cv = pd.Series([0.2, 0.2 - 1e-11, np.nan, 0.19, 0.19 - 1e-11])
+    assert search.on_frontier(cv).tolist() == [True, False, False, True, False]

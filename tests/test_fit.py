@@ -10,7 +10,8 @@ from helpers import simulated_study, value
 from pytest import approx
 from scipy.special import expit
 
-from oscr_torch import OscrError, fit, read_fit
+from oscr_torch import OscrError, fit, read_fit, write_report
+from oscr_torch.results.estimates import Uncertainty
 
 CONSTANT = {"phi": "1", "eta": "1"}
 
@@ -213,3 +214,33 @@ def test_saving_never_replaces_a_users_study(plain, tmp_path):
     (tmp_path / "study").mkdir()
     with pytest.raises(OscrError, match="Choose another out"):
         plain.save(tmp_path)
+
+
+@pytest.mark.parametrize("kernels", ["auto", "torch"])
+@pytest.mark.parametrize("model", ["open", "no_return"])
+def test_what_depends_only_on_fixed_values_is_fixed(small, model, kernels):
+    fixed = {"sigma": 1.1, "beta0": -2, "beta1": 0}
+    result = fit(small, model, formula=CONSTANT, fixed=fixed, kernels=kernels)
+    assert set(value(result, "effective_area", "note")) == {"fixed"}
+
+
+def test_returns_are_on_the_boundary_when_their_rate_is(small_scenario):
+    result = fit(simulated_study(small_scenario | {"eta": 0}), formula=CONSTANT)
+    model, tables = result._optimum.model, result._optimum.model.linear(result._optimum.x)
+    x = model.solve(tables | {"eta": 0 * tables["eta"] - 13})  # as far as an optimiser need go
+    table = Uncertainty(replace(result._optimum, x=x)).estimates(result._data.histories).table()
+    returns = table[table["parameter"] == "returns"]
+    assert returns["estimate"].max() > 1e-5
+    assert set(returns["note"]) == {"boundary"}
+
+
+@pytest.mark.parametrize("centres", ["independent", "fidelity"])
+def test_everything_can_be_fixed(small, centres, tmp_path):
+    free = fit(small, centres=centres, formula=CONSTANT)
+    names = ["beta0", "beta1", "sigma", "phi", "eta", "N_super"]
+    fixed = {name: value(free, name)[0] for name in names} | {"alpha": list(value(free, "alpha"))}
+    held = fit(small, centres=centres, fixed=fixed)
+    assert (held.nll, held.k, held.converged) == (approx(free.nll, abs=1e-3), centres == "fidelity", True)
+    assert value(held, "N_realised") == approx(value(free, "N_realised"), rel=1e-3)
+    held.save(tmp_path)
+    write_report(read_fit(tmp_path), tmp_path / "report.html")

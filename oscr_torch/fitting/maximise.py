@@ -67,6 +67,12 @@ def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None)
     return result
 
 
+def _at_fixed_values(objective: Objective, x: Tensor) -> Result:
+    value = objective.value(x)
+    status = torch.where(value.isfinite(), Status.CONVERGED, Status.BAD_START)
+    return Result(x, value, torch.zeros_like(x), status, torch.ones_like(status))
+
+
 def maximise(
     objective: Objective, start: Tensor, hessian: Tensor | None = None, speculate: Tensor | None = None
 ) -> Result:
@@ -74,6 +80,8 @@ def maximise(
 
     `speculate` marks the problems to try that with even where no slope calls for it: by default, all.
     """
+    if not objective.model.size:
+        return _at_fixed_values(objective, start)
     speculate = torch.ones_like(start[:, 0], dtype=torch.bool) if speculate is None else speculate
     result = _descend(objective, start, hessian)
     improving = result.status != Status.BAD_START

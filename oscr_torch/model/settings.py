@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
-from oscr_torch.parameters import NUMBERS, RATES, Parameter
+from oscr_torch.parameters import ENTRY, RATES, SIZES, Parameter
 from oscr_torch.surveys.kinds import PARAMETERS
 
 MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
@@ -79,7 +79,7 @@ class Settings:
 
     def parameters(self, detection: Sequence[Parameter]) -> list[Parameter]:
         """Those that `formula` and `fixed` can act on in this model, given those of the kind of survey."""
-        return [parameter for parameter in (*detection, *NUMBERS, *RATES) if parameter.applies(self)]
+        return [parameter for parameter in (*detection, *ENTRY, *RATES, *SIZES) if parameter.applies(self)]
 
     def formula_for(self, name: str) -> str:
         return self.formula.get(name, DEFAULT_FORMULAS[name])

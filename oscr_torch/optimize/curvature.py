@@ -37,7 +37,7 @@ def preconditioner(
     hessian: Float[Tensor, "batch size size"], floor: Tensor | float
 ) -> Float[Tensor, "batch size size"]:
     """A positive definite inverse: downward curvature counts as upward, and none as less than `floor`."""
-    hessian, floor = _finite(hessian), (torch.zeros_like(hessian[:, 0, 0]) + floor)[:, None]
+    hessian, floor = _finite(hessian), (hessian.new_zeros(len(hessian)) + floor)[:, None]
     root, rows = _clear_root(hessian, floor[..., None])
     values, vectors = _eigen(hessian[rows])
     root[rows] = vectors * values.abs().maximum(floor[rows]).rsqrt()[:, None]

@@ -65,8 +65,8 @@ def _screen(trial: Trial, goal: Goal) -> dict[str, Any]:
 
 
 def on_frontier(cv: pd.Series) -> pd.Series:
-    """Of designs in order of cost, those more precise than every cheaper one."""
-    return cv < cv.fillna(np.inf).cummin().shift(fill_value=np.inf)
+    """Of designs in order of cost, those more precise than every cheaper one, by more than rounding."""
+    return cv < (1 - 1e-6) * cv.fillna(np.inf).cummin().shift(fill_value=np.inf)
 
 
 def _promising(cv: pd.Series, target: float) -> list[int]:
@@ -106,8 +106,8 @@ def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> De
     if not (good := table["meets_target"] & cv.notna()).any():
         verdict = f"No design reaches {aim}."
         if cv.notna().any():
-            best = table.loc[cv.idxmin()]
-            verdict += f" The most precise is design {best['design']}, at {100 * cv.min():.3g}%: {describe(best)}."
+            best = table[on_frontier(cv)].iloc[-1]
+            verdict += f" The most precise is design {best['design']}, at {100 * cv[best.name]:.3g}%: {describe(best)}."
         return Designs(table, None, verdict, tuple(warnings), goal)
     best = table[good].iloc[0]
     verdict = (

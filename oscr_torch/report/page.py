@@ -22,6 +22,7 @@ _SIZES = {
     "N_realised": "Animals present",
     "density": "Animals per {area}",
     "residence": "Occasions present, for the average animal",
+    "M": PARAMETERS["M"].meaning,
 }
 _MEANINGS = _SIZES | {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
 _MODELS = {

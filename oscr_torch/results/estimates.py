@@ -66,7 +66,7 @@ def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """(batch, output, coordinate), by forward differences in batches."""
     batch, size = x.shape
     shifts = pad(torch.eye(size, dtype=x.dtype, device=x.device), (0, 0, 1, 0)) * DIFFERENCE_STEP
-    parts = shifts.split(max(16, 4096 // size) if batch == 1 else max(1, 4096 // batch))
+    parts = shifts.split(max(16, 4096 // (size + 1)) if batch == 1 else max(1, 4096 // batch))
     values = torch.cat([function((x[:, None] + part).flatten(0, 1)).unflatten(0, (batch, -1)) for part in parts], 1)
     return (values[:, 1:] - values[:, :1]).mT / DIFFERENCE_STEP
 
@@ -94,6 +94,17 @@ def _numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
+def _on_boundary(labels: pd.DataFrame, estimate: np.ndarray) -> np.ndarray:
+    """Probabilities at 0 or 1, and counts at 0. Arrivals and returns are shares of N_super, and are judged as such."""
+    parameter, group, link = (labels[column].to_numpy() for column in ("parameter", "group", "link"))
+    boundary = (link == "logit") & (np.minimum(estimate, 1 - estimate) < BOUNDARY)
+    boundary |= np.isin(parameter, ["N", "N_super"]) & (link == "log") & (estimate < BOUNDARY)
+    for total in np.flatnonzero((parameter == "N_super") & (link == "log")):
+        comings = np.isin(parameter, ["arrivals", "returns"]) & (group == group[total])
+        boundary |= comings & (estimate < BOUNDARY * estimate[:, total, None].clip(min=1))
+    return boundary
+
+
 def _errors(
     labels: pd.DataFrame,
     estimate: np.ndarray,
@@ -102,10 +113,7 @@ def _errors(
     extra: Tensor | float = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Standard errors and notes. `extra` is variance that would remain if the parameters were known."""
-    link = labels["link"].to_numpy()
-    boundary = (link == "logit") & (np.minimum(estimate, 1 - estimate) < BOUNDARY)
-    counts = labels["parameter"].isin(["N", "N_super", "arrivals", "returns"]).to_numpy()
-    boundary |= counts & (link == "log") & (estimate < BOUNDARY)
+    boundary = _on_boundary(labels, estimate)
     note, se = np.where(boundary, Note.BOUNDARY, Note.NONE), np.full_like(estimate, np.nan)
     if slopes is not None and covariance is not None:
         variance, determined = covariance.variance(slopes)
@@ -145,9 +153,10 @@ class Uncertainty:
         se, note = _errors(labels, estimate, slopes, self.covariance)
         if boundary is not None:
             note[_numpy(boundary)] = Note.BOUNDARY
-        # What stays exactly the same after an irregular step in every coordinate depends on none.
+        # What stays the same after an irregular step in every coordinate depends on none. Near 1, a true change is tiny too.
         step = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sin() / 10
-        note[estimate == _numpy(stack_values(function(x + step)))] = Note.FIXED
+        rounding = np.where(note == Note.BOUNDARY, 0, 1e-14)
+        note[np.isclose(_numpy(stack_values(function(x + step))), estimate, rtol=rounding, atol=0)] = Note.FIXED
         se[note != Note.NONE] = np.nan
         return Estimates(labels, estimate, se, *wald_interval(estimate, se, labels["link"].to_numpy()), note)
 

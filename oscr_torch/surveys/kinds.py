@@ -1,9 +1,10 @@
 """The list of kinds of survey. It imports nothing heavy, as `--help` reads it."""
 
 from importlib import import_module
+from itertools import chain
 from typing import TYPE_CHECKING
 
-from oscr_torch.parameters import NUMBERS, RATES, Parameter
+from oscr_torch.parameters import ENTRY, RATES, SIZES, Parameter
 
 if TYPE_CHECKING:
     from oscr_torch.study.study import Study
@@ -14,8 +15,9 @@ KINDS = ("detectors", "transects")
 DETECTION: dict[str, tuple[Parameter, ...]] = {
     kind: import_module(f"oscr_torch.surveys.{kind}.parameters").PARAMETERS for kind in KINDS
 }
-PARAMETERS = {parameter.name: parameter for own in (*DETECTION.values(), NUMBERS, RATES) for parameter in own}
-"""Kinds that share a name must share its declaration."""
+_HABITAT_LAST = sorted(chain(*DETECTION.values()), key=lambda parameter: parameter.is_habitat)
+PARAMETERS = {parameter.name: parameter for parameter in (*_HABITAT_LAST, *ENTRY, *RATES, *SIZES)}
+"""In the order of the keys, and so of a model's label. Kinds that share a name must share its declaration."""
 
 
 def survey_class(kind: str) -> type["Survey"]:
