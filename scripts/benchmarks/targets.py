@@ -12,6 +12,13 @@ from benchmarks.measure import median_seconds, oscr, run
 from oscr_torch.hardware import Hardware
 
 BEFORE = "a1496e1"
+_LIBRARIES = """
+from oscr_torch.process_settings import tune_process
+tune_process()
+import hydra, oscr_torch.cli.fit
+from oscr_torch.hardware import Hardware
+Hardware("cpu").engine()
+"""
 
 
 def _show(name: str, top: float, bottom: float, target: str) -> None:
@@ -53,8 +60,10 @@ def main(replicates: int = 1000, baseline_replicates: int = 40) -> None:
         _show(f"right_whale now over {BEFORE}: {name}", now, then, "0.33 or less")
     timers = {
         "fit": lambda: oscr("fit", "study=cape_cod", "threads=1", "device=cpu").wall,
-        "import": lambda: run(sys.executable, "-c", "import torch").wall,
+        "libraries": lambda: run(sys.executable, "-c", _LIBRARIES).wall,
+        "torch": lambda: run(sys.executable, "-c", "import torch").wall,
     }
-    fit, start_up = median_seconds(timers, 7).values()
+    fit, libraries, start_up = median_seconds(timers, 7).values()
     _show("oscr fit study=cape_cod, with its report, over import torch", fit, start_up, "2 or less")
+    _show("  only importing its libraries and loading the kernels", libraries, start_up, "")
     launches.main()
