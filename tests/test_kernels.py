@@ -16,7 +16,6 @@ from scipy.stats import binom, poisson
 
 from oscr_torch.likelihood.chain import Chain
 from oscr_torch.likelihood.data import Histories
-from oscr_torch.likelihood.engine import Unseen
 from oscr_torch.likelihood.forward import lay_tracks
 from oscr_torch.likelihood.record_packing import Terms, pack_records
 from oscr_torch.likelihood.records import Factor, Factors, Table
@@ -175,8 +174,35 @@ def test_histories(seed, visible, cells, groups, occasions, statuses, walk, extr
         reports = torch.nn.functional.pad(reports, (0, 0, 1, 0), value=1.0)  # no report says nothing
         steps = steps.softmax(-1) if walk else None
         chain = Chain(entry, moves, reports, missed, density.softmax(-1), kappa, steps, visible)
-        unseen = Unseen(chain.unseen_before(), chain.unseen_after())
-        return (engine.sum_log_histories(chain, unseen, log_emission.exp(), log_weight, tracks),)
+        return (engine.sum_log_histories(chain, engine.unseen(chain), log_emission.exp(), log_weight, tracks),)
+
+    assert_engines_agree(function, leaves, random)
+
+
+@seeded
+@given(
+    seed=seeds,
+    visible=st.lists(st.booleans(), max_size=4).map(lambda others: torch.tensor([True, *others])),
+    cells=st.sampled_from([1, 2, 9]),
+    occasions=st.sampled_from([2, 3, 40]),
+    statuses=st.sampled_from([1, 3]),
+    extreme=st.sampled_from([0, 0.05, 0.3]),
+)
+def test_an_unseen_animal(seed, visible, cells, occasions, statuses, extreme):
+    random, states, strata = np.random.default_rng(seed), len(visible), (BATCH, 2)
+    moves = chances(random, (*strata, statuses, occasions - 1, states, states), extreme)
+    leaves = (
+        chances(random, (*strata, occasions), extreme),
+        moves / moves.sum(-1, keepdims=True).clip(min=1),
+        chances(random, (*strata, occasions, cells), extreme),
+        random.normal(size=(*strata, occasions, cells)),
+        chances(random, strata, 2 * extreme),
+    )
+
+    def function(engine, entry, moves, missed, density, kappa):
+        reports = entry.new_ones(*strata, 1, states)
+        unseen = engine.unseen(Chain(entry, moves, reports, missed, density.softmax(-1), kappa, None, visible))
+        return unseen.before, unseen.after
 
     assert_engines_agree(function, leaves, random)
 

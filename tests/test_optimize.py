@@ -11,7 +11,7 @@ def rosenbrock(optima, evaluated=None):
     def select(rows):
         def evaluate(x):
             if evaluated is not None:
-                evaluated.append(rows.tolist())
+                evaluated.append(torch.arange(len(optima))[rows].tolist())
             x = x.detach().requires_grad_()
             value = (optima[rows] - x[:, 0]) ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
             return value.detach(), torch.autograd.grad(value.sum(), x)[0]

@@ -116,7 +116,7 @@ def closure_test(histories: Tensor) -> tuple[Tensor, Tensor]:
     Unequal animals do not upset it, though trends in capture rate can. NaN if no animal is informative.
     """
     t = histories.shape[2]
-    time, k = torch.arange(1, t + 1, device=histories.device), histories.sum(2).double()
+    time, k = torch.arange(1, t + 1, dtype=torch.int32, device=histories.device), histories.sum(2).double()
     span = (histories * time).amax(2) - (t + 1 - (histories * time.flip(0)).amax(2))
     informative = (k >= 2) & (k < t)
     mean, variance = (k - 1) * (t + 1) / (k + 1), 2 * (t - k) * (k - 1) * (t + 1) / ((k + 2) * (k + 1) ** 2)

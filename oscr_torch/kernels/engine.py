@@ -5,6 +5,7 @@ from torch import Tensor
 from oscr_torch.kernels import histories
 from oscr_torch.kernels.records import EachRecord, SumLogRecords, integrand
 from oscr_torch.kernels.segments import LogSegments
+from oscr_torch.kernels.unseen import unseen_tables
 from oscr_torch.likelihood.chain import Chain
 from oscr_torch.likelihood.engine import Engine, Unseen
 from oscr_torch.likelihood.forward import Tracks
@@ -29,6 +30,9 @@ class FusedEngine(Engine):
     def records_by_cell(self, base: Tensor, table: Table, records: Records) -> tuple[Tensor, Tensor]:
         log_scale, shares = EachRecord.apply(*integrand(base, table, records), True)
         return shares, log_scale
+
+    def unseen(self, chain: Chain) -> Unseen:
+        return unseen_tables(chain) if chain.steps is None else super().unseen(chain)
 
     def follows_one_by_one(self, walk_cells: int) -> bool:
         return walk_cells <= _MOST_WALK_CELLS

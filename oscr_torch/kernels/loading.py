@@ -7,7 +7,7 @@ from numba import typeof
 from numba.core import event
 
 from oscr_torch import progress
-from oscr_torch.kernels import history_loops, record_loops, segment_loops
+from oscr_torch.kernels import history_loops, record_loops, segment_loops, unseen_loops
 
 
 def _arrays(kinds: str) -> list[np.ndarray]:
@@ -20,6 +20,7 @@ def _examples() -> dict[Any, tuple]:
     """Arguments of the one signature that each kernel has."""
     tables = history_loops.Tables(*_arrays("f5 f5 f5 f3 f3 f3 f1 f3 f3 f2"))
     rates = segment_loops.Rates(*_arrays("f2 f5 f3"))
+    links = unseen_loops.Links(*_arrays("f5 f3 f3 f1"))
     return {
         record_loops.integrate: (
             record_loops.Rows(*_arrays("i1 i1 f2 f3 f3")),
@@ -36,6 +37,7 @@ def _examples() -> dict[Any, tuple]:
             *_arrays("f1"),
             tables,
         ),
+        unseen_loops.sweep: (links, *_arrays("b1"), unseen_loops.Sweeps(*_arrays("f5 f5 f5 f5")), links),
         segment_loops.sum_logs: (rates, *_arrays("f5 f3 f2 f2")),
         segment_loops.gradient: (rates, *_arrays("f5 f3 f3 f2 f2"), rates),
     }

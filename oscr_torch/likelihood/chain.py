@@ -80,7 +80,8 @@ class Chain:
 
     def never_seen(self, before: Tensor) -> Float[Tensor, "batch group"]:
         """From `unseen_before`."""
-        return (before[:, :, -1, NEVER_TAGGED] * self.unseen()[:, :, -1, 0]).sum((2, 3))
+        unseen_at_last = torch.where(self.visible[:, None], self.missed[:, :, -1, None], 1.0)
+        return (before[:, :, -1, NEVER_TAGGED] * unseen_at_last).sum((2, 3))
 
 
 def _moves(population: Population) -> Float[Tensor, "batch group status step state state"]:

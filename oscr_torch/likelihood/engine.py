@@ -48,6 +48,9 @@ class Engine:
         shares = relative.masked_fill((relative < NEGLIGIBLE) | padding[..., None], -torch.inf).exp()
         return shares, log_scale.masked_fill(padding, 0)
 
+    def unseen(self, chain: Chain) -> Unseen:
+        return Unseen(chain.unseen_before(), chain.unseen_after())
+
     def follows_one_by_one(self, walk_cells: int) -> bool:
         """Whether `sum_log_histories` needs memory for one animal only. `walk_cells` is 0 unless centres walk."""
         return False

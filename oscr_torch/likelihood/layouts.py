@@ -11,7 +11,7 @@ from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.data import UNKNOWN, Cells, Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.forward import Tracks
-from oscr_torch.likelihood.observed import ByAnimal, Counted, InCells, Integrated, Observed, Published
+from oscr_torch.likelihood.observed import AtHand, ByAnimal, Counted, InCells, Observed, Published
 from oscr_torch.likelihood.pieces import each_of, sum_over
 from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.segments import Segments, tagged_at_anchors
@@ -76,14 +76,16 @@ class Animals(Layout):
 
     def observe(self, watch: Watch) -> ByAnimal:
         log_missed = watch.log_missed_anywhere()
-        records: Integrated | InCells
+        records: AtHand | InCells
         if self.form.linked_centres:
             # A walk can put a centre far from the sightings, to shorten a long step.
             records = InCells(watch, self.records, self.form.centres != "walk", self.engine)
+            if len(self.records) == 1:  # then curvature in the dynamics can reuse it
+                records = AtHand((records.emission(0),))
             missed, density = watch.log_missed.exp(), watch.log_density.exp()
         else:
             base = watch.log_density + watch.log_missed
-            records = Integrated(
+            records = AtHand.integrated(
                 each_of(self.records, lambda own: self.engine.log_records(base, watch.table(own, True), own))
             )
             missed = log_missed.exp()[..., None]

@@ -41,13 +41,18 @@ class Observed(ABC):
 
 
 @dataclass(frozen=True)
-class Integrated:
-    """Records that have been averaged over independent centres, which leaves a single cell."""
+class AtHand:
+    """Records whose emissions are all in memory."""
 
-    log_probability: tuple[Tensor, ...]
+    emissions: tuple[tuple[Tensor, Tensor], ...]
+
+    @classmethod
+    def integrated(cls, log_probabilities: tuple[Tensor, ...]) -> "AtHand":
+        """Averaging over independent centres leaves a single cell."""
+        return cls(tuple((torch.ones_like(own[..., None]), own) for own in log_probabilities))
 
     def emission(self, piece: int) -> tuple[Tensor, Tensor]:
-        return torch.ones_like(self.log_probability[piece][..., None]), self.log_probability[piece]
+        return self.emissions[piece]
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,7 @@ class ByAnimal(Observed):
 
     missed: Float[Tensor, "batch group occasion cell"]
     density: Float[Tensor, "batch #group #occasion cell"]
-    records: Integrated | InCells
+    records: AtHand | InCells
     """`emission` gives P(record | present, centre) over a constant, and the log of that constant."""
     tracks: tuple[Tracks, ...]
     cells: Shared[Cells]
@@ -90,7 +95,7 @@ class ByAnimal(Observed):
         return make_chain(population, self.missed * tilt.exp()[..., None], self.density, self.cells)
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
-        def of_piece(inputs: tuple[Chain, Unseen, Integrated | InCells, Tensor, Tensor], piece: int) -> Tensor:
+        def of_piece(inputs: tuple[Chain, Unseen, AtHand | InCells, Tensor, Tensor], piece: int) -> Tensor:
             (chain, unseen, records, log_size, tilt), tracks = inputs, self.tracks[piece]
             emission, log_scale = records.emission(piece)
             log_weight = log_size[..., None] + tilt @ tracks.seen.mT.to(tilt.dtype)
@@ -98,7 +103,7 @@ class ByAnimal(Observed):
             return self.engine.sum_log_histories(chain, unseen, emission, log_weight, tracks)
 
         chain = self.chain(population, tilt)
-        unseen = Unseen(chain.unseen_before(), chain.unseen_after())
+        unseen = self.engine.unseen(chain)
         total = sum_over(range(len(self.tracks)), of_piece, (chain, unseen, self.records, log_size, tilt))
         return self.log_done + total, chain.never_seen(unseen.before)
 

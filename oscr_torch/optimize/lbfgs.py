@@ -127,7 +127,7 @@ def _status(search: _Search, direction: Tensor, stopping: Stopping) -> Int[Tenso
 
 
 def minimise(
-    select: Callable[[Tensor], Evaluate],
+    select: Callable[[Tensor | slice], Evaluate],
     start: Float[Tensor, "batch size"],
     preconditioner: Float[Tensor, "batch size size"],
     stopping: Stopping,
@@ -138,7 +138,7 @@ def minimise(
     returned as RUNNING, at its best point.
     """
     rows = torch.arange(len(start), device=start.device)
-    evaluate = select(rows)
+    evaluate = select(slice(None))  # which copies nothing
     value, gradient = evaluate(start)
     empty = start.new_zeros(len(start), 0, start.shape[1])
     search = _Search(start, value, gradient, preconditioner, empty, empty, torch.ones_like(value))

@@ -40,7 +40,7 @@ def _pooled(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.nda
 def error_figure(experiment: Experiment) -> Figure:
     models = list(experiment._errors)
     shown = {name: _title(name) for name in _PANELS if name in set(experiment.summary["parameter"])}
-    figure, axes = panels(len(shown), 3, width=11, height=1.45 + 0.28 * len(models), layout="constrained")
+    figure, axes = panels(len(shown), 3, width=11, height=1.45 + 0.28 * len(models))
     for place, (panel, (parameter, title)) in enumerate(zip(axes, shown.items(), strict=True)):
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
         for row, model in enumerate(models):
@@ -57,7 +57,9 @@ def error_figure(experiment: Experiment) -> Figure:
                     medianprops={"color": "black"},
                 )
         panel.set_yticks(range(len(models)), models if place % 3 == 0 else [""] * len(models))
-        panel.set(title=title, ylim=(len(models) - 0.4, -0.6))
+        panel.set_ylim(len(models) - 0.4, -0.6)
+        panel.set_title(title, size=9)
+        panel.locator_params(axis="x", nbins=5)
     replicates = min(int(experiment.summary["replicates"].iloc[0]), PLOTTED_REPLICATES)
     figure.supxlabel(
         f"Estimate minus truth in {replicates} simulated data sets. Boxes hold 50% and whiskers 95%.", size=10

@@ -65,7 +65,8 @@ def replicate_bytes(process: Process, parameters: int) -> float:
 
 
 def _by_group(values: Tensor, group: Tensor) -> Tensor:
-    return values[0][group % values.shape[1]]
+    """Each animal's value; or the one that all share."""
+    return values[0].take(group) if values.shape[1] > 1 else values[0]
 
 
 def _tag(process: Process, occasion: int, eligible: Tensor, used: Tensor, uniform: Tensor) -> Tensor:
