@@ -3,8 +3,10 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -41,8 +43,26 @@ def time_oscr(engine: Engine, replicates: int, likelihood: str) -> tuple[pd.Data
     return table, np.column_stack([nll[name].cpu() for name in MODELS])
 
 
-def time_tmb(replicates: int, likelihood: str = "full") -> tuple[pd.DataFrame, np.ndarray]:
-    """As `time_oscr`, for the same data sets. Compiling is not counted."""
+def _results(process: subprocess.Popen, fits: int, between: Sequence[Callable[[], object]]) -> Iterator[dict]:
+    due = [(fits * (place + 0.5) / len(between), job) for place, job in enumerate(between)]
+    lines = (line for line in process.stdout or () if line.startswith("{"))
+    for done, line in enumerate(track(lines, "TMB", fits), 1):
+        yield json.loads(line)
+        while due and due[0][0] <= done:
+            process.send_signal(signal.SIGSTOP)
+            try:
+                due.pop(0)[1]()
+            finally:
+                process.send_signal(signal.SIGCONT)
+
+
+def time_tmb(
+    replicates: int, likelihood: str = "full", between: Sequence[Callable[[], object]] = ()
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """As `time_oscr`, for the same data sets. Compiling is not counted.
+
+    TMB pauses at even intervals for each job of `between`, so that a change in the machine's speed meets both alike.
+    """
     work = worker(idle_engine(), MODELS)
     with TemporaryDirectory() as scratch:
         folders = [Path(scratch, str(replicate)) for replicate in range(replicates)]
@@ -50,10 +70,9 @@ def time_tmb(replicates: int, likelihood: str = "full") -> tuple[pd.DataFrame, n
             write_study(simulated_study(work, replicate), folder)
         command = ["Rscript", str(Path(__file__).parent.parent / "baseline/fit.R"), likelihood, *map(str, folders)]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | ONE_CORE) as process:
-            lines = [line for line in track(process.stdout or (), "TMB", 5 * replicates) if line.startswith("{")]
+            fits = pd.DataFrame(list(_results(process, 5 * replicates, between)))
     if process.returncode:
         sys.exit("The TMB baseline failed. It needs r-base-dev, r-cran-tmb, r-cran-rcppeigen and r-cran-jsonlite.")
-    fits = pd.DataFrame(map(json.loads, lines))
     fit, se, nll = (fits[name].to_numpy().reshape(replicates, 5) for name in ("cpu_fit", "cpu_se", "nll"))
     return pd.DataFrame({"TMB": fit.mean(0), "TMB with SE": (fit + se).mean(0)}, index=list(MODELS)), nll
 

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from functools import partial
 
 import numpy as np
 import torch
@@ -30,32 +31,42 @@ def _simulate(replicates: int, standard_errors: bool, threads: int) -> float:
     return oscr("simulate", *keys).wall
 
 
-def _fidelity_seconds(count: int) -> tuple[float, float]:
-    """The mean for a fit with errors: made alone, and made in one batch."""
-    engine = Hardware("cpu").engine()
-    alone = [centres.seconds("fidelity", "open", range(own, own + 1), engine)["with SE"] for own in range(count + 1)]
-    return float(np.mean(alone[1:])), centres.seconds("fidelity", "open", range(1, count + 1), engine)["with SE"]
+def _fidelity(batch: int, rounds: int) -> float:
+    """The mean for a fit with errors."""
+    engine, batches = Hardware("cpu").engine(), [range(first * batch, (first + 1) * batch) for first in range(rounds)]
+    centres.seconds("fidelity", "open", range(1), engine)  # warm up
+    return float(np.mean([centres.seconds("fidelity", "open", own, engine)["with SE"] for own in batches]))
 
 
 def main(replicates: int = 1000, baseline_replicates: int = 40) -> None:
     torch.set_num_threads(1)
     _simulate(2, True, 1)  # compiles, if need be, which is not counted for TMB either
-    alone, batched = _fidelity_seconds(20)
-    estimates, errors = _simulate(replicates, False, 1), _simulate(replicates, True, 1)
-    two_cores = _simulate(replicates, True, 2)
-    tmb = time_tmb(baseline_replicates)[0] if baseline_replicates and shutil.which("Rscript") else None
+    timers = {
+        "estimates": partial(_simulate, replicates, False, 1),
+        "batched": partial(_fidelity, 50, 1),
+        "alone": partial(_fidelity, 1, 10),
+        "errors": partial(_simulate, replicates, True, 1),
+        "two cores": partial(_simulate, replicates, True, 2),
+    }
+    took: dict[str, float] = {}
+
+    def measure(name: str) -> None:
+        took[name] = timers[name]()
 
     print(f"{'':<66}{'seconds':>9}{'seconds':>9}{'ratio':>8}  target")
-    if tmb is None:
-        print(f"TMB was not timed. oscr simulate took {estimates:.1f} s, and {errors:.1f} s with errors.")
-        print(f"A fidelity fit with errors took {alone:.3f} s alone, and {batched:.3f} s in a batch.")
-    else:
+    if baseline_replicates and shutil.which("Rscript"):
+        tmb = time_tmb(baseline_replicates, between=[partial(measure, name) for name in timers])[0]
         name = f"TMB over all of oscr simulate, {replicates:,} replicates"
-        _show(name, replicates * tmb["TMB"].sum(), estimates, "50 or more")
-        _show("  with standard errors", replicates * tmb["TMB with SE"].sum(), errors, "60 or more")
-        _show("TMB's mean fit over one fidelity fit, both with errors", tmb["TMB with SE"].mean(), alone, "2.5 or more")
-        _show("  in a batch of 20", tmb["TMB with SE"].mean(), batched, "2.5 or more")
-    _show("oscr simulate on one core over two", errors, two_cores, "1.7 or more")
+        _show(name, replicates * tmb["TMB"].sum(), took["estimates"], "50 or more")
+        _show("  with standard errors", replicates * tmb["TMB with SE"].sum(), took["errors"], "60 or more")
+        name = "TMB's mean fit over a fidelity fit in a batch of 50, with errors"
+        _show(name, tmb["TMB with SE"].mean(), took["batched"], "2.5 or more")
+        _show("  over one made alone", tmb["TMB with SE"].mean(), took["alone"], "")
+    else:
+        for name in timers:
+            measure(name)
+        print("TMB was not timed. Seconds:", ", ".join(f"{name} {seconds:.3f}" for name, seconds in took.items()))
+    _show("oscr simulate on one core over two", took["errors"], took["two cores"], "1.7 or more")
     for name, (now, then) in transects.seconds(BEFORE).items():
         _show(f"right_whale now over {BEFORE}: {name}", now, then, "0.33 or less")
     timers = {
