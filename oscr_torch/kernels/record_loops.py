@@ -24,9 +24,10 @@ _SERIES = tuple(1 / math.factorial(order) for order in range(14, 0, -1))
 class Rows(NamedTuple):
     kind: np.ndarray  # (row,)
     curve: np.ndarray  # (row,)
-    log_rate: np.ndarray  # (stratum, row), at the peak of the row's curve
-    log_curves: np.ndarray  # (stratum, curve, cell), with a peak of 0
-    curves: np.ndarray  # the same without the log
+    log_rate: np.ndarray  # (stratum, row)
+    log_curves: np.ndarray  # (stratum, curve, cell)
+    log_peak: np.ndarray  # (stratum, curve)
+    curves: np.ndarray  # (stratum, curve, cell), over their peaks
 
 
 class Terms(NamedTuple):
@@ -104,7 +105,8 @@ def _exposure(rate: float, log_peak: float, curve: np.ndarray, value: np.ndarray
 
 @helper
 def _shelve(rows: Rows, n: int, row: int, shelf: Shelf, slot: int) -> None:
-    kind, log_rate, curve = rows.kind[row], rows.log_rate[n, row], rows.curves[n, rows.curve[row]]
+    kind, curve = rows.kind[row], rows.curves[n, rows.curve[row]]
+    log_rate = rows.log_rate[n, row] + rows.log_peak[n, rows.curve[row]]
     log_peak = 0.0 if kind == MORE_EXPOSURE else _log_factor(kind, log_rate)
     shelf.slot[row], shelf.row[slot], shelf.log_peak[slot] = slot, row, log_peak
     value, slope, weight = shelf.value[slot], shelf.slope[slot], shelf.weight[slot]

@@ -43,10 +43,8 @@ def integrand(base: Tensor, table: Table, records: Records) -> tuple[Listing, Te
 
 def _rows(listing: Listing, log_rate: Tensor, log_curve: Tensor) -> loops.Rows:
     peak = log_curve.amax(-1, keepdim=True)
-    relative = log_curve - peak
-    curves = torch.threshold_(relative.clamp(min=NEGLIGIBLE - 1).exp_(), np.exp(NEGLIGIBLE), 0)
-    at_peak = array(log_rate) + array(peak[..., 0]).take(listing.curve, 1)
-    return loops.Rows(listing.kind, listing.curve, at_peak, array(relative), array(curves))
+    curves = torch.threshold_((log_curve - peak).clamp_(min=NEGLIGIBLE - 1).exp_(), np.exp(NEGLIGIBLE), 0)
+    return loops.Rows(listing.kind, listing.curve, *map(array, (log_rate, log_curve, peak[..., 0], curves)))
 
 
 def _shelf(listing: Listing, cells: int) -> loops.Shelf:

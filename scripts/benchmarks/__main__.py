@@ -1,6 +1,7 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
 targets    the headline ratios and launch counts, in one run (the default): replicates=1000 baseline_replicates=40
+stages     where the time of three whole commands goes: replicates=1000
 baseline   each of the five models beside tuned TMB: replicates=100 baseline_replicates=100 device=cpu
 centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
 shortcuts  what the kernels and each other shortcut save: replicates=50

@@ -10,6 +10,7 @@ from benchmarks.measure import median_seconds, oscr, run
 from oscr_torch.presets import read_preset
 
 _MODEL = {key: read_preset("right_whale")[key] for key in ("detection", "formula")}
+KEYS = [f"{key}.{name}={value}" for key, values in _MODEL.items() for name, value in values.items()]
 _FIT = f"""
 import time
 from oscr_torch import fit, read_study
@@ -25,8 +26,7 @@ def _function(source: Path | None) -> float:
 
 
 def _command(source: Path | None) -> float:
-    keys = [f"{key}.{name}={value}" for key, values in _MODEL.items() for name, value in values.items()]
-    return oscr("fit", "study=right_whale", "threads=1", "device=cpu", *keys, source=source).wall
+    return oscr("fit", "study=right_whale", "threads=1", "device=cpu", *KEYS, source=source).wall
 
 
 def seconds(before: str, rounds: int = 3) -> dict[str, tuple[float, float]]:

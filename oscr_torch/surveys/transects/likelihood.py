@@ -52,7 +52,8 @@ class OnLines(Watch):
         )
         log_rate = log_seen + self.log_use.flatten(2).gather(2, occasion * len(self.distance2) + cell)
         distance2 = self.distance2.index_select(0, cell.flatten()).unflatten(0, cell.shape)
-        log_curve = pick(self.log_rescale, survey) + -self.precision.gather(2, occasion)[..., None] * distance2
+        log_kernel = -self.precision.gather(2, occasion)[..., None] * distance2
+        log_curve = log_kernel.add_(pick(self.log_rescale, survey))
         own = torch.arange(cell.shape[2], device=cell.device)
         return Table((Factors(Factor.HAZARD, log_rate, log_curve, own),), own.expand_as(cell))
 

@@ -1,0 +1,93 @@
+"""Where a whole command's time goes. A moment counts toward the innermost stage that is running."""
+
+import json
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import wraps
+from pkgutil import resolve_name
+from tempfile import TemporaryDirectory
+
+_START_UP, _OTHER = "imports, and loading the kernels", "the rest: keys, files, starts, estimates"
+_STAGES = {
+    "simulating": ["simulation.job:simulate_batch"],
+    "packing records": ["fitting.data_sets:DataSets.objective"],
+    "quadrature": ["surveys.transects.survey:line_tensors"],
+    "the kernels": [
+        "kernels.record_loops:integrate",
+        "kernels.history_loops:follow",
+        "kernels.unseen_loops:sweep",
+        "kernels.segment_loops:sum_logs",
+        "kernels.segment_loops:gradient",
+    ],
+    "PyTorch around them": ["fitting.objective:_with_gradient", "fitting.objective:Objective.expand"],
+    "L-BFGS and its preconditioner": ["fitting.maximise:minimise", "fitting.maximise:preconditioner"],
+    "figures and reports": ["report.page:write_page", "report.experiment:report_experiment"],
+}
+
+
+class Clock:
+    def __init__(self) -> None:
+        self._since, self._running = time.process_time(), [_OTHER]
+        self.seconds = Counter({_START_UP: self._since})
+
+    def charge(self) -> None:
+        now = time.process_time()
+        self.seconds[self._running[-1]] += now - self._since
+        self._since = now
+
+    def timed(self, stage: str, function: Callable) -> Callable:
+        @wraps(function)
+        def wrapper(*args: object, **kwargs: object) -> object:
+            self.charge()
+            self._running.append(stage)
+            try:
+                return function(*args, **kwargs)
+            finally:
+                self.charge()
+                self._running.pop()
+
+        return wrapper
+
+
+def _profile_command() -> None:
+    """Runs the command in `sys.argv`. Imports wait until now, so that they are timed as a command makes them."""
+    from oscr_torch.cli.main import main as command
+    from oscr_torch.process_settings import tune_process
+
+    tune_process()
+    resolve_name("oscr_torch.hardware:Hardware")("cpu").engine()
+    places = [(stage, *place.replace(":", ".").rsplit(".", 1)) for stage, own in _STAGES.items() for place in own]
+    owners = [resolve_name(f"oscr_torch.{owner}") for _, owner, _ in places]
+    clock = Clock()
+    for (stage, _, name), owner in zip(places, owners, strict=True):
+        setattr(owner, name, clock.timed(stage, getattr(owner, name)))
+    command()
+    clock.charge()
+    print(json.dumps(clock.seconds))
+
+
+def main(replicates: int = 1000) -> None:
+    import pandas as pd
+
+    from benchmarks.measure import run
+    from benchmarks.transects import KEYS
+
+    commands = {
+        "simulate": ["simulate", f"replicates={replicates}", "standard_errors=false"],
+        "right_whale": ["fit", "study=right_whale", *KEYS],
+        "cape_cod": ["fit", "study=cape_cod"],
+    }
+    seconds = {}
+    with TemporaryDirectory() as folder:
+        for name, words in commands.items():
+            cost = run(sys.executable, "-m", __name__, *words, "threads=1", "device=cpu", f"out={folder}/{name}")
+            seconds[name] = json.loads(cost.output.splitlines()[-1])
+    table = pd.DataFrame(seconds).reindex([_START_UP, *_STAGES, _OTHER]).fillna(0)
+    print("Per cent of CPU time:", (100 * table / table.sum()).round().astype(int).to_string(), sep="\n")
+    print("Seconds in all:", table.sum().round(1).to_dict())
+
+
+if __name__ == "__main__":
+    _profile_command()
