@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from functools import wraps
 from pkgutil import resolve_name
@@ -30,7 +30,7 @@ _STAGES = {
 class Clock:
     def __init__(self) -> None:
         self._since, self._running = time.process_time(), [_OTHER]
-        self.seconds = Counter({_START_UP: self._since})
+        self.seconds = defaultdict(float, {_START_UP: self._since})
 
     def charge(self) -> None:
         now = time.process_time()
