@@ -157,6 +157,7 @@ def test_help_imports_nothing_heavy():
     assert not {"torch", "pandas", "hydra"} & set(words)
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_simulates_from_any_folder(tmp_path):
     """The wheel is built from the sdist, and borrows only its dependencies from this environment."""
 

@@ -234,6 +234,7 @@ def fit_elsewhere(prelude="", folder=ROOT, **environment):
     return float(done.stdout), done.stderr
 
 
+@pytest.mark.slow
 def test_kernels_compile_once_and_say_so(tmp_path):
     (first, said), (second, said_again) = (fit_elsewhere(NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert said.count("Compiling the CPU kernels") == 1

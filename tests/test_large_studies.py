@@ -71,6 +71,7 @@ def test_windows_leave_out_most_cells(wide):
     assert model.detection(x).watch().table(data.objective(model).data.records[0], True).window.shape[-1] < 600
 
 
+@pytest.mark.slow
 def test_a_fit_in_little_memory_is_the_same_fit(wide):
     options = {"centres": "fidelity", "formula": {"phi": "sex", "eta": "1"}, "fixed": {"kappa": 0.9}, "device": "cpu"}
     roomy, cramped = fit(wide[0], **options), fit(wide[0], memory_gb=0.02, **options)

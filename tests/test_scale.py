@@ -193,11 +193,13 @@ def saved_together(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 def test_batches_span_shards_as_on_a_gpu(small_scenario, whole, saved_together):
     assert_same(simulate(small_scenario, replicates=REPLICATES, kernels="torch", **QUICK), whole)
     assert saved_together == [REPLICATES]
 
 
+@pytest.mark.slow
 def test_all_cores_give_the_files_of_one(words, tmp_path):
     command = [*words[:-3], "models=[closed,no_return]", "replicates=150"]
     for threads in (1, 2):
@@ -225,6 +227,7 @@ def test_batches_run_side_by_side_and_pass_on_errors(small_scenario, monkeypatch
     assert not multiprocessing.active_children()
 
 
+@pytest.mark.slow
 def test_local_workers_listen_on_loopback_and_change_nothing(small_scenario, small, whole, saved_together):
     pilot = fit(small, formula={"phi": "1", "eta": "1"})
     with local_cluster(Resources(workers=2)) as cluster:

@@ -170,6 +170,7 @@ def test_an_experiment_recovers_the_truth(line_scenario):
     assert (summary["converged"] == 1).all()
 
 
+@pytest.mark.slow
 def test_checks_and_aic_tell_detection_functions_apart(line_scenario):
     study = simulated_study(line_scenario | {"n_super": 1000, "detection": "hazard_rate", "shape": 2})
     shared = {name: TRUE_MODEL[name] for name in ("formula", "quadrature")}
