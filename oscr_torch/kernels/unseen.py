@@ -53,6 +53,5 @@ class _BeforeAndAfter(torch.autograd.Function):
 
 def unseen_tables(chain: Chain) -> Unseen:
     """For centres that do not walk."""
-    entrants = chain.entrants().expand(-1, -1, -1, chain.moves.shape[2], -1, -1)
     tables = (chain.moves, chain.missed, chain.density, chain.kappa)
-    return Unseen(*_BeforeAndAfter.apply(chain.visible.numpy(), entrants, *tables))
+    return Unseen(*_BeforeAndAfter.apply(chain.visible.numpy(), chain.entrants_by_status(), *tables))

@@ -40,6 +40,9 @@ class Chain:
     def entrants(self) -> Float[Tensor, "batch group occasion 1 state cell"]:
         return pad((self.entry[..., None] * self.density)[:, :, :, None, None], (0, 0, 0, len(self.visible) - 1))
 
+    def entrants_by_status(self) -> Float[Tensor, "batch group occasion status state cell"]:
+        return self.entrants().expand(-1, -1, -1, self.moves.shape[2], -1, -1)
+
     def unseen(self) -> Float[Tensor, "batch group occasion 1 state cell"]:
         """P(not seen | state, centre)"""
         return torch.where(self.visible[:, None], self.missed[:, :, :, None, None], 1.0)
@@ -64,8 +67,8 @@ class Chain:
 
     def unseen_before(self) -> Float[Tensor, "batch group occasion status state cell"]:
         """P(not seen before this occasion, and now in this state and cell)"""
-        entrants, unseen = self.entrants().unbind(2), self.unseen().unbind(2)
-        before = [entrants[0].expand(-1, -1, self.moves.shape[2], -1, -1)]
+        entrants, unseen = self.entrants_by_status().unbind(2), self.unseen().unbind(2)
+        before = [entrants[0]]
         for t, move in enumerate(self.moves.mT.unbind(3)):
             before.append(self.move_centres(move @ (before[-1] * unseen[t]), t + 1) + entrants[t + 1])
         return torch.stack(before, 2)

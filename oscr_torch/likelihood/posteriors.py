@@ -20,7 +20,7 @@ from oscr_torch.likelihood.population import Population
 def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch group animal occasion 2"]:
     """P(in this group, and present), and P(in this group, and away)."""
     chain = observed.chain(population, torch.zeros_like(observed.log_missed))
-    entrants = chain.entrants().expand(-1, -1, -1, chain.moves.shape[2], -1, -1)
+    entrants = chain.entrants_by_status()
     whole_study, parts = Unseen(entrants, torch.ones_like(entrants)), []
     for piece, tracks in enumerate(observed.tracks):
         emission, log_scale = observed.records.emission(piece)
