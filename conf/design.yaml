@@ -25,8 +25,12 @@ target_parameter: N_super  # N_super, N, phi or eta
 trend: null  # a change in N for each occasion, like -0.02, whose power to report
 shortlist: 4  # how many designs to simulate: 0 for none, or all
 replicates: 200
-model: null  # the model to fit. This and the next four follow the truth unless given
+model: null  # the model to fit. This and the rest follow the truth unless given
 centres: null
 telemetry: null
+detector_type: null
+detection: null
+detection_scale: null
+effort: null
 formula: null  # like formula.phi=occasion
 fixed: null

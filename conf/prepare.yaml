@@ -21,6 +21,9 @@ track_date: null  # for a track with no dates
 transects: false  # true keeps the tracks as lines, and the sightings as positions
 truncate_km: null  # with transects, sightings farther from the lines are left out
 stations: null  # a table of station, position, start and end
+detector_type: null  # proximity, count or multi; null goes by the data
+by_survey: false  # true keeps the surveys of an occasion apart, as count and multi do
+distance: straight  # or within_habitat, which goes around land
 occasions: month  # half-month, week, year, or a table of date ranges
 timezone: null  # like America/New_York; null goes by the longitude
 date_order: null  # dmy or mdy, where the dates do not settle it

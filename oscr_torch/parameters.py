@@ -87,8 +87,18 @@ SIZES = (
         applies=lambda settings: not (settings.closed or settings.composite),
     ),
     Parameter("M", "log", "The pool from which animals enter, with those that never do", formula=None, applies=_pooled),
+    Parameter(
+        "N",
+        "log",
+        "Animals expected to be present",
+        "occasion",
+        BY_OCCASION,
+        lambda settings: settings.closed,
+        fixable=False,
+        hint="for model=closed; 1 makes it the same in all occasions",
+    ),
 )
-"""Ways to say how many animals enter. They stand in for each other, so `Specification` picks among them."""
+"""Ways to say how many animals there are. They stand in for each other, so `Specification` picks among them."""
 
 ENTRY = (
     Parameter("alpha", "logit", "Entry (alpha): the share of all animals that first arrive", None, applies=_unpooled),

@@ -1,6 +1,6 @@
 """Random numbers that belong to a replicate, whatever batch or device it is in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ class RandomStreams:
     ) -> None:
         # NumPy's streams take a full 128-bit seed; PyTorch's CPU generator keeps 32 bits, and large runs would collide.
         self._streams, self._device = [np.random.default_rng([seed, replicate]) for replicate in replicates], device
+        self._seeds = [[seed, replicate] for replicate in replicates]
         self.sizes = [round(mean_size) if fixed else int(stream.poisson(mean_size)) for stream in self._streams]
 
     def uniform(self, columns: int) -> Tensor:
@@ -26,6 +27,16 @@ class RandomStreams:
             else:
                 own[:, :size], own[:, size:] = stream.random((columns, size)), 0
         return torch.from_numpy(numbers).to(self._device).transpose(0, 1)
+
+    def branch(self, number: int, rows: list[int]) -> Callable[[int], Tensor]:
+        """Draws of (row, column) from further streams, with so many rows for each replicate in turn."""
+        streams = [np.random.default_rng([*seed, 1 + number]) for seed in self._seeds]
+
+        def uniform(columns: int) -> Tensor:
+            numbers = [stream.random((count, columns)) for stream, count in zip(streams, rows, strict=True)]
+            return torch.from_numpy(np.concatenate(numbers)).to(self._device)
+
+        return uniform
 
 
 def choose(probabilities: Tensor, row: Tensor, uniform: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import torch
-from scipy.stats import binom
+from scipy.special import expit
+from scipy.stats import binom, poisson
 
 BEFORE, PRESENT, AWAY = range(3)
 
@@ -33,7 +34,7 @@ class BruteForce:
             -1
         ) * self.settings.spatial
         self.hazard = np.exp(
-            detection.log_rate[0].numpy()[..., None] - d2 / (2 * detection.sigma[0].numpy()[..., None] ** 2)
+            detection.hazards.log_rate[0, ..., 0].numpy() - d2 / (2 * detection.sigma[0, ..., 0].numpy() ** 2)
         )
         density = detection.log_density[0].exp().numpy() if self.settings.spatial else self.area / self.area.sum()
         self.pi = np.broadcast_to(density, (len(self.groups), self.T, len(self.area)))
@@ -58,7 +59,7 @@ class BruteForce:
         groups = [
             c for c, group in self.groups.iterrows() if all(pd.isna(row[k]) or row[k] == v for k, v in group.items())
         ]
-        return SimpleNamespace(emission=emission, seen=seen, known=known, tagged=tagged, groups=groups)
+        return SimpleNamespace(emission=emission, seen=seen, known=known, tagged=tagged, groups=groups, end=self.T)
 
     def animals(self):
         return [self.animal(row) for _, row in self.study.individuals.iterrows()]
@@ -102,7 +103,7 @@ class BruteForce:
         total = 0.0
         for dead_from in range(animal.tagged + 1, self.T + 1):
             chance = retention ** (dead_from - animal.tagged - 1) * (1 - retention if dead_from < self.T else 1)
-            for t in range(animal.tagged + 1, self.T):
+            for t in range(animal.tagged + 1, animal.end):
                 delta = np.resize(heard[states[t]], c + 1)[c] if t < dead_from else 0
                 chance *= delta if t in animal.known else 1 - delta
             total += chance
@@ -166,3 +167,90 @@ class BruteForce:
                 if state == PRESENT:
                     by_cell[t, centres[t]] += chance
         return by_state, by_cell
+
+
+class SurveyBySurvey(BruteForce):
+    """Walks through each animal's surveys in turn. Parameters come from the coefficients, and not from oscr's pooled tables."""
+
+    def read_detection(self, model, x):
+        self.model, self.x, self.cache = model, x, {}
+        self.type = self.settings.detector_type or "proximity"
+        effort = self.study.effort.merge(self.study.detectors).merge(self.study.occasions)
+        self.visits = effort[effort["effort"] > 0] if "effort" in effort else effort.assign(effort=1.0)
+        density = (
+            model.detection(x).log_density[0].exp().numpy() if self.settings.spatial else self.area / self.area.sum()
+        )
+        self.pi = np.broadcast_to(density, (len(self.groups), self.T, len(self.area)))
+
+    def linear(self, name, covariates):
+        formula, predictor = self.model.formulas[name], self.model.predictors[name]
+        frame = pd.DataFrame({key: pd.Series([covariates[key]], dtype=own.dtype) for key, own in formula.frame.items()})
+        row = dict(zip(formula.terms.names, formula.terms.matrix(frame.reindex([0]))[0], strict=True))
+        coefficients = predictor.coefficients(self.x[:, self.model.places[name]])[0].detach().numpy()
+        return coefficients @ [row[term] for term in predictor.terms]
+
+    def multiplier(self, visit):
+        if self.settings.effort != "power":
+            return visit["effort"]
+        if "beta1" not in self.model.predictors:
+            return 1.0
+        pairs = len(self.study.effort[["occasion", "survey"]].drop_duplicates()) * len(self.study.detectors)
+        centred = np.log1p(visit["effort"]) - np.log1p(self.visits["effort"]).sum() / pairs
+        return np.exp(self.model.values("beta1", self.x).item() * centred)
+
+    def work_out_hazard(self, covariates):
+        k = np.ones(len(self.area))
+        if self.settings.spatial:
+            distance = np.hypot(*(self.cell_xy - [covariates["x"], covariates["y"]]).T)
+            if self.study.detours is not None:
+                distance *= 1 + self.study.detours[
+                    list(self.study.detectors["detector"]).index(covariates["detector"])
+                ].astype(float)
+            scaled = distance / np.exp(self.linear("sigma", covariates))
+            if self.settings.detection == "hazard_rate":
+                k = 1 - np.exp(-(scaled ** -np.exp(self.linear("shape", covariates))))
+            else:
+                k = np.exp(-scaled if self.settings.detection == "exponential" else -(scaled**2) / 2)
+        beta0 = self.linear("beta0", covariates)
+        at_unit_effort = (
+            np.exp(beta0) * k if self.settings.detection_scale == "hazard" else -np.log(1 - expit(beta0) * k)
+        )
+        return self.multiplier(covariates) * at_unit_effort
+
+    def hazard(self, c, visit, b, bk):
+        if (key := (c, visit.name, b, bk)) not in self.cache:
+            self.cache[key] = self.work_out_hazard({"b": float(b), "bk": float(bk), **self.groups.iloc[c], **visit})
+        return self.cache[key]
+
+    def record(self, c, occasion, rows):
+        chance, caught_at, visits = np.ones(len(self.area)), set(), self.visits[self.visits["occasion"] == occasion]
+        for survey in sorted(set(visits["survey"]), key=int):
+            own, now = visits[visits["survey"] == survey], rows[rows["survey"] == survey]
+            h = np.array(
+                [self.hazard(c, row, bool(caught_at), row["detector"] in caught_at) for _, row in own.iterrows()]
+            )
+            y = now.set_index("detector")["count"].reindex(own["detector"], fill_value=0).to_numpy(int)[:, None]
+            if self.type == "multi":
+                total = h.sum(0)
+                chance *= (y * h).sum(0) / total * (1 - np.exp(-total)) if y.any() else np.exp(-total)
+            else:
+                chance *= (poisson.pmf(y, h) if self.type == "count" else binom.pmf(y, 1, 1 - np.exp(-h))).prod(0)
+            caught_at |= set(now["detector"])
+            if "removed" in now and now["removed"].any():
+                break
+        return chance
+
+    def sightings(self, name):
+        rows = self.study.encounters[self.study.encounters["individual"] == name]
+        by_occasion = [(occasion, rows[rows["occasion"] == occasion]) for occasion in self.occasions]
+        emission = np.array([[self.record(c, *own) for own in by_occasion] for c in range(len(self.groups))])
+        return emission, np.array([len(own) > 0 for _, own in by_occasion])
+
+    def animal(self, row):
+        """After a loss there is no factor of any kind."""
+        animal, rows = super().animal(row), self.study.encounters
+        if "removed" in rows and rows["removed"][rows["individual"] == row["individual"]].any():
+            animal.end = animal.seen.nonzero()[0][-1] + 1
+            animal.emission[:, animal.end :] = 1
+            animal.known = {t: state for t, state in animal.known.items() if t < animal.end}
+        return animal

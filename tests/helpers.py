@@ -36,6 +36,29 @@ TINY = {
     + "".join(f"{c},{t},{(i * t) % 3}\n" for i, c in enumerate("abc") for t in range(1, 5)),
 }
 
+# The same animals, survey by survey. Surveys differ in effort and wind, and some are alike; 10 comes after 2; r is off in the
+# first occasion; B is lost with surveys still to come, and F with a working tag.
+_VISITS = [
+    (t, s, j)
+    for t in "1234"
+    for s in (1, 2, 3, 10)
+    for j in "pqr"
+    if (t, s) != ("3", 10) and (t, s, j) != ("2", 3, "q")
+]
+TINY_SURVEYS = TINY | {
+    "detectors": TINY["detectors"] + "r,0.5,1.5,fish\n",
+    "effort": "occasion,survey,detector,effort,wind\n"
+    + "".join(
+        f"{t},{s},{j},{((t, j) != ('1', 'r')) * (1 + (s == 2 and j == 'p') / 2)},{s % 2 * int(t)}\n"
+        for t, s, j in _VISITS
+    ),
+    "encounters": "individual,occasion,survey,detector,count,removed\n"
+    "007,1,1,p,1,0\n007,1,1,q,1,0\n007,1,3,p,1,0\n007,1,10,q,1,0\n007,4,2,q,1,0\n007,4,3,r,1,0\n007,4,10,q,1,0\n"
+    "B,2,1,q,1,0\nB,2,2,p,1,1\nB,2,2,r,1,0\nC,2,1,p,1,0\nC,3,3,q,1,0\nD,4,10,p,1,0\nE,1,2,q,1,0\nF,3,1,p,1,0\nF,3,2,p,1,1\n"
+    "G,1,1,p,1,0\nG,1,3,p,1,0\nG,2,1,q,1,0\nG,2,3,p,1,0\n",
+    "states": TINY["states"] + "F,4,away\n",
+}
+
 # Three squares of side 2. It has a vertical, a slanting and a zero-length segment, surveys of one line and of two
 # platforms, a survey with no sightings, and an occasion with no surveys.
 TINY_LINES = {

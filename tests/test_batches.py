@@ -16,7 +16,7 @@ from oscr_torch.simulation.simulator import simulate_batch
 
 
 def fitted(histories, model):
-    optimum = DataSets(histories, model.design.survey).fit(model)
+    optimum = DataSets(histories).fit(model)
     return optimum, Uncertainty(optimum).estimates(histories)
 
 
@@ -46,7 +46,7 @@ def test_the_room_for_a_batch_does_not_change_the_answer(small_scenario, engine)
     engine = replace(engine)
     worker = worker_for(small_scenario, engine=engine, formula={"sigma": "time"})
     model = worker.models["open"]
-    objective = DataSets(simulate_batch(worker.process, 1, range(5)).histories, model.survey).objective(model)
+    objective = DataSets(simulate_batch(worker.process, 1, range(5)).histories).objective(model)
     x = torch.rand(5, model.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) / 2 + 0.2
     whole = (*objective(x), objective.curvature(x))
     engine.room = 2 * objective.footprint.total

@@ -82,9 +82,9 @@ def test_more_trips_and_longer_trips_are_kept_apart(scenario):
     effort = read_study(scenario["design"]).effort["effort"].to_numpy().reshape(5, 9)
     more, longer = trial(scenario, trips=8).process, trial(scenario, km=2 * effort.sum() / 20).process
     assert torch.equal(more.survey.surveys, 2 * plain.survey.surveys)
-    assert torch.equal(more.detection.log_rate, plain.detection.log_rate)
+    assert torch.equal(more.detection.hazards.log_rate, plain.detection.hazards.log_rate)
     assert torch.equal(longer.survey.surveys, plain.survey.surveys)
-    gain = (longer.detection.log_rate - plain.detection.log_rate)[0, 0].numpy()
+    gain = (longer.detection.hazards.log_rate - plain.detection.hazards.log_rate)[0, 0, :, :, 0, 0].numpy()
     assert gain == approx(0.5 * np.log((2 * effort + 1) / (effort + 1)))
 
 

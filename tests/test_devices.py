@@ -110,7 +110,7 @@ class CountWaits(TorchDispatchMode):
 def test_one_synchronisation_an_iteration(small_scenario):
     worker = worker_for(small_scenario, engine=PLAIN)
     model = worker.models["open"]
-    optimum = DataSets(simulate_batch(worker.process, 1, range(3)).histories, model.survey).fit(model)
+    optimum = DataSets(simulate_batch(worker.process, 1, range(3)).histories).fit(model)
     guess = torch.eye(model.size, dtype=torch.float64).expand(3, -1, -1) / 100
     with CountWaits() as counter:
         result = minimise(optimum.objective.select, optimum.x + 0.05, guess, Stopping())

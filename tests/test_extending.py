@@ -22,7 +22,7 @@ def test_a_declared_parameter_is_fitted_and_reported(monkeypatch, tmp_path):
 
     def detection(self, tables, groups):
         plain, time = usual(self, tables, groups), self.surveys.new_tensor(range(len(self.surveys)))
-        return replace(plain, log_rate=plain.log_rate + tables["trend"][..., None, None] * time[:, None])
+        return replace(plain, beta0=plain.beta0 + (tables["trend"][..., None] * time)[..., None, None, None])
 
     monkeypatch.setattr(Detectors, "parameters", (*Detectors.parameters, trend))
     monkeypatch.setattr(Detectors, "detection", detection)
@@ -47,6 +47,7 @@ def test_a_new_setting_tells_models_apart():
     assert (Later().describe(), Later(drifting=True).describe()) == ("model=open", "model=open drifting=True")
 
 
-def test_kinds_that_share_a_name_share_its_declaration():
+def test_kinds_that_share_a_name_share_its_link_and_meaning():
     for parameters in kinds.DETECTION.values():
-        assert all(kinds.PARAMETERS[parameter.name] == parameter for parameter in parameters)
+        for own in parameters:
+            assert (own.link, own.meaning) == (kinds.PARAMETERS[own.name].link, kinds.PARAMETERS[own.name].meaning)

@@ -131,7 +131,16 @@ def random_histories(random, groups, occasions, known_groups=False):
     known = np.where(seen, 1, random.integers(1, 3, seen.shape)) * later * (random.random(seen.shape) < 0.2)
     tagged = np.where(seen.any(2) & (random.random((BATCH, ANIMALS)) < 0.5), later.argmax(2), occasions)
     animal, occasion = np.indices((ANIMALS, occasions)).reshape(2, 1, -1).repeat(BATCH, 1)
-    columns = (member, known, tagged, animal, occasion, 0 * animal, seen.reshape(BATCH, -1).astype(int))
+    columns = (
+        member,
+        known,
+        tagged,
+        0 * tagged + occasions,
+        animal,
+        occasion,
+        0 * animal,
+        seen.reshape(BATCH, -1).astype(int),
+    )
     return Histories(*map(torch.tensor, columns))
 
 

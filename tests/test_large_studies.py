@@ -14,7 +14,7 @@ from test_likelihood import CASES
 
 from oscr_torch import OscrError, fit, simulate
 from oscr_torch.fitting.objective import Objective
-from oscr_torch.surveys.detectors.likelihood import AllPairs, NearPairs
+from oscr_torch.surveys.detectors.pairs import AllPairs, NearPairs
 
 
 @ENGINES
@@ -60,7 +60,7 @@ def test_near_pairs_give_the_sum_over_all_pairs(wide, engine, sigma, settings):
     for room, pairs in ((2**30, AllPairs), (2**21, NearPairs)):
         model, data, x = model_at_random(wide[1], engine=replace(engine, room=room), **settings)
         x[:, model.places["sigma"].start] = np.log(sigma)
-        assert isinstance(model.detection(x).watch(), pairs)
+        assert isinstance(model.detection(x).watch().pairs, pairs)
         found.append(data.objective(model)(x))
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-7)
 

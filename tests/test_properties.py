@@ -114,9 +114,9 @@ def test_the_probabilities_of_all_histories_sum_to_one(tiny, centres, whole, see
     occasion, detector = model.survey.surveys.nonzero(as_tuple=True)
     counts = torch.tensor(list(product(*(range(int(most) + 1) for most in model.survey.surveys[occasion, detector]))))
     zeros = torch.zeros(len(counts), 1, 4, dtype=torch.int8)
-    animals = (counts.any(1).view(-1, 1, 1), zeros, zeros[..., 0].long() + 4)
+    animals = (counts.any(1).view(-1, 1, 1), zeros, *[zeros[..., 0].long() + 4] * 2)
     histories = Histories(*animals, 0 * counts, occasion.expand_as(counts), detector.expand_as(counts), counts)
-    nll = DataSets(histories, model.survey).objective(model, whole).value(x.expand(len(counts), -1))
+    nll = DataSets(histories).objective(model, whole).value(x.expand(len(counts), -1))
     size = model.values("N_super", x).item()
     assert (1 - nll[0] / size + (nll[0] - nll[1:]).exp().sum() / size).item() == approx(1, abs=1e-12)
 

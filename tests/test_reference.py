@@ -22,11 +22,12 @@ def check(fitter, expected):
     assert fit.nll == approx(expected["nll"], abs=2e-3)
     for column, tolerance in (("estimate", 5e-3), ("se", 3e-2)):
         for name, wanted in expected[column].items():
-            found = value(fit, name, column)
+            found = value(fit, name, column, group="")
             assert found == approx(np.broadcast_to(wanted, found.shape), rel=tolerance), (column, name)
     interior = fit.estimates[fit.estimates["note"] == ""]
     assert (interior["se"] > 0).all()
     assert {"beta0", "N"} <= set(interior["parameter"])
+    return fit
 
 
 @pytest.fixture(scope="module", params=[CPU, PLAIN], ids=["fused", "plain"])
@@ -61,3 +62,24 @@ def test_real_studies(shared, name, engine):
     fitter = Fitter(read_study(folder), [Settings()], engine)
     for expected in json.loads((folder / "expected.json").read_text())["fits"]:
         check(fitter, expected)
+
+
+@pytest.mark.parametrize("engine", [CPU, pytest.param(PLAIN, marks=pytest.mark.slow)], ids=["fused", "plain"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("blackbear_weeks", "ocelot_counts", "ovenbird_nets", "stoat_days", "housemouse_mornings"),
+        pytest.param("deermouse_wsg", marks=pytest.mark.slow),
+    ],
+)
+def test_real_studies_by_survey(shared, name, engine):
+    """secr's answers for each type of detector, curve and learned response."""
+    folder = shared / "reference" / name
+    study = read_study(folder)
+    for expected in json.loads((folder / "expected.json").read_text())["fits"]:
+        if "h2" not in expected["args"]:
+            fit = check(Fitter(study, [candidate(Settings(), expected["args"])], engine), expected)
+            if "g0" in expected["also"] and "survey" not in expected["args"]:
+                assert value(fit, "g0")[:: 1 + ("g0_experienced" in expected["also"])] == approx(
+                    expected["also"]["g0"], rel=5e-3
+                )

@@ -75,7 +75,7 @@ def test_a_replicate_depends_only_on_its_number(small_scenario, extras):
     assert torch.equal(alone.present[0], among.present[1])
     encounters, animals = int((alone.histories.count > 0).sum()), alone.histories.known.shape[1]
     for name, values in columns(alone.histories).items():
-        length = animals if name in ("groups", "known", "tagged") else encounters
+        length = animals if name in ("groups", "known", "tagged", "lost") else encounters
         assert torch.equal(values[0], getattr(among.histories, name)[1, :length])
     assert not torch.equal(alone.present, simulate_batch(process, 2, [7]).present)
 

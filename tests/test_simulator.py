@@ -71,7 +71,7 @@ def test_histories_and_the_score_have_their_expectations(small_scenario, centres
     for observed, expected in zip(observed_histories(simulated.histories), expected_histories(model, x), strict=True):
         assert_mean(observed, expected[0].numpy())
 
-    objective = DataSets(simulated.histories, model.survey).objective(model)
+    objective = DataSets(simulated.histories).objective(model)
     assert_mean(objective(x.expand(120, -1))[1], 0)
 
 

@@ -83,7 +83,7 @@ def test_occasions_are_in_time_order_or_refused(tmp_path, labels, order):
     ("name", "old", "new", "message"),
     [
         ("encounters", "B,2,p,1", "B,2,q,1", "row 5: B was seen at q in 2, where there was no effort"),
-        ("encounters", "B,2,p,1", "B,2,p,4", "row 5: count is 4, but p had 3 surveys"),
+        ("encounters", "B,2,p,1", "B,2,p,4", "row 5: count is 4, but detector p had 3 surveys"),
         ("encounters", "B,2,p,1", "B,2,z,1", "row 5: detector z is not in detectors.csv"),
         ("encounters", "B,2,p,1", "B,9,p,1", "row 5: occasion 9 is not in effort.csv"),
         ("encounters", "B,2,p,1", "B,2,p,0.5", "row 5: count is 0.5"),

@@ -8,6 +8,9 @@ likelihood: full  # or composite, the published form
 centres: independent  # independent, static, fidelity or walk
 telemetry: known  # or imperfect, where tags fall silent
 groups: []  # columns of individuals.csv; those in a formula count too
-effort_offset: 1.0  # in log(effort + offset)
-detection: null  # for transects: half_normal (the default) or hazard_rate; or by platform, like detection.ship=hazard_rate
+detector_type: null  # proximity, count or multi; null is the study's own
+detection: null  # half_normal (the default), exponential or hazard_rate. Transects have no exponential, and take detection.PLATFORM too
+detection_scale: hazard  # or probability, where the curve starts from g0, as in secr
+effort: null  # proportional (the default by survey), or power (the default if pooled), whose fit depends on the unit of effort
+effort_offset: 1.0  # in log(effort + offset), for effort=power
 quadrature: 1.0  # for transects: multiplies the points that integrate detection over cells

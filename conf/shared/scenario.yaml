@@ -15,11 +15,19 @@ scenario:
   tag_probability: 0.12  # for an untagged animal, in an occasion in which it is seen
   tags: null  # or a budget of tags, spread evenly over the occasions
   heterogeneity: 0.0  # the SD of a lifelong effect on the logit of being seen
+  detector_type: null  # proximity, count or multi; null is the design's own
+  detection: null  # half_normal, exponential or hazard_rate; for transects, also by platform
+  shape: 3.0  # of hazard_rate; for transects, also by platform
+  detection_scale: hazard  # or probability, where beta0 is the logit of g0
+  effort: null  # power or proportional; null is the design's own
+  by_survey: false  # true keeps a pooled design's surveys apart, as count, multi, b, bk and losses do
+  b: 0.0  # added to beta0 once an animal has been caught in an occasion
+  bk: 0.0  # the same, only at the detectors where it was
+  survey_effects: null  # effects on beta0 of covariates of effort or detectors, like {wind:-0.3}
+  losses: 0.0  # the chance that a capture ends in the animal's loss
   density: null  # effects of cell covariates, like {depth:-0.5}
-  p0: 0.6  # this and the next five are for transects. The first four take one value, or one by platform
+  p0: 0.6  # this and the next three are for transects. The first two take one value, or one by platform
   scale: 1.5
-  shape: 3.0
-  detection: null  # half_normal, or hazard_rate
   sigma_move: 100.0
   use: null  # effects on where an animal is on a survey; null is those of density
   centres: independent  # independent (redrawn), static (fixed), fidelity or walk

@@ -11,12 +11,12 @@ from oscr_torch.errors import OscrError, require_number, suggestion
 from oscr_torch.files import Folder, as_path
 from oscr_torch.model.settings import Settings
 from oscr_torch.simulation.batching import Resources
-from oscr_torch.study.folder import read_study
+from oscr_torch.study.folder import read_study_as
 from oscr_torch.study.study import Study
 
 
-def as_study(study: Study | Folder) -> Study:
-    return study if isinstance(study, Study) else read_study(study)
+def as_study(study: Study | Folder, detector_type: str | None = None) -> Study:
+    return study if isinstance(study, Study) else read_study_as(study, detector_type)
 
 
 def whole(key: str, value: object, low: int = 0) -> int:

@@ -20,9 +20,10 @@ from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import Hardware, choose_device
 from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import losses, visits_of
 
-Table = tuple[np.ndarray, list[str], list[str]]
-"""Which animal was caught in which occasion, the occasions, and notes on the reading."""
+Table = tuple[np.ndarray, np.ndarray, list[str], list[str]]
+"""Which animal was caught in which occasion, the number lost in each, the occasions, and notes on the reading."""
 
 
 def _from_study(study: Study) -> Table:
@@ -30,11 +31,12 @@ def _from_study(study: Study) -> Table:
     if not len(study.encounters):
         raise OscrError("The study has no encounters, so there is nothing to estimate from. Add them.")
     occasions = study.occasions["occasion"]
-    surveyed = occasions.isin(study.effort["occasion"][study.effort["surveys"] > 0])
+    surveyed = occasions.isin(study.effort["occasion"][visits_of(study.effort) > 0])
     caught = pd.crosstab(study.encounters["individual"], study.encounters["occasion"])
     notes = [f"Occasions without surveys are left out: {examples(occasions[~surveyed])}."] * (not surveyed.all())
     labels = list(occasions[surveyed])
-    return caught.reindex(columns=labels, fill_value=0).to_numpy() > 0, labels, [*notes, *study.notes]
+    lost = losses(study)["occasion"].value_counts().reindex(labels, fill_value=0).to_numpy()
+    return caught.reindex(columns=labels, fill_value=0).to_numpy() > 0, lost, labels, [*notes, *study.notes]
 
 
 def _as_read(found: CaptureHistories, reader: Reader) -> Table:
@@ -43,7 +45,7 @@ def _as_read(found: CaptureHistories, reader: Reader) -> Table:
         for row in reader.account.table().itertuples()
         if row.outcome == LEFT_OUT
     ]
-    return found.caught, found.occasions, reader.account.warnings + lost
+    return found.caught, found.removals.sum(0), found.occasions, reader.account.warnings + lost
 
 
 def _from_histories(histories: Any, columns: Mapping[str, Mapping[str, str]] | None) -> Table:
@@ -103,5 +105,8 @@ def classic(
     if counted:
         captures = _from_counts(caught, recaptured, chosen)
         return run_all(captures, [str(place + 1) for place in range(captures.occasions)], ceiling, order, [])
-    table, occasions, notes = _from_histories(histories, columns) if study is None else _from_study(as_study(study))
-    return run_all(Captures.of(torch.tensor(table[None].copy(), device=chosen)), occasions, ceiling, order, notes)
+    table, lost, occasions, notes = (
+        _from_histories(histories, columns) if study is None else _from_study(as_study(study))
+    )
+    captures = Captures.of(*(torch.tensor(own[None].copy(), device=chosen) for own in (table, lost)))
+    return run_all(captures, occasions, ceiling, order, notes)

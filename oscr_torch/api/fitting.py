@@ -36,12 +36,12 @@ def fit(
     """Fit one model to a study, or to a study folder.
 
     `options` are the other keys of `oscr fit`: `likelihood`, `centres`, `telemetry`, `formula`, `fixed`, `groups`,
-    `effort_offset`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
+    `detector_type`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
     `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
     """
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap"))
     settings, resources = split_options(options | {"model": model})
-    result = Fitter(as_study(study), [settings], resources.engine()).fit(settings)
+    result = Fitter(as_study(study, settings.detector_type), [settings], resources.engine()).fit(settings)
     if intervals == "wald" or not result.converged:
         return result
     if intervals == "profile":
@@ -75,7 +75,7 @@ def compare(
         if candidates or preset or not data or not all(isinstance(item, Fit) for item in data):
             raise OscrError("Give either a study with candidates, or a list of fits and nothing else.")
         return rank(data)
-    study = as_study(data)  # type: ignore[arg-type]
+    study = as_study(data, Settings(detector_type=options.get("detector_type")).detector_type)  # type: ignore[arg-type]
     model = options.pop("model", None) or ("telemetry" if preset and len(study.states) else "open")
     base, resources = split_options(options | {"model": model})
     if preset is not None:

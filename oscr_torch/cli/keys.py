@@ -22,7 +22,7 @@ def _parameter_entries() -> Iterator[tuple[str, str, str]]:
     yield "formula", "", ""
     for name, parameter in PARAMETERS.items():
         if parameter.formula:
-            kinds = [kind for kind, own in DETECTION.items() if parameter in own]
+            kinds = [kind for kind, own in DETECTION.items() if name in (other.name for other in own)]
             meaning = parameter.meaning.replace(" ({length})", "")
             if 0 < len(kinds) < len(DETECTION):
                 meaning += f", for {' or '.join(kinds)}"

@@ -42,13 +42,16 @@ class Captures(CaptureCounts):
 
     histories: Tensor
     """(batch, animal, occasion). Animals never caught are padding."""
+    lost: Tensor
+    """(batch, occasion): those caught and not released."""
 
     @classmethod
-    def of(cls, histories: Tensor) -> "Captures":
-        return cls(histories.sum(1).double(), (histories & (histories.cumsum(2) > 1)).sum(1).double(), histories)
+    def of(cls, histories: Tensor, lost: Tensor | None = None) -> "Captures":
+        caught, again = histories.sum(1).double(), (histories & (histories.cumsum(2) > 1)).sum(1).double()
+        return cls(caught, again, histories, torch.zeros_like(caught) if lost is None else lost.double())
 
     def first(self, occasions: int) -> "Captures":
-        return Captures(self.caught[:, :occasions], self.recaptured[:, :occasions], self.histories[..., :occasions])
+        return Captures(*(own[..., :occasions] for own in (self.caught, self.recaptured, self.histories, self.lost)))
 
     def frequencies(self) -> Tensor:
         """The animals caught once, twice, and so on."""

@@ -25,9 +25,10 @@ def jolly_seber(captures: Captures) -> dict[str, Found]:
     so_far = histories.cumsum(2)
     later = so_far < so_far[..., -1:]
     r, z = (histories & later).sum(1).double(), (~histories & later & (so_far > 0)).sum(1).double()
-    marked = m + (n + 1) * z / (r + 1)
-    size, released = (n + 1) * marked / (m + 1), marked - m + n
-    return_cv2 = 1 / r - 1 / n  # the squared CV of r / n, the share of an occasion's catch that is caught again
+    let_go = n - captures.lost
+    marked = m + (let_go + 1) * z / (r + 1)
+    size, released = (n + 1) * marked / (m + 1), marked - m + let_go  # the marked animals at large after the occasion
+    return_cv2 = 1 / r - 1 / let_go  # the squared CV of the share of those let go that is caught again
     unlinked = (m == 0) | (r == 0)
     unlinked[:, 0] = r[:, 0] == 0
     problem, now, then = unlinked * Problem.NO_LINK, slice(None, -1), slice(1, None)
@@ -44,10 +45,10 @@ def jolly_seber(captures: Captures) -> dict[str, Found]:
         ((marked - m) / released * return_cv2)[:, now],
     )
     phi_variance = phi.square() * (ahead + behind) + phi * (1 - phi) / released[:, now]
-    recruits = size[:, then] - phi * size[:, now]
+    recruits = size[:, then] - phi * (size - captures.lost)[:, now]
     recruit_variance = (
         recruits.square() * ahead
-        + (phi * (n * unmarked / marked)[:, now]).square() * behind
+        + (phi * (let_go * unmarked / marked)[:, now]).square() * behind
         + ((size - n) * unmarked / (size * released))[:, now] * (size[:, then] - recruits) * (1 - phi)
         + sampling[:, then]
         + phi.square() * sampling[:, now]

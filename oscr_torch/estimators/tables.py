@@ -79,6 +79,11 @@ def _warnings(posterior: Posterior, closure: dict[str, float] | None, estimates:
         yield f"{lost} the bayes intervals. Give a ceiling that you can defend, and report it."
     if 0 < again < 10:
         yield f"There are only {again} recaptures, so every estimate is rough, and the intervals may be too narrow."
+    if isinstance(posterior.captures, Captures) and (removed := int(posterior.captures.lost[:, :-1].sum())):
+        yield (
+            f"{removed} animals were lost on capture before the last occasion. Only jolly_seber allows for that. The other "
+            "estimators count them as released, which makes them too high."
+        )
     if closure and closure["p_value"] < 0.05:
         yield (
             f"The data reject closure (z = {closure['z']:.2f}): animals come or go. Only jolly_seber allows for that, and "

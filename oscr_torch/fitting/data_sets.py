@@ -1,5 +1,6 @@
 """Fitting models to a batch of data sets, each from the simpler ones."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import torch
@@ -12,7 +13,6 @@ from oscr_torch.fitting.packing import Packer
 from oscr_torch.fitting.starts import detection_start, start_tables
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.model.model import Model
-from oscr_torch.surveys.protocol import Survey
 
 _RATES = ("gamma", "phi", "eta")
 
@@ -29,9 +29,9 @@ class _Start:
 class DataSets:
     """A batch of data sets from one design. Models fitted to it share its records, and start from each other."""
 
-    def __init__(self, histories: Histories, survey: Survey) -> None:
+    def __init__(self, histories: Histories) -> None:
         self.histories = histories
-        self._packer = Packer(histories, survey)
+        self._packers: dict[Hashable, Packer] = {}
         self._optima: dict[str, Optimum] = {}
         self._starts: dict[str, _Start] = {}
         sightings = histories.count.sum(1)
@@ -41,8 +41,11 @@ class DataSets:
 
     def objective(self, model: Model, by_animal: bool = False) -> Objective:
         """`by_animal` asks for the general layout, even where counts would do."""
-        layout = self._packer.by_animal(model) if by_animal else self._packer.cheapest(model)
-        return Objective(model, layout, self._packer.footprint(model, layout))
+        if (key := model.survey.terms_key) not in self._packers:
+            self._packers[key] = Packer(self.histories, model.survey)
+        packer = self._packers[key]
+        layout = packer.by_animal(model) if by_animal else packer.cheapest(model)
+        return Objective(model, layout, packer.footprint(model, layout))
 
     def _detection_start(self, model: Model) -> _Start:
         """Where space is costly, open models start from the closed fit, and share a stand-in made there."""

@@ -69,7 +69,7 @@ def _some_animals(histories: Histories, terms: Terms, animals: slice) -> tuple[H
         return (animal - animals.start) * kept, kept
 
     (animal, kept), (term_animal, term_kept) = renumbered(histories.animal), renumbered(terms.animal)
-    own = {name: getattr(histories, name)[:, animals] for name in ("groups", "known", "tagged")}
+    own = {name: getattr(histories, name)[:, animals] for name in ("groups", "known", "tagged", "lost")}
     some = replace(histories, animal=animal, count=histories.count * kept, **own)
     return some, replace(terms.where(term_kept), animal=term_animal)
 

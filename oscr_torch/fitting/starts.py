@@ -44,7 +44,10 @@ def _constant_tables(model: Model, values: dict[str, Tensor], like: Tensor) -> d
 def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
     """Ranges from the spread of sightings, and the sighting rate that gives the observed sightings per record."""
     survey = model.survey
-    sigma, share = _spread(histories, survey).log(), survey.cells.area / survey.cells.area.sum()
+    sigma, share = (
+        survey.range_from_spread(_spread(histories, survey)).log(),
+        survey.cells.area / survey.cells.area.sum(),
+    )
     start = {survey.range_name: sigma} | survey.starts(histories)
     faint = _coordinates(
         model, _constant_tables(model, start | {survey.rate_name: torch.full_like(sigma, _FAINT)}, sigma)
@@ -98,7 +101,8 @@ def start_tables(model: Model, histories: Histories, detection: dict[str, Tensor
     caught = model.caught(_coordinates(model, detection))
     member = histories.membership
     # An occasion with no sightings has its optimum at N = 0, and starts there.
-    sizes = histories.seen_by_group.clamp(min=1e-10) / caught.clamp(min=1e-9)
+    least = 0.5 if "N" in model.settings.formula else 1e-10  # unless a formula ties it to the others
+    sizes = histories.seen_by_group.clamp(min=least) / caught.clamp(min=1e-9)
     start = _constant_tables(model, {}, caught[:, 0, 0]) | detection | {"N": sizes.log()}
     if model.form.closed:
         return start

@@ -165,7 +165,7 @@ def _observe(
 @helper
 def _entry_status(animals: Animals, b: int, i: int) -> int:
     """An animal has no tag before its first sighting."""
-    return min(animals.status[b, i, animals.first[b, i]], 1)
+    return min(animals.status[b, i, 0], 1)
 
 
 @helper

@@ -14,7 +14,7 @@ import numpy as np
 
 from oscr_torch.kernels.compiling import helper, kernel
 
-HAZARD, ODDS, MORE_EXPOSURE, LESS_EXPOSURE = range(4)
+HAZARD, ODDS, MORE_EXPOSURE, LESS_EXPOSURE, CONTEST = range(5)
 SMALL_HAZARD = 0.5
 LEAST_TRUSTED = 1e-100
 """Curves are cut off at 1e-150 of their peak, which a sum above this does not feel."""
@@ -23,7 +23,8 @@ _SERIES = tuple(1 / math.factorial(order) for order in range(14, 0, -1))
 
 class Rows(NamedTuple):
     kind: np.ndarray  # (row,)
-    curve: np.ndarray  # (row,)
+    curve: np.ndarray  # (row,), or the number of a contest
+    contests: np.ndarray  # (stratum, contest, part)
     log_rate: np.ndarray  # (stratum, row)
     log_curves: np.ndarray  # (stratum, curve, cell)
     log_peak: np.ndarray  # (stratum, curve)
@@ -66,15 +67,86 @@ def _expm1_ratio(x: float) -> float:
 
 
 @helper
+def _expm1_ratio_slope(x: float) -> float:
+    total = 0.0
+    for order in range(len(_SERIES) - 1):
+        total = total * x + _SERIES[order] * (len(_SERIES) - 1 - order)
+    return total
+
+
+@helper
+def _log_expm1_ratio(x: float) -> float:
+    return math.log(_expm1_ratio(x)) if x <= SMALL_HAZARD else x + math.log(-math.expm1(-x) / x)
+
+
+@helper
+def _add(target: np.ndarray, factor: float, values: np.ndarray) -> None:
+    for g in range(len(target)):
+        target[g] += factor * values[g]
+
+
+@helper
+def _part_rate(rows: Rows, n: int, contest: int, place: int) -> float:
+    """What multiplies the curve of one part of a contest, with its sign."""
+    row = rows.contests[n, contest, place]
+    return (1 - 2 * (place % 2)) * math.exp(rows.log_rate[n, row] + rows.log_peak[n, rows.curve[row]])
+
+
+@helper
+def _part_count(rows: Rows, n: int, contest: int) -> int:
+    count = 0
+    while count < rows.contests.shape[2] and rows.contests[n, contest, count] >= 0:
+        count += 1
+    return count
+
+
+@helper
+def _contest(rows: Rows, n: int, contest: int, value: np.ndarray, slope: np.ndarray, total: np.ndarray) -> float:
+    """Its slope is in the total hazard, and not in the log of that. Returns the log of its peak."""
+    for g in range(len(total)):
+        total[g] = 0.0
+    for place in range(_part_count(rows, n, contest)):
+        _add(total, _part_rate(rows, n, contest, place), rows.curves[n, rows.curve[rows.contests[n, contest, place]]])
+    large = 0
+    for g in range(len(total)):
+        value[g] = _expm1_ratio(total[g])
+        slope[g] = _expm1_ratio_slope(total[g]) / value[g]
+        large += total[g] > SMALL_HAZARD
+    if not large:
+        return 0.0
+    most = 0.0
+    for g in range(len(total)):
+        most = max(most, total[g])
+    scale = math.exp(-most)
+    for g in range(len(total)):
+        if total[g] > SMALL_HAZARD:
+            grown = math.exp(total[g] - most)
+            value[g] = (grown - scale) / total[g]
+            slope[g] = (grown / (grown - scale) if most < 300 else -1 / math.expm1(-total[g])) - 1 / total[g]
+        else:
+            value[g] *= scale
+    return most
+
+
+@helper
 def _log_factor(kind: int, log_hazard: float) -> float:
     if kind == HAZARD:
         return log_hazard
     hazard = math.exp(log_hazard)
     if kind != ODDS:
         return -hazard if kind == MORE_EXPOSURE else hazard
-    if hazard <= SMALL_HAZARD:
-        return log_hazard + math.log(_expm1_ratio(hazard))
-    return hazard + math.log(-math.expm1(-hazard))
+    return log_hazard + _log_expm1_ratio(hazard)
+
+
+@helper
+def _log_factor_in_cell(rows: Rows, n: int, row: int, g: int) -> float:
+    kind, curve = rows.kind[row], rows.curve[row]
+    if kind != CONTEST:
+        return _log_factor(kind, rows.log_rate[n, row] + rows.log_curves[n, curve, g])
+    total = 0.0
+    for place in range(_part_count(rows, n, curve)):
+        total += _part_rate(rows, n, curve, place) * rows.curves[n, rows.curve[rows.contests[n, curve, place]], g]
+    return _log_expm1_ratio(total)
 
 
 @helper
@@ -105,13 +177,15 @@ def _exposure(rate: float, log_peak: float, curve: np.ndarray, value: np.ndarray
 
 @helper
 def _shelve(rows: Rows, n: int, row: int, shelf: Shelf, slot: int) -> None:
-    kind, curve = rows.kind[row], rows.curves[n, rows.curve[row]]
-    log_rate = rows.log_rate[n, row] + rows.log_peak[n, rows.curve[row]]
-    log_peak = 0.0 if kind == MORE_EXPOSURE else _log_factor(kind, log_rate)
-    shelf.slot[row], shelf.row[slot], shelf.log_peak[slot] = slot, row, log_peak
-    value, slope, weight = shelf.value[slot], shelf.slope[slot], shelf.weight[slot]
-    for g in range(len(curve)):
+    kind, value, slope, weight = rows.kind[row], shelf.value[slot], shelf.slope[slot], shelf.weight[slot]
+    shelf.slot[row], shelf.row[slot] = slot, row
+    for g in range(len(weight)):
         weight[g] = 0.0
+    if kind == CONTEST:
+        shelf.log_peak[slot] = _contest(rows, n, rows.curve[row], value, slope, shelf.product)
+        return
+    curve, log_rate = rows.curves[n, rows.curve[row]], rows.log_rate[n, row] + rows.log_peak[n, rows.curve[row]]
+    shelf.log_peak[slot] = log_peak = 0.0 if kind == MORE_EXPOSURE else _log_factor(kind, log_rate)
     if kind == HAZARD:
         for g in range(len(curve)):
             value[g], slope[g] = curve[g], 1.0
@@ -122,18 +196,31 @@ def _shelve(rows: Rows, n: int, row: int, shelf: Shelf, slot: int) -> None:
 
 
 @helper
+def _pass_on(rows: Rows, n: int, row: int, factor: float, one: np.ndarray, other: np.ndarray, results: Results) -> None:
+    """`factor * one * other` is a gradient in the row's log hazard."""
+    by_curve, total = results.by_log_curves[n, rows.curve[row]], 0.0
+    for g in range(len(by_curve)):
+        by_curve[g] += factor * one[g] * other[g]
+        total += one[g] * other[g]
+    results.by_log_rate[n, row] += factor * total
+
+
+@helper
 def _clear(rows: Rows, n: int, shelf: Shelf, used: int, results: Results) -> None:
     """Empty the shelf, and pass each row's gradient on to its rate and curve."""
     for slot in range(used):
-        row = shelf.row[slot]
+        row, weight, slope = shelf.row[slot], shelf.weight[slot], shelf.slope[slot]
         shelf.slot[row] = -1
-        if results.by_log_rate.size:
-            weight, slope, by_curve = shelf.weight[slot], shelf.slope[slot], results.by_log_curves[n, rows.curve[row]]
-            total = 0.0
-            for g in range(len(weight)):
-                by_curve[g] += weight[g] * slope[g]
-                total += weight[g] * slope[g]
-            results.by_log_rate[n, row] += total
+        if not results.by_log_rate.size:
+            continue
+        if rows.kind[row] != CONTEST:
+            _pass_on(rows, n, row, 1.0, weight, slope, results)
+            continue
+        for g in range(len(weight)):
+            weight[g] *= slope[g]
+        for place in range(_part_count(rows, n, rows.curve[row])):
+            part, rate = rows.contests[n, rows.curve[row], place], _part_rate(rows, n, rows.curve[row], place)
+            _pass_on(rows, n, part, rate, weight, rows.curves[n, rows.curve[part]], results)
 
 
 @helper
@@ -160,20 +247,12 @@ def _multiply_in_logs(rows: Rows, terms: Terms, n: int, record: int, product: np
     for g in range(len(product)):
         product[g] = rows.log_rate[n, first] + rows.log_curves[n, rows.curve[first], g]
         for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
-            row = terms.row[n, term]
-            log_hazard = rows.log_rate[n, row] + rows.log_curves[n, rows.curve[row], g]
-            product[g] += terms.power[n, term] * _log_factor(rows.kind[row], log_hazard)
+            product[g] += terms.power[n, term] * _log_factor_in_cell(rows, n, terms.row[n, term], g)
         peak = max(peak, product[g])
     for g in range(len(product)):
         product[g] = math.exp(product[g] - peak)
         total += product[g]
     return total, peak
-
-
-@helper
-def _add(target: np.ndarray, factor: float, values: np.ndarray) -> None:
-    for g in range(len(target)):
-        target[g] += factor * values[g]
 
 
 @helper

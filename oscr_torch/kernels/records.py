@@ -1,5 +1,6 @@
 """The kernel for records, as differentiable functions of tensors."""
 
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch.autograd.function import once_differentiable
 from oscr_torch.kernels import record_loops as loops
 from oscr_torch.kernels.compiling import array
 from oscr_torch.likelihood.pieces import by_data_set
-from oscr_torch.likelihood.records import NEGLIGIBLE, Factor, Factors, Records, Table, starting_rows
+from oscr_torch.likelihood.records import NEGLIGIBLE, Records, Table, starting_rows
 
 _SHELF_ROWS = 64
 
@@ -20,6 +21,7 @@ class Listing(NamedTuple):
 
     kind: np.ndarray
     curve: np.ndarray
+    contests: np.ndarray
     terms: loops.Terms
     copies: Tensor
 
@@ -27,24 +29,29 @@ class Listing(NamedTuple):
 def integrand(base: Tensor, table: Table, records: Records) -> tuple[Listing, Tensor, Tensor]:
     """All rows in one list, with their log rates and log curves. Those that products start from come last."""
     base, first_row = starting_rows(base, records, table.window)
-    own_curve = torch.arange(base.shape[2], device=base.device)
-    blocks = (*table.factors, Factors(Factor.HAZARD, torch.zeros_like(base[..., 0]), base, own_curve))
-    earlier = np.cumsum([0, *(block.log_curve.shape[2] for block in table.factors)])
-    curve = np.concatenate([block.curve.numpy() + offset for block, offset in zip(blocks, earlier, strict=True)])
-    kind = np.repeat([int(block.kind) for block in blocks], [len(block.curve) for block in blocks])
-    first_row = first_row + (len(curve) - len(own_curve))
+    contests = records.row.new_zeros(*base.shape[:2], 0, 0) if table.contests is None else table.contests
+    log_curves = {id(block.log_curve): block.log_curve for block in table.factors} | {
+        0: base
+    }  # blocks may share theirs
+    starts = dict(zip(log_curves, accumulate((own.shape[2] for own in log_curves.values()), initial=0), strict=False))
+    blocks = [(int(block.kind), block.curve.numpy() + starts[id(block.log_curve)]) for block in table.factors]
+    blocks += [(loops.CONTEST, np.arange(contests.shape[2])), (loops.HAZARD, starts[0] + np.arange(base.shape[2]))]
+    kind = np.concatenate([np.full(len(curve), kind) for kind, curve in blocks])
+    curve = np.concatenate([curve for _, curve in blocks])
+    first_row = first_row + (len(curve) - base.shape[2])
     terms = loops.Terms(*map(array, (first_row, records.ends, table.row, records.power)))
+    no_rates = base.new_zeros(*base.shape[:2], contests.shape[2] + base.shape[2])
     return (
-        Listing(kind, curve, terms, records.copies),
-        torch.cat([block.log_rate for block in blocks], 2),
-        torch.cat([block.log_curve for block in blocks], 2),
+        Listing(kind, curve, array(contests), terms, records.copies),
+        torch.cat([*(block.log_rate for block in table.factors), no_rates], 2),
+        torch.cat(list(log_curves.values()), 2),
     )
 
 
 def _rows(listing: Listing, log_rate: Tensor, log_curve: Tensor) -> loops.Rows:
     peak = log_curve.amax(-1, keepdim=True)
     curves = torch.threshold_((log_curve - peak).clamp_(min=NEGLIGIBLE - 1).exp_(), np.exp(NEGLIGIBLE), 0)
-    return loops.Rows(listing.kind, listing.curve, *map(array, (log_rate, log_curve, peak[..., 0], curves)))
+    return loops.Rows(*listing[:3], *map(array, (log_rate, log_curve, peak[..., 0], curves)))
 
 
 def _shelf(listing: Listing, cells: int) -> loops.Shelf:

@@ -98,6 +98,12 @@ def _moves(population: Population) -> Float[Tensor, "batch group status step sta
     return torch.cat([from_working, from_dead], -2)
 
 
+def _with_losses(moves: Tensor) -> Tensor:
+    """Add a last status, for an animal that was lost on capture: from any state it goes away, and nothing more is heard."""
+    gone = pad(torch.ones_like(moves[:, :, :1, :, :, :1]), (moves.shape[-1] - 1, 0))
+    return torch.cat([moves, gone], 2)
+
+
 def _reports(population: Population) -> Float[Tensor, "batch group report state"]:
     one, zero = torch.ones_like(population.n_super), torch.zeros_like(population.n_super)
     if population.tags is None:
@@ -115,12 +121,12 @@ def _reports(population: Population) -> Float[Tensor, "batch group report state"
     return torch.stack([torch.stack(row, -1) for row in rows], -2)
 
 
-def make_chain(population: Population, missed: Tensor, density: Tensor, cells: Cells) -> Chain:
+def make_chain(population: Population, missed: Tensor, density: Tensor, cells: Cells, losses: bool = False) -> Chain:
     moves, groups = _moves(population), population.n_super.shape
     is_present = torch.arange(moves.shape[-1], device=moves.device) % 2 == 0  # the first of each pair of states
     return Chain(
         population.entry,
-        moves,
+        _with_losses(moves) if losses else moves,
         _reports(population),
         missed,
         density.expand_as(missed),

@@ -23,6 +23,8 @@ class Cells:
 
     xy: Float[Tensor, "cell 2"]
     area: Float[Tensor, " cell"]
+    paths: Float[Tensor, "cell cell"] | None = None
+    """Squared distances within the habitat, where centres walk and cannot go straight."""
 
     def __len__(self) -> int:
         return len(self.area)
@@ -43,6 +45,8 @@ class Histories:
     """UNKNOWN, PRESENT or AWAY, from telemetry."""
     tagged: Int[Tensor, "batch animal"]
     """The tagging occasion, not before the first sighting; the number of occasions if never tagged."""
+    lost: Int[Tensor, "batch animal"]
+    """The occasion in which it was lost on capture; the number of occasions if it never was."""
     animal: Int[Tensor, "batch encounter"]
     occasion: Int[Tensor, "batch encounter"]
     detector: Int[Tensor, "batch encounter"]

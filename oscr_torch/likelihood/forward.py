@@ -37,6 +37,9 @@ def lay_tracks(histories: Histories, record: Tensor, statuses: int, imperfect: b
         status, informative = histories.status(), informative | (tagged == time)
     if imperfect:  # from then on, even silence says something
         report, informative = torch.where(tagged < time, REPORTED + report, report), informative | (tagged < time)
+    lost = histories.lost.masked_fill(~histories.groups.any(-1), len(time))[..., None]
+    status, gone = status.masked_fill(lost <= time, statuses), lost < time  # the status that `chain` adds for a loss
+    report, informative = report.masked_fill(gone, UNKNOWN), informative & ~gone
     first, last = histories.first_seen, (informative * time).amax(-1)
     return Tracks(histories.groups.mT, record, histories.seen, report, status, first, start=first, stop=last)
 

@@ -28,6 +28,7 @@ class Form:
     telemetry: bool = False
     imperfect: bool = False
     tag_effects: bool = False
+    losses: bool = False
 
     @property
     def linked_centres(self) -> bool:
@@ -44,9 +45,10 @@ class Form:
             return histories
         if not self.telemetry:
             return replace(histories, known=torch.full_like(histories.known, UNKNOWN))
-        # A state from before the first sighting was not sampled by the survey.
+        # A state from before the first sighting was not sampled by the survey, and one after a loss says nothing.
         time = torch.arange(histories.known.shape[2], device=histories.known.device)
-        usable = (time >= histories.first_seen[..., None]) & histories.groups.any(-1, keepdim=True)
+        usable = (time >= histories.first_seen[..., None]) & (time <= histories.lost[..., None])
+        usable &= histories.groups.any(-1, keepdim=True)
         return replace(histories, known=histories.known.masked_fill(~usable, UNKNOWN))
 
     def can_count(self, histories: Histories) -> bool:
@@ -90,7 +92,17 @@ class Animals(Layout):
             )
             missed = log_missed.exp()[..., None]
             density = torch.ones_like(missed)
-        return ByAnimal(log_missed, self.log_constant, self.engine, missed, density, records, self.tracks, self.cells)
+        return ByAnimal(
+            log_missed,
+            self.log_constant,
+            self.engine,
+            missed,
+            density,
+            records,
+            self.tracks,
+            self.cells,
+            self.form.losses,
+        )
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,7 @@ class ByAnimal(Observed):
     """`emission` gives P(record | present, centre) over a constant, and the log of that constant."""
     tracks: tuple[Tracks, ...]
     cells: Shared[Cells]
+    losses: bool
 
     def log_records(self, log_size: Tensor) -> Tensor:
         total = self.log_done
@@ -92,7 +93,7 @@ class ByAnimal(Observed):
         return total
 
     def chain(self, population: Population, tilt: Tensor) -> Chain:
-        return make_chain(population, self.missed * tilt.exp()[..., None], self.density, self.cells)
+        return make_chain(population, self.missed * tilt.exp()[..., None], self.density, self.cells, self.losses)
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
         def of_piece(inputs: tuple[Chain, Unseen, AtHand | InCells, Tensor, Tensor], piece: int) -> Tensor:

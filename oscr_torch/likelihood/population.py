@@ -62,5 +62,5 @@ def entry_from_hazards(gamma: Float[Tensor, "*batch occasion"]) -> Float[Tensor,
 
 def walk_steps(tau: Float[Tensor, "batch group"], cells: Cells) -> Float[Tensor, "batch group cell cell"]:
     """P(next cell | cell): a Gaussian step, renormalised over the cells with their areas."""
-    distance2 = squared_distances(cells.xy, cells.xy)
+    distance2 = squared_distances(cells.xy, cells.xy) if cells.paths is None else cells.paths
     return (cells.area.log() - distance2 / (2 * tau[..., None, None].square())).softmax(-1)

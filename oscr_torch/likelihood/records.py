@@ -5,7 +5,7 @@ times a few factors:
 
     P(record | g) = P(nothing | g) * product over its terms of factor(row, g) ^ power
 
-A factor is a function of a hazard h = rate * curve(g). A kind of survey says what the rows are.
+A factor is a function of a hazard h = rate * curve(g), or of a sum of such hazards. A kind of survey says what the rows are.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from enum import IntEnum
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from oscr_torch.likelihood.batches import Shared, pick
 
@@ -32,6 +33,11 @@ class Factor(IntEnum):
     """exp(h): a hazard that this animal did not have to escape, as after its removal."""
 
 
+def _log_expm1_ratio(hazard: Tensor) -> Tensor:
+    """log((exp(h) - 1) / h)"""
+    return hazard + ((-hazard).expm1() / -hazard).log()
+
+
 @dataclass(frozen=True)
 class Factors:
     """Rows of one kind. Many rows can have the same curve, as a detector does in each occasion."""
@@ -41,14 +47,17 @@ class Factors:
     log_curve: Float[Tensor, "batch group curve cell"]
     curve: Shared[Int[Tensor, " row"]]
 
+    def log_hazards(self) -> Float[Tensor, "batch group row cell"]:
+        return self.log_rate[..., None] + self.log_curve.index_select(2, self.curve)
+
     def logs(self) -> Float[Tensor, "batch group row cell"]:
-        log_hazard = self.log_rate[..., None] + self.log_curve.index_select(2, self.curve)
+        log_hazard = self.log_hazards()
         if self.kind == Factor.HAZARD:
             return log_hazard
         hazard = log_hazard.clamp(min=NEGLIGIBLE).exp()
         if self.kind == Factor.ODDS:
             # In this form it is exact both for a sighting very far from the cell, and where exp(h) would overflow.
-            return log_hazard + hazard + ((-hazard).expm1() / -hazard).log()
+            return log_hazard + _log_expm1_ratio(hazard)
         return -hazard if self.kind == Factor.MORE_EXPOSURE else hazard
 
 
@@ -73,12 +82,28 @@ class Records:
 
 @dataclass(frozen=True)
 class Table:
-    """A survey's factors for some records. Rows are numbered on through all of `factors`."""
+    """A survey's factors for some records. Rows are numbered on through all of `factors`, and then through `contests`."""
 
     factors: tuple[Factors, ...]
     row: Int[Tensor, "batch group term"]
     window: Int[Tensor, "batch group record _cell"] | None = None
     """In a large study, the only cells that matter to each record. The factors' last axis then runs over those."""
+    contests: Int[Tensor, "batch group _contest _part"] | None = None
+    """Rows whose factor is (exp(H) - 1) / H: what a capture is worth beside its own hazard, where traps compete.
+
+    Each lists other rows, then -1. Their hazards give H = h0 - h1 + h2 - ..., so that an animal's own can replace the usual.
+    """
+
+    def logs(self) -> Float[Tensor, "batch group _row _cell"]:
+        logs = [factors.logs() for factors in self.factors]
+        if self.contests is not None:
+            hazards = torch.cat([factors.log_hazards() for factors in self.factors], 2).clamp(min=NEGLIGIBLE).exp()
+            hazards = pad(hazards, (0, 0, 1, 0))  # so that -1 becomes a row of zeros
+            total = pick(hazards, self.contests[..., 0] + 1)
+            for place in range(1, self.contests.shape[3]):
+                total = total.add(pick(hazards, self.contests[..., place] + 1), alpha=(-1) ** place)
+            logs.append(_log_expm1_ratio(total.clamp(min=1e-100)))
+        return torch.cat(logs, 2)
 
 
 def starting_rows(base: Tensor, records: Records, window: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -95,8 +120,7 @@ def log_by_cell(
     base: Float[Tensor, "batch group occasion cell"], table: Table, records: Records
 ) -> Float[Tensor, "batch group record _window"]:
     """log P(record | centre), if `base` is log P(nothing | centre). Add log P(centre) to `base` for the joint probability."""
-    log_factors = torch.cat([factors.logs() for factors in table.factors], 2)
-    terms = pick(log_factors, table.row) * records.power[..., None]
+    terms = pick(table.logs(), table.row) * records.power[..., None]
     start = pick(*starting_rows(base, records, table.window))
     return start.scatter_add(2, records.record[..., None].expand_as(terms), terms)
 

@@ -47,6 +47,7 @@ def count_segments(histories: Histories, statuses: int, anchors: int) -> Segment
     stratum = (data_set * groups + member.argmax(-1)[data_set, animal]) * statuses + origin_status
     shape = torch.Size((batch, groups, statuses, occasions + 1, anchors, 1 + occasions * anchors))
     index = ((stratum * (occasions + 1) + occasion) * anchors + state) * shape[-1] + origin
+    index = index[(occasion < occasions) | (histories.lost[data_set, animal] == occasions)]  # a loss has no sequel
     counts = torch.bincount(index, minlength=shape.numel()).view(shape).double()
     return Segments(counts, member.mT @ ((histories.known == PRESENT) & ~histories.seen).double(), member.sum(1))
 

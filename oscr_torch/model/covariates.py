@@ -10,8 +10,11 @@ from oscr_torch.field.tables.occasions import natural_key
 from oscr_torch.model.groups import Groups
 from oscr_torch.parameters import Parameter
 from oscr_torch.study.study import Study, by_occasion
+from oscr_torch.surveys.protocol import FurtherAxes
 
 TAG_TERMS = {"tagged": [0.0, 0.0, 1.0], "ever_tagged": [0.0, 1.0, 1.0]}
+GROUP_TERM = "all_groups"
+"""A category that tells every group apart, which formula.N gets if it does not do that itself."""
 
 
 @dataclass(frozen=True)
@@ -30,8 +33,12 @@ class Grid:
     covariates: dict[str, list[tuple[str, Covariate]]]
 
     @classmethod
-    def of(cls, parameter: Parameter, study: Study, groups: Groups) -> "Grid":
-        axes = parameter.axes
+    def of(cls, parameter: Parameter, study: Study, groups: Groups, further: FurtherAxes | None = None) -> "Grid":
+        """`further` is a survey's own axes, for a parameter that can vary by detector."""
+        further = further if "detector" in parameter.axes else None
+        labels = {"group": list(groups.labels), "status": ["untagged", "before tagging", "tagged"]}
+        labels |= further.labels if further else {}
+        axes = (*parameter.axes, *(further.labels if further else ()))
         tables = {
             "group": (groups.table, "individuals.csv"),
             "status": (pd.DataFrame(TAG_TERMS), "the tags"),
@@ -45,16 +52,19 @@ class Grid:
             shape = [values.shape[over.index(axis)] if axis in over else 1 for axis in axes]
             covariates.setdefault(name.casefold(), []).append((name, Covariate(values.reshape(shape), source)))
 
-        for axis in axes:
+        for axis in parameter.axes:
             for name, column in tables[axis][0].items():
                 add(name, column.to_numpy(), (axis,), tables[axis][1])
         for place, table, source in (
             ("detector", study.effort, "effort"),
             ("cell", study.cell_covariates, "cell_covariates"),
         ):
-            for name in table.columns.difference(["occasion", place]) if place in axes else ():
+            for name in table.columns.difference(["occasion", place]) if place in axes and not further else ():
                 add(name, by_occasion(study, table, place, name), ("occasion", place), f"{source}.csv")
-        labels = {"group": list(groups.labels), "status": ["untagged", "before tagging", "tagged"]}
+        for name, values in further.covariates.items() if further else ():
+            add(name, values, axes[1:], "effort.csv")
+        if parameter.name == "N":
+            add(GROUP_TERM, np.array(groups.labels, dtype=object), ("group",), "the groups")
         return cls(parameter.name, {axis: labels.get(axis) or list(tables[axis][0][axis]) for axis in axes}, covariates)
 
     @property
@@ -65,7 +75,8 @@ class Grid:
         found = self.covariates.get(name.casefold(), [])
         found = [pair for pair in found if pair[0] == name] or found
         if not found:
-            names = [own for pairs in self.covariates.values() for own, _ in pairs]
+            names = [own for pairs in self.covariates.values() for own, _ in pairs if own != GROUP_TERM]
+            names += ["survey", "b", "bk", "the columns of effort.csv"] * ("response" in self.labels)
             raise OscrError(
                 f"formula.{self.parameter} cannot use {name}.{suggestion(name, names)} It can use "
                 f"{', '.join([*names, 'the columns of individuals.csv'])}."

@@ -10,6 +10,7 @@ import torch
 from oscr_torch.likelihood.data import AWAY, PRESENT, Histories
 from oscr_torch.model.groups import Groups
 from oscr_torch.study.study import Study, positions
+from oscr_torch.study.surveys import losses
 from oscr_torch.surveys.kinds import kind_of
 from oscr_torch.surveys.protocol import Survey
 
@@ -57,6 +58,8 @@ def history_tensors(study: Study, groups: Groups, device: torch.device) -> Histo
     if "tagged" in animals:
         stated = positions(animals["tagged"].astype(object), occasions)
         tagged = np.where(stated >= 0, stated, tagged)
+    lost, final = np.full(len(animals), len(occasions)), losses(study)
+    lost[positions(final["individual"], animals["individual"])] = positions(final["occasion"], occasions)
 
     def tensor(column: np.ndarray) -> torch.Tensor:
         return torch.tensor(column[None], device=device)
@@ -65,6 +68,7 @@ def history_tensors(study: Study, groups: Groups, device: torch.device) -> Histo
         tensor(groups.candidates(animals)),
         tensor(known),
         tensor(np.maximum(tagged, first_seen)),
+        tensor(lost),
         tensor(animal),
         tensor(occasion),
         tensor(positions(encounters["detector"], study.detectors["detector"])),

@@ -12,7 +12,6 @@ from oscr_torch.likelihood.layouts import Form
 from oscr_torch.likelihood.population import Population, Tags, entry_from_hazards
 from oscr_torch.model.covariates import TAG_TERMS
 from oscr_torch.model.design import Design
-from oscr_torch.model.formulas import parse
 from oscr_torch.model.settings import Settings
 from oscr_torch.model.specification import Specification
 from oscr_torch.surveys.kinds import PARAMETERS
@@ -21,13 +20,7 @@ from oscr_torch.surveys.protocol import Detection
 
 def _tag_terms(settings: Settings) -> set[str]:
     """Which of `tagged` and `ever_tagged` the formulas use."""
-    named = {
-        column.casefold()
-        for name, text in settings.formula.items()
-        for column in parse(name, text)[1]
-        if "status" in PARAMETERS[name].axes
-    }
-    return named & set(TAG_TERMS)
+    return settings.columns_in(*(name for name, own in PARAMETERS.items() if "status" in own.axes)) & set(TAG_TERMS)
 
 
 def _centres(settings: Settings) -> str:
@@ -42,7 +35,7 @@ class Model:
         self.design = design
         settings, foreign = design.survey.settle(design.study, settings)
         self.settings, unused = settings.applicable(design.survey.parameters)
-        self.survey = design.survey.for_model(self.settings)
+        self.survey = design.survey.for_model(design.study, self.settings)
         specification = Specification(design, self.settings, self.survey)
         self.predictors, self.formulas = specification.predictors, specification.formulas
         self.notes = foreign + unused + specification.notes
@@ -54,6 +47,7 @@ class Model:
             telemetry=self.settings.model == "telemetry",
             imperfect=self.settings.telemetry == "imperfect",
             tag_effects=bool(self.tag_terms),
+            losses=self.survey.loss > 0,
         )
         ends = list(accumulate(predictor.size for predictor in self.predictors.values()))
         self.places = dict(zip(self.predictors, map(slice, [0, *ends], ends), strict=False))
@@ -69,6 +63,11 @@ class Model:
         if key not in self._variants:
             self._variants[key] = Model(self.design, replace(self.settings, **changes))
         return self._variants[key]
+
+    @property
+    def has_free_sizes(self) -> bool:
+        """Whether each occasion has its own N, so that nothing is known of one without surveys."""
+        return "N" in self.predictors and "N" not in self.settings.formula
 
     def values(self, name: str, x: Tensor) -> Tensor:
         return self.predictors[name].values(x[:, self.places[name]])

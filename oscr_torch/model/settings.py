@@ -5,14 +5,28 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
+from oscr_torch.model.formulas import parse
 from oscr_torch.parameters import ENTRY, RATES, SIZES, Parameter
+from oscr_torch.study.detector_types import DETECTOR_TYPES
 from oscr_torch.surveys.kinds import PARAMETERS
 
 MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
 CENTRES = ("independent", "static", "fidelity", "walk")
 DEFAULT_FORMULAS = {name: own.formula for name, own in PARAMETERS.items() if own.formula is not None}
 FIXABLE = tuple(name for name, own in PARAMETERS.items() if own.fixable)
-_COMPOUND = ("formula", "fixed", "groups", "detection")
+_COMPOUND = ("formula", "fixed", "groups")
+_DETECTOR_CHOICES = {
+    "detector_type": (None, *DETECTOR_TYPES),
+    "detection_scale": ("hazard", "probability"),
+    "effort": (None, "power", "proportional"),
+}
+
+
+def require_detector_choices(owner: object, prefix: str = "") -> None:
+    """Settings and scenarios have these keys in common."""
+    for key, choices in _DETECTOR_CHOICES.items():
+        if (value := getattr(owner, key)) not in choices:
+            require_choice(prefix + key, value, [choice for choice in choices if choice])
 
 
 def _given(key: str, values: Mapping[str, Any] | None, choices: Any) -> dict[str, Any]:
@@ -36,14 +50,19 @@ class Settings:
     groups: tuple[str, ...] = ()
     effort_offset: float = 1.0
     detection: str | Mapping[str, str] | None = None
-    """In a model of a line-transect study, always each platform's function. In any other model, None."""
+    """In a model of a line-transect study, always each platform's function. In any other model, one name."""
     quadrature: float = 1.0
+    detector_type: str | None = None
+    detection_scale: str = "hazard"
+    effort: str | None = None
+    """This and `detector_type` are None for what the study implies."""
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, MODELS)
         require_choice("likelihood", self.likelihood, ("full", "composite"))
         require_choice("centres", self.centres, CENTRES)
         require_choice("telemetry", self.telemetry, ("known", "imperfect"))
+        require_detector_choices(self)
         formulas = _given("formula", self.formula, DEFAULT_FORMULAS)
         texts = {name: str(text).strip().removeprefix("~").strip() for name, text in formulas.items()}
         tidy = {
@@ -84,6 +103,11 @@ class Settings:
     def formula_for(self, name: str) -> str:
         return self.formula.get(name, DEFAULT_FORMULAS[name])
 
+    def columns_in(self, *names: str) -> set[str]:
+        """What the formulas given for these parameters use, in lower case."""
+        given = (name for name in names if name in self.formula)
+        return {column.casefold() for name in given for column in parse(name, self.formula[name])[1]}
+
     def _refuse_clashes(self) -> None:
         if self.pooled and (self.composite or "entry" in self.formula or "alpha" in self.fixed):
             raise OscrError(
@@ -110,11 +134,11 @@ class Settings:
             for key in ("centres", "telemetry")
             if getattr(self, key) != getattr(kept, key)
         ]
-        names = [parameter.name for parameter in kept.parameters(detection)]
+        names = {parameter.name: parameter.formula for parameter in kept.parameters(detection)}
         unused += [f"{key}.{name}" for key in ("formula", "fixed") for name in getattr(self, key) if name not in names]
         kept = replace(
             kept,
-            formula={name: text for name, text in self.formula.items() if name in names},
+            formula={name: text for name, text in self.formula.items() if name in names and text != names[name]},
             fixed={name: value for name, value in self.fixed.items() if name in names},
         )
         return kept, [
@@ -122,15 +146,18 @@ class Settings:
         ]
 
     def as_dict(self, detection: Sequence[Parameter]) -> dict[str, Any]:
-        formulas = {own.name: self.formula_for(own.name) for own in self.parameters(detection) if own.formula}
+        formulas = {
+            own.name: self.formula.get(own.name, own.formula) for own in self.parameters(detection) if own.formula
+        }
         return asdict(self) | {"formula": formulas, "groups": list(self.groups)}
 
     def describe(self) -> str:
         """The overrides that give these settings on the command line."""
         changed = [key for key, usual in vars(type(self)()).items() if getattr(self, key) != usual]
         words = [f"model={self.model}"]
-        words += [f"{key}={getattr(self, key)}" for key in changed if key not in ("model", *_COMPOUND)]
         functions = self.detection if isinstance(self.detection, Mapping) else {}
+        compound = ("model", *_COMPOUND, *["detection"] * bool(functions))
+        words += [f"{key}={getattr(self, key)}" for key in changed if key not in compound]
         words += [f"detection.{name}={function}" for name, function in functions.items() if function != "half_normal"]
         words += [f"{key}.{name}={value}" for key in ("formula", "fixed") for name, value in getattr(self, key).items()]
         return " ".join(words + [f"groups=[{','.join(self.groups)}]"] * bool(self.groups))

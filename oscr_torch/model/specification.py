@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.model.covariates import Grid
+from oscr_torch.model.covariates import GROUP_TERM, Grid
 from oscr_torch.model.design import Design
 from oscr_torch.model.formulas import Terms, parse
 from oscr_torch.model.predictors import Predictor, make_predictor
@@ -81,10 +81,11 @@ class Specification:
             name, link, np.eye(fixed.size), terms, fixed, np.ones(fixed.shape, bool), self.design.device
         )
 
-    def _from_formula(self, parameter: Parameter, informed: Any = True) -> Predictor:
-        """`informed` marks the entries of its table that the data say something about."""
-        name, link, grid = parameter.name, parameter.link, Grid.of(parameter, self.design.study, self.design.groups)
-        text = self.settings.formula_for(name)
+    def _from_formula(self, parameter: Parameter, informed: Any = True, added: str = "") -> Predictor:
+        """`informed` marks the entries of its table that the data say something about. `added` is more terms."""
+        name, link = parameter.name, parameter.link
+        grid = Grid.of(parameter, self.design.study, self.design.groups, self.survey.further_axes())
+        text = self.settings.formula.get(name, parameter.formula or "") + added
         columns = parse(name, text)[1]
         given, along = self.settings.fixed.get(name), "occasion"
         if isinstance(given, Mapping) and "detector" in grid.labels:
@@ -97,6 +98,8 @@ class Specification:
         shape = np.broadcast_shapes(fixed.shape, *(grid.find(column).values.shape for column in columns))
         if parameter.is_habitat:
             shape = (*shape[:2], grid.shape[2])
+        elif name == "N":
+            shape = grid.shape
         constant = tuple(axis for axis, size in enumerate(shape) if size == 1)
         informed = np.broadcast_to(informed, grid.shape).any(constant, keepdims=True)
 
@@ -153,10 +156,21 @@ class Specification:
             raise OscrError(
                 "likelihood=composite needs surveys in the first occasion. Remove it, or use likelihood=full."
             )
+        if "N" in self.settings.formula:
+            self._add(self._tied_sizes(surveyed))
+            return
         # N in an occasion without surveys has no part in the likelihood: any placeholder will do.
         fixed = np.tile(np.where(surveyed, np.nan, 1.0), (len(groups), 1))
         terms = [f"{group} {occasion}".strip() for group in groups for occasion in self.design.occasions]
         self._add(self._free_table("N", "log", fixed, terms))
+
+    def _tied_sizes(self, surveyed: np.ndarray) -> Predictor:
+        """Each group has a size of its own, whatever the formula says."""
+        groups, terms = self.design.groups.table, map(str, parse("N", self.settings.formula["N"])[0])
+        one_category = groups.shape[1] == 1 and groups.select_dtypes("number").empty
+        has_own = len(groups) == 1 or (one_category and groups.columns[0] in terms)
+        predictor = self._from_formula(PARAMETERS["N"], surveyed, "" if has_own else f"+{GROUP_TERM}")
+        return replace(predictor, dropped=[term for term in predictor.dropped if GROUP_TERM not in term])
 
     def _add_entry(self) -> None:
         if len(self.design.occasions) < 2:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.simulation.scenario import scale_effort
+from oscr_torch.simulation.effort import scale_effort, trips_made
 from oscr_torch.study.study import Study
 
 MOST_PLANS = 2000
@@ -48,19 +48,6 @@ def checked_costs(given: Mapping[str, Any] | None) -> dict[str, float]:
     for name in given or {}:
         require_choice("cost: item", name, COSTS)
     return {name: require_number(f"cost.{name}", value, 0) for name, value in (COSTS | dict(given or {})).items()}
-
-
-def trips_made(study: Study) -> np.ndarray:
-    """In each occasion: the `trips` column of occasions.csv, else the surveys of the detector that had most."""
-    most = study.effort.groupby("occasion")["surveys"].max().reindex(study.occasions["occasion"], fill_value=0)
-    if "trips" not in study.occasions:
-        return most.to_numpy(float)
-    trips = pd.to_numeric(study.occasions["trips"], errors="coerce").to_numpy(float)
-    if (bad := ~(trips >= most.to_numpy())).any():
-        raise OscrError(
-            f"occasions.csv: trips in {most.index[bad][0]} is missing, or fewer than a detector's surveys. Correct it."
-        )
-    return trips
 
 
 def km_per_trip(study: Study) -> float | None:
@@ -132,17 +119,16 @@ def trip_length(study: Study, plan: Plan) -> float:
     return plan.km / km if plan.km and km else 1.0
 
 
-def planned_study(study: Study, plan: Plan) -> Study:
+def planned_study(study: Study, plan: Plan, proportional: bool = False) -> Study:
     """The design, surveyed as planned.
 
-    More trips are more surveys, each as good as before, so they leave the effort column alone: it sets the sighting rate of
-    one survey. Longer trips raise that column, and leave the number of surveys alone.
+    More trips are more surveys, each as good as before. Longer trips raise the effort of each, and leave their number alone.
     """
     longer = _with_occasions(study, plan.occasions)
     factor = plan.trips / trips_made(study)[cycle(len(study.occasions), plan.occasions)].mean()
-    effort = longer.effort.assign(
-        surveys=scale_effort(longer, np.full(plan.occasions, factor), "trips").effort["surveys"]
-    )
+    effort = scale_effort(longer, np.full(plan.occasions, factor), "trips").effort
     if "effort" in effort:
-        effort["effort"] *= trip_length(study, plan)
+        # With effort=power, a pooled study's total effort sets the rate of each survey, however many there are.
+        amount = longer.effort["effort"] if "surveys" in effort and not proportional else effort["effort"]
+        effort = effort.assign(effort=amount * trip_length(study, plan))
     return replace(longer, effort=effort, encounters=study.encounters[:0], states=study.states[:0])

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch.errors import OscrError
+from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.population import Population
 from oscr_torch.model.design import Design, seen_animals
@@ -19,11 +20,13 @@ from oscr_torch.parameters import RATES
 from oscr_torch.planning.plans import Plan, cycle, planned_study, trip_length
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import study_digest
-from oscr_torch.simulation.process import make_process, true_values
-from oscr_torch.simulation.scenario import Scenario, scenario_study
+from oscr_torch.simulation.process import make_process, scenario_survey
+from oscr_torch.simulation.scenario import Scenario, as_term, scenario_study
 from oscr_torch.simulation.simulator import Process, tag_quota
-from oscr_torch.study.study import Study, by_occasion
-from oscr_torch.surveys.detectors.survey import AtDetectors, Detectors
+from oscr_torch.study.study import Study
+from oscr_torch.surveys.detectors.detection import AtDetectors
+from oscr_torch.surveys.detectors.survey import Detectors
+from oscr_torch.surveys.detectors.visits import Visits, kinds_of
 from oscr_torch.surveys.protocol import Detection
 
 NOT_PLANNED = "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
@@ -42,9 +45,6 @@ class Baseline:
 
     study: Study
     process: Process
-    beta1: Tensor | None
-    """(1, group, occasion, 1). None if nothing says what longer trips would do."""
-    effort_offset: float
 
 
 @dataclass(frozen=True)
@@ -67,8 +67,12 @@ class Imagined:
             return "+".join(filter(None, [terms, "tagged" * tagged])) or "1"
 
         formulas = {name: formula(name) for name in ("beta0", "sigma", "phi", "eta")}
+        learnt = [f"{name}*group" for name in scenario.responses if any(name in own for own in groups)]
+        formulas["beta0"] = "+".join([formulas["beta0"], *scenario.detection_terms, *learnt]).removeprefix("1+")
+        if scenario.detection == "hazard_rate":
+            formulas["shape"] = formula("shape")
         habitat = dict.fromkeys(name for own in everyone for name in own.get("density") or {})
-        formulas["density"] = "+".join(name if "(" in name else f"`{name}`" for name in habitat) or "1"
+        formulas["density"] = "+".join(map(as_term, habitat)) or "1"
         if habitat and any("density" in own for own in groups):
             formulas["density"] = f"({formulas['density']}):group"
         if any({"alpha", "alpha_first", "gamma"} & set(own) for own in groups):
@@ -76,7 +80,9 @@ class Imagined:
         imperfect = any(
             own["delta_present"] != own["delta_away"] or own["retention"] != 1 for own in scenario.by_group().values()
         )
-        settings = Settings("telemetry", "full", scenario.centres, "imperfect" if imperfect else "known", formulas)
+        settings = replace(
+            scenario.detection_settings, model="telemetry", telemetry="imperfect" if imperfect else "known"
+        )
         others = {own.name for own in RATES if own.axes == ("group",) and own.applies(settings)}
         return replace(settings, formula=formulas | {name: "group" for own in groups for name in own if name in others})
 
@@ -85,9 +91,9 @@ class Imagined:
 
     def on(self, engine: Engine) -> Baseline:
         study = scenario_study(self.scenario, self.design)
-        process = make_process(self.scenario, study, Detectors.of(study, Settings(), engine))
-        beta1 = torch.tensor(true_values(self.scenario, study)["beta1"][None, ..., None], device=engine.device)
-        return Baseline(study, process, beta1, 1.0)
+        return Baseline(
+            study, make_process(self.scenario, study, scenario_survey(self.scenario, study, Settings(), engine))
+        )
 
 
 @dataclass(frozen=True)
@@ -120,37 +126,29 @@ class Piloted:
         return {"pilot": self.fitted.identity()}
 
     def on(self, engine: Engine) -> Baseline:
-        model, x, process = self.fitted.restore(engine)
+        _, _, process = self.fitted.restore(engine)
         study = replace(self.fitted.study, individuals=seen_animals(self.fitted.study))
-        beta1 = model.values("beta1", x).view(1, 1, 1, 1) if "beta1" in model.predictors else None
         if not len(study.states):  # the pilot says nothing of how often tags report
             process = replace(process, population=replace(process.population, tags=None))
-        return Baseline(study, replace(process, fixed_size=True), beta1, model.settings.effort_offset)
+        return Baseline(study, replace(process, fixed_size=True))
 
 
 def _repeat(table: Tensor, axis: int, count: int) -> Tensor:
     return table.index_select(axis, torch.tensor(cycle(table.shape[axis], count), device=table.device))
 
 
-def _detection(baseline: Baseline, plan: Plan, survey: Detectors) -> AtDetectors:
-    detection, study, length = (
-        at_detectors(baseline.process.detection),
-        baseline.study,
-        trip_length(baseline.study, plan),
-    )
-    log_rate = detection.log_rate
-    if baseline.beta1 is not None and "effort" in study.effort:
-        effort = by_occasion(study, study.effort, "detector", "effort", 0)
-        if not detection.survey.log_effort.any():  # equal effort: unvisited pairs count as the others do
-            effort[:] = effort.max()
-        gain = np.log(effort * length + baseline.effort_offset) - np.log(effort + baseline.effort_offset)
-        log_rate = log_rate + baseline.beta1 * log_rate.new_tensor(gain)
-    elif abs(length - 1) > 0.01:
+def _detection(baseline: Baseline, plan: Plan) -> AtDetectors:
+    """The truth under a plan. Each visit keeps the rate that its kind and effort had."""
+    detection, study = at_detectors(baseline.process.detection), baseline.study
+    known, options = detection.survey, detection.survey.rows.options
+    if abs(trip_length(study, plan) - 1) > 0.01 and detection.beta1 is None and not options.proportional:
         raise OscrError("km cannot be varied: the pilot has no beta1, the effect of effort. Vary trips instead.")
-    log_density, sigma, log_rate = (
-        _repeat(own, 2, plan.occasions) for own in (detection.log_density, detection.sigma, log_rate)
-    )
-    return AtDetectors(log_density, sigma, log_rate, survey)
+    marked = replace(study, effort=study.effort.assign(_kind=kinds_of(study, options.covariates)))
+    planned = planned_study(marked, plan, options.proportional)
+    like = known.rows.visits, planned.effort["_kind"].to_numpy()
+    visits = Visits.of(planned, (), options.proportional, known.effort_offset, known.surveys.device, like)
+    survey = replace(known, surveys=visits.times.sum(-1), rows=replace(known.rows, visits=visits))
+    return replace(map_tensors(lambda table: _repeat(table, 2, plan.occasions), detection), survey=survey)
 
 
 def _usual(table: Tensor, months: np.ndarray, month: object) -> Tensor:
@@ -187,13 +185,14 @@ def within_study(dynamics: Population) -> Population:
 
 def carry_out(baseline: Baseline, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
     """The model that the planned survey would fit, and the process that would make its data."""
-    base, study = baseline.process, planned_study(baseline.study, plan)
-    survey = Detectors.of(study, settings, base.survey.engine)
+    base, detection = baseline.process, _detection(baseline, plan)
+    study = planned_study(baseline.study, plan, detection.survey.rows.options.proportional)
+    survey = Detectors.of(study, settings, base.survey.engine, {"losses": np.array(base.survey.loss)})
     groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
     process = replace(
         base,
-        survey=survey,
-        detection=_detection(baseline, plan, survey),
+        survey=detection.survey,
+        detection=detection,
         population=_dynamics(base.population, baseline.study, plan.occasions, horizon),
         tag_probability=survey.surveys.new_full((plan.occasions,), plan.tag_probability or 0.0),
         tag_quota=None if plan.tags is None else tag_quota(plan.tags, survey),

@@ -50,7 +50,7 @@ class Trial:
     steps = 1
 
     def __init__(self, job: TrialJob, baseline: Baseline) -> None:
-        self.job, self._beta1 = job, baseline.beta1
+        self.job = job
         self.model, self.process = carry_out(baseline, job.plan, job.horizon, job.settings)
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
         self.least_batch = least_batch([self.model])
@@ -64,7 +64,7 @@ class Trial:
 
     def cautions(self) -> list[str]:
         found = list(self.model.notes)
-        if parts := not_held(self.model, self.process, self._beta1):
+        if parts := not_held(self.model, self.process):
             found.append(
                 f"The fitted model cannot match the true {', '.join(parts)}. Screened CVs are then rough, and blind to "
                 "the bias that follows: go by the simulated figures, or change the formulas."
@@ -100,7 +100,7 @@ class Trial:
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         simulated = simulate_batch(self.process, self.job.seed, replicates)
         histories = as_observed(simulated.histories, self.model.design)
-        optimum = DataSets(histories, self.model.survey).fit(self.model)
+        optimum = DataSets(histories).fit(self.model)
         estimates = self._estimates(optimum, histories)
         advance(len(replicates))
         arrays = {name: getattr(estimates, name) for name in ("estimate", "se", "lower", "upper")}
@@ -123,11 +123,9 @@ class Trial:
         )
         simulated = simulate_batch(large, self.job.seed, [0])
         histories = as_observed(simulated.histories, self.model.design)
-        x = true_coordinates(self.model, large, self._beta1)
+        x = true_coordinates(self.model, large)
         outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
-        optimum = Optimum(
-            DataSets(histories, self.model.survey).objective(self.model), x, x[:, 0] * 0, outcome, outcome
-        )
+        optimum = Optimum(DataSets(histories).objective(self.model), x, x[:, 0] * 0, outcome, outcome)
         se, truth = self._estimates(optimum, histories).se[0] * copies**0.5, self._truth(large, simulated)[0]
         found = {"trend_se": se[-1]}
         for name in JUDGED:

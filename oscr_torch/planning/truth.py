@@ -1,7 +1,9 @@
 """The truth of a planned survey, in the terms of the model that would be fitted to it."""
 
 from dataclasses import fields
+from typing import cast
 
+import torch
 from torch import Tensor
 
 from oscr_torch.likelihood.population import Population, Tags
@@ -9,6 +11,9 @@ from oscr_torch.model.model import Model
 from oscr_torch.planning.population import at_detectors, within_study
 from oscr_torch.simulation.simulator import Process
 from oscr_torch.simulation.truth import pooled
+from oscr_torch.surveys.detectors.detection import AtDetectors
+from oscr_torch.surveys.detectors.survey import Detectors
+from oscr_torch.surveys.detectors.terms import Rows
 
 _TOLERANCE = 0.01  # on a probability, or on a logarithm
 
@@ -25,7 +30,41 @@ def true_rates(model: Model, process: Process) -> dict[str, Tensor]:
     return found
 
 
-def true_coordinates(model: Model, process: Process, beta1: Tensor | None) -> Tensor:
+def _as_model_sees(table: Tensor, true: Rows, fitted: Rows) -> Tensor:
+    """A true table by (occasion, detector, level, response), on the kinds of visit and the responses of the fitted model."""
+    responses = [
+        0,
+        *[true.options.elsewhere] * (fitted.options.here > 1),
+        *[true.options.here] * (fitted.options.here > 0),
+    ]
+    table = table.expand(-1, -1, *true.blocks["sighting"])[..., responses].movedim(-1, 2)
+    level, visits = fitted.visits.level, fitted.visits
+    on_surveys, kind = true.visits.on_surveys(table, true.visits.level), visits.on_surveys(visits.kind, level)
+    total = table.new_zeros(*table.shape[:-1], visits.kinds).scatter_add(-1, kind.expand_as(on_surveys), on_surveys)
+    count = table.new_zeros(total.shape[-3:]).scatter_add(-1, kind, (level >= 0).to(table.dtype))
+    # Where there is no visit, the occasion's mean stands in, so that means over a table are not pulled aside.
+    usual = total.sum((-1, -2), keepdim=True) / count.sum((-1, -2), keepdim=True)
+    usual = usual.where(usual.isfinite(), usual.nanmean(-3, keepdim=True))
+    return torch.where(count > 0, total / count, usual).movedim(2, -1)
+
+
+def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
+    true, fitted = detection.survey.rows, cast(Detectors, model.survey).rows
+    slope = detection.beta0.new_tensor(true.options.proportional * ("beta1" in model.predictors))
+    if detection.beta1 is not None and "beta1" in model.predictors and not true.options.proportional:
+        slope = detection.beta1.mean()
+    shape = detection.sigma.new_full((1,) * 6, 3) if detection.shape is None else detection.shape
+    by_level = {"sigma": true.visits.at_levels(detection.sigma.log()), "shape": true.visits.at_levels(shape.log())}
+    rate = detection.hazards.log_rate + true.visits.at_levels(detection.beta0) * true.options.probability_scale
+    tables = {name: _as_model_sees(table, true, fitted) for name, table in (by_level | {"beta0": rate}).items()}
+    # The model centres log effort on its own design, so beta0 is whatever that leaves of the true rate.
+    effort = _as_model_sees(fitted.visits.log_effort[None, None, ..., None], fitted, fitted)
+    tables["beta0"] = tables["beta0"] - effort * (1 if fitted.options.proportional else slope)
+    axes = 1 + len(model.predictors["beta0"].shape)
+    return {name: table.flatten(axes - 1) for name, table in tables.items()} | {"beta1": slope.view(1, 1)}
+
+
+def true_coordinates(model: Model, process: Process) -> Tensor:
     """The model's nearest point to the truth."""
     detection, dynamics = at_detectors(process.detection), within_study(process.population)
     survey = detection.survey
@@ -33,23 +72,15 @@ def true_coordinates(model: Model, process: Process, beta1: Tensor | None) -> Te
     def logit(probability: Tensor | None) -> Tensor:
         return survey.cells.area.new_full((1, 1), 10.0) if probability is None else probability.logit().clamp(-10, 10)
 
-    slope = (
-        beta1.mean().view(1, 1)
-        if beta1 is not None and "beta1" in model.predictors
-        else survey.cells.area.new_zeros(1, 1)
-    )
     habitat, alpha = detection.log_density - survey.cells.area.log(), dynamics.entry.clamp(min=1e-9)
     sizes = dynamics.n_super if len(model.design.groups) > 1 else dynamics.n_super.sum(1, keepdim=True)
-    tables = {
-        "beta0": detection.log_rate - slope * survey.log_effort,
-        "beta1": slope,
-        "sigma": detection.sigma.log(),
+    tables = _detection_tables(model, detection) | {
         "density": habitat - habitat[..., :1],
         "N_super": sizes.log(),
         "gamma": logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
         "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
         "kappa": logit(dynamics.kappa if dynamics.tau is None else 0 * dynamics.kappa),
-        "tau": (detection.sigma.mean((2, 3)) if dynamics.tau is None else dynamics.tau).log(),
+        "tau": (detection.sigma.flatten(2).mean(2) if dynamics.tau is None else dynamics.tau).log(),
     }
     for name, rate in true_rates(model, process).items():
         tables[name] = logit(rate.mean(-1, keepdim=True) if model.predictors[name].shape[-1] == 1 else rate)
@@ -61,14 +92,22 @@ def _rates(population: Population) -> dict[str, Tensor]:
     return {name: table for name, table in tables.items() if isinstance(table, Tensor) and name != "n_super"}
 
 
-def not_held(model: Model, process: Process, beta1: Tensor | None) -> list[str]:
+def _on_each_visit(detection: AtDetectors) -> dict[str, Tensor]:
+    """The log hazard at the centre, and log sigma, by occasion, detector and survey, for each of the three responses."""
+    hazards = detection.hazards
+    visits, options = hazards.rows.visits, hazards.rows.options
+    peak = hazards.log_rate + visits.at_levels(hazards.curve.logs(detection.sigma.new_zeros(1))[..., 0])
+    tables = {"sighting rates": peak, "sigma": visits.at_levels(detection.sigma.log()).expand_as(peak)}
+    responses = [0, options.elsewhere, options.here]
+    return {name: visits.on_surveys(own[..., responses].movedim(-1, 2), visits.level) for name, own in tables.items()}
+
+
+def not_held(model: Model, process: Process) -> list[str]:
     """The parts of the truth that no values of the model's parameters reproduce."""
-    x, dynamics = true_coordinates(model, process, beta1), within_study(process.population)
+    x, dynamics = true_coordinates(model, process), within_study(process.population)
     detection, nearest = at_detectors(process.detection), at_detectors(model.detection(x))
-    visited, exists = model.survey.surveys > 0, dynamics.n_super[0] > 0
-    gaps = {
-        "sighting rates": (nearest.log_rate - detection.log_rate) * visited,
-        "sigma": (nearest.sigma / detection.sigma).log() * visited,
+    exists, on_visits = dynamics.n_super[0] > 0, _on_each_visit(detection)
+    gaps = {name: own - on_visits[name] for name, own in _on_each_visit(nearest).items()} | {
         "density": nearest.log_density - detection.log_density,
     }
     fitted, true = _rates(model.population(x)), _rates(dynamics)
@@ -80,5 +119,9 @@ def not_held(model: Model, process: Process, beta1: Tensor | None) -> list[str]:
     wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
     if model.settings.centres != "fidelity":
         wrong["centres"] |= wrong.pop("kappa")
+    for key in ("detector_type", "curve", "probability_scale"):
+        wrong[key.replace("_", " ")] = getattr(nearest.survey.rows.options, key) != getattr(
+            detection.survey.rows.options, key
+        )
     wrong["heterogeneity"] = process.heterogeneity is not None
     return [name for name in wrong if wrong[name]]

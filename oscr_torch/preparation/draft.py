@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oscr_torch.study.distances import Detours
+
 
 @dataclass
 class Draft:
@@ -17,3 +19,4 @@ class Draft:
     sightings: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     strays: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     """Sightings left out for their position."""
+    detours: Detours | None = None

@@ -22,6 +22,8 @@ from oscr_torch.preparation.site import Site
 STATION_REACH_KM = 0.5
 """A sighting this near a station, or a station this near the state space, counts as there."""
 _REPEAT, OUTSIDE = "repeats another track", "outside the state space"
+_LEAST_KM = 0.001
+"""A boat at rest is still looking, but an effort of 0 would say that it was not there."""
 _ENDS = ["longitude0", "latitude0", "longitude1", "latitude1"]
 
 
@@ -39,6 +41,23 @@ class Effort:
             [self.detectors.assign(kind="track"), other.detectors.assign(kind="station")], ignore_index=True
         )
         return Effort(detectors, pd.concat([self.visits, other.visits], ignore_index=True))
+
+    def surveys(self, periods: Periods) -> pd.DataFrame:
+        """occasion, trip, and its number in time order as `survey`."""
+        trips = self.visits.groupby([periods.locate(self.visits["day"]), "trip"])["first"].min()
+        trips = trips.rename_axis(["place", "trip"]).reset_index().sort_values(["place", "first", "trip"])
+        number = (trips.groupby("place").cumcount() + 1).astype(str)
+        return trips[["trip"]].assign(occasion=periods.labels(trips["place"].to_numpy()), survey=number)
+
+    def by_survey(self, periods: Periods) -> pd.DataFrame:
+        """A survey-level effort table: km of track, or 1 for a station's day."""
+        visits = self.visits.assign(occasion=periods.labels(periods.locate(self.visits["day"])))
+        effort = self.surveys(periods).merge(
+            visits.groupby(["occasion", "trip", "detector"], as_index=False)["km"].sum()
+        )
+        is_station = effort["detector"].isin(self.detectors["detector"][shapely.area(self.detectors["shape"]) == 0])
+        effort["effort"] = effort["km"].clip(lower=_LEAST_KM).round(6).mask(is_station, 1.0)
+        return effort[["occasion", "survey", "detector", *["effort"] * (not is_station.all()), "trip"]]
 
     def tables(self, periods: Periods) -> dict[str, pd.DataFrame]:
         visits = self.visits.assign(place=periods.locate(self.visits["day"]))

@@ -7,7 +7,6 @@ import pandas as pd
 import shapely
 
 from oscr_torch.field.formats.sightings import Sightings
-from oscr_torch.field.tables.account import MERGED, USED
 from oscr_torch.field.tables.periods import Periods
 from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
 from oscr_torch.preparation.recipe import Recipe
@@ -102,7 +101,7 @@ def settle_strays(sightings: Sightings, reasons: pd.Series, recipe: Recipe, matc
 def place_sightings(
     sightings: Sightings, rows: pd.DataFrame, effort: Effort, periods: Periods, site: Site, recipe: Recipe
 ) -> pd.DataFrame:
-    """place, individual, occasion and detector, once for each animal, detector and trip."""
+    """Each that matches some effort, with its place, occasion, survey and detector, and whether it was `snapped`."""
     if "station" in sightings.table and recipe.misplaced == "error":
         known = rows["station"].str.casefold().isin(["", *effort.detectors["detector"].str.casefold()])
         sightings.table.refuse(
@@ -118,7 +117,4 @@ def place_sightings(
     reasons = reasons_astray(rows.drop(index=found["place"]), sightings, site, effort.visits["day"])
     settle_strays(sightings, reasons, recipe, len(found))
     found["occasion"] = periods.labels(periods.locate(found["day"]))
-    repeats = found.duplicated(["individual", "occasion", "detector", "trip"])
-    sightings.ledger.mark(found["place"][repeats], "same animal, place and trip", MERGED)
-    sightings.ledger.mark(moved["place"], SNAPPED, USED)
-    return found[~repeats][["place", "individual", "occasion", "detector"]]
+    return found.assign(snapped=found["place"].isin(moved["place"])).merge(effort.surveys(periods), how="left")

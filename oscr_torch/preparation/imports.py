@@ -9,33 +9,75 @@ import shapely
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.histories import read_histories
-from oscr_torch.field.formats.secr import read_secr
+from oscr_torch.field.formats.secr import Trapping, read_secr
 from oscr_torch.field.geometry.layers import read_layer
 from oscr_torch.field.geometry.projection import Projection
+from oscr_torch.field.tables.account import Account
 from oscr_torch.field.tables.source import Reader
+from oscr_torch.preparation.distances import recapture_spread
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.preparation.recording import CAPTURE_KEYS, Recording, type_from_data
 from oscr_torch.preparation.site import Grid, Site, survey_area
+from oscr_torch.study.surveys import pooled_effort
+
+_FEWEST_REPEATS = 5
+"""Fewer repeated lines than this, or than a twentieth of all, may be slips."""
 
 
 def _usual_buffer(tables: dict[str, pd.DataFrame], reader: Reader) -> float:
-    """Five times the spread of an animal's captures, which falls somewhat short of sigma."""
-    rows = tables["encounters"].merge(tables["detectors"][["detector", "x", "y"]])
-    rows = rows.loc[rows.index.repeat(rows["count"])]
-    by_record = rows.groupby(["individual", "occasion"])[["x", "y"]]
-    squares = np.square(rows[["x", "y"]].to_numpy() - by_record.transform("mean").to_numpy()).sum()
-    if not squares > 1e-18:
+    if not (spread := recapture_spread(tables["encounters"], tables["detectors"])):
         raise OscrError("No animal was caught at two places, so the buffer cannot be chosen for you. Give buffer_km.")
-    buffer_km = float(f"{5 * (squares / (2 * (len(rows) - by_record.ngroups))) ** 0.5:.2g}")
+    buffer_km = float(f"{5 * spread:.2g}")
     reader.account.readings.append(f"The spread of recaptures suggests buffer_km={buffer_km:g}, which is used.")
     return buffer_km
+
+
+def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Recording:
+    """secr's files do not state the type of detector, but they code counts as repeated lines."""
+    captures, source = trapping.captures, trapping.table.source
+    repeats, losses = int(captures.duplicated(CAPTURE_KEYS).sum()), bool(captures["removed"].any())
+    if recipe.detector_type is None and repeats >= max(_FEWEST_REPEATS, len(captures) / 20):
+        account.warnings.append(
+            f"{source}: {repeats:,} of {len(captures):,} lines repeat an animal, detector and occasion, so they are taken "
+            "as counts: detector_type=count. To count each once, give detector_type=proximity."
+        )
+        return Recording.of(recipe, "count", losses)
+    if repeats and recipe.detector_type != "count":
+        account.warnings.append(
+            f"{source}: {repeats:,} lines repeat an animal, detector and occasion, and were merged, so that counts became "
+            "0 or 1. If they are counts, give detector_type=count."
+        )
+    if recipe.detector_type == "multi":
+        distinct = captures.drop_duplicates(CAPTURE_KEYS)
+        trapping.table.refuse(
+            np.isin(range(len(trapping.table)), distinct["place"][distinct.duplicated(CAPTURE_KEYS[:-1])]),
+            lambda row: f"{row['individual']} is in a second trap on occasion {row['survey']}",
+            "A multi detector holds an animal for the occasion. Correct the row, or use detector_type=proximity.",
+        )
+    return Recording.of(recipe, type_from_data(recipe, trapping.usage.query("effort > 0"), captures, account), losses)
+
+
+def _secr_tables(trapping: Trapping, recording: Recording) -> dict[str, pd.DataFrame]:
+    usage, captures = trapping.usage, trapping.captures
+    effort = usage[usage["effort"] > 0] if recording.by_survey else pooled_effort(usage)
+    captures = captures.assign(removed=captures.groupby(CAPTURE_KEYS)["removed"].transform("any"))
+    return {
+        "detectors": trapping.detectors,
+        "effort": effort.drop(columns=["effort"] if usage["effort"].isin([0, 1]).all() else []),
+        "encounters": recording.encounters(
+            recording.kept(captures, trapping.ledger, "same animal, detector and survey")
+        ),
+        "individuals": trapping.individuals,
+    }
 
 
 def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
     if reader.crs is None and (recipe.area or recipe.land or recipe.covariates):
         raise OscrError("Map layers can be laid over the traps only if crs= names the system of their x and y.")
     trapping = read_secr(captures, recipe.traps, reader, recipe.surveys)
-    tables, projection = trapping.tables, Projection(reader.crs) if reader.crs else None
+    recording = _secr_recording(trapping, recipe, reader.account)
+    tables, projection = _secr_tables(trapping, recording), Projection(reader.crs) if reader.crs else None
     detectors = tables["detectors"]
     detectors[["x", "y"]] = (detectors[["x", "y"]] * (projection.km_per_unit if projection else 1e-3)).round(9)
     if recipe.area and projection:
@@ -47,7 +89,7 @@ def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
         grid: Grid = Site.of(recipe, reader, area, buffer_km, projection)
     else:
         grid = Grid.cut(recipe, reader, area, buffer_km, land=shapely.Polygon())
-    sessions = pd.DataFrame({"occasion": tables["effort"]["occasion"].unique()})
+    sessions = pd.DataFrame({"occasion": trapping.usage["occasion"].unique()})
     if len(sessions) > 1:
         reader.account.warnings.append(
             "The sessions are taken in the order of their first rows, and an ID as one animal in all of them."
@@ -55,7 +97,7 @@ def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
     tables |= grid.tables(recipe, reader, None, ZoneInfo("UTC")) if isinstance(grid, Site) else grid.plain_tables()
     tables |= {"occasions": sessions, "conflicts": trapping.conflicts}
     caught = tables["encounters"].merge(detectors[["detector", "x", "y"]])
-    return Draft(tables, grid.info(), sightings=caught[["x", "y"]].to_numpy())
+    return Draft(tables, grid.info() | recording.info(), sightings=caught[["x", "y"]].to_numpy())
 
 
 def draft_histories(histories: Path, recipe: Recipe, reader: Reader) -> Draft:
@@ -63,17 +105,20 @@ def draft_histories(histories: Path, recipe: Recipe, reader: Reader) -> Draft:
     found = read_histories(histories, reader, recipe.groups)
     animal, occasion = found.caught.nonzero()
     occasions = pd.DataFrame({"occasion": found.occasions})
-    encounters = {
+    recording = Recording.of(recipe, losses=bool(found.removals.any()))
+    captures = {
         "individual": found.animals["individual"].to_numpy()[animal],
         "occasion": np.array(found.occasions)[occasion],
+        "removed": found.removals[animal, occasion],
     }
+    effort = occasions.assign(survey="1", detector="all")
     tables = {
         "cells": pd.DataFrame({"cell": ["all"], "x": 0, "y": 0, "area": 1}),
         "detectors": pd.DataFrame({"detector": ["all"], "x": 0, "y": 0}),
         "occasions": occasions,
-        "effort": occasions.assign(detector="all", surveys=1),
-        "encounters": pd.DataFrame(encounters).assign(detector="all", count=1),
+        "effort": effort if recording.by_survey else pooled_effort(effort),
+        "encounters": recording.encounters(pd.DataFrame(captures).assign(survey="1", detector="all")),
         "individuals": found.animals,
     }
     reader.account.warnings.append("These histories have no positions. Use oscr classic, or model=nonspatial.")
-    return Draft(tables, {})
+    return Draft(tables, recording.info())

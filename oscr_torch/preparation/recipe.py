@@ -9,6 +9,7 @@ from oscr_torch.errors import OscrError, require_choice, require_number, suggest
 from oscr_torch.field.tables.dates import ORDERS
 from oscr_torch.field.tables.periods import CALENDARS
 from oscr_torch.field.tables.traits import stage_limits
+from oscr_torch.study.detector_types import DETECTOR_TYPES
 
 _FILE = ("area", "land", "stations", "sightings", "tags", "receivers", "captures", "histories")
 _FILES = ("tracks", "detections", "traps")
@@ -28,9 +29,9 @@ _NEEDS = {
     "truncate_km": ("transects",),
 }
 _EXCLUDES = {
-    "transects": ("stations", "detector_km2"),
+    "transects": ("stations", "detector_km2", "by_survey", "detector_type"),
     "captures": ("tracks", "stations", "sightings", "histories"),
-    "histories": ("area", "land", "tracks", "stations", "sightings", "covariates"),
+    "histories": ("area", "land", "tracks", "stations", "sightings", "covariates", "detector_type"),
 }
 
 
@@ -81,6 +82,9 @@ class Recipe:
     groups: Sequence[str] = ()
     columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     description: str | None = None
+    by_survey: bool = False
+    detector_type: str | None = None
+    distance: str = "straight"
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> "Recipe":
@@ -118,11 +122,18 @@ def _checked(recipe: Recipe) -> Recipe:
         "shape": ("hexagon", "square"),
         "misplaced": ("error", "snap", "drop"),
         "seen_while_away": ("error", "present"),
+        "distance": ("straight", "within_habitat"),
     }
     for name, allowed in choices.items():
         require_choice(name, getattr(recipe, name), allowed)
     if not isinstance(recipe.transects, bool):
         raise OscrError(f"transects={recipe.transects} must be true or false. Give the file of lines as tracks=.")
+    if not isinstance(recipe.by_survey, bool):
+        raise OscrError(f"by_survey={recipe.by_survey} must be true or false.")
+    if recipe.detector_type is not None:
+        require_choice("detector_type", recipe.detector_type, DETECTOR_TYPES)
+    if recipe.distance != "straight" and (recipe.transects or not (recipe.tracks or recipe.stations or recipe.traps)):
+        raise OscrError("distance=within_habitat needs detectors: tracks= without transects, stations= or traps=.")
     if recipe.date_order is not None:
         require_choice("date_order", recipe.date_order, ORDERS)
     if not Path(str(recipe.occasions)).suffix:

@@ -10,15 +10,17 @@ from oscr_torch.field.geometry.projection import projected_crs
 from oscr_torch.field.tables.account import LEFT_OUT, Account
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import write_csv, write_csv_parts, write_text
+from oscr_torch.preparation.distances import add_detours, straight_line_warnings
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.imports import draft_histories, draft_secr
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.season import draft_season
 from oscr_torch.study.checks import COLUMNS, TRANSECT_TABLES, check_frames
+from oscr_torch.study.distances import FILE
 from oscr_torch.study.folder import write_tables
 from oscr_torch.study.study import Study
 
-_REPORTS = ("study.yaml", "account.csv", "account_rows.csv", "conflicts.csv", "notes.txt", "map.png")
+_REPORTS = ("study.yaml", FILE, "account.csv", "account_rows.csv", "conflicts.csv", "notes.txt", "map.png")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,12 +58,17 @@ def prepare_study(recipe: Recipe) -> Preparation:
     )
     if recipe.description:
         draft.info["description"] = recipe.description
-    study = check_frames(draft.tables, draft.info) if {"effort", "transects"} & set(draft.tables) else None
+    if recipe.distance == "within_habitat":
+        add_detours(draft, account)
+    has_effort = bool({"effort", "transects"} & set(draft.tables))
+    study = check_frames(draft.tables, draft.info, draft.detours) if has_effort else None
     if study is None:
         account.warnings.append("With no tracks or stations this is only a state space, and not yet a study.")
     else:
         account.readings.append(f"Study: {repr(study).removeprefix('<Study: ').rstrip('>')}.")
         account.warnings.extend(study.notes)
+        if (recipe.land or recipe.area) and not recipe.transects:
+            account.warnings.extend(straight_line_warnings(study))
         if len(study.encounters) and study.encounters.groupby("individual")["count"].sum().max() < 2:
             account.warnings.append(
                 "There are no recaptures, so no model can be fitted. Check that an animal has the same ID each time."
@@ -99,7 +106,7 @@ def require_free(folder: Path, recipe: Recipe) -> None:
 
 
 def write_preparation(result: Preparation, folder: Path) -> None:
-    write_tables(result._draft.tables, result._draft.info, folder)
+    write_tables(result._draft.tables, result._draft.info, folder, result._draft.detours)
     write_csv(result.account, folder / "account.csv")
     nothing = pd.DataFrame(columns=["file", "first_row", "last_row", "outcome", "reason"])
     runs = (part for ledger in result._account.ledgers for part in ledger.runs())

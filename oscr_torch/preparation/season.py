@@ -15,14 +15,15 @@ from oscr_torch.field.formats.stations import Stations, read_stations
 from oscr_torch.field.formats.tracks import Track, read_track
 from oscr_torch.field.geometry.layers import LAYERS, TABLES, read_layer
 from oscr_torch.field.geometry.projection import middle
-from oscr_torch.field.tables.account import examples
+from oscr_torch.field.tables.account import USED, examples
 from oscr_torch.field.tables.periods import CALENDARS, Periods
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.animals import animal_tables
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.effort import Effort, all_legs, leg_lines, station_effort, track_effort
-from oscr_torch.preparation.encounters import place_sightings, sighting_rows
+from oscr_torch.preparation.encounters import SNAPPED, place_sightings, sighting_rows
 from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.preparation.recording import Recording, type_from_data
 from oscr_torch.preparation.site import Site, choose_projection, choose_zone, survey_area
 from oscr_torch.preparation.transects import place_on_lines, searched_legs, segment_table
 
@@ -102,12 +103,21 @@ def _draft_detectors(
     trips = effort.visits.groupby(periods.locate(effort.visits["day"]))["trip"].nunique()
     draft.tables |= effort.tables(periods) | {"occasions": periods.occasions().assign(trips=trips.to_numpy())}
 
-    def place(sightings: Sightings, rows: pd.DataFrame) -> pd.DataFrame:
-        seen = place_sightings(sightings, rows, effort, periods, site, recipe)
-        counts = seen.groupby(["individual", "occasion", "detector"], sort=False).size()
-        draft.tables["encounters"] = counts.reset_index(name="count")
-        return seen
+    def record(recording: Recording) -> None:
+        draft.info |= recording.info()
+        draft.tables |= {"effort": by_survey} if recording.by_survey else {}
 
+    def place(sightings: Sightings, rows: pd.DataFrame) -> pd.DataFrame:
+        found = place_sightings(sightings, rows, effort, periods, site, recipe)
+        record(recording := Recording.of(recipe, type_from_data(recipe, by_survey, found, reader.account)))
+        in_order = found.sort_values("time", kind="stable") if recording.detector_type == "multi" else found
+        seen = recording.kept(in_order, sightings.ledger, "same animal, place and trip").sort_values("place")
+        sightings.ledger.mark(seen["place"][seen["snapped"]], SNAPPED, USED)
+        draft.tables["encounters"] = recording.encounters(seen)
+        return seen[["place", "individual", "occasion", "detector"]]
+
+    by_survey = effort.by_survey(periods)
+    record(Recording.of(recipe))
     return periods, place
 
 

@@ -24,7 +24,8 @@ _SIZES = {
     "residence": "Occasions present, for the average animal",
     "M": PARAMETERS["M"].meaning,
 }
-_MEANINGS = _SIZES | {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
+_MEANINGS = _SIZES | {"g0": "Chance of a sighting in one survey, at the activity centre"}
+_MEANINGS |= {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
 _MODELS = {
     "telemetry": "Open spatial model with telemetry",
     "open": "Open spatial model",

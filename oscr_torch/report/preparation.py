@@ -1,6 +1,7 @@
 """The map of a prepared study."""
 
 import numpy as np
+import pandas as pd
 import shapely
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
@@ -10,6 +11,16 @@ from oscr_torch.drawing import COLOURS, panels, style
 from oscr_torch.preparation.result import Preparation
 from oscr_torch.report.maps import draw_cells, polygon_paths
 from oscr_torch.report.terminal import number
+
+
+def _distance_from_the_middle(
+    detectors: pd.DataFrame, cells: pd.DataFrame, detours: np.ndarray
+) -> dict[str, pd.Series]:
+    """From the detector nearest to the middle of them all. A cell with no path is left blank."""
+    xy = detectors[["x", "y"]].to_numpy(float)
+    place = np.hypot(*(xy - xy.mean(0)).T).argmin()
+    km = np.hypot(cells["x"] - xy[place, 0], cells["y"] - xy[place, 1]) * (1 + detours[place].astype(float))
+    return {f"km around land, from detector {detectors['detector'].iloc[place]}": km.where(np.isfinite(km))}
 
 
 @style()
@@ -24,6 +35,8 @@ def preparation_map(result: Preparation) -> Figure:
     if (varying := draft.tables.get("cell_covariates")) is not None:
         means = varying.groupby("cell", sort=False).mean(numeric_only=True)
         covariates |= {f"{name}, mean over occasions": values for name, values in means.items()}
+    if draft.detours is not None:
+        covariates |= _distance_from_the_middle(draft.tables["detectors"], cells, draft.detours.detours)
     tall = float(np.clip((high - low)[1] / (high - low)[0], 0.4, 1.3))
     figure, axes = panels(
         1 + len(covariates), 2, 12 if covariates else 8.5, 1.4 + (5 if covariates else 7) * tall, "constrained"

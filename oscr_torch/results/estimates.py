@@ -207,7 +207,7 @@ class Uncertainty:
     def estimates(self, histories: Histories, brief: bool = False) -> Estimates:
         """All rows of estimates.csv."""
         both = join([self.delta(lambda at: quantities(self.model, at, brief)), self.realised(histories)])
-        if "N" in self.model.predictors:
+        if self.model.has_free_sizes:
             surveyed = _numpy(self.model.survey.surveys.any(1))
             idle = both.labels["occasion"].isin(np.array(self.model.design.occasions)[~surveyed])
             idle = (idle & both.labels["parameter"].isin(["N", "N_realised", "density"])).to_numpy()

@@ -48,7 +48,7 @@ class Fitter:
         self._design = Design(
             study, groups, kind_of(study).of(study, candidates[0], engine), int(self._histories.tagged.min())
         )
-        self.data = DataSets(self._histories, self._design.survey)
+        self.data = DataSets(self._histories)
 
     def model(self, settings: Settings) -> Model:
         design = self._design

@@ -46,7 +46,7 @@ def realised_density(optimum: Optimum, data: DataSets) -> pd.DataFrame:
     observed = objective.data.observe(replace(watch, log_missed=watch.log_missed + probe))
     (count,) = torch.autograd.grad(log_likelihood(model, x, observed).sum(), probe)
     animals = with_total(count)[0].cpu().numpy()
-    if "N" in model.predictors:
+    if model.has_free_sizes:
         animals[:, ~model.survey.surveys.any(1).cpu().numpy()] = np.nan
     index = pd.MultiIndex.from_product([size_groups(model), model.design.occasions, cells["cell"]])
     table = index.to_frame(index=False, name=["group", "occasion", "cell"])[["cell", "occasion", "group"]]

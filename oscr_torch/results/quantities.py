@@ -1,7 +1,7 @@
 """What a fit reports, as functions of the model's coordinates."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from oscr_torch.likelihood.population import Population, entry_from_hazards
 from oscr_torch.model.model import Model
 from oscr_torch.parameters import RATES, Parameter
-from oscr_torch.surveys.protocol import with_detector_axes
+from oscr_torch.surveys.protocol import with_axes
 
 MOST_REPORTED_GROUPS = 12
 """With more groups than this, as from a measurement such as length, sizes are given for all animals together."""
@@ -75,8 +75,9 @@ def parameter_rows(model: Model, parameter: Parameter, table: Tensor) -> Quantit
     if "status" in parameter.axes:
         parts = _by_tag(model, table.expand(-1, -1, -1, len(occasions)))
     else:
-        table = with_detector_axes(table)
-        parts = model.survey.reported(parameter.name, table) if table.shape[3] > 1 else {"": table[..., 0]}
+        table = with_axes(table)
+        varies = table.shape[3:].numel() > 1
+        parts = model.survey.reported(parameter.name, table) if varies else {"": table.flatten(2)}
         occasions = occasions if table.shape[2] > 1 else ALL
     values = torch.stack(list(parts.values()), 2).flatten(1, 2)
     return Quantity(parameter.name, parameter.link, values, _crossed(_group_labels(model, table), parts), occasions)
@@ -87,7 +88,9 @@ def _declared(model: Model, parameters: Iterable[Parameter], x: Tensor) -> Itera
         if parameter.name == "eta" and (eta := model.returning(x)) is not None:
             yield parameter_rows(model, parameter, eta)
         elif parameter.name in model.predictors and not parameter.is_habitat:
-            yield parameter_rows(model, parameter, model.values(parameter.name, x))
+            yield (rows := parameter_rows(model, parameter, model.values(parameter.name, x)))
+            for name, (link, values) in model.survey.derived(parameter.name, rows.values).items():
+                yield replace(rows, parameter=name, link=link, values=values)
 
 
 def _pool(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantity]:

@@ -12,7 +12,7 @@ from oscr_torch.files import atomic_folder, read_json, read_results, write_csv, 
 from oscr_torch.study.folder import read_study, write_study
 from oscr_torch.study.study import Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DERIVED_FILES = ("report.html", "posterior_states.csv", "density.csv", "density.gpkg", "config.yaml")
 """Made from a fit, and so out of date once another is saved in its place."""
 

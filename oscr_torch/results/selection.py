@@ -19,6 +19,7 @@ from oscr_torch.results.estimates import least_sizes, unseen_interval, wald_inte
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
 from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import pooled_effort
 from oscr_torch.surveys.kinds import kind_of
 
 _SIZES = ["N", "N_super", "density", "N_realised", "N_super_realised"]
@@ -81,12 +82,14 @@ def _require_same(descriptions: Sequence[Mapping[str, str]]) -> None:
 
 def _data(fit: Fit) -> dict[str, str]:
     study, groups = fit.study, list(fit.settings["groups"])
-    tables = [study.encounters, study.effort[study.effort["surveys"] > 0][["occasion", "detector", "surveys"]]]
+    effort, detector_type = pooled_effort(study.effort), fit.settings["detector_type"] or "proximity"
+    tables = [study.encounters, effort[effort["surveys"] > 0][["occasion", "detector", "surveys"]]]
     tables += [getattr(study, name).drop(columns="distance", errors="ignore") for name in kind_of(study).own_tables]
     tables += [study.states] * (fit.settings["model"] == "telemetry")
     tables += [study.individuals[["individual", *groups]]] * bool(groups)
     rows = sorted(line for table in tables for line in table.to_csv(index=False).splitlines())
     return {
+        "The type says what could have been recorded, which is a fact of the survey.": f"detector_type={detector_type}",
         "Group labels are data too: give every fit the same groups=[...].": f"groups=[{','.join(groups)}]",
         "Their sightings, surveys or states differ.": "data "
         + hashlib.sha256("\n".join(rows).encode()).hexdigest()[:8],

@@ -12,6 +12,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.grid import StateSpace, cell_tables
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
+from oscr_torch.study.distances import habitat_of, measure_detours
 from oscr_torch.study.study import Study
 
 SETTLED = 0.02
@@ -36,7 +37,11 @@ def regridded(study: Study, buffer_km: float, cell_km2: float) -> Study:
     nearest = study.cells.iloc[KDTree(study.cells[["x", "y"]]).query(cells[["x", "y"]])[1]].reset_index(drop=True)
     links = pd.DataFrame({"new": cells["cell"], "cell": nearest["cell"]})
     varying = links.merge(study.cell_covariates).drop(columns="cell").rename(columns={"new": "cell"})
-    return replace(study, cells=nearest.assign(**cells), cell_shapes=shapes, cell_covariates=varying)
+    info, detours = study.info | {"grid": grid | {"buffer_km": buffer_km, "cell_km2": cell_km2}}, None
+    if study.detours is not None:
+        detours = measure_detours(habitat_of(study.outline, info), study.detectors, cells)
+    cells = nearest.assign(**cells)
+    return replace(study, cells=cells, cell_shapes=shapes, cell_covariates=varying, info=info, detours=detours)
 
 
 def _summary(fit: Fit) -> dict[str, float | bool]:

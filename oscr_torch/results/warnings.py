@@ -84,15 +84,17 @@ def fit_warnings(
             "likelihood=composite reproduces the published method. It uses the sightings twice, so its N_super is biased "
             "and its standard errors are only nominal. Prefer likelihood=full."
         )
+    yield from model.survey.warnings(model.design.study, model.settings, estimates)
     if model.settings.spatial:
         sigma = estimates["estimate"][estimates["parameter"] == model.survey.range_name].rename(model.survey.range_name)
-        yield from model.survey.warnings(model.design.study, model.settings, sigma)
         yield from _coarse_cells(model.design.study, sigma)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
             f"{unknown} animals are of unknown {', '.join(model.design.groups.table)}. The fit assumes that every group "
             "is equally likely to have this recorded."
         )
+    if model.form.losses and not model.form.closed:
+        yield "N is the number expected had no animal been lost on capture. N_realised is the number there."
     yield from _tags(model, histories)
     yield from _notes(estimates)
     yield from model.notes

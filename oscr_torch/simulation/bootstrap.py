@@ -47,7 +47,7 @@ class BootstrapWorker:
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         model, simulated = self._model, simulate_batch(self._process, self._seed, replicates)
-        data = DataSets(simulated.histories, model.survey)
+        data = DataSets(simulated.histories)
         optimum = data.fit(model)
         realised = realised_rows(model, torch.cat([simulated.present, simulated.n_super[..., None]], -1))
         tensors = discrepancies(optimum, data.histories) | {

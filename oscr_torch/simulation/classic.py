@@ -32,7 +32,9 @@ class ClassicModel:
         self.labels = pd.DataFrame(labels, columns=["parameter", "occasion", "group", "link"])
 
     def __call__(self, simulated: Simulated) -> Arrays:
-        captures = Captures.of(simulated.histories.seen[..., self._surveyed.tolist()])
+        histories, surveyed = simulated.histories, self._surveyed.tolist()
+        lost = (histories.lost[..., None] == histories.lost.new_tensor(surveyed)).sum(1)
+        captures = Captures.of(histories.seen[..., surveyed], lost)
         if self._name == "jolly_seber":
             arrays = dict(vars(jolly_seber(captures)["N"]))
             failed = arrays["problem"].all(1)

@@ -32,8 +32,10 @@ def _one_occasion(survey: Survey, watch: Watch, terms: Terms, histories: Histori
     expected = posterior @ watch.expected_counts(t).mT
     counts = torch.zeros_like(expected)
     if counts.numel():
-        place = (records.record * counts.shape[3] + survey.columns(records)) * (records.power > 0)
-        counts.flatten(2).scatter_add_(2, place, records.power.double())
+        sightings = records.power * ((column := survey.columns(records)) >= 0)
+        counts.flatten(2).scatter_add_(
+            2, (records.record * counts.shape[3] + column) * (sightings > 0), sightings.double()
+        )
     centres = (records.copies[..., None] * posterior).sum((1, 2))
     return centres, (records.copies * freeman_tukey(counts, expected).sum(-1)).sum((1, 2))
 
@@ -44,7 +46,7 @@ def _within_occasions(model: Model, x: Tensor, histories: Histories) -> dict[str
     by_occasion = [_one_occasion(survey, watch, terms, histories, t) for t in range(len(survey.surveys))]
     centres, encounters = (torch.stack(parts, 1) for parts in zip(*by_occasion, strict=True))
     animals, sightings = histories.seen.sum(1).double(), histories.sightings.sum(1).double()
-    sigma = detection.sigma.log().mean((1, 2, 3))[:, None].expand_as(animals)
+    sigma = detection.sigma.log().flatten(1).mean(1)[:, None].expand_as(animals)
     found = {"encounters": encounters, "sizes": torch.stack([animals, sightings, sigma], -1)}
     for name, counts in detection.discrepancies(everyone, histories).items():
         found[name] = freeman_tukey(*counts).sum(1, keepdim=True)

@@ -14,6 +14,7 @@ from oscr_torch.simulation.discrepancies import discrepancies, expected_historie
 _ADVICE = {
     "centres": "Activity centres are not spread as the model says. Try formula.density with a habitat covariate.",
     "encounters": "The counts of animals do not follow the detection model. Try formula.beta0 or .sigma (.p0 or .sigma_move).",
+    "same_survey": "Animals are at several detectors on one survey too seldom, or too often. If never, use detector_type=multi.",
     "distances": "Distances from the lines do not follow the detection function. Try detection=hazard_rate, or a truncation.",
     "gaps": "The gaps between sightings do not fit. Try centres=fidelity, groups, or other formulas for phi and eta.",
     "seen_once": "The number of animals seen only once does not fit. Suspect transients, or try centres=fidelity or groups.",

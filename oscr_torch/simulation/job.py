@@ -31,6 +31,7 @@ from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 from oscr_torch.simulation.truth import Truth
 from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import by_survey
 from oscr_torch.surveys.kinds import PARAMETERS
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
@@ -39,7 +40,9 @@ ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
 def study_digest(study: Study) -> str:
     tables = (value for value in vars(study).values() if isinstance(value, pd.DataFrame) and len(value))
     text = "".join(table.to_csv(index=False, lineterminator="\n") for table in tables)
-    return hashlib.sha256(f"{text}{study.info.get('truncation') or ''}".encode()).hexdigest()[:12]
+    keys = "".join(str(study.info.get(key) or "") for key in ("truncation", "detector_type", "effort"))
+    detours = b"" if study.detours is None else study.detours.tobytes()
+    return hashlib.sha256(f"{text}{keys}".encode() + detours).hexdigest()[:12]
 
 
 def as_observed(histories: Histories, design: Design) -> Histories:
@@ -81,10 +84,11 @@ class ExperimentJob:
         return ExperimentWorker(self, engine)
 
 
-def _judged_terms(model: Model) -> list[tuple[int, str]]:
+def _judged_terms(model: Model, scenario: Scenario) -> list[tuple[int, str]]:
     """The coefficients that have a counterpart in a scenario: their places among all coefficients, and their names."""
     study = model.design.study
     habitat = {*study.cells, *study.cell_covariates}
+    effects = {"b", "bk", *(scenario.survey_effects or ())} if by_survey(study) else set(scenario.survey_effects or ())
     terms = [(name, term) for name, predictor in model.predictors.items() for term in predictor.terms]
     return [
         (place, f"{name}:{term}")
@@ -93,6 +97,7 @@ def _judged_terms(model: Model) -> list[tuple[int, str]]:
             name in PARAMETERS and PARAMETERS[name].is_habitat and re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat
         )
         or (name in ("phi", "eta") and term in TAG_TERMS)
+        or (name == "beta0" and term in effects)
     ]
 
 
@@ -117,10 +122,9 @@ class ExperimentWorker:
             self.process, max((model.size for model in self.models.values()), default=0)
         )
 
-    @staticmethod
-    def _labels(model: Model) -> pd.DataFrame:
+    def _labels(self, model: Model) -> pd.DataFrame:
         terms = pd.DataFrame(
-            [(name, "", "", "identity") for _, name in _judged_terms(model)],
+            [(name, "", "", "identity") for _, name in _judged_terms(model, self.job.scenario)],
             columns=["parameter", "occasion", "group", "link"],
         )
         return pd.concat([estimate_labels(model, brief=True), terms], ignore_index=True)
@@ -128,14 +132,14 @@ class ExperimentWorker:
     def _estimates(self, model: Model, data: DataSets) -> Estimates:
         uncertainty = Uncertainty(data.fit(model), self.job.standard_errors)
         parts = [uncertainty.estimates(data.histories, brief=True)]
-        if places := [place for place, _ in _judged_terms(model)]:
+        if places := [place for place, _ in _judged_terms(model, self.job.scenario)]:
             parts.append(uncertainty.coefficients().rows(places))
         return join(parts)
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         simulated = simulate_batch(self.process, self.job.seed, replicates)
         histories, survey = as_observed(simulated.histories, self.design), self.design.survey
-        data = DataSets(histories, survey)
+        data = DataSets(histories)
         tensors = tallies(histories) | {"centre_p_value": centre_test(histories, survey).p_value}
         tensors["closure_p_value"] = closure_test(histories.seen[..., survey.surveys.any(1)])[1]
         sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()

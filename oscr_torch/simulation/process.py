@@ -19,8 +19,10 @@ from oscr_torch.parameters import DENSITY, RATES, Parameter
 from oscr_torch.simulation.scenario import LIMITS, PROBABILITY, UNFITTED, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
-from oscr_torch.surveys.kinds import kind_of
-from oscr_torch.surveys.protocol import Detection, Survey
+from oscr_torch.surveys.kinds import PARAMETERS, kind_of
+from oscr_torch.surveys.protocol import Survey
+
+Values = Mapping[str, np.ndarray]
 
 
 def _gamma(values: Mapping[str, Any], occasions: list[str]) -> np.ndarray:
@@ -51,19 +53,26 @@ def _alpha(values: Mapping[str, Any], first: float, occasions: list[str]) -> np.
     return alpha / alpha.sum()
 
 
+def _effect(key: str, name: str, effect: Any, grid: Grid, needed: np.ndarray) -> np.ndarray:
+    """On the link scale, over the axes of `grid`. `name` is a covariate, or one term of a formula, like I(depth**2)."""
+    text = f"0+`{name}`" if name.casefold() in grid.covariates else f"0+{name}"
+    needed = np.broadcast_to(needed, grid.shape).ravel()
+    frame = grid.frame(parse(key, text)[1], grid.shape, needed)[needed]
+    term, values = Terms.learn(key, text, frame).matrix(frame), np.zeros(len(needed))
+    if term.shape[1] != 1 or (frame.dtypes != "float64").any():
+        raise OscrError(f"scenario.{key}.{name} must be one numeric term, and not categories.")
+    values[needed] = require_number(f"scenario.{key}.{name}", effect) * term[:, 0]
+    return values.reshape(grid.shape)
+
+
 def _habitat(key: str, effects: Mapping[str, float] | None, study: Study) -> np.ndarray:
-    """(occasion, cell). An effect is of a covariate, or of one term of a formula, like I(depth**2)."""
+    """(occasion, cell)"""
     log_weight = np.tile(np.log(study.cells["area"].to_numpy()), (len(study.occasions), 1))
     if not isinstance(effects, Mapping | None):
         raise OscrError(f"scenario.{key} must give a coefficient for each cell covariate, like {{depth:-0.5}}.")
     grid = Grid.of(DENSITY, study, Groups.find(study.individuals, ()))
     for name, effect in (effects or {}).items():
-        text = f"0+`{name}`" if name.casefold() in grid.covariates else f"0+{name}"
-        frame = grid.frame(parse(key, text)[1], grid.shape, np.ones(log_weight.size, bool))
-        term = Terms.learn(key, text, frame).matrix(frame)
-        if term.shape[1] != 1 or (frame.dtypes != "float64").any():
-            raise OscrError(f"scenario.{key}.{name} must be one numeric term, and not categories.")
-        log_weight += require_number(f"scenario.{key}.{name}", effect) * term.reshape(log_weight.shape)
+        log_weight += _effect(key, name, effect, grid, np.array(True))[0]
     return softmax(log_weight, -1)
 
 
@@ -106,6 +115,7 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
     if not share.any():
         raise OscrError("scenario.groups: every share is 0. Raise one.")
     values["N_super"] = scenario.n_super * share / share.sum()
+    values["losses"] = np.array(float(scenario.losses))
     values["alpha"] = np.array(
         [_alpha(own, first, occasions) for own, first in zip(groups, values["alpha_first"], strict=True)]
     )
@@ -120,13 +130,30 @@ def scenario_survey(scenario: Scenario, study: Study, settings: Settings, engine
     return kind_of(study).of(study, settings, engine, true_values(scenario, study))
 
 
-def _detection(survey: Survey, values: dict[str, np.ndarray]) -> Detection:
+def _with_effects(beta0: np.ndarray, scenario: Scenario, study: Study, survey: Survey, values: Values) -> np.ndarray:
+    """Add what the covariates of a visit, and what an animal has learnt, do to the sighting rate."""
+    parameter, further = PARAMETERS["beta0"], survey.further_axes()
+    grid = Grid.of(parameter, study, Groups.find(study.individuals, ()), further)
+    by_group = (-1, *[1] * (len(grid.shape) - 1))
+    table = beta0.reshape(*beta0.shape, *by_group[2:])
+    for name in scenario.responses:
+        table = table + values[name].reshape(by_group) * grid.find(name).values
+    for name, effect in (scenario.survey_effects or {}).items():
+        table = table + _effect("survey_effects", name, effect, grid, survey.informed(parameter))
+    return table
+
+
+def true_tables(scenario: Scenario, study: Study, survey: Survey, values: Values) -> dict[str, torch.Tensor]:
+    """As `Survey.detection` takes them."""
     tables = {}
     for parameter in survey.parameters:
-        table = torch.tensor(values[parameter.name][None], device=survey.surveys.device)
+        own = values[parameter.name]
+        if parameter.name == "beta0" and scenario.detection_terms:
+            own = _with_effects(own, scenario, study, survey, values)
+        table = torch.tensor(own[None], device=survey.surveys.device)
         table = table[:, :, None] if parameter.by_platform else table
         tables[parameter.name] = table.log() if parameter.is_habitat else table
-    return survey.detection(tables, len(values["N_super"]))
+    return tables
 
 
 def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
@@ -139,7 +166,8 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
         table = np.stack([values[name], values[name], values[f"{name} tagged"]], 1)
         return tensor(np.pad(table, [(0, 0), (0, 0), (values["phi"].shape[1] - table.shape[2], 0)]))
 
-    survey = survey.for_model(Settings(detection=scenario.detection), "scenario.")
+    survey = survey.for_model(study, scenario.detection_settings, "scenario.")
+    detection = survey.detection(true_tables(scenario, study, survey, values), len(values["N_super"]))
     population = Population(
         tensor(values["N_super"]),
         tensor(values["alpha"]),
@@ -157,6 +185,4 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
     if scenario.tags is not None:
         quota = tag_quota(int(require_number("scenario.tags", scenario.tags, 0, 1e7, whole=True)), survey)
     spread = tensor(values["heterogeneity"])[0] if values["heterogeneity"].any() else None
-    return Process(
-        survey, _detection(survey, values), population, fixed, tensor(tagging)[0], scenario.group_known, quota, spread
-    )
+    return Process(survey, detection, population, fixed, tensor(tagging)[0], scenario.group_known, quota, spread)

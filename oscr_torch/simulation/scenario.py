@@ -9,8 +9,10 @@ import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
 from oscr_torch.model.groups import Groups
-from oscr_torch.model.settings import CENTRES
-from oscr_torch.study.study import Study, positions
+from oscr_torch.model.settings import CENTRES, Settings, require_detector_choices
+from oscr_torch.simulation.effort import keep_surveys_apart, scale_effort
+from oscr_torch.study.study import Study
+from oscr_torch.surveys.detectors.options import effort_form
 from oscr_torch.surveys.kinds import KINDS, PARAMETERS, kind_of, survey_class
 from oscr_torch.surveys.protocol import Survey
 
@@ -18,7 +20,8 @@ Values = float | Sequence[float]
 PROBABILITY, _ANY = (0.0, 1.0), (-np.inf, np.inf)
 LIMITS = {"identity": _ANY, "log": (1e-12, np.inf), "logit": PROBABILITY}
 """Of a parameter with each link."""
-UNFITTED = {"heterogeneity": (0.0, 10.0), "alpha_first": PROBABILITY, "tag_effect_phi": _ANY, "tag_effect_eta": _ANY}
+UNFITTED = {"heterogeneity": (0.0, 10.0), "alpha_first": PROBABILITY}
+UNFITTED |= dict.fromkeys(("tag_effect_phi", "tag_effect_eta", "b", "bk"), _ANY)
 """The limits of the values that a group may override, and that are not parameters of a model."""
 
 
@@ -60,6 +63,14 @@ class Scenario:
     group_known: float = 1.0
     transients: Values | None = None
     transient: Mapping[str, Any] | None = None
+    detector_type: str | None = None
+    detection_scale: str = "hazard"
+    effort: str | None = None
+    by_survey: bool = False
+    b: float = 0.0
+    bk: float = 0.0
+    survey_effects: Mapping[str, float] | None = None
+    losses: float = 0.0
 
     @classmethod
     def of(cls, values: Mapping[str, Any] | None) -> "Scenario":
@@ -73,6 +84,12 @@ class Scenario:
         require_choice("scenario.population", scenario.population, ("fixed", "poisson"))
         require_number("scenario.n_super", scenario.n_super, 0, 1e7, whole=scenario.population == "fixed")
         require_number("scenario.group_known", scenario.group_known, 0, 1)
+        require_number("scenario.losses", scenario.losses, 0, 1)
+        require_detector_choices(scenario, "scenario.")
+        if not isinstance(scenario.by_survey, bool):
+            raise OscrError(f"scenario.by_survey={scenario.by_survey} must be true or false.")
+        if not isinstance(scenario.survey_effects, Mapping | None):
+            raise OscrError("scenario.survey_effects must give a coefficient for each covariate, like {wind:-0.3}.")
         if scenario.transients is not None and scenario.groups:
             raise OscrError("scenario.transients makes its own groups. Give it or scenario.groups, and not both.")
         if scenario.transients is None and scenario.transient:
@@ -80,6 +97,27 @@ class Scenario:
                 "scenario.transient says how transients differ. Give their share too, like scenario.transients=0.5."
             )
         return replace(scenario, centres=centres, design=str(scenario.design))
+
+    @property
+    def responses(self) -> list[str]:
+        """Which of b and bk some animals have."""
+        return [name for name in ("b", "bk") if any(own[name] for own in self.by_group().values())]
+
+    @property
+    def detection_terms(self) -> list[str]:
+        """What beta0 depends on beside group and occasion, as terms of a formula."""
+        return [*self.responses, *map(as_term, self.survey_effects or ())]
+
+    @property
+    def detection_settings(self) -> Settings:
+        """Those of a model that sees animals as they are really seen."""
+        return Settings(
+            centres=self.centres,
+            formula={"beta0": "+".join(self.detection_terms) or "1"},
+            detection=self.detection,
+            detection_scale=self.detection_scale,
+            effort=self.effort,
+        )
 
     def shares(self) -> list[float] | None:
         """The shares of transients to try, if there is a list of them."""
@@ -116,6 +154,11 @@ class Scenario:
         return {name: named[name] for name in Groups.find(_as_individuals(named), ("group",)).labels}
 
 
+def as_term(name: str) -> str:
+    """A key of a scenario's effects: a covariate's name, or a term like I(depth**2)."""
+    return name if "(" in name else f"`{name}`"
+
+
 def _as_individuals(groups: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame({"individual": list(groups), "group": list(groups)})
 
@@ -130,19 +173,6 @@ def over_occasions(name: str, value: Any, limits: tuple[float, float], occasions
     return np.array([require_number(key, item, *limits) for item in value])
 
 
-def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
-    """Multiply each occasion's surveys by `trips`, and their effort with them."""
-    effort = study.effort.copy()
-    wanted = effort["surveys"].to_numpy() * trips[positions(effort["occasion"], study.occasions["occasion"])]
-    # Rounding the running total keeps the total right, where rounding each pair would lose or double single visits.
-    surveys = np.diff(np.floor(np.round(wanted.cumsum(), 9) + 0.5), prepend=0).astype(int)
-    if not surveys.any():
-        raise OscrError(f"{key} leaves no surveys. Raise it.")
-    if "effort" in effort:
-        effort["effort"] *= surveys / effort["surveys"].clip(lower=1)
-    return replace(study, effort=effort.assign(surveys=surveys))
-
-
 def _keys(kind: type[Survey]) -> list[str]:
     return [*(parameter.name for parameter in kind.parameters), *kind.scenario_keys]
 
@@ -152,7 +182,16 @@ def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
     changed = [name for name, usual in vars(Scenario()).items() if not np.array_equal(getattr(scenario, name), usual)]
     own, groups = _keys(kind_of(design)), scenario.groups or {}
     foreign = {name for kind in KINDS for name in _keys(survey_class(kind))} - set(own)
+    idle = {
+        "shape": (
+            design._kind == "detectors" and scenario.detection != "hazard_rate",
+            "scenario.detection=hazard_rate",
+        ),
+        "beta1": (effort_form(design, scenario.detection_settings) != "power", "scenario.effort=power"),
+    }
     for name in changed:
+        if name not in foreign and name in idle and idle[name][0]:
+            raise OscrError(f"scenario.{name} has no effect without {idle[name][1]}.")
         if name in foreign:
             raise OscrError(
                 f"scenario.{name} has no effect on a design of {design._kind}. Its keys are {', '.join(own)}."
@@ -164,12 +203,19 @@ def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
             )
 
 
+def _with_detectors(scenario: Scenario, design: Study) -> Study:
+    if scenario.by_survey or scenario.detector_type in ("count", "multi") or scenario.responses or scenario.losses:
+        design = keep_surveys_apart(design)
+    chosen = {key: value for key in ("detector_type", "effort") if (value := getattr(scenario, key))}
+    return replace(design, info=design.info | chosen)
+
+
 def scenario_study(scenario: Scenario, design: Study) -> Study:
     """The design with the scenario's effort, and its groups in place of real animals."""
     trips = over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
     individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.overrides else ["group"])
     if "effort_scale" in kind_of(design).scenario_keys:
-        design = scale_effort(design, trips, "scenario.effort_scale")
+        design = _with_detectors(scenario, scale_effort(design, trips, "scenario.effort_scale"))
     elif (trips != 1).any():
         raise OscrError(
             f"scenario.effort_scale cannot add or remove {design._kind}. Edit the design's {design._kind}.csv instead."

@@ -36,7 +36,7 @@ class Process:
     tag_quota: Tensor | None = None
     """In place of `tag_probability`: how many tags may have been used by the end of each occasion."""
     heterogeneity: Tensor | None = None
-    """For each group, the SD of a lifelong effect on the logit of an animal's chance of being seen on a survey."""
+    """For each group, the SD of a lifelong effect on the logit of being seen at a proximity detector, or else the log hazard."""
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,7 @@ class _Animals:
             self._steps = walk_steps(population.tau, process.survey.cells)[0].expand(groups, -1, -1).flatten(0, 1)
         self.present, self._working = torch.zeros_like(real), torch.zeros_like(real)
         self._centre, self.tagged = torch.zeros_like(self.group), torch.full_like(self.group, occasions)
+        self.lost = self.tagged.clone()
 
     def come_and_go(self, t: int, uniform: Tensor) -> None:
         population = self._process.population
@@ -108,7 +109,7 @@ class _Animals:
             self.present = (self.entry < t) & (
                 uniform < rates.take((self.group * statuses + status) * 2 + self.present)
             )
-        self.present = self.present | (self.entry == t)
+        self.present = (self.present | (self.entry == t)) & (self.lost >= t)
 
     def move(self, t: int, for_keep: Tensor, for_centre: Tensor) -> None:
         if self._steps is not None:
@@ -126,14 +127,17 @@ class _Animals:
             self._centre.take(who),
             None if self._boldness is None else self._boldness.take(who),
             lambda columns: self._streams.uniform(columns).permute(1, 2, 0)[self.present].T,
+            lambda: self._streams.branch(t, self.present.sum(1).tolist()),
         )
         found = self._process.detection.simulate(t, present)
+        if found.lost is not None:
+            self.lost.view(-1)[who[found.lost]] = t
         return found._replace(who=who[found.who])
 
     def tag_and_listen(self, t: int, seen: Tensor, for_tag: Tensor, for_loss: Tensor, for_report: Tensor) -> Tensor:
         """The states that telemetry reports."""
         untagged, tags = self.tagged == len(self._process.survey.surveys), self._process.population.tags
-        newly_tagged = _tag(self._process, t, seen & untagged, (~untagged).sum(1), for_tag)
+        newly_tagged = _tag(self._process, t, seen & untagged & (self.lost > t), (~untagged).sum(1), for_tag)
         self.tagged, heard = self.tagged.masked_fill(newly_tagged, t), self._working
         if tags is not None:
             self._working = self._working & (for_loss < _by_group(tags.retention, self.group))
@@ -141,12 +145,12 @@ class _Animals:
             chance = torch.where(self.present, if_present, if_away)
             heard = self._working & (for_report < chance)
         self._working = self._working | newly_tagged
-        return (newly_tagged | heard) * torch.full_like(seen, AWAY, dtype=torch.int8).masked_fill_(
+        return (newly_tagged | (heard & (self.lost >= t))) * torch.full_like(seen, AWAY, dtype=torch.int8).masked_fill_(
             self.present, PRESENT
         )
 
 
-def _keep_seen(found: list[Encounters], groups: Tensor, known: Tensor, tagged: Tensor) -> Histories:
+def _keep_seen(found: list[Encounters], groups: Tensor, known: Tensor, tagged: Tensor, lost: Tensor) -> Histories:
     """Drop the animals that were never seen, and pad each replicate's encounters."""
     by_occasion = [
         (own.who, torch.full_like(own.who, t), own.detector, own.times, *own.details) for t, own in enumerate(found)
@@ -164,7 +168,8 @@ def _keep_seen(found: list[Encounters], groups: Tensor, known: Tensor, tagged: T
     animal, occasion, detector, count, *details = map(padded, [(seen.cumsum(1) - 1).take(who), *columns])
     rows = torch.arange(len(seen), device=seen.device)[:, None]
     groups = groups[rows, kept] & real[..., None]
-    return Histories(groups, known[rows, kept], tagged[rows, kept], animal, occasion, detector, count, tuple(details))
+    known, tagged, lost = (own[rows, kept] for own in (known, tagged, lost))
+    return Histories(groups, known, tagged, lost, animal, occasion, detector, count, tuple(details))
 
 
 def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Simulated:
@@ -182,7 +187,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
 
     member = one_hot(animals.group, n_super.shape[1]).bool() & (animals.entry < occasions)[..., None]
     labelled = member | (animals.for_label >= process.group_known)[..., None]
-    histories = _keep_seen(found, labelled, torch.stack(known, -1), animals.tagged)
+    histories = _keep_seen(found, labelled, torch.stack(known, -1), animals.tagged, animals.lost)
     entering = n_super.new_zeros(len(member), occasions + 1).scatter_add_(1, animals.entry, torch.ones_like(for_state))
     by_group = (torch.stack(present, 1).double() @ member.double()).mT
     return Simulated(histories, by_group, member.sum(1).double(), entering[:, :-1].cumsum(1))

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from oscr_torch.errors import OscrError
+from oscr_torch.errors import require_choice
 from oscr_torch.field.tables.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.field.tables.reading import Columns
 from oscr_torch.field.tables.table import Table
+from oscr_torch.study.detector_types import DETECTOR_TYPES, require_type
+from oscr_torch.study.detectors import check_effort, check_encounters
+from oscr_torch.study.distances import Detours, require_paths
 from oscr_torch.study.references import far_outside, known, require_rows, with_covariates
 from oscr_torch.study.shapes import outlines_of
 from oscr_torch.study.study import Study, positions
@@ -19,8 +22,8 @@ from oscr_torch.study.transects import by_platform, check_sightings, check_trans
 COLUMNS = {
     "cells": Columns.named("cell x y area"),
     "detectors": Columns.named("detector x y"),
-    "effort": Columns.named("occasion detector surveys", "effort"),
-    "encounters": Columns.named("individual occasion detector count"),
+    "effort": Columns.named("occasion detector", "surveys survey effort"),
+    "encounters": Columns.named("individual occasion detector count", "survey removed"),
     "states": Columns.named("individual occasion state"),
     "individuals": Columns({"individual": ()}, {"tagged": ("tag_occasion", "tagging_occasion", "tagged_occasion")}),
     "occasions": Columns.named("occasion", "year month time"),
@@ -70,47 +73,6 @@ def _occasions(table: Table | None, effort: Table) -> pd.DataFrame:
     return add_calendar(with_covariates(table, columns))
 
 
-def _effort(table: Table, references: Mapping[str, tuple[pd.Series, str]]) -> pd.DataFrame:
-    columns: dict[str, Any] = {name: known(table, name, *references[name]) for name in ("occasion", "detector")}
-    table.refuse_repeats(pd.DataFrame(columns), "Add the rows together into one.")
-    columns["surveys"] = surveys = table.counts("surveys")
-    if not surveys.any():
-        raise OscrError(f"{table.source} has no surveys at all. Give the number of visits to each detector.")
-    if "effort" in table:
-        effort = table.numbers("effort", optional=True, minimum=0)
-        table.refuse(np.isnan(effort) & (surveys > 0), "effort is missing", "Fill it in, or delete the whole column.")
-        table.refuse((effort > 0) & (surveys == 0), "there is effort but no survey", "Correct one of the two.")
-        columns["effort"] = np.nan_to_num(effort)
-    return with_covariates(table, columns)
-
-
-def _encounters(table: Table, references: Mapping[str, tuple[pd.Series, str]], effort: pd.DataFrame) -> pd.DataFrame:
-    rows = pd.DataFrame({"individual": table.labels("individual")})
-    for name in ("occasion", "detector"):
-        rows[name] = known(table, name, *references[name])
-    table.refuse_repeats(rows, "Give one row whose count is the number of surveys on which the animal was seen there.")
-    rows["count"] = count = table.counts("count")
-    visits = rows.merge(effort[["occasion", "detector", "surveys"]], how="left")["surveys"].fillna(0).to_numpy()
-    table.refuse(
-        (count > 0) & (visits == 0),
-        lambda row: (
-            f"{row['individual']} was seen at {row['detector']} in {row['occasion']}, where there was no effort"
-        ),
-        "Correct the row, or add the visit to effort.csv.",
-    )
-    surveys = pd.Series(visits, index=rows.index)
-    table.refuse(
-        count > visits,
-        lambda row: (
-            f"count is {row['count']}, but {row['detector']} had {surveys[row.name]:g} surveys in {row['occasion']}"
-        ),
-        "Count an animal at most once a survey at each detector, or correct effort.csv.",
-    )
-    if zeros := int((count == 0).sum()):
-        table.notes.append(f"{table.source}: {zeros} rows with count 0 are not encounters.")
-    return rows[count > 0].reset_index(drop=True)
-
-
 def _states(table: Table, references: Mapping[str, tuple[pd.Series, str]], encounters: pd.DataFrame) -> pd.DataFrame:
     rows = pd.DataFrame(
         {"individual": table.labels("individual"), "occasion": known(table, "occasion", *references["occasion"])}
@@ -128,6 +90,15 @@ def _states(table: Table, references: Mapping[str, tuple[pd.Series, str]], encou
         lambda row: f"{row['individual']} is recorded as away in {row['occasion']}, but was seen then",
         "Correct the state or the sighting.",
     )
+    if "removed" in encounters:
+        occasions, removed = references["occasion"][0], encounters[encounters["removed"] > 0]
+        lost = dict(zip(removed["individual"], positions(removed["occasion"], occasions), strict=True))
+        table.refuse(
+            (state == "present")
+            & (positions(rows["occasion"], occasions) > rows["individual"].map(lost).astype(float)),
+            lambda row: f"{row['individual']} is recorded as present in {row['occasion']}, after it was removed",
+            "Correct the state, or the removed column of encounters.csv.",
+        )
     return rows.reset_index(drop=True)
 
 
@@ -178,8 +149,12 @@ def _case_twins(individuals: pd.Series) -> list[str]:
 
 
 def _by_detector(
-    tables: Mapping[str, Table], references: dict[str, Any], cells: pd.DataFrame
-) -> dict[str, pd.DataFrame]:
+    tables: Mapping[str, Table],
+    references: dict[str, Any],
+    cells: pd.DataFrame,
+    info: dict[str, Any],
+    stored: Detours | None,
+) -> dict[str, Any]:
     detectors = _places(tables["detectors"], "detector")
     tables["detectors"].refuse(
         far_outside(detectors[["x", "y"]].to_numpy(), cells, 0.5),
@@ -187,12 +162,17 @@ def _by_detector(
         "Use the same projected coordinates and unit in cells.csv and detectors.csv, with x east and y north.",
     )
     references = references | {"detector": (detectors["detector"], "detectors.csv")}
-    effort = _effort(tables["effort"], references)
-    return {
-        "detectors": detectors,
-        "effort": effort,
-        "encounters": _encounters(tables["encounters"], references, effort),
-    }
+    require_choice(
+        "study.yaml: detector_type", detector_type := info.get("detector_type") or "proximity", DETECTOR_TYPES
+    )
+    effort, rows = check_effort(tables["effort"], references), tables["encounters"]
+    found = {"detectors": detectors, "effort": effort}
+    found["encounters"] = check_encounters(rows, references, effort, detector_type)
+    if stored is not None:
+        found["detours"] = stored.between(tables["detectors"], tables["cells"])
+        seen = rows.with_column("detector", known(rows, "detector", *references["detector"]))
+        require_paths(seen.where(rows.counts("count") > 0), detectors, found["detours"])
+    return found
 
 
 def _by_transect(
@@ -214,7 +194,7 @@ def _by_transect(
     return derived | {"transects": transects, "sightings": sightings}
 
 
-def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
+def check_study(given: Mapping[str, Table], info: dict[str, Any], detours: Detours | None = None) -> Study:
     tables = {
         name: Table(f"{name}.csv", pd.DataFrame(columns=list(COLUMNS[name].required), dtype=object))
         for name in ("encounters", "sightings", "states", "cell_covariates", "cell_shapes", "outline")
@@ -227,9 +207,9 @@ def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
     }
     shapes = _cell_shapes(tables["cell_shapes"], references)
     if "transects" in tables:
-        found = _by_transect(tables, references, cells, shapes, info)
+        found: dict[str, Any] = _by_transect(tables, references, cells, shapes, info)
     else:
-        found = _by_detector(tables, references, cells)
+        found = _by_detector(tables, references, cells, info, detours)
     seen = found["encounters"]
     found["states"] = _states(tables["states"], references, seen)
     found["individuals"] = _individuals(tables.get("individuals"), references["occasion"], seen["individual"])
@@ -242,11 +222,15 @@ def check_study(given: Mapping[str, Table], info: dict[str, Any]) -> Study:
     return Study(cells=cells, occasions=occasions, cell_shapes=shapes, **found, info=info, notes=tuple(notes))
 
 
-def check_frames(frames: Mapping[str, pd.DataFrame], info: dict[str, Any]) -> Study:
+def _as_table(name: str, frame: pd.DataFrame) -> Table:
+    cells = frame.astype(str).astype(object).where(frame.notna(), "")
+    return Table(f"{name}.csv", cells.set_axis(range(2, len(frame) + 2)))
+
+
+def check_frames(frames: Mapping[str, pd.DataFrame], info: dict[str, Any], detours: Detours | None = None) -> Study:
     """The study that these tables would give if they were written to a folder and read back."""
+    return check_study({name: _as_table(name, frame) for name, frame in frames.items() if len(frame)}, info, detours)
 
-    def as_table(name: str, frame: pd.DataFrame) -> Table:
-        cells = frame.astype(str).astype(object).where(frame.notna(), "")
-        return Table(f"{name}.csv", cells.set_axis(range(2, len(frame) + 2)))
 
-    return check_study({name: as_table(name, frame) for name, frame in frames.items() if len(frame)}, info)
+def require_study_of_type(study: Study, detector_type: str) -> None:
+    require_type(_as_table("encounters", study.encounters), study.encounters, study.effort, detector_type)

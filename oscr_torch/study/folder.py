@@ -13,9 +13,10 @@ from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.text import read_text
 from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
 from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
+from oscr_torch.study.distances import FILE, Detours
 from oscr_torch.study.study import Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SHIPPED = Path(__file__).parent.parent / "designs"
 
 
@@ -38,6 +39,11 @@ def _read_info(path: Path | None) -> dict[str, Any]:
 
 def read_study(folder: str | PathLike[str]) -> Study:
     """Read and check a study folder. `cape_cod` and `right_whale` name the shipped ones, unless a folder has that name."""
+    return read_study_as(folder, None)
+
+
+def read_study_as(folder: str | PathLike[str], detector_type: str | None) -> Study:
+    """`detector_type` stands in for that of study.yaml."""
     path = Path(folder).expanduser()
     if not path.is_dir() and str(folder) in {design.name for design in _SHIPPED.iterdir()}:
         path = _SHIPPED / str(folder)
@@ -51,22 +57,35 @@ def read_study(folder: str | PathLike[str]) -> Study:
         )
     for name in ("cells",) if lines else ("cells", "detectors", "effort"):
         if f"{name}.csv" not in files:
-            raise OscrError(f"{path} has no {name}.csv. Add it, with the columns {', '.join(COLUMNS[name].required)}.")
+            wanted = [*COLUMNS[name].required, *["surveys"] * (name == "effort")]
+            raise OscrError(f"{path} has no {name}.csv. Add it, with the columns {', '.join(wanted)}.")
     info = _read_info(files.get("study.yaml"))
+    if detector_type and not lines:
+        info["detector_type"] = detector_type
+    within_habitat = info.get("distance") == "within_habitat" and not lines
     tables = {
         name: read_table(files[f"{name}.csv"], COLUMNS[name]) for name in _stored(lines) if f"{name}.csv" in files
     }
-    return check_study(tables, info)
+    return check_study(tables, info, Detours.read(path / FILE) if within_habitat else None)
 
 
-def write_tables(tables: Mapping[str, pd.DataFrame], info: Mapping[str, Any], folder: Path) -> None:
+def write_tables(
+    tables: Mapping[str, pd.DataFrame], info: Mapping[str, Any], folder: Path, detours: Detours | None = None
+) -> None:
     for name, table in tables.items():
         if len(table):
             write_csv(table, folder / f"{name}.csv")
-    text = yaml.safe_dump({"format_version": FORMAT_VERSION, **info}, sort_keys=False, allow_unicode=True)
+    if detours is not None:
+        detours.write(folder / FILE)
+    # Version 1 has only pooled proximity detectors at straight distances. Its readers must refuse all else.
+    is_plain = info.get("detector_type", "proximity") == "proximity" and detours is None
+    version = 1 if is_plain and "surveys" in tables.get("effort", ["surveys"]) else FORMAT_VERSION
+    text = yaml.safe_dump({"format_version": version, **info}, sort_keys=False, allow_unicode=True)
     write_text(text, folder / "study.yaml")
 
 
 def write_study(study: Study, folder: Path) -> None:
-    with atomic_folder(folder, stale=[f"{name}.csv" for name in COLUMNS]) as scratch:
-        write_tables({name: getattr(study, name) for name in _stored(bool(len(study.transects)))}, study.info, scratch)
+    tables = {name: getattr(study, name) for name in _stored(bool(len(study.transects)))}
+    detours = None if study.detours is None else Detours.of(study.detectors, study.cells, study.detours)
+    with atomic_folder(folder, stale=[FILE, *(f"{name}.csv" for name in COLUMNS)]) as scratch:
+        write_tables(tables, study.info, scratch, detours)

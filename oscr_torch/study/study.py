@@ -30,9 +30,11 @@ class Study:
     sightings: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Its sightings, each with the `platform` and `distance` of the nearest segment."""
     info: dict[str, Any] = field(default_factory=dict)
-    """The contents of study.yaml: `crs`, `length_unit`, `area_unit`, `description`, `truncation`."""
+    """The contents of study.yaml: `crs`, `length_unit`, `area_unit`, `description`, `detector_type` and so on."""
     notes: tuple[str, ...] = ()
     """What the reader assumed or noticed."""
+    detours: np.ndarray | None = None
+    """(detector, cell): how much longer the path within the habitat is than the straight line, as a share of that."""
 
     @property
     def _kind(self) -> str:

@@ -15,9 +15,11 @@ KINDS = ("detectors", "transects")
 DETECTION: dict[str, tuple[Parameter, ...]] = {
     kind: import_module(f"oscr_torch.surveys.{kind}.parameters").PARAMETERS for kind in KINDS
 }
-_HABITAT_LAST = sorted(chain(*DETECTION.values()), key=lambda parameter: parameter.is_habitat)
-PARAMETERS = {parameter.name: parameter for parameter in (*_HABITAT_LAST, *ENTRY, *RATES, *SIZES)}
-"""In the order of the keys, and so of a model's label. Kinds that share a name must share its declaration."""
+PARAMETERS: dict[str, Parameter] = {}
+"""In the order of the keys, and so of a model's label. Kinds that share a name share its link, and the last stands here."""
+for _parameter in chain(*DETECTION.values(), ENTRY, RATES, SIZES):
+    PARAMETERS.pop(_parameter.name, None)
+    PARAMETERS[_parameter.name] = _parameter
 
 
 def survey_class(kind: str) -> type["Survey"]:

@@ -6,8 +6,8 @@ figures     the functions of `Figures`
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -23,6 +23,7 @@ from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.watch import Watch
 from oscr_torch.parameters import Parameter
 from oscr_torch.study.study import Study, by_occasion
+from oscr_torch.study.surveys import pooled_effort
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +44,8 @@ class Whereabouts(NamedTuple):
     """It multiplies the odds of being seen."""
     draw: Callable[[int], Tensor]
     """So many uniform numbers for each, as (column, animal)."""
+    own_stream: Callable[[], Callable[[int], Tensor]]
+    """Starts such draws as (animal, column), from a stream of this occasion alone: how many are taken changes nothing else."""
 
 
 class Encounters(NamedTuple):
@@ -53,6 +56,16 @@ class Encounters(NamedTuple):
     detector: Tensor
     times: Tensor
     details: tuple[Tensor, ...] = ()
+    lost: Tensor | None = None
+    """Those that were lost on capture."""
+
+
+class FurtherAxes(NamedTuple):
+    """Axes that follow (occasion, detector) in the table of a parameter."""
+
+    labels: dict[str, list[str]]
+    covariates: dict[str, np.ndarray]
+    """Over all of those, in place of the columns of the effort table."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +74,7 @@ class Detection(ABC):
 
     log_density: Float[Tensor, "batch #group #occasion cell"]
     """log pi: where activity centres are. Sums to 1 over cells."""
-    sigma: Float[Tensor, "batch #group #occasion #detector"]
+    sigma: Float[Tensor, "batch #group #occasion ..."]
     """The range of movement."""
 
     @abstractmethod
@@ -85,6 +98,8 @@ class Survey(ABC):
     """How often each detector was visited."""
     cells: Cells
     engine: Engine
+    loss: float = field(default=0.0, kw_only=True)
+    """The chance that a capture ends in the animal's loss."""
 
     parameters: ClassVar[tuple[Parameter, ...]]
     range_name: ClassVar[str]
@@ -129,11 +144,6 @@ class Survey(ABC):
 
     @classmethod
     @abstractmethod
-    def warnings(cls, study: Study, settings: "Settings", sigma: pd.Series) -> Iterator[str]:
-        """What is doubtful about a spatial fit with these estimates of the range."""
-
-    @classmethod
-    @abstractmethod
     def facts(cls, study: Study) -> dict[str, int]:
         """The size of the survey, for the report."""
 
@@ -145,15 +155,18 @@ class Survey(ABC):
     # A model of it.
 
     @abstractmethod
-    def for_model(self, settings: "Settings", prefix: str = "") -> Self:
+    def for_model(self, study: Study, settings: "Settings", prefix: str = "") -> Self:
         """As that model sees it. An error puts `prefix` before the key at fault."""
 
     @abstractmethod
     def detection(self, tables: Tables, groups: int) -> Detection:
         """Tables over cells arrive as logs of shares."""
 
+    def further_axes(self) -> FurtherAxes | None:
+        return None
+
     def informed(self, parameter: Parameter) -> np.ndarray:
-        """(occasion, detector): where the data say something about the parameter."""
+        """(occasion, detector, any further axes): where the data say something about the parameter."""
         return self.surveys.cpu().numpy() > 0
 
     def left_out(self, name: str, fixed: bool, bases: Mapping[str, np.ndarray]) -> list[str] | None:
@@ -164,14 +177,27 @@ class Survey(ABC):
     def reported(self, name: str, table: Tensor) -> dict[str, Tensor]:
         """A table by detector as rows of estimates: (batch, group, occasion) for each label."""
 
+    def derived(self, name: str, values: Tensor) -> dict[str, tuple[str, Tensor]]:
+        """Further rows of estimates, with their links, from those of a parameter."""
+        return {}
+
+    @abstractmethod
+    def warnings(self, study: Study, settings: "Settings", estimates: pd.DataFrame) -> Iterator[str]:
+        """What is doubtful about a fit with these estimates."""
+
     # Its data.
+
+    @property
+    def terms_key(self) -> Hashable:
+        """Models of one design that agree in this have the same `terms`."""
+        return None
 
     @abstractmethod
     def terms(self, histories: Histories) -> Terms: ...
 
     @abstractmethod
     def columns(self, records: Records) -> Tensor:
-        """The column of `Watch.expected_counts` in which each term counts."""
+        """The column of `Watch.expected_counts` in which each term counts, or -1 if it is no sighting."""
 
     @abstractmethod
     def positions(self, histories: Histories) -> Float[Tensor, "batch encounter 2"]:
@@ -180,6 +206,10 @@ class Survey(ABC):
     def starts(self, histories: Histories) -> dict[str, Tensor]:
         """Starting values on the link scale, one for each data set, for any parameter but the range and the rate."""
         return {}
+
+    def range_from_spread(self, spread: Tensor) -> Tensor:
+        """A start for `range_name`, from the standard deviation of an animal's positions."""
+        return spread
 
     @abstractmethod
     def rate_on_link_scale(self, rate: Tensor) -> Tensor:
@@ -224,9 +254,13 @@ def as_tensor(values: Any, device: torch.device) -> Tensor:
 def common_fields(study: Study, engine: Engine) -> tuple[Tensor, Cells, Engine]:
     """Those that every `Survey` starts with."""
     cells = Cells(as_tensor(study.cells[["x", "y"]], engine.device), as_tensor(study.cells["area"], engine.device))
-    return as_tensor(by_occasion(study, study.effort, "detector", "surveys", 0), engine.device), cells, engine
+    return (
+        as_tensor(by_occasion(study, pooled_effort(study.effort), "detector", "surveys", 0), engine.device),
+        cells,
+        engine,
+    )
 
 
-def with_detector_axes(table: Tensor) -> Tensor:
-    """Pad a table's axes to (batch, group, occasion, detector)."""
-    return table.view(*table.shape, *[1] * (4 - table.ndim))
+def with_axes(table: Tensor, count: int = 4) -> Tensor:
+    """Pad a table's axes: by default, to (batch, group, occasion, detector)."""
+    return table.view(*table.shape, *[1] * (count - table.ndim))

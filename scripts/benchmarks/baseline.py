@@ -31,7 +31,7 @@ def time_oscr(engine: Engine, replicates: int, likelihood: str) -> tuple[pd.Data
     work, device = worker(engine, MODELS, likelihood=likelihood), engine.device
     histories = simulate_batch(work.process, work.job.seed, range(replicates)).histories
     start = clock(device)
-    data, rows, nll = DataSets(histories, work.design.survey), {}, {}
+    data, rows, nll = DataSets(histories), {}, {}
     for name in sorted(MODELS, key=lambda name: name != "closed"):  # the others start from it; it also pays for packing
         optimum = data.fit(work.models[name])
         Uncertainty(optimum, standard_errors=False).estimates(histories, brief=True)

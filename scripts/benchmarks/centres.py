@@ -16,7 +16,7 @@ def seconds(centres: str, model: str, replicates: range, engine: Engine) -> dict
     work = worker(engine, (model,), {"centres": centres}, centres=centres)
     histories = simulate_batch(work.process, work.job.seed, replicates).histories
     start = clock(engine.device)
-    optimum = DataSets(histories, work.design.survey).fit(work.models[model])
+    optimum = DataSets(histories).fit(work.models[model])
     fitted = clock(engine.device)
     Uncertainty(optimum).estimates(histories, brief=True)
     return {

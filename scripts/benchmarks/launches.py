@@ -32,7 +32,7 @@ def launches(work: Callable[[], object]) -> int:
 def fidelity_step(name: str) -> int:
     work = worker(Hardware("cpu", "torch").engine(), (name,), {"centres": "fidelity"}, centres="fidelity")
     model = work.models[name]
-    objective = DataSets(simulate_batch(work.process, 1, range(2)).histories, model.survey).objective(model)
+    objective = DataSets(simulate_batch(work.process, 1, range(2)).histories).objective(model)
     return launches(lambda: objective(torch.full((2, model.size), 0.5, dtype=torch.float64)))
 
 

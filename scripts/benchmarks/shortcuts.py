@@ -20,7 +20,7 @@ def evaluation(replicates: int, centres: str = "independent", kernels: str = "au
     """One value and gradient of the open model, at its estimates."""
     work = worker(Hardware("cpu", kernels).engine(), ("open",), {"centres": centres}, centres=centres)
     model = work.models["open"]
-    data = DataSets(simulate_batch(work.process, 1, range(replicates)).histories, model.survey)
+    data = DataSets(simulate_batch(work.process, 1, range(replicates)).histories)
     objective, x = data.objective(model, by_animal), data.fit(model).x
     return lambda: objective(x)
 
@@ -30,7 +30,7 @@ def five_fits(replicates: int, stand_in: bool) -> Work:
     histories = simulate_batch(work.process, 1, range(replicates)).histories
 
     def fit_all() -> None:
-        data = DataSets(histories, work.design.survey)
+        data = DataSets(histories)
         with patch.object(Objective, "expand", Objective.expand if stand_in else lambda *_: None):
             for model in work.models.values():
                 data.fit(model)

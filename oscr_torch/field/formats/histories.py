@@ -33,6 +33,14 @@ class CaptureHistories:
     occasions: list[str]
     animals: pd.DataFrame
     """individual, then covariates"""
+    lost: np.ndarray | bool = False
+    """Which animals were not released after their last capture."""
+
+    @property
+    def removals(self) -> np.ndarray:
+        """(animal, occasion): the captures that ended in a loss."""
+        is_last = self.caught & (self.caught.cumsum(1) == self.caught.sum(1, keepdims=True))
+        return is_last & np.reshape(self.lost, (-1, 1))
 
 
 def _numbered(count: int) -> list[str]:
@@ -152,8 +160,8 @@ def frame_histories(frame: pd.DataFrame, reader: Reader) -> CaptureHistories:
 
 def read_histories(path: Path, reader: Reader, groups: Sequence[str] = ()) -> CaptureHistories:
     if path.suffix.lower() == ".inp":
-        caught, animals = read_mark(path, reader.account, groups)
-        found = CaptureHistories(caught, _numbered(caught.shape[1]), animals)
+        caught, animals, lost = read_mark(path, reader.account, groups)
+        found = CaptureHistories(caught, _numbered(caught.shape[1]), animals, lost)
     else:
         table = read_table(path, reader.columns("histories", {}, _OPTIONAL)).noting(reader.account.warnings)
         if not len(table):

@@ -85,8 +85,8 @@ def _group_count(table: Table, numbers: np.ndarray) -> int:
     )
 
 
-def read_mark(path: Path, account: Account, groups: Sequence[str] = ()) -> tuple[np.ndarray, pd.DataFrame]:
-    """(animal, occasion): whether it was caught; and a table of the animals, with any groups and covariates."""
+def read_mark(path: Path, account: Account, groups: Sequence[str] = ()) -> tuple[np.ndarray, pd.DataFrame, np.ndarray]:
+    """(animal, occasion): whether it was caught; a table of the animals, with any groups and covariates; and which were lost."""
     text = read_text(path)
     table, comments = _records(path, text), " ".join(_COMMENT.findall(text))
     caught = _caught(table, comments)
@@ -104,8 +104,6 @@ def read_mark(path: Path, account: Account, groups: Sequence[str] = ()) -> tuple
         "a frequency is not a count",
         "Check the number of groups.",
     )
-    if lost := -int(frequency.clip(max=0).sum()):
-        account.warnings.append(f"{path}: {lost} animals were lost on capture. They are counted as released.")
     ledger = account.open(table.source, table.cells.index)
     ledger.mark(~caught.any(1), "never caught")
     ledger.mark(~frequency.any(1), "frequency 0")
@@ -116,7 +114,9 @@ def read_mark(path: Path, account: Account, groups: Sequence[str] = ()) -> tuple
         animals["group"] = names[group]
     covariates = {f"v{place + 1}": column[row] for place, column in enumerate(numbers[:, count:].T)}
     by_group = ", ".join(f"{total} {name}" for name, total in zip(names, copies.sum(0), strict=True))
+    lost = frequency[row, group] < 0
     account.readings.append(
         f"MARK: {len(row)} histories of {caught.shape[1]} occasions{f' ({by_group})' * (count > 1)}."
+        + f" {lost.sum()} animals were lost on capture." * bool(lost.any())
     )
-    return caught[row], animals.assign(**covariates)
+    return caught[row], animals.assign(**covariates), lost

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.positions import look_like_degrees
-from oscr_torch.field.tables.account import MERGED, examples
+from oscr_torch.field.tables.account import MERGED, Ledger, examples
 from oscr_torch.field.tables.reading import SPREADSHEETS, Columns, column_key, read_sheets, split_part, table_from_rows
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
@@ -24,10 +24,17 @@ Lines = list[tuple[int, list[str]]]
 
 @dataclass(frozen=True)
 class Trapping:
-    """A study's tables, with x and y as in the files."""
+    """With x and y as in the files."""
 
-    tables: dict[str, pd.DataFrame]
+    detectors: pd.DataFrame
+    usage: pd.DataFrame
+    """occasion, survey, detector and effort, which is 0 where it was off."""
+    captures: pd.DataFrame
+    """individual, occasion, survey, detector, removed, and its `place` in `table` and `ledger`."""
+    individuals: pd.DataFrame
     conflicts: pd.DataFrame
+    table: Table
+    ledger: Ledger
 
 
 def _sheet(path: Path, name: str | None, word: str) -> tuple[str, Lines]:
@@ -107,7 +114,9 @@ def _read_traps(path: Path, reader: Reader) -> tuple[pd.DataFrame, np.ndarray | 
     reader.account.open(source, table.cells.index)
     if not any(usage):
         return traps, None
-    usage = [list(own[0]) if len(own) == 1 and re.fullmatch("[01]+", own[0]) else own for own in usage]
+    # One value such as 30 makes the whole column numbers, so that 10 and 11 are then nights and not digits.
+    if all(re.fullmatch("[01]+", own[0]) for own in usage if len(own) == 1):
+        usage = [list(own[0]) if len(own) == 1 else own for own in usage]
     table.refuse(
         np.array(
             [
@@ -139,9 +148,29 @@ def _read_captures(path: Path, traps: pd.DataFrame, reader: Reader) -> Table:
     return _table(source, rows, names, [*known, "detector"]).noting(reader.account.warnings)
 
 
-def _effort(traps: pd.DataFrame, usage: np.ndarray, session: str) -> pd.DataFrame:
-    effort = pd.DataFrame({"occasion": session, "detector": traps["detector"], "surveys": (usage > 0).sum(1)})
-    return effort.assign(effort=usage.sum(1), graded=not np.isin(usage, (0, 1)).all())
+def _usage_rows(traps: pd.DataFrame, usage: np.ndarray, session: str) -> pd.DataFrame:
+    survey, trap = np.indices(usage.T.shape).reshape(2, -1)
+    keys = {"occasion": session, "survey": (survey + 1).astype(str), "detector": traps["detector"].to_numpy()[trap]}
+    return pd.DataFrame(keys).assign(effort=usage.T.ravel())
+
+
+def _after_deaths(table: Table, survey: np.ndarray) -> Table:
+    """A negative occasion is an animal's last. Its ID in a later session is then another animal's."""
+    rows = table.cells[["session", "individual"]].assign(survey=np.abs(survey))
+    death = rows["survey"].where(survey < 0).groupby([rows["session"], rows["individual"]]).transform("min")
+    table.refuse(
+        rows["survey"] > death,
+        lambda row: f"{row['individual']} is caught on occasion {row['survey']}, after it died on capture",
+        "Correct the row, or the minus sign of the earlier one.",
+    )
+    session = pd.Series(pd.factorize(rows["session"])[0], rows.index)
+    reused = session > session.where(survey < 0).groupby(rows["individual"]).transform("min")
+    if reused.any():
+        table.notes.append(
+            f"{table.source}: {examples(rows['individual'][reused].drop_duplicates())} died on capture, yet the ID is in a "
+            "later session. There it is taken as another animal, with the session added to its ID."
+        )
+    return table.with_column("individual", rows["individual"].mask(reused, rows["individual"] + " " + rows["session"]))
 
 
 def read_secr(captures: Path, trap_files: Sequence[Path], reader: Reader, surveys: int | None = None) -> Trapping:
@@ -162,10 +191,7 @@ def read_secr(captures: Path, trap_files: Sequence[Path], reader: Reader, survey
     table.refuse(
         (survey == 0) | (survey % 1 != 0), lambda row: f"the occasion is {row['survey']}", "Count them from 1."
     )
-    if (survey < 0).any():
-        table.notes.append(
-            f"{table.source}: {(survey < 0).sum()} animals died on capture. The models count them as released."
-        )
+    table, removed = _after_deaths(table, survey), survey < 0
     survey, real = np.abs(survey).astype(int), (table.labels("individual") != "NONE").to_numpy()
     ledger.mark(~real, "marks a session with no captures", MERGED)
     efforts = []
@@ -184,27 +210,21 @@ def read_secr(captures: Path, trap_files: Sequence[Path], reader: Reader, survey
             lambda row: f"there was no effort at detector {row['detector']} on occasion {row['survey']}",
             "Correct the row, or the usage.",
         )
-        efforts.append(_effort(traps, usage, session))
-    effort = pd.concat(efforts)
+        efforts.append(_usage_rows(traps, usage, session))
+    effort = pd.concat(efforts, ignore_index=True)
+    lengths = effort.groupby("occasion", sort=False)["survey"].nunique()
     if surveys is None and any(usage is None for _, usage in layouts):
-        counts = examples(effort.groupby("occasion", sort=False)["surveys"].max())
         table.notes.append(
-            f"Without usage, each session is taken to end on its last capture, after {counts} surveys. If not, give surveys=N."
+            f"Without usage, each session is taken to end on its last capture, after {examples(lengths)} surveys. If not, "
+            "give surveys=N."
         )
-    rows = table.cells.assign(survey=survey).rename(columns={"session": "occasion"})
-    ledger.mark(
-        rows.duplicated(["individual", "occasion", "detector", "survey"]), "same animal, detector and survey", MERGED
-    )
-    encounters = (
-        rows[ledger.used].groupby(["individual", "occasion", "detector"], sort=False).size().reset_index(name="count")
-    )
+    rows = table.cells[["individual", "session", "detector"]].rename(columns={"session": "occasion"})
+    rows = rows.assign(survey=survey.astype(str), removed=removed, place=range(len(rows)))[real]
     traits = table.cells.columns.difference(["session", "individual", "survey", "detector", "x", "y"], sort=False)
     individuals, conflicts = gather_traits(table.where(real), traits)
+    lost = rows["individual"][rows["removed"]].nunique()
     reader.account.readings.append(
-        f"secr: {len(individuals)} animals, {len(sessions)} sessions, {effort['surveys'].max()} occasions (surveys), "
-        f"{real.sum()} detections and {len(detectors)} detectors."
+        f"secr: {len(individuals)} animals, {len(sessions)} sessions, {lengths.max()} occasions (surveys), "
+        f"{real.sum()} detections and {len(detectors)} detectors.{f' {lost} animals died on capture.' * bool(lost)}"
     )
-    effort = effort.drop(columns=["graded"] + ["effort"] * (not effort["graded"].any()))
-    return Trapping(
-        {"detectors": detectors, "effort": effort, "encounters": encounters, "individuals": individuals}, conflicts
-    )
+    return Trapping(detectors, effort, rows, individuals, conflicts, table, ledger)

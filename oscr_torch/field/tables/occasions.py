@@ -26,6 +26,13 @@ def _year_and_month(label: str) -> tuple[int, int] | None:
     return None
 
 
+def hides_order(labels: pd.Series) -> pd.Series:
+    """Which labels have no number, or a natural order that need not be their order in time."""
+    seasons = "|".join([*MONTHS, "spring", "summer", "autumn", "fall", "winter"])
+    unclear = rf"(?i)(?<![a-z])(?:{seasons})(?![a-z])|^\d{{1,2}}[-/.](?:\d{{1,2}}[-/.]\d{{2,4}}|\d{{4}})"
+    return labels.str.contains(unclear) | ~labels.str.contains(r"\d|^[A-Z]$")
+
+
 def order_occasions(effort: Table) -> pd.DataFrame:
     """The occasions named in the effort table, for a study with no occasions.csv."""
     labels = sorted(effort.labels("occasion").unique(), key=natural_key)
@@ -39,13 +46,11 @@ def order_occasions(effort: Table) -> pd.DataFrame:
     if all(map(_year_and_month, labels)):
         labels.sort(key=lambda label: _year_and_month(label) or (0, 0))
     elif len(labels) > 1:
-        seasons = "|".join([*MONTHS, "spring", "summer", "autumn", "fall", "winter"])
-        unclear = rf"(?i)(?<![a-z])(?:{seasons})(?![a-z])|^\d{{1,2}}[-/.](?:\d{{1,2}}[-/.]\d{{2,4}}|\d{{4}})"
         texts = effort.cells["occasion"]
         is_number = texts.str.fullmatch(r"-?[\d.]+")
         odd_one_out = ~is_number & ~texts.str.match(r"\d") & (is_number.mean() > 0.5)
         effort.refuse(
-            texts.str.contains(unclear) | ~texts.str.contains(r"\d|^[A-Z]$") | odd_one_out,
+            hides_order(texts) | odd_one_out,
             lambda row: f"the place in time of occasion {row['occasion']} cannot be told from its label",
             "List the occasions in time order in occasions.csv, or label them like 2015-07 or 1, 2, 3.",
         )

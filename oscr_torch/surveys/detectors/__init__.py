@@ -1,1 +1,1 @@
-"""Fixed detectors, or cells that are searched: each visit either sees an animal there or does not."""
+"""Fixed detectors, traps, or cells that are searched. Read `likelihood` first."""

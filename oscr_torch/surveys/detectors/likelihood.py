@@ -1,137 +1,156 @@
 """Encounters within an occasion, at fixed detectors or searched cells.
 
-    log h = log_rate - distance^2 / (2 sigma^2)
+A visit to a detector has hazard h = rate * curve(distance), and H is the sum over the detectors of a survey. Whatever the
+type of detector, an animal is missed throughout with probability exp(-exposure), where the exposure is the sum of all H. A
+record multiplies that by factors, whose rows come in these blocks:
 
-With hazard h at a detector, y sightings in K surveys have probability expm1(h)^y exp(-K h), times a constant. The first
-factor needs only the detectors where the animal was seen; the second, the exposure, is the same for all animals.
-A row of the table of factors is an occasion and a detector.
+    sighting    exp(h) - 1 for each at a proximity detector; h for each count, and for each capture in a trap
+    contest     (exp(H) - 1) / H for each capture in a trap, as traps compete. `total` holds the H that it reads
+    more, less  with bk: after the first capture at a detector, its later hazards are exchanged for the learned ones
+    learnt      with b: after the first capture, so are those of all detectors
+    lost        after a loss on capture, all later hazards are taken back
 """
 
-from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import one_hot
 
-from oscr_torch.likelihood.batches import Shared, pick
-from oscr_torch.likelihood.data import Cells, squared_distances
-from oscr_torch.likelihood.pieces import each_of
-from oscr_torch.likelihood.records import NEGLIGIBLE, Factor, Factors, Records, Table
+from oscr_torch.likelihood.batches import Shared
+from oscr_torch.likelihood.records import Factor, Factors, Records, Table
 from oscr_torch.likelihood.watch import Watch
-from oscr_torch.surveys.detectors.neighbours import Neighbours
+from oscr_torch.surveys.detectors.curves import Array, Curve
+from oscr_torch.surveys.detectors.pairs import AllPairs, Block, NearPairs
+from oscr_torch.surveys.detectors.terms import Rows
+from oscr_torch.surveys.detectors.visits import sum_after
 
 
 @dataclass(frozen=True)
-class Array:
-    """Where the detectors are, and how often they were visited."""
-
-    xy: Float[Tensor, "detector 2"]
-    surveys: Float[Tensor, "occasion detector"]
-    cells: Cells
-
-    @cached_property
-    def distance2(self) -> Float[Tensor, "detector cell"]:
-        return squared_distances(self.xy, self.cells.xy)
-
-    @cached_property
-    def neighbours(self) -> Neighbours:
-        return Neighbours.of(self.xy, self.cells.xy)
-
-
-def log_curve(sigma: Tensor, distance2: Tensor) -> Tensor:
-    """The fall of the hazard with distance. `distance2` has one more axis than `sigma`, over cells."""
-    return (-0.5 / sigma.square())[..., None] * distance2
-
-
-def _exposure(rate: Tensor, log_curves: Tensor) -> Float[Tensor, "batch group occasion cell"]:
-    """The hazard summed over detectors: an animal centred in the cell is missed with probability exp(-exposure)."""
-    curves = log_curves.clamp(min=NEGLIGIBLE).exp()
-    return rate @ curves[:, :, 0] if curves.shape[2] == 1 else (rate[..., None, :] @ curves)[..., 0, :]
-
-
-def _exposure_from_neighbours(rate: Tensor, sigma: Tensor, array: Array) -> Float[Tensor, "batch group occasion cell"]:
-    def of_block(block: tuple[Tensor, Tensor]) -> Tensor:
-        cells, near = block
-        own_sigma = sigma if sigma.shape[3] == 1 else sigma.index_select(3, near)
-        return _exposure(
-            rate.index_select(3, near), log_curve(own_sigma, squared_distances(array.xy[near], array.cells.xy[cells]))
-        )
-
-    blocks = array.neighbours.blocks(rate.detach().sum(-1), sigma.detach())
-    return torch.cat(each_of(blocks, of_block), -1).index_select(-1, array.neighbours.place)
-
-
-@dataclass(frozen=True)
-class _AtDetectors(Watch):
-    log_rate: Float[Tensor, "batch group occasion detector"]
-    sigma: Float[Tensor, "batch #group #occasion #detector"]
+class Hazards:
+    log_rate: Float[Tensor, "batch group occasion detector level response"]
+    curve: Curve
     array: Shared[Array]
+    rows: Shared[Rows]
 
-    @abstractmethod
-    def exposure(self, surveys: Tensor) -> Tensor: ...
+    def of_surveys(self, occasion: int, surveys: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each, the detectors that were on, and their hazards as (batch, group, detector, response, cell)."""
+        visits = self.rows.visits
+        now = self.curve.part(lambda table: table.select(2, min(occasion, table.shape[2] - 1)))
+        curves = now.logs(self.array.distance2[:, None, None]).clamp(min=-200).exp()
+        for survey in surveys:
+            (on,) = (visits.level[occasion, :, survey] >= 0).nonzero(as_tuple=True)
+            level = visits.level[occasion, on, survey]
+            kind = visits.kind[occasion, on, level] * (curves.shape[3] > 1)
+            yield on, self.log_rate[:, :, occasion, on, level, :, None].exp() * curves[:, :, on, kind]
+
+    def of_patterns(self, occasion: int) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """For each pattern, its number of surveys, the detectors that were on, and a naive animal's hazards there."""
+        repeats = self.rows.visits.pattern[occasion].bincount().tolist()
+        examples = self.rows.visits.example[occasion, : len(repeats)].tolist()
+        for times, (on, hazard) in zip(repeats, self.of_surveys(occasion, examples), strict=True):
+            yield times, on, hazard[:, :, :, 0]
+
+    def exposure(self, pairs: AllPairs | NearPairs, times: Tensor) -> Float[Tensor, "batch group occasion cell"]:
+        """A naive animal's, over so many visits at each level."""
+        rate = self.log_rate[..., 0].exp() * times
+        weights = self.rows.visits.by_kind(rate) if self.curve.size[4] > 1 else rate.sum(-1, keepdim=True)
+        return pairs.sums(weights[:, :, :, None], 0)[:, :, :, 0]
+
+    def totals(self, pairs: AllPairs | NearPairs) -> Float[Tensor, "batch group occasion pattern response cell"]:
+        """H for a naive animal and, with b, for one that has been caught elsewhere."""
+        visits, level, found = self.rows.visits, self.rows.visits.pattern_levels(), []
+        for response in range(1 + self.rows.options.b):
+            weights = visits.on_surveys(self.log_rate[..., response].exp(), level).mT[..., None]
+            if self.curve.size[4] > 1:
+                weights = weights * one_hot(visits.on_surveys(visits.kind, level).mT, visits.kinds)
+            found.append(pairs.sums(weights, response))
+        return torch.stack(found, 4)
+
+    def blocks(self) -> list[Block]:
+        """The rows whose curves are those of single detectors."""
+        visits, options, (occasions, detectors, _, responses) = (
+            self.rows.visits,
+            self.rows.options,
+            self.log_rate.shape[2:],
+        )
+        shape = (self.curve.size[2], detectors, *self.curve.size[4:])
+        number = torch.arange(torch.Size(shape).numel(), device=self.log_rate.device).view(shape)
+        kind = Factor.ODDS if options.detector_type == "proximity" else Factor.HAZARD
+        found = [
+            Block(kind, self.log_rate.flatten(2), visits.at_levels(number).expand(self.log_rate.shape[2:]).flatten())
+        ]
+        if options.bk:  # the hazard elsewhere and that here are the last two
+            rate = visits.on_surveys(self.log_rate[..., -2:].exp().movedim(-1, 2), visits.level).movedim(2, -1)
+            remaining = sum_after(rate[..., None, :] * self.rows.curve_kind_of_surveys()[..., None], 4)
+            curve = (
+                number.expand(occasions, -1, -1, responses)[:, :, None, :, -2:].expand(remaining.shape[2:]).flatten()
+            )
+            log_rate = remaining.clamp(min=1e-300).log().flatten(2)
+            found += [Block(Factor.MORE_EXPOSURE, log_rate, curve), Block(Factor.LESS_EXPOSURE, log_rate, curve)]
+        return found
+
+
+@dataclass(frozen=True)
+class AtArray(Watch):
+    hazards: Hazards
+    pairs: AllPairs | NearPairs
+    totals: Tensor | None
+    """`Hazards.totals`, where some factor needs them."""
+
+    @classmethod
+    def of(cls, log_density: Tensor, hazards: Hazards, all_pairs: bool) -> "AtArray":
+        curve, array, rows = hazards.curve, hazards.array, hazards.rows
+        pairs = AllPairs(curve.logs(array.distance2[:, None, None])) if all_pairs else NearPairs(curve, array)
+        totals = hazards.totals(pairs) if {"total", "learnt", "lost"} & set(rows.blocks) else None
+        return cls(log_density, -hazards.exposure(pairs, rows.visits.times), hazards, pairs, totals)
+
+    def _whole_array(self) -> list[Factors]:
+        """The rows that involve all detectors."""
+        if self.totals is None:
+            return []
+        rows, logs = self.hazards.rows, []
+        if "total" in rows.blocks:
+            logs.append(self.totals.clamp(min=1e-300).log().flatten(2, 4))
+        if {"learnt", "lost"} & set(rows.blocks):
+            later = sum_after(one_hot(rows.visits.pattern, self.totals.shape[3]).to(self.totals.dtype), 1)
+            naive, experienced = self.totals[..., 0, :], self.totals[..., -1, :]
+            if "learnt" in rows.blocks:
+                logs.append((later @ (naive - experienced)).flatten(2, 3))
+            if "lost" in rows.blocks:
+                logs.append((later @ experienced).flatten(2, 3))
+        return [
+            Factors(Factor.HAZARD, own.new_zeros(own.shape[:3]), own, torch.arange(own.shape[2], device=own.device))
+            for own in logs
+        ]
+
+    def table(self, records: Records, windows: bool) -> Table:
+        blocks, rows = self.hazards.blocks(), self.hazards.rows
+        if isinstance(self.pairs, NearPairs) and len(rows.blocks) == 1:
+            least_weight = self.log_density.amin(2) + self.log_missed.sum(2) if windows else None
+            return self.pairs.own_rows(blocks[0], records, least_weight)
+        contests = records.details[0][:, None].expand(*records.row.shape[:2], -1, -1) if records.details else None
+        return self.pairs.table(blocks, self._whole_array(), records.row, contests)
 
     def expected_counts(self, occasion: int) -> Tensor:
-        sigma = self.sigma.expand(-1, -1, self.log_rate.shape[2], -1)[:, :, occasion]
-        hazard = (self.log_rate[:, :, occasion, :, None] + log_curve(sigma, self.array.distance2)).exp()
-        return -(-hazard).expm1() * self.array.surveys[occasion, :, None]
+        """Of a naive animal."""
+        rows, cells = self.hazards.rows, self.log_missed.shape[3]
+        expected = self.log_missed.new_zeros(*self.log_missed.shape[:2], len(self.hazards.array.xy), cells)
+        for times, on, hazard in self.hazards.of_patterns(occasion):
+            if rows.options.detector_type == "proximity":
+                hazard = -(-hazard).expm1()
+            elif rows.options.detector_type == "multi":
+                total = hazard.sum(2, keepdim=True).clamp(min=1e-300)
+                hazard = hazard * -(-total).expm1() / total
+            expected.index_add_(2, on, hazard, alpha=times)
+        # In a pooled study, one survey stands for all of a detector's visits.
+        surveys = (rows.visits.level[occasion] >= 0).sum(1, keepdim=True).clamp(min=1)
+        return expected * rows.visits.times[occasion].sum(1, keepdim=True) / surveys
 
     def log_missed_as_published(self) -> Tensor:
         """One pass over every detector, visited or not, repeated max(K) times."""
-        one_pass = self.exposure(torch.ones_like(self.array.surveys))
-        return (self.log_density - one_pass).logsumexp(-1) * self.array.surveys.amax(1)
-
-
-@dataclass(frozen=True)
-class AllPairs(_AtDetectors):
-    """It holds the curve of every detector over every cell."""
-
-    log_curves: Float[Tensor, "batch #group #occasion detector cell"]
-
-    @classmethod
-    def of(cls, log_density: Tensor, log_rate: Tensor, sigma: Tensor, array: Array) -> "AllPairs":
-        log_curves = log_curve(sigma, array.distance2)
-        return cls(
-            log_density, -_exposure(log_rate.exp() * array.surveys, log_curves), log_rate, sigma, array, log_curves
-        )
-
-    def exposure(self, surveys: Tensor) -> Tensor:
-        return _exposure(self.log_rate.exp() * surveys, self.log_curves)
-
-    def table(self, records: Records, windows: bool) -> Table:
-        log_rate = self.log_rate.flatten(2)
-        log_curves = self.log_curves.flatten(2, 3).expand(*log_rate.shape[:2], -1, -1)
-        curve = torch.arange(log_rate.shape[2], device=log_rate.device) % log_curves.shape[2]
-        return Table((Factors(Factor.ODDS, log_rate, log_curves, curve),), records.row)
-
-
-@dataclass(frozen=True)
-class NearPairs(_AtDetectors):
-    """For a large study. It leaves out the pairs of detector and cell that `neighbours` shows to be negligible."""
-
-    @classmethod
-    def of(cls, log_density: Tensor, log_rate: Tensor, sigma: Tensor, array: Array) -> "NearPairs":
-        exposure = _exposure_from_neighbours(log_rate.exp() * array.surveys, sigma, array)
-        return cls(log_density, -exposure, log_rate, sigma, array)
-
-    def exposure(self, surveys: Tensor) -> Tensor:
-        return _exposure_from_neighbours(self.log_rate.exp() * surveys, self.sigma, self.array)
-
-    def table(self, records: Records, windows: bool) -> Table:
-        """Each term gets a row of its own, over its record's window."""
-        array, detector, window = self.array, records.row % len(self.array.xy), None
-        if windows:
-            least_weight = (self.log_density.amin(2) + self.log_missed.sum(2)).detach()
-            window = array.neighbours.windows(records, detector, self.sigma.detach(), least_weight)
-        x, y = (
-            axis if window is None else pick(axis[window], records.record) for axis in array.cells.xy.T.contiguous()
-        )
-        distance2 = (x - array.xy[detector, :1]).square() + (y - array.xy[detector, 1:]).square()
-        log_rate, sigma = (
-            table.expand_as(self.log_rate).flatten(2).gather(2, records.row) for table in (self.log_rate, self.sigma)
-        )
-        own = torch.arange(detector.shape[2], device=detector.device)
-        return Table(
-            (Factors(Factor.ODDS, log_rate, log_curve(sigma, distance2), own),), own.expand_as(detector), window
-        )
+        times = self.hazards.rows.visits.times
+        one_pass = self.hazards.exposure(self.pairs, torch.ones_like(times))
+        return (self.log_density - one_pass).logsumexp(-1) * times.amax((1, 2))

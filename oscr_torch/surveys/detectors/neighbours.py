@@ -1,7 +1,7 @@
 """Which pairs of detector and cell matter, in a study that is large beside sigma.
 
 Cells are grouped into small tiles, and a tile is kept or left out whole. The choice is made afresh at each evaluation, from
-bounds that hold for the half-normal curve at any values of the parameters. So a wide sigma only costs time, and a far
+bounds that hold at any values of the parameters. So a wide sigma only costs time, and a far
 recapture only widens its own window.
 """
 
@@ -36,7 +36,7 @@ def _gaps(points: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return x.square_().addcmul_(y, y)
 
 
-def _largest(values: Tensor) -> Tensor:
+def largest(values: Tensor) -> Tensor:
     """Over a whole batch, in which some data sets may have no parameters."""
     return values.nan_to_num(0.0).max()
 
@@ -60,9 +60,8 @@ class Neighbours:
         nearest = cell_xy.new_tensor(KDTree(xy).query(detector_xy.cpu().numpy())[0])
         return cls(detector_xy, nearest, order, order.argsort(), cell_xy[order])
 
-    def blocks(self, total_rate: Tensor, sigma: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Blocks of cells, in `order`, each with the detectors that add to its exposure."""
-        reach2 = 2 * _largest(sigma).square() * (_largest(total_rate) / LOST_EXPOSURE).log()
+    def blocks(self, reach2: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Blocks of cells, in `order`, each with the detectors within this squared distance of it."""
         low, high = (
             torch.stack(ends) for ends in zip(*(xy.aminmax(dim=0) for xy in self.ordered_xy.split(_BLOCK)), strict=True)
         )
@@ -71,6 +70,8 @@ class Neighbours:
 
     def windows(self, records: Records, detector: Tensor, sigma: Tensor, least_weight: Tensor) -> Tensor | None:
         """(batch, group, record, cell): the cells to sum each record over, or None where most cells are needed.
+
+        It needs half-normal curves and straight distances.
 
         A window is a disc about the record's first detector. All of its n sightings lie within `span` of that, so a cell
         outside is at least radius - span from each, and the nearest cell is at most span + `to_nearest_cell` from each.
@@ -83,8 +84,8 @@ class Neighbours:
         span = torch.zeros_like(records.copies).scatter_reduce_(2, records.record, apart, "amax")
         sightings = torch.zeros_like(first).scatter_add_(2, records.record, records.power).clamp(min=1)
 
-        widest, uneven = _largest(sigma), _largest(sigma.amax((2, 3)) / sigma.amin((2, 3)))
-        slack = _largest(-least_weight) - math.log(LOST_SHARE)
+        widest, uneven = largest(sigma), largest(sigma.flatten(2).amax(2) / sigma.flatten(2).amin(2))
+        slack = largest(-least_weight) - math.log(LOST_SHARE)
         best = (span + self.to_nearest_cell[first]) * uneven
         radius = span + (best.square() + 2 * widest.square() * slack / sightings).sqrt()
 

@@ -1,9 +1,15 @@
 """Simulating one occasion of visits to detectors."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from oscr_torch.surveys.detectors.likelihood import Hazards
 from oscr_torch.surveys.protocol import Encounters, Whereabouts
+
+Found = tuple[Tensor, Tensor, Tensor]
+"""The animals seen, the columns of their detectors, and how often."""
 
 
 def _binomial(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
@@ -17,13 +23,78 @@ def _binomial(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor
     return ((mass.cumsum(1) < uniform[:, None]) & (count < surveys[:, None])).sum(1).clamp(min=1)
 
 
-def visits(hazard: Tensor, surveys: Tensor, present: Whereabouts) -> Encounters:
-    """`hazard` is (group, cell, detector)."""
-    place, uniform = present.group * hazard.shape[1] + present.centre, present.draw(len(surveys)).T
-    hazard = hazard.flatten(0, 1).contiguous()
+def _poisson(mean: Tensor, uniform: Tensor) -> Tensor:
+    """For draws already known to exceed P(0), by bisection of the distribution function."""
+    low, high = torch.ones_like(mean), (mean + 10 * mean.sqrt() + 30).ceil()
+    while (low < high).any():
+        middle = ((low + high) / 2).floor()
+        enough = torch.special.gammaincc(middle + 1, mean) >= uniform
+        low, high = torch.where(enough, low, (middle + 1).minimum(high)), torch.where(enough, middle, high)
+    return low.long()
+
+
+def _emboldened(hazard: Tensor, boldness: Tensor, detector_type: str) -> Tensor:
+    """It multiplies the odds of a sighting at a proximity detector, and otherwise the hazard."""
+    return (hazard.expm1() * boldness[:, None]).log1p() if detector_type == "proximity" else hazard * boldness[:, None]
+
+
+def pooled(hazards: Hazards, occasion: int, present: Whereabouts) -> Encounters:
+    surveys, detector_type = hazards.rows.visits.times[occasion, :, 0], hazards.rows.options.detector_type
+    ((on, when_on),) = hazards.of_surveys(occasion, [0])
+    by_place = when_on[0, :, :, 0].mT.flatten(0, 1)
+    hazard = by_place.new_zeros(len(by_place), len(surveys)).index_copy_(1, on, by_place)
+    place, uniform = present.group * when_on.shape[4] + present.centre, present.draw(len(surveys)).T
     if present.boldness is not None:
-        hazard = (hazard[place].expm1() * present.boldness[:, None]).log1p()
+        hazard = _emboldened(hazard[place], present.boldness, detector_type)
         place = torch.arange(len(place), device=place.device)
     who, detector = (uniform >= (-surveys * hazard).exp().index_select(0, place)).nonzero(as_tuple=True)
-    times = _binomial(surveys, detector, hazard[place[who], detector], uniform[who, detector]) if len(who) else who
-    return Encounters(who, detector, times)
+    hazard, uniform = hazard[place[who], detector], uniform[who, detector]
+    if detector_type == "count":
+        return Encounters(who, detector, _poisson(hazard * surveys[detector], uniform))
+    return Encounters(who, detector, _binomial(surveys, detector, hazard, uniform) if len(who) else who)
+
+
+def _one_survey(hazard: Tensor, draw: Callable[[int], Tensor], detector_type: str) -> Found:
+    """`hazard` is (animal, detector). An exponential wait that is shorter than it means a capture."""
+    if detector_type == "multi":
+        wait, so_far = -(-draw(1)).log1p(), hazard.cumsum(1)
+        (who,) = (wait[:, 0] < so_far[:, -1]).nonzero(as_tuple=True)
+        # Given a capture, its time within the survey is spread anew as a uniform number, which picks the trap.
+        total = so_far[who, -1:]
+        share = (-wait[who]).expm1() / (-total).expm1()
+        return who, (so_far[who, :-1] <= share * total).sum(1), torch.ones_like(who)
+    uniform = draw(hazard.shape[1])
+    who, column = (uniform >= (-hazard).exp()).nonzero(as_tuple=True)
+    times = _poisson(hazard[who, column], uniform[who, column]) if detector_type == "count" else torch.ones_like(who)
+    return who, column, times
+
+
+def survey_by_survey(hazards: Hazards, occasion: int, present: Whereabouts, loss: float) -> Encounters:
+    """Its details are the survey, and whether the animal was lost then."""
+    options, (_, detectors, surveys) = hazards.rows.options, hazards.rows.visits.level.shape
+    draw, nobody = present.own_stream(), present.group[:0]
+    caught, gone = torch.zeros(2, len(present.group), dtype=torch.bool, device=nobody.device)
+    caught_at = caught.new_zeros(len(caught), detectors * options.bk)
+    found = [(nobody,) * 5]
+    for survey, (on, by_cell) in enumerate(hazards.of_surveys(occasion, list(range(surveys)))):
+        if not len(on):
+            continue
+        _, _, _, responses, cells = by_cell.shape
+        table, naive = (
+            by_cell[0].permute(0, 3, 2, 1).flatten(0, 2),
+            (present.group * cells + present.centre) * responses,
+        )
+        hazard = table.index_select(0, naive + caught * options.elsewhere)
+        if options.bk:
+            hazard = torch.where(caught_at[:, on], table.index_select(0, naive + options.here), hazard)
+        if present.boldness is not None:
+            hazard = _emboldened(hazard, present.boldness, options.detector_type)
+        who, column, times = _one_survey(hazard * ~gone[:, None] if loss else hazard, draw, options.detector_type)
+        caught[who] = True
+        if options.bk:
+            caught_at[who, on[column]] = True
+        if loss:
+            gone[who] = draw(1)[who, 0] < loss
+        found.append((who, on[column], times, torch.full_like(who, survey), gone[who].long()))
+    who, detector, times, *details = map(torch.cat, zip(*found, strict=True))
+    return Encounters(who, detector, times, tuple(details), gone.nonzero()[:, 0] if loss else None)

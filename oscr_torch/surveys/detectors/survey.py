@@ -1,50 +1,82 @@
-"""A study of detectors as tensors, and values of its parameters."""
+"""A study of detectors as tensors."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.batches import Shared
-from oscr_torch.likelihood.data import Cells, Histories
+from oscr_torch.errors import OscrError
+from oscr_torch.likelihood.data import Cells, Histories, squared_distances
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.record_packing import Terms
 from oscr_torch.likelihood.records import Records
 from oscr_torch.limits import MOST_PAIRS, require_at_most, require_small_enough
-from oscr_torch.study.shapes import cell_spacing, nearest_distances
-from oscr_torch.study.study import Study, by_occasion
-from oscr_torch.surveys.detectors.likelihood import AllPairs, Array, NearPairs, log_curve
+from oscr_torch.parameters import Parameter
+from oscr_torch.study.distances import detours_between_cells
+from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import SURVEY_KEYS, by_survey, losses, require_ordered_surveys, survey_list, survey_places
+from oscr_torch.surveys.detectors import warnings
+from oscr_torch.surveys.detectors.curves import Array
+from oscr_torch.surveys.detectors.detection import AtDetectors
+from oscr_torch.surveys.detectors.options import Options, settle
 from oscr_torch.surveys.detectors.parameters import PARAMETERS
-from oscr_torch.surveys.detectors.simulation import visits
-from oscr_torch.surveys.protocol import (
-    Detection,
-    Encounters,
-    Survey,
-    Tables,
-    Whereabouts,
-    as_tensor,
-    common_fields,
-    with_detector_axes,
-)
+from oscr_torch.surveys.detectors.terms import Rows, pooled_terms, survey_terms
+from oscr_torch.surveys.detectors.visits import Visits
+from oscr_torch.surveys.protocol import FurtherAxes, Survey, Tables, as_tensor, common_fields, with_axes
 
 if TYPE_CHECKING:
     from oscr_torch.model.settings import Settings
 
+_NO_PATH = 1e60
+"""A squared distance at which every curve is 0. Infinity would make gradients NaN."""
+
+
+def _within_habitat(a: Tensor, b: Tensor, detours: np.ndarray) -> Tensor:
+    stretch = 1 + as_tensor(detours, a.device)
+    return torch.where(stretch.isfinite(), squared_distances(a, b) * stretch.square(), _NO_PATH)
+
+
+def _loss_rate(study: Study) -> float:
+    if not (lost := len(losses(study))):
+        return 0.0
+    return lost / study.encounters.groupby(["individual", *SURVEY_KEYS]).ngroups
+
+
+def _refuse_sightings_without_effort(study: Study) -> None:
+    idle = study.encounters.merge(study.effort[study.effort["effort"] == 0][["occasion", "detector"]])
+    for row in idle[:1].itertuples():
+        raise OscrError(
+            f"effort.csv: effort is 0 at detector {row.detector} in occasion {row.occasion}, yet {row.individual} was seen "
+            "there, which effort=proportional rules out. Correct the effort, or use effort=power."
+        )
+
+
+def _rows(study: Study, options: Options, offset: float, loss: float, device: torch.device) -> Rows:
+    if options.b or options.bk:
+        require_ordered_surveys(study.effort, "a learned response")
+    if options.proportional and "effort" in study.effort and not by_survey(study):
+        _refuse_sightings_without_effort(study)
+    return Rows(Visits.of(study, options.covariates, options.proportional, offset, device), options, loss > 0)
+
 
 @dataclass(frozen=True)
 class Detectors(Survey):
-    log_effort: Float[Tensor, "occasion detector"]
-    """Centred over all pairs, visited or not."""
     array: Array
+    rows: Rows
+    by_survey: bool
+    effort_offset: float
 
     parameters = PARAMETERS
     range_name, rate_name = "sigma", "beta0"
-    scenario_keys = ("effort_scale",)
+    scenario_keys = (
+        *("effort_scale", "detection", "detection_scale", "detector_type", "effort", "by_survey"),
+        *("b", "bk", "survey_effects", "losses"),
+    )
     models = ("telemetry", "open", "no_return", "nonspatial", "closed")
     has_buffer = True
     needs = "encounters.csv, with individual, occasion, detector and count"
@@ -55,102 +87,148 @@ class Detectors(Survey):
     ) -> Self:
         require_small_enough(study)
         surveys, cells, _ = common_fields(study, engine)
-        log_effort = np.zeros(surveys.shape)
-        if "effort" in study.effort:
-            effort = by_occasion(study, study.effort, "detector", "effort", 0)
-            if np.ptp(effort[surveys.cpu().numpy() > 0]) > 0:
-                log_effort = np.log(effort + settings.effort_offset)
-        array = Array(as_tensor(study.detectors[["x", "y"]], engine.device), surveys, cells)
-        return cls(surveys, cells, engine, as_tensor(log_effort - log_effort.mean(), engine.device), array)
+        xy, offset = as_tensor(study.detectors[["x", "y"]], engine.device), settings.effort_offset
+        array = Array(xy, cells, None if study.detours is None else _within_habitat(xy, cells.xy, study.detours))
+        loss = _loss_rate(study) if truth is None else float(truth["losses"])
+        rows = _rows(study, Options.of(study, replace(settings, formula={})), offset, loss, engine.device)
+        return cls(surveys, cells, engine, array, rows, by_survey(study), offset, loss=loss)
 
     @classmethod
     def settle(cls, study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
-        if not settings.detection and settings.quadrature == 1:
-            return replace(settings, detection=None), []
-        ignored = "detection and quadrature are for line transects, and were ignored."
-        return replace(settings, detection=None, quadrature=1.0), [ignored]
+        return settle(study, settings)
 
     @classmethod
     def encounter_columns(cls, study: Study) -> tuple[pd.DataFrame, tuple[np.ndarray, ...]]:
-        return study.encounters, ()
+        return study.encounters, (survey_places(study.effort, study.encounters),) if by_survey(study) else ()
 
     @classmethod
-    def warnings(cls, study: Study, settings: "Settings", sigma: pd.Series) -> Iterator[str]:
-        cells, detectors = (table[["x", "y"]].to_numpy() for table in (study.cells, study.detectors))
-        reach = nearest_distances(cells, detectors).max() + cell_spacing(study.cells, 0.9) / 2
-        if reach < 3 * sigma.max():
-            yield (
-                f"The buffer is small: the cells reach {reach:.3g} from the detectors, {reach / sigma.max():.1f} times sigma "
-                f"({sigma.max():.3g}). Unless the habitat ends there, animals centred farther out can be seen, and the estimates "
-                "depend on the buffer. Widen it to 3 or 4 times sigma."
-            )
+    def as_tables(
+        cls, study: Study, encounters: pd.DataFrame, details: tuple[np.ndarray, ...]
+    ) -> dict[str, pd.DataFrame]:
+        if details:
+            place, removed = details
+            labels = encounters[["occasion"]].assign(place=place).merge(survey_list(study.effort), how="left")["survey"]
+            encounters.insert(2, "survey", labels.to_numpy())
+            encounters = encounters.assign(removed=removed) if removed.any() else encounters
+        return {"encounters": encounters}
+
+    def warnings(self, study: Study, settings: "Settings", estimates: pd.DataFrame) -> Iterator[str]:
+        yield from warnings.about_type(study, self.rows.options)
+        if settings.spatial:
+            yield from warnings.about_space(study, self.rows.options, estimates)
+        if (estimates["parameter"] == "beta1").any():
+            yield from warnings.about_effort(study, self.effort_offset, settings.effort == "power")
 
     @classmethod
     def facts(cls, study: Study) -> dict[str, int]:
-        return {"detectors": len(study.detectors)}
+        surveys = len(survey_list(study.effort)) if by_survey(study) else 0
+        return {"surveys": surveys, "detectors": len(study.detectors), "lost on capture": len(losses(study))}
 
-    def for_model(self, settings: "Settings", prefix: str = "") -> Self:
-        """Without space, every detector is at the centre of a single cell."""
-        if settings.spatial:
-            return self
-        cells = Cells(self.cells.xy.new_zeros(1, 2), self.cells.area.sum()[None])
-        return replace(self, cells=cells, array=Array(torch.zeros_like(self.array.xy), self.surveys, cells))
+    def for_model(self, study: Study, settings: "Settings", prefix: str = "") -> Self:
+        survey, options, device = self, Options.of(study, settings, prefix), self.surveys.device
+        if options != self.rows.options:
+            survey = replace(self, rows=_rows(study, options, self.effort_offset, self.loss, device))
+        if not settings.spatial:  # every detector is at the centre of a single cell
+            cells = Cells(self.cells.xy.new_zeros(1, 2), self.cells.area.sum()[None])
+            return replace(survey, cells=cells, array=Array(torch.zeros_like(self.array.xy), cells))
+        if settings.centres == "walk" and study.detours is not None:
+            paths = _within_habitat(self.cells.xy, self.cells.xy, detours_between_cells(study))
+            return replace(survey, cells=replace(self.cells, paths=paths))
+        return survey
 
-    def detection(self, tables: Tables, groups: int) -> "AtDetectors":
-        log_rate = with_detector_axes(tables["beta0"])
-        if "beta1" in tables:
-            log_rate = log_rate.addcmul(with_detector_axes(tables["beta1"]), self.log_effort)
-        sigma = with_detector_axes(tables["sigma"]) if "sigma" in tables else log_rate.new_ones(len(log_rate), 1, 1, 1)
-        return AtDetectors(tables["density"], sigma, log_rate.expand(-1, groups, *self.surveys.shape), self)
+    def detection(self, tables: Tables, groups: int) -> AtDetectors:
+        own = {name: with_axes(table, 6) for name, table in tables.items() if name != "density"}
+        sigma = own["sigma"] if "sigma" in own else own["beta0"].new_ones(len(own["beta0"]), *[1] * 5)
+        shape = own["shape"] if self.rows.options.curve == "hazard_rate" else None
+        return AtDetectors(tables["density"], sigma, own["beta0"], own.get("beta1"), shape, groups, self)
+
+    def further_axes(self) -> FurtherAxes | None:
+        if not self.by_survey:
+            return None
+        visits, options = self.rows.visits, self.rows.options
+        covariates = {name: values[..., None] for name, values in visits.covariates.items()}
+        terms = np.array(list(options.responses.values()), dtype=float).T.reshape(2, 1, 1, 1, -1)
+        covariates |= {name: own for name, own in zip(("b", "bk"), terms, strict=True) if getattr(options, name)}
+        return FurtherAxes(
+            {"kind": [str(kind + 1) for kind in range(visits.kinds)], "response": list(options.responses)}, covariates
+        )
+
+    def informed(self, parameter: Parameter) -> np.ndarray:
+        if not self.by_survey or "detector" not in parameter.axes:
+            return super().informed(parameter)
+        visits = self.rows.visits
+        on_first = torch.arange(visits.times.shape[2], device=self.surveys.device) == visits.level[..., :1]
+        naive, later = visits.by_kind(visits.times), visits.by_kind(visits.times - on_first.double())
+        return torch.stack([naive, *[later] * self.rows.options.here], -1).cpu().numpy() > 0
 
     def left_out(self, name: str, fixed: bool, bases: Mapping[str, np.ndarray]) -> list[str] | None:
         if name != "beta1":
             return None
-        if not self.log_effort.any():
+        visits = self.rows.visits
+        if not visits.log_effort.any():
             return ["fixed.beta1 was ignored: effort does not vary, so there is no beta1."] * fixed
-        visited, basis = self.surveys.cpu().numpy() > 0, bases["beta0"][:, 0]
-        effort, basis = (
-            self.log_effort.cpu().numpy()[visited],
-            np.broadcast_to(basis, (len(basis), *visited.shape))[:, visited].T,
-        )
-        if not fixed and np.allclose(basis @ np.linalg.lstsq(basis, effort)[0], effort, atol=1e-8):
+        if fixed or self.rows.options.probability_scale:
+            return None
+        made, basis = visits.times > 0, visits.at_levels(with_axes(as_tensor(bases["beta0"], self.surveys.device), 6))
+        effort = visits.log_effort[made].cpu().numpy()
+        columns = basis[:, 0, ..., 0].expand(-1, *made.shape)[:, made].T.cpu().numpy()
+        if np.allclose(columns @ np.linalg.lstsq(columns, effort)[0], effort, atol=1e-8):
             return ["formula.beta0 already spans the effect of effort, so beta1 is dropped."]
         return None
 
     def reported(self, name: str, table: Tensor) -> dict[str, Tensor]:
-        """Where detectors differ, their mean over visits."""
-        weight = ((self.surveys > 0).to(table.dtype) + 1e-12).sum_to_size(table.shape[2:])
-        return {"": (table * weight).sum(-1) / weight.sum(-1)}
+        """Where detectors or surveys differ, their mean."""
+        table, visits = with_axes(table, 6), self.rows.visits
+        weight = ((visits.by_kind(visits.times) > 0).to(table.dtype) + 1e-12).sum_to_size(table.shape[2:5])[..., None]
+        means = (table * weight).sum((3, 4)) / weight.sum((1, 2))
+        labels = self.rows.options.responses if table.shape[5] > 1 else [""]
+        return dict(zip(labels, means.unbind(-1), strict=True))
+
+    def derived(self, name: str, values: Tensor) -> dict[str, tuple[str, Tensor]]:
+        return {"g0": ("logit", values.sigmoid())} if name == "beta0" and self.rows.options.probability_scale else {}
+
+    @property
+    def terms_key(self) -> Hashable:
+        return replace(self.rows.options, curve="", probability_scale=False)
 
     def terms(self, histories: Histories) -> Terms:
-        row, count = histories.occasion * len(self.array.xy) + histories.detector, histories.count
-        log_factorial = torch.arange(
-            1, int(self.surveys.max()) + 2, dtype=self.surveys.dtype, device=row.device
-        ).lgamma()
-        surveys = self.surveys.long().take(row)
-        log_choose = log_factorial.take(surveys) - log_factorial.take(count) - log_factorial.take(surveys - count)
-        return Terms(histories.animal, histories.occasion, row, count, log_choose.sum(1))
+        return (survey_terms if self.by_survey else pooled_terms)(self.rows, histories)
 
     def columns(self, records: Records) -> Tensor:
-        return records.row % len(self.array.xy)
+        return self.rows.detector_of(records.row)
 
     def positions(self, histories: Histories) -> Tensor:
         return (self.array.xy - self.cells.xy[0])[histories.detector]
 
+    def range_from_spread(self, spread: Tensor) -> Tensor:
+        return spread if self.rows.options.curve == "half_normal" else 0.6 * spread
+
     def rate_on_link_scale(self, rate: Tensor) -> Tensor:
-        return rate.clamp(1e-9, 2).log()
+        visits, options = self.rows.visits, self.rows.options
+        if options.probability_scale:
+            return rate.clamp(1e-12, 2).expm1().log()
+        effort = (visits.times * visits.log_effort.exp()).sum() / visits.times.sum() if options.proportional else 1
+        return ((rate * effort).clamp(1e-9, 50 if options.detector_type == "count" else 2) / effort).log()
+
+    def _rows_over_cells(self, ranges: int) -> int:
+        """How many rows are held at once, if all detectors' curves are. The kernels make the rest as they come to them."""
+        rows, (occasions, detectors) = self.rows, self.surveys.shape
+        is_plain = not rows.options.probability_scale and rows.options.curve != "hazard_rate"
+        curves = detectors * rows.curve_kinds * len(rows.options.responses) * (ranges if is_plain else 2 * occasions)
+        return curves if self.engine.fused else max(curves, rows.starts["contest"])
 
     @property
     def watch_numbers(self) -> int:
-        occasions, detectors = self.surveys.shape
-        # The kernels make each row as they come to it, and PyTorch makes all at once.
-        curves = detectors * (1 if self.engine.fused else occasions) * self.shares_rows(1, 1)
-        return 8 * ((curves + occasions) * len(self.cells) + occasions * detectors)
+        blocks, (occasions, detectors) = self.rows.blocks, self.surveys.shape
+        if not self.shares_rows(1, 1) and len(blocks) > 1:
+            return self.engine.room  # the rows in use are then listed for a whole batch, so it should be of one
+        whole_array = sum(math.prod(blocks[name]) for name in ("total", "learnt", "lost") if name in blocks)
+        over_cells = self._rows_over_cells(1) * self.shares_rows(1, 1) + occasions + 2 * whole_array
+        weights = whole_array * detectors * self.rows.curve_kinds
+        return 8 * (over_cells * len(self.cells) + self.rows.starts["contest"]) + 3 * weights
 
     def shares_rows(self, groups: int, ranges: int) -> bool:
-        occasions, detectors = self.surveys.shape
-        curves = groups * detectors * (ranges if self.engine.fused else occasions)
-        return len(self.cells) == 1 or 8 * curves * len(self.cells) <= self.engine.room
+        return len(self.cells) == 1 or 8 * groups * self._rows_over_cells(ranges) * len(self.cells) <= self.engine.room
 
     @property
     def draws(self) -> int:
@@ -158,24 +236,7 @@ class Detectors(Survey):
         require_at_most(
             "to be simulated, cells times detectors", pairs, MOST_PAIRS, "Use larger cells, or merge detectors."
         )
-        return len(self.array.xy)
-
-
-@dataclass(frozen=True)
-class AtDetectors(Detection):
-    log_rate: Float[Tensor, "batch group occasion detector"]
-    """beta0 + beta1 * effort: the log hazard of a survey at the activity centre."""
-    survey: Shared[Detectors]
-
-    def watch(self) -> AllPairs | NearPairs:
-        pairs = AllPairs if self.survey.shares_rows(self.log_rate.shape[1], self.sigma.shape[2]) else NearPairs
-        return pairs.of(self.log_density, self.log_rate, self.sigma, self.survey.array)
-
-    def simulate(self, occasion: int, present: Whereabouts) -> Encounters:
-        sigma = self.sigma.expand(-1, -1, self.log_rate.shape[2], -1)[0, :, occasion]
-        curve = log_curve(sigma, self.survey.array.distance2).clamp(min=-200).exp()
-        hazard = self.log_rate[0, :, occasion, :, None].exp() * curve
-        return visits(hazard.mT, self.survey.surveys[occasion], present)
+        return len(self.array.xy) * (1 + self.by_survey)
 
 
 SURVEY = Detectors

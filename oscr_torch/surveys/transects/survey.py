@@ -20,7 +20,7 @@ from oscr_torch.limits import require_at_most, require_small_enough
 from oscr_torch.parameters import Parameter
 from oscr_torch.study.study import Study
 from oscr_torch.study.transects import by_platform
-from oscr_torch.surveys.protocol import Survey, Tables, common_fields, with_detector_axes
+from oscr_torch.surveys.protocol import Survey, Tables, common_fields, with_axes
 from oscr_torch.surveys.transects.detection import AlongLines
 from oscr_torch.surveys.transects.parameters import PARAMETERS, detection_functions
 from oscr_torch.surveys.transects.ranges import Ranges
@@ -78,7 +78,11 @@ class Transects(Survey):
             raise OscrError(
                 "model=nonspatial and likelihood=composite are for detectors, and this study has transects. Leave them out."
             )
-        return replace(settings, detection=_functions(study, settings)), []
+        plain = replace(settings, detector_type=None, detection_scale="hazard", effort=None)
+        ignored = ["detector_type, detection_scale and effort are for detectors, and were ignored."] * (
+            plain != settings
+        )
+        return replace(plain, detection=_functions(study, settings)), ignored
 
     @classmethod
     def encounter_columns(cls, study: Study) -> tuple[pd.DataFrame, tuple[np.ndarray, ...]]:
@@ -95,8 +99,7 @@ class Transects(Survey):
         )[["individual", "survey", "occasion", "x", "y", "platform", "distance"]]
         return {"sightings": sightings, "encounters": by_platform(study.transects, sightings)[2]}
 
-    @classmethod
-    def warnings(cls, study: Study, settings: "Settings", sigma: pd.Series) -> Iterator[str]:
+    def warnings(self, study: Study, settings: "Settings", estimates: pd.DataFrame) -> Iterator[str]:
         return distance_warnings(study, _functions(study, settings))
 
     @classmethod
@@ -108,16 +111,14 @@ class Transects(Survey):
         """Another release of GEOS or NumPy may place the points of the quadrature differently."""
         return 1e-4 + 0.005 * len(study.sightings) / min(settings.quadrature, 1)
 
-    def for_model(self, settings: "Settings", prefix: str = "") -> Self:
+    def for_model(self, study: Study, settings: "Settings", prefix: str = "") -> Self:
         functions = detection_functions(f"{prefix}detection", settings.detection, self.platforms).values()
         return replace(self, hazard_rate=self.hazard_rate.new_tensor([own == "hazard_rate" for own in functions]))
 
     def detection(self, tables: Tables, groups: int) -> AlongLines:
         p0, scale = (tables[name].expand(-1, groups, *self.surveys.shape) for name in ("p0", "scale"))
         shape = tables["shape"].expand_as(scale) if "shape" in tables else torch.ones_like(scale)
-        return AlongLines(
-            tables["density"], with_detector_axes(tables["sigma_move"]), p0, scale, shape, tables["use"], self
-        )
+        return AlongLines(tables["density"], with_axes(tables["sigma_move"]), p0, scale, shape, tables["use"], self)
 
     def _used_by(self, name: str) -> np.ndarray:
         return self.hazard_rate.cpu().numpy() | (name != "shape")

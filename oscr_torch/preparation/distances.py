@@ -1,0 +1,41 @@
+"""Whether distances go straight, or around land."""
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.tables.account import Account
+from oscr_torch.preparation.draft import Draft
+from oscr_torch.study.distances import Detours, crossing_warnings, habitat_of, measure_detours
+from oscr_torch.study.study import Study
+
+
+def recapture_spread(encounters: pd.DataFrame, detectors: pd.DataFrame) -> float:
+    """The standard deviation of an animal's positions within an occasion, which falls somewhat short of sigma; or 0."""
+    rows = encounters.merge(detectors[["detector", "x", "y"]])
+    rows = rows.loc[rows.index.repeat(rows["count"])]
+    by_record = rows.groupby(["individual", "occasion"])[["x", "y"]]
+    squares = np.square(rows[["x", "y"]].to_numpy() - by_record.transform("mean").to_numpy()).sum()
+    return float(squares / (2 * (len(rows) - by_record.ngroups))) ** 0.5 if squares > 1e-18 else 0.0
+
+
+def add_detours(draft: Draft, account: Account) -> None:
+    if (habitat := habitat_of(draft.tables["outline"], draft.info)) is None:
+        raise OscrError("distance=within_habitat needs some of the buffered area not to be land. Check area and land.")
+    detectors, cells = draft.tables["detectors"], draft.tables["cells"]
+    detours = measure_detours(habitat, detectors, cells)
+    draft.detours, draft.info["distance"] = Detours.of(detectors, cells, detours), "within_habitat"
+    account.readings.append(
+        f"Distances: of the pairs of detector and cell, {((detours > 0) & np.isfinite(detours)).mean():.0%} go around "
+        f"land, and {np.isinf(detours).mean():.0%} have no path."
+    )
+    if unreached := int(np.isinf(detours).all(0).sum()):
+        account.warnings.append(
+            f"{unreached:,} cells have no path to any detector. N counts their animals, at the density of the rest: if "
+            "they are not habitat, leave them out of the area."
+        )
+
+
+def straight_line_warnings(study: Study) -> list[str]:
+    reach = 3 * recapture_spread(study.encounters, study.detectors) or study.info["grid"]["buffer_km"] or np.inf
+    return crossing_warnings(study, reach)

@@ -1,0 +1,69 @@
+"""What the detectors could record, and so how captures become encounters."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from oscr_torch.field.tables.account import MERGED, Account, Ledger
+from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.study.detector_types import coincidences, sign_of_traps
+from oscr_torch.study.surveys import SURVEY_KEYS
+
+CAPTURE_KEYS = ["individual", *SURVEY_KEYS, "detector"]
+
+
+@dataclass(frozen=True)
+class Recording:
+    detector_type: str
+    by_survey: bool
+
+    @classmethod
+    def of(cls, recipe: Recipe, detector_type: str | None = None, losses: bool = False) -> "Recording":
+        detector_type = recipe.detector_type or detector_type or "proximity"
+        return cls(detector_type, recipe.by_survey or losses or detector_type != "proximity")
+
+    def info(self) -> dict[str, str]:
+        return {"detector_type": self.detector_type} if self.by_survey else {}
+
+    def kept(self, captures: pd.DataFrame, ledger: Ledger, repeat: str) -> pd.DataFrame:
+        """The captures that count. They are in order of time, and `place` is their row in the ledger."""
+        if self.detector_type == "count":
+            return captures
+        ledger.mark(captures["place"][captures.duplicated(CAPTURE_KEYS)], repeat, MERGED)
+        repeats = captures.duplicated(CAPTURE_KEYS[:-1] if self.detector_type == "multi" else CAPTURE_KEYS)
+        ledger.mark(captures["place"][repeats], "the animal was already seen on this survey", MERGED)
+        return captures[~repeats]
+
+    def encounters(self, kept: pd.DataFrame) -> pd.DataFrame:
+        rows = kept.groupby([key for key in CAPTURE_KEYS if self.by_survey or key != "survey"], sort=False)
+        table = rows.size().to_frame("count")
+        if "removed" in kept and kept["removed"].any():
+            table["removed"] = rows["removed"].max().astype(int)
+        return table.reset_index()
+
+
+def type_from_data(recipe: Recipe, effort: pd.DataFrame, captures: pd.DataFrame, account: Account) -> str | None:
+    """Unless it is stated. Both tables are by survey."""
+    distinct = captures.drop_duplicates(CAPTURE_KEYS)
+    if recipe.detector_type == "multi" or not len(captures) or not effort.duplicated(SURVEY_KEYS).any():
+        return None
+    sign = sign_of_traps(effort, distinct)
+    if recipe.detector_type:
+        account.warnings += [f"{sign} That points to detector_type=multi, and not {recipe.detector_type}."] * bool(sign)
+        return None
+    if sign:
+        account.warnings.append(
+            f"{sign} So they are taken as traps that hold an animal, or as surveys that record it only once: "
+            "detector_type=multi. To overrule that, give detector_type."
+        )
+        return "multi"
+    if observed := coincidences(effort, distinct)[0]:
+        account.readings.append(
+            f"Detectors: taken as proximity, since in {observed:,} cases an animal was at two of them on one survey."
+        )
+    else:
+        account.warnings.append(
+            "There are too few recaptures to tell the type of detector, so detector_type=proximity is assumed. If a "
+            "detector holds an animal, or each is recorded only once a survey, give detector_type=multi."
+        )
+    return None

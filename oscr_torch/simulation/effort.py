@@ -1,0 +1,84 @@
+"""Changing the visits of a design: more or fewer surveys, or pooled ones set apart."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.errors import OscrError
+from oscr_torch.study.study import Study, positions
+from oscr_torch.study.surveys import by_survey, survey_list
+
+
+def trips_made(study: Study) -> np.ndarray:
+    """In each occasion: its surveys. If they are pooled, the `trips` of occasions.csv, else the most of any detector."""
+    occasions = study.occasions["occasion"]
+    if by_survey(study):
+        return survey_list(study.effort)["occasion"].value_counts().reindex(occasions, fill_value=0).to_numpy(float)
+    most = study.effort.groupby("occasion")["surveys"].max().reindex(occasions, fill_value=0)
+    if "trips" not in study.occasions:
+        return most.to_numpy(float)
+    trips = pd.to_numeric(study.occasions["trips"], errors="coerce").to_numpy(float)
+    if (bad := ~(trips >= most.to_numpy())).any():
+        raise OscrError(
+            f"occasions.csv: trips in {most.index[bad][0]} is missing, or fewer than a detector's surveys. Correct it."
+        )
+    return trips
+
+
+def _whole(wanted: np.ndarray, key: str) -> np.ndarray:
+    # Rounding the running total keeps the total right, where rounding each would lose or double single visits.
+    surveys = np.diff(np.floor(np.round(wanted.cumsum(), 9) + 0.5), prepend=0).astype(int)
+    if not surveys.any():
+        raise OscrError(f"{key} leaves no surveys. Raise it.")
+    return surveys
+
+
+def _count_through(lengths: np.ndarray) -> np.ndarray:
+    """0 to length - 1, for each length in turn."""
+    return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
+
+
+def _repeat_surveys(study: Study, trips: np.ndarray, key: str) -> pd.DataFrame:
+    """Fewer surveys stop early, and more start over from an occasion's first. They are numbered afresh."""
+    made = trips_made(study).astype(int)
+    wanted = _whole(made * trips, key)
+    number = _count_through(wanted)
+    links = pd.DataFrame(
+        {"occasion": study.occasions["occasion"].repeat(wanted), "place": number % made.repeat(wanted)}
+    )
+    links = links.assign(_new=(number + 1).astype(str)).merge(survey_list(study.effort)).drop(columns="place")
+    effort = links.merge(study.effort, on=["occasion", "survey"])
+    return effort.assign(survey=effort["_new"])[study.effort.columns]
+
+
+def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
+    """Multiply each occasion's surveys by `trips`, and their total effort with them."""
+    if by_survey(study):
+        return study if (trips == 1).all() else replace(study, effort=_repeat_surveys(study, trips, key))
+    effort = study.effort.copy()
+    surveys = _whole(
+        effort["surveys"].to_numpy() * trips[positions(effort["occasion"], study.occasions["occasion"])], key
+    )
+    if "effort" in effort:
+        effort["effort"] *= surveys / effort["surveys"].clip(lower=1)
+    return replace(study, effort=effort.assign(surveys=surveys))
+
+
+def keep_surveys_apart(study: Study) -> Study:
+    """A pooled design's visits to each detector are spread evenly over the occasion's trips, and share their effort equally."""
+    if by_survey(study):
+        return study
+    visits = study.effort["surveys"].to_numpy()
+    rows = study.effort.iloc[np.repeat(np.arange(len(visits)), visits)].drop(columns="survey", errors="ignore")
+    made, occasion = rows.pop("surveys").to_numpy(), positions(rows["occasion"], study.occasions["occasion"])
+
+    trips = trips_made(study)[occasion].astype(int)
+    # Each detector starts on another trip, so that trips are about equally long.
+    trip = (_count_through(visits) * trips // made + positions(rows["detector"], study.detectors["detector"])) % trips
+    rows.insert(1, "survey", (trip + 1).astype(str))
+    if "effort" in rows:
+        rows["effort"] = (rows["effort"] / made).clip(lower=1e-6)  # 0 would now mean that it was off
+    effort = rows.iloc[np.lexsort((trip, occasion))].reset_index(drop=True)
+    encounters = study.encounters[:0].assign(survey="")
+    return replace(study, effort=effort, encounters=encounters, info={"effort": "power"} | study.info)

@@ -1,0 +1,90 @@
+"""What each type of detector can record, and what the data say about which type they are from."""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array
+
+from oscr_torch.errors import OscrError
+from oscr_torch.field.tables.table import Table
+from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import SURVEY_KEYS, visits_of
+
+DETECTOR_TYPES = ("proximity", "count", "multi")
+TELLING = 4.6
+"""Where chance would give this many coincidences, it gives none in one study of a hundred."""
+_AS_COUNTS = (
+    "If counts are of photographs or samples, give detector_type=count, or put detector_type: count in study.yaml."
+)
+
+
+def type_of(study: Study) -> str:
+    return study.info.get("detector_type") or "proximity"
+
+
+def require_type(table: Table, encounters: pd.DataFrame, effort: pd.DataFrame, detector_type: str) -> None:
+    """Refuse what such detectors cannot record. `encounters` holds the checked values of the rows of `table`."""
+    count = encounters["count"].to_numpy()
+    if detector_type == "count":
+        return
+    if "surveys" not in effort:
+        table.refuse(
+            count > 1,
+            lambda row: f"count is {row['count']}, but a {detector_type} detector records an animal once a survey",
+            _AS_COUNTS,
+        )
+    elif detector_type == "multi":
+        raise OscrError(
+            "detector_type multi needs to know on which survey each capture was made. Give effort.csv and encounters.csv "
+            "a survey column, or prepare the study with detector_type=multi."
+        )
+    else:
+        made = encounters.merge(effort[["occasion", "detector", "surveys"]], how="left")["surveys"].fillna(0)
+        surveys = made.set_axis(table.cells.index)
+        table.refuse(
+            count > made.to_numpy(),
+            lambda row: (
+                f"count is {row['count']}, but detector {row['detector']} had {surveys[row.name]:g} surveys in occasion "
+                f"{row['occasion']}"
+            ),
+            f"Count an animal at most once a survey at each detector, or correct effort.csv. {_AS_COUNTS}",
+        )
+    if detector_type == "multi":
+        table.refuse(
+            encounters.assign(seen=count > 0).duplicated(["individual", *SURVEY_KEYS, "seen"]) & (count > 0),
+            lambda row: (
+                f"{row['individual']} is at a second detector on survey {row['survey']} of occasion {row['occasion']}"
+            ),
+            "A multi detector holds an animal for the survey. Correct the row, or use detector_type=proximity.",
+        )
+
+
+def coincidences(effort: pd.DataFrame, encounters: pd.DataFrame) -> tuple[int, float]:
+    """How often an animal was at two detectors on one survey, and how often independent detectors would have it so.
+
+    That needs no model of space: each animal keeps its number of captures at each detector, and they fall on that
+    detector's surveys in proportion to its effort. Both tables are by survey.
+    """
+    at_once = encounters.groupby(["individual", *SURVEY_KEYS]).size()
+    pairs = pd.MultiIndex.from_frame(effort[["occasion", "detector"]])
+    place, places = pairs.factorize()
+    amount = effort.get("effort", visits_of(effort)).to_numpy(float)
+    share = amount / np.bincount(place, amount)[place].clip(min=1e-300)
+    by_survey = csr_array((share, (place, effort.groupby(SURVEY_KEYS).ngroup())))
+
+    record = encounters.groupby(["individual", "occasion"]).ngroup().to_numpy()
+    where = places.get_indexer(pd.MultiIndex.from_frame(encounters[["occasion", "detector"]]))
+    captures = csr_array((np.ones(len(record)), (record, where)), (record.max(initial=0) + 1, len(places)))
+    # All ordered pairs of an animal's captures, less those at one detector.
+    expected = (captures @ by_survey).power(2).sum() - (captures.power(2) @ by_survey.power(2)).sum()
+    return int((at_once * (at_once - 1) // 2).sum()), float(max(expected, 0) / 2)
+
+
+def sign_of_traps(effort: pd.DataFrame, encounters: pd.DataFrame) -> str | None:
+    """Why the data cannot be from independent detectors, if that is clear."""
+    observed, expected = coincidences(effort, encounters)
+    if observed or expected < TELLING:
+        return None
+    return (
+        f"No animal was at two detectors on one survey, where independent detectors would give about {expected:.0f} "
+        "such cases."
+    )

@@ -1,0 +1,66 @@
+"""Values of the parameters of detection at detectors."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from oscr_torch.likelihood.batches import Shared
+from oscr_torch.likelihood.data import Histories
+from oscr_torch.surveys.detectors import simulation
+from oscr_torch.surveys.detectors.curves import Curve
+from oscr_torch.surveys.detectors.likelihood import AtArray, Hazards
+from oscr_torch.surveys.protocol import Detection, Encounters, Whereabouts
+
+if TYPE_CHECKING:
+    from oscr_torch.surveys.detectors.survey import Detectors
+
+
+@dataclass(frozen=True)
+class AtDetectors(Detection):
+    """Its tables, `sigma` too, have the axes (batch, group, occasion, detector, kind, response), of length 1 where constant."""
+
+    beta0: Tensor
+    beta1: Tensor | None
+    shape: Tensor | None
+    groups: int
+    survey: Shared["Detectors"]
+
+    @property
+    def hazards(self) -> Hazards:
+        rows, log_effort = self.survey.rows, self.survey.rows.visits.log_effort[..., None]
+        options = rows.options
+        curve = Curve(options.curve, self.sigma, self.shape, self.beta0 if options.probability_scale else None)
+        log_rate = self.beta0.new_zeros(()) if options.probability_scale else rows.visits.at_levels(self.beta0)
+        if options.proportional:
+            log_rate = log_rate + log_effort
+        elif self.beta1 is not None:
+            log_rate = log_rate.addcmul(self.beta1, log_effort)
+        log_rate = log_rate.expand(len(self.beta0), self.groups, *rows.blocks["sighting"])
+        return Hazards(log_rate, curve, self.survey.array, rows)
+
+    def watch(self) -> AtArray:
+        return AtArray.of(self.log_density, self.hazards, self.survey.shares_rows(self.groups, self.sigma.shape[2]))
+
+    def simulate(self, occasion: int, present: Whereabouts) -> Encounters:
+        if self.survey.by_survey:
+            return simulation.survey_by_survey(self.hazards, occasion, present, self.survey.loss)
+        return simulation.pooled(self.hazards, occasion, present)
+
+    def discrepancies(self, centres: Tensor, histories: Histories) -> dict[str, tuple[Tensor, Tensor]]:
+        """How often an animal is at two or more detectors on one survey. Traps, taken for proximity detectors, fail this."""
+        if not self.survey.by_survey or self.survey.rows.options.detector_type == "multi":
+            return {}
+        hazards, expected = self.hazards, centres.new_zeros(len(centres))
+        for occasion in range(centres.shape[2]):
+            for times, _, hazard in hazards.of_patterns(occasion):
+                total = hazard.sum(2)
+                at_one = ((hazard - total[:, :, None]).exp() * -(-hazard).expm1()).sum(2)
+                expected += times * (centres[:, :, occasion] * (-(-total).expm1() - at_one)).sum((1, 2))
+        surveys = hazards.rows.visits.level.shape[2]
+        when = (histories.animal * centres.shape[2] + histories.occasion) * surveys + histories.details[0]
+        when = when.masked_fill(histories.count == 0, -1).sort().values
+        again = (when[:, 1:] == when[:, :-1]) & (when[:, 1:] >= 0)
+        observed = again.sum(1) - (again[:, 1:] & again[:, :-1]).sum(1)  # a third detector is the same case
+        return {"same_survey": (observed[:, None].to(torch.float64), expected[:, None])}

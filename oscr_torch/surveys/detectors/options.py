@@ -1,0 +1,129 @@
+"""The choices that say how detectors see animals, and what a study makes of those that are left open."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.study.checks import require_study_of_type
+from oscr_torch.study.detector_types import type_of
+from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import by_survey
+
+if TYPE_CHECKING:
+    from oscr_torch.model.settings import Settings
+
+CURVES = ("half_normal", "exponential", "hazard_rate")
+
+
+@dataclass(frozen=True)
+class Options:
+    detector_type: str
+    curve: str
+    probability_scale: bool
+    proportional: bool
+    """Whether effort multiplies the hazard, or acts through beta1."""
+    b: bool
+    bk: bool
+    covariates: tuple[str, ...]
+    """The columns of a survey-level effort table that formulas use."""
+    curves_by_kind: bool
+    """Whether those change the shape of the curve, and not only its height."""
+
+    @classmethod
+    def of(cls, study: Study, settings: "Settings", prefix: str = "") -> "Options":
+        probability_scale = settings.detection_scale == "probability"
+        named = settings.columns_in("beta0", "sigma", "shape")
+        in_curve = named if probability_scale else settings.columns_in("sigma", "shape")
+        # A study's own column wins over the built-in term of the same name.
+        own = {name.casefold() for table in (study.individuals, study.occasions, study.detectors) for name in table}
+        own |= {name.casefold() for name in study.effort if name != "survey" or not by_survey(study)}
+        built_in = ({"b", "bk", "survey"} & named) - own
+        if built_in and not by_survey(study):
+            raise OscrError(
+                f"The term {min(built_in)} needs a study that keeps its surveys apart. Prepare it with by_survey=true, or "
+                "simulate it with scenario.by_survey=true."
+            )
+        columns = study.effort.columns.drop(["occasion", "detector"] + ["survey"] * ("survey" in own), errors="ignore")
+        covariates = tuple(name for name in columns if name.casefold() in named and by_survey(study))
+        return cls(
+            settings.detector_type or type_of(study),
+            _curve(settings, prefix),
+            probability_scale,
+            effort_form(study, settings) == "proportional",
+            "b" in built_in,
+            "bk" in built_in,
+            covariates,
+            any(name.casefold() in in_curve for name in covariates),
+        )
+
+    @property
+    def responses(self) -> dict[str, tuple[int, int]]:
+        """What an animal may have learnt about a detector, with its values of b and bk."""
+        found = {"naive": (0, 0)}
+        if self.b and self.bk:
+            found["experienced elsewhere"] = (1, 0)
+        return found | ({"experienced": (1, 1)} if self.b or self.bk else {})
+
+    @property
+    def elsewhere(self) -> int:
+        """The response of an animal that has been caught, at a detector where it has not."""
+        return int(self.b)
+
+    @property
+    def here(self) -> int:
+        return self.b + self.bk
+
+
+def _curve(settings: "Settings", prefix: str) -> str:
+    if not settings.spatial or not settings.detection or isinstance(settings.detection, Mapping):
+        return "half_normal"
+    require_choice(f"{prefix}detection", curve := str(settings.detection).replace("-", "_"), CURVES)
+    return curve
+
+
+def effort_form(study: Study, settings: "Settings") -> str:
+    usual = study.info.get("effort") or ("proportional" if by_survey(study) else "power")
+    require_choice("study.yaml: effort", usual, ("power", "proportional"))
+    return settings.effort or usual
+
+
+def _require_possible(study: Study, settings: "Settings", detector_type: str) -> None:
+    if detector_type != type_of(study):
+        require_study_of_type(study, detector_type)
+    reduces = (
+        detector_type == "count" or type_of(study) == "multi" or (detector_type == "proximity" and by_survey(study))
+    )
+    if not len(study.encounters) and detector_type != type_of(study) and not reduces:
+        raise OscrError(
+            f"detector_type={detector_type} cannot be fitted to the data that {type_of(study)} detectors would give. "
+            "Leave it out, or set scenario.detector_type too."
+        )
+    as_published = detector_type == "proximity" and not by_survey(study) and effort_form(study, settings) == "power"
+    if settings.composite and not as_published:
+        raise OscrError(
+            "likelihood=composite is the published form, for a pooled study of proximity detectors with effort=power. "
+            "Use likelihood=full."
+        )
+
+
+def settle(study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
+    """A choice that is not the plainest is spelled out, so that the model's label shows it."""
+    notes = []
+    if (settings.detection and isinstance(settings.detection, Mapping)) or settings.quadrature != 1:
+        notes.append("detection by platform, and quadrature, are for line transects, and were ignored.")
+    if isinstance(settings.detection, str) and not settings.spatial:
+        notes.append("detection has no effect on this model (model=nonspatial), and was ignored.")
+    if settings.effort and "effort" not in study.effort:
+        notes.append(f"effort={settings.effort} has no effect, as effort.csv has no effort column.")
+    detector_type, curve, effort = settings.detector_type or type_of(study), _curve(settings, ""), None
+    _require_possible(study, settings, detector_type)
+    if "effort" in study.effort:
+        effort = effort_form(study, settings) if by_survey(study) or "effort" in study.info else settings.effort
+    return replace(
+        settings,
+        detector_type=settings.detector_type if detector_type == "proximity" else detector_type,
+        detection=None if curve == "half_normal" else curve,
+        effort=effort,
+        quadrature=1.0,
+    ), notes
