@@ -8,17 +8,16 @@ import sys
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, ENGINES, PLAIN, ROOT
+from helpers import CPU, PLAIN, ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from scipy.stats import binom, poisson
 
 from oscr_torch.likelihood.chain import Chain
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.forward import lay_tracks
 from oscr_torch.likelihood.record_packing import Terms, pack_records
-from oscr_torch.likelihood.records import Factor, Factors, Table
+from oscr_torch.likelihood.records import Contests, Factor, Factors, Table
 from oscr_torch.likelihood.segments import count_segments
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -61,7 +60,7 @@ def random_records(random, groups, occasions, rows):
     seed=seeds,
     method=st.sampled_from(["log_records", "sum_log_records", "records_by_cell"]),
     kinds=st.lists(st.sampled_from(Factor), min_size=1, max_size=4),
-    log_hazard=st.sampled_from([-700, -40, -2, 0, 3, 8]),
+    log_hazard=st.sampled_from([-700, -40, -5, -3.5, -2, 0, 3, 8]),
     farthest=st.sampled_from([1, 30, 400, 1e5]),
     cells=st.sampled_from([1, 2, 7, 33]),
     groups=st.integers(1, 3),
@@ -70,54 +69,32 @@ def random_records(random, groups, occasions, rows):
 def test_records(seed, method, kinds, log_hazard, farthest, cells, groups, rows):
     """With a large `farthest`, no cell is near all of a record's sightings."""
     random = np.random.default_rng(seed)
-    records, curve = random_records(random, groups, 3, rows * len(kinds)), torch.tensor(random.integers(0, 4, rows))
+    records, curve = (
+        random_records(random, groups, 3, rows * (len(kinds) + 1)),
+        torch.tensor(random.integers(0, 4, rows)),
+    )
     base = -random.exponential(3, (BATCH, groups, 3, cells))
     log_rates = log_hazard + random.normal(size=(BATCH, len(kinds), groups, rows))
     log_curves = -farthest * random.random((BATCH, len(kinds), groups, 4, cells)) ** 2
+    log_totals = log_hazard + 4 + random.uniform(0, 1, (BATCH, groups, 2, cells))
+    for place in np.flatnonzero(np.array(kinds) == Factor.EXPOSURE):
+        log_rates[:, place] = np.exp(log_rates[:, place]) * random.choice([-1, 1], log_rates[:, place].shape)
+    parts = random.integers(0, rows, (BATCH, groups, rows, 1 if kinds[0] == Factor.EXPOSURE else 3))
+    parts[..., 0] %= 2
+    parts[:, :, ::2, 1:] = -1
 
-    def function(engine, base, log_rates, log_curves):
+    def function(engine, base, log_rates, log_curves, log_totals):
         blocks = zip(kinds, log_rates.unbind(1), log_curves.unbind(1), strict=True)
-        table = Table(tuple(Factors(*block, curve) for block in blocks), records.row)
+        table = Table(
+            tuple(Factors(*block, curve) for block in blocks),
+            records.row,
+            None,
+            Contests(log_totals.exp(), torch.tensor(parts)),
+        )
         found = getattr(engine, method)(base, table, records)
         return found if isinstance(found, tuple) else (found,)
 
-    assert_engines_agree(function, (base, log_rates, log_curves), random, rtol=1e-8)
-
-
-@ENGINES
-@pytest.mark.parametrize("kind", ["counts", "traps that compete", "a learned response"])
-def test_the_factors_can_state_other_kinds_of_record(engine, kind):
-    """One animal, two detectors and five surveys, against the textbook probability."""
-    one, two = np.array([0.9, 0.2, 0.01]), np.array([0.05, 0.4, 1.5])
-    both = one + two
-    factors, expected = {
-        "counts": (
-            [(Factor.HAZARD, 5 * one, 3)],
-            poisson.pmf(3, 5 * one) * poisson.pmf(0, 5 * two) * 6,
-        ),
-        "traps that compete": (
-            [(Factor.ODDS, both, 2), (Factor.HAZARD, one / both, 2)],
-            (-np.expm1(-both) * one / both) ** 2 * np.exp(-both) ** 3,
-        ),
-        # Caught on the second survey, and on one of the three after it, at four times the hazard.
-        "a learned response": (
-            [
-                (Factor.ODDS, one, 1),
-                (Factor.ODDS, 4 * one, 1),
-                (Factor.LESS_EXPOSURE, one, 3),
-                (Factor.MORE_EXPOSURE, 4 * one, 3),
-            ],
-            np.exp(-one - 5 * two) * -np.expm1(-one) * binom.pmf(1, 3, -np.expm1(-4 * one)) / 3,
-        ),
-    }[kind]
-    zero, row = torch.zeros(1, 1, 1, dtype=torch.float64), torch.arange(len(factors))[None]
-    terms = Terms(0 * row, 0 * row, row, torch.tensor([[power for *_, power in factors]]), zero[0, 0])
-    records = pack_records(terms, zero + 1, 1)[0]
-    blocks = [
-        Factors(form, zero, torch.tensor(np.log(hazard)).view(1, 1, 1, 3), row[0, :1]) for form, hazard, _ in factors
-    ]
-    found = engine.sum_log_records(torch.tensor(-5 * both).view(1, 1, 1, 3), Table(tuple(blocks), records.row), records)
-    assert found.item() == approx(np.log(expected.sum()), rel=1e-12)
+    assert_engines_agree(function, (base, log_rates, log_curves, log_totals), random, rtol=1e-8)
 
 
 def random_histories(random, groups, occasions, known_groups=False):

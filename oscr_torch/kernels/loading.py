@@ -23,11 +23,11 @@ def _examples() -> dict[Any, tuple]:
     links = unseen_loops.Links(*_arrays("f5 f3 f3 f1"))
     return {
         record_loops.integrate: (
-            record_loops.Rows(*_arrays("i1 i1 i3 f2 f3 f2 f3")),
+            record_loops.Rows(*_arrays("i1 i1 i3 f3 f2 f3 f2 f3")),
             record_loops.Terms(*_arrays("i2 i2 i2 i2")),
             *_arrays("f3"),
             record_loops.Shelf(*_arrays("i1 i1 f1 f2 f2 f2 f1")),
-            record_loops.Results(*_arrays("f2 f3 f2 f3")),
+            record_loops.Results(*_arrays("f2 f3 f2 f3 f3")),
         ),
         history_loops.follow: (
             tables,

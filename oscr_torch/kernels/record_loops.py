@@ -14,10 +14,12 @@ import numpy as np
 
 from oscr_torch.kernels.compiling import helper, kernel
 
-HAZARD, ODDS, MORE_EXPOSURE, LESS_EXPOSURE, CONTEST = range(5)
-SMALL_HAZARD = 0.5
+HAZARD, ODDS, EXPOSURE, CONTEST = range(4)
+SMALL_HAZARD, MODERATE_HAZARD = 0.5, 4.0
+"""A series serves up to the first, and with three doublings up to the second."""
 LEAST_TRUSTED = 1e-100
 """Curves are cut off at 1e-150 of their peak, which a sum above this does not feel."""
+_BELOW_ONE = MODERATE_HAZARD / math.expm1(MODERATE_HAZARD)
 _SERIES = tuple(1 / math.factorial(order) for order in range(14, 0, -1))
 
 
@@ -25,7 +27,8 @@ class Rows(NamedTuple):
     kind: np.ndarray  # (row,)
     curve: np.ndarray  # (row,), or the number of a contest
     contests: np.ndarray  # (stratum, contest, part)
-    log_rate: np.ndarray  # (stratum, row)
+    totals: np.ndarray  # (stratum, total, cell)
+    log_rate: np.ndarray  # (stratum, row), or for EXPOSURE the rate itself
     log_curves: np.ndarray  # (stratum, curve, cell)
     log_peak: np.ndarray  # (stratum, curve)
     curves: np.ndarray  # (stratum, curve, cell), over their peaks
@@ -45,6 +48,7 @@ class Results(NamedTuple):
     shares: np.ndarray  # (stratum, record, cell), or no records if they are not wanted
     by_log_rate: np.ndarray
     by_log_curves: np.ndarray
+    by_totals: np.ndarray
 
 
 class Shelf(NamedTuple):
@@ -75,6 +79,20 @@ def _expm1_ratio_slope(x: float) -> float:
 
 
 @helper
+def _doubled(x: float, ratio: float, slope: float) -> tuple[float, float]:
+    """From `_expm1_ratio` and its slope at x, to those at 2 x."""
+    return ratio * (1 + x * ratio / 2), (slope * (1 + x * ratio) + ratio * ratio / 2) / 2
+
+
+@helper
+def _moderate_ratio(x: float) -> tuple[float, float]:
+    """`_expm1_ratio` and its slope, up to MODERATE_HAZARD."""
+    ratio, slope = _doubled(x / 8, _expm1_ratio(x / 8), _expm1_ratio_slope(x / 8))
+    ratio, slope = _doubled(x / 4, ratio, slope)
+    return _doubled(x / 2, ratio, slope)
+
+
+@helper
 def _log_expm1_ratio(x: float) -> float:
     return math.log(_expm1_ratio(x)) if x <= SMALL_HAZARD else x + math.log(-math.expm1(-x) / x)
 
@@ -102,29 +120,29 @@ def _part_count(rows: Rows, n: int, contest: int) -> int:
 
 @helper
 def _contest(rows: Rows, n: int, contest: int, value: np.ndarray, slope: np.ndarray, total: np.ndarray) -> float:
-    """Its slope is in the total hazard, and not in the log of that. Returns the log of its peak."""
+    """Its slope is in the total hazard, and not in the log of that. Returns the log of what it was divided by."""
+    usual = rows.totals[n, rows.contests[n, contest, 0]]
     for g in range(len(total)):
-        total[g] = 0.0
-    for place in range(_part_count(rows, n, contest)):
+        total[g] = usual[g]
+    for place in range(1, _part_count(rows, n, contest)):
         _add(total, _part_rate(rows, n, contest, place), rows.curves[n, rows.curve[rows.contests[n, contest, place]]])
     large = 0
     for g in range(len(total)):
-        value[g] = _expm1_ratio(total[g])
-        slope[g] = _expm1_ratio_slope(total[g]) / value[g]
-        large += total[g] > SMALL_HAZARD
+        ratio, rise = _moderate_ratio(total[g])
+        value[g], slope[g] = ratio * _BELOW_ONE, rise / ratio
+        large += total[g] > MODERATE_HAZARD
     if not large:
-        return 0.0
+        return -math.log(_BELOW_ONE)
     most = 0.0
     for g in range(len(total)):
         most = max(most, total[g])
     scale = math.exp(-most)
     for g in range(len(total)):
-        if total[g] > SMALL_HAZARD:
-            grown = math.exp(total[g] - most)
-            value[g] = (grown - scale) / total[g]
-            slope[g] = (grown / (grown - scale) if most < 300 else -1 / math.expm1(-total[g])) - 1 / total[g]
+        if total[g] > MODERATE_HAZARD:
+            caught = 1 - math.exp(-total[g])
+            value[g], slope[g] = math.exp(total[g] - most) * caught / total[g], 1 / caught - 1 / total[g]
         else:
-            value[g] *= scale
+            value[g] *= scale / _BELOW_ONE
     return most
 
 
@@ -132,19 +150,18 @@ def _contest(rows: Rows, n: int, contest: int, value: np.ndarray, slope: np.ndar
 def _log_factor(kind: int, log_hazard: float) -> float:
     if kind == HAZARD:
         return log_hazard
-    hazard = math.exp(log_hazard)
-    if kind != ODDS:
-        return -hazard if kind == MORE_EXPOSURE else hazard
-    return log_hazard + _log_expm1_ratio(hazard)
+    return log_hazard + _log_expm1_ratio(math.exp(log_hazard))
 
 
 @helper
 def _log_factor_in_cell(rows: Rows, n: int, row: int, g: int) -> float:
     kind, curve = rows.kind[row], rows.curve[row]
+    if kind == EXPOSURE:
+        return -rows.log_rate[n, row] * math.exp(rows.log_curves[n, curve, g])
     if kind != CONTEST:
         return _log_factor(kind, rows.log_rate[n, row] + rows.log_curves[n, curve, g])
-    total = 0.0
-    for place in range(_part_count(rows, n, curve)):
+    total = rows.totals[n, rows.contests[n, curve, 0], g]
+    for place in range(1, _part_count(rows, n, curve)):
         total += _part_rate(rows, n, curve, place) * rows.curves[n, rows.curve[rows.contests[n, curve, place]], g]
     return _log_expm1_ratio(total)
 
@@ -165,14 +182,17 @@ def _odds(log_rate: float, log_peak: float, curve: np.ndarray, value: np.ndarray
 
 
 @helper
-def _exposure(rate: float, log_peak: float, curve: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
-    """exp(rate * curve - log_peak), where `rate` has either sign."""
+def _exposure(rate: float, height: float, curve: np.ndarray, value: np.ndarray, slope: np.ndarray) -> float:
+    """exp(-rate * height * curve), with its slope in the rate. Returns the log of what it was divided by."""
+    log_peak = max(-rate * height, 0.0)
     for g in range(len(curve)):
-        slope[g] = rate * curve[g]
-        value[g] = 1 + (slope[g] - log_peak) * _expm1_ratio(slope[g] - log_peak)
-    if abs(rate) > SMALL_HAZARD:
+        slope[g] = -height * curve[g]
+        x = rate * slope[g] - log_peak
+        value[g] = 1 + x * _moderate_ratio(x)[0]
+    if abs(rate * height) > MODERATE_HAZARD:
         for g in range(len(curve)):
-            value[g] = math.exp(slope[g] - log_peak)
+            value[g] = math.exp(rate * slope[g] - log_peak)
+    return log_peak
 
 
 @helper
@@ -184,25 +204,30 @@ def _shelve(rows: Rows, n: int, row: int, shelf: Shelf, slot: int) -> None:
     if kind == CONTEST:
         shelf.log_peak[slot] = _contest(rows, n, rows.curve[row], value, slope, shelf.product)
         return
-    curve, log_rate = rows.curves[n, rows.curve[row]], rows.log_rate[n, row] + rows.log_peak[n, rows.curve[row]]
-    shelf.log_peak[slot] = log_peak = 0.0 if kind == MORE_EXPOSURE else _log_factor(kind, log_rate)
-    if kind == HAZARD:
-        for g in range(len(curve)):
-            value[g], slope[g] = curve[g], 1.0
-    elif kind == ODDS:
-        _odds(log_rate, log_peak, curve, value, slope)
-    else:
-        _exposure(math.exp(log_rate) * (-1 if kind == MORE_EXPOSURE else 1), log_peak, curve, value, slope)
+    curve, log_rate, log_height = (
+        rows.curves[n, rows.curve[row]],
+        rows.log_rate[n, row],
+        rows.log_peak[n, rows.curve[row]],
+    )
+    if kind == EXPOSURE:
+        shelf.log_peak[slot] = _exposure(log_rate, math.exp(log_height), curve, value, slope)
+        return
+    shelf.log_peak[slot] = _log_factor(kind, log_rate + log_height)
+    if kind == ODDS:
+        _odds(log_rate + log_height, shelf.log_peak[slot], curve, value, slope)
+        return
+    for g in range(len(curve)):
+        value[g], slope[g] = curve[g], 1.0
 
 
 @helper
-def _pass_on(rows: Rows, n: int, row: int, factor: float, one: np.ndarray, other: np.ndarray, results: Results) -> None:
-    """`factor * one * other` is a gradient in the row's log hazard."""
-    by_curve, total = results.by_log_curves[n, rows.curve[row]], 0.0
+def _pass_on(by_curve: np.ndarray, factor: float, one: np.ndarray, other: np.ndarray) -> float:
+    """Add `factor * one * other` to a curve's gradient. Returns the sum of `one * other`."""
+    total = 0.0
     for g in range(len(by_curve)):
         by_curve[g] += factor * one[g] * other[g]
         total += one[g] * other[g]
-    results.by_log_rate[n, row] += factor * total
+    return total
 
 
 @helper
@@ -214,13 +239,18 @@ def _clear(rows: Rows, n: int, shelf: Shelf, used: int, results: Results) -> Non
         if not results.by_log_rate.size:
             continue
         if rows.kind[row] != CONTEST:
-            _pass_on(rows, n, row, 1.0, weight, slope, results)
+            factor = rows.log_rate[n, row] if rows.kind[row] == EXPOSURE else 1.0
+            results.by_log_rate[n, row] += _pass_on(results.by_log_curves[n, rows.curve[row]], factor, weight, slope)
             continue
         for g in range(len(weight)):
             weight[g] *= slope[g]
-        for place in range(_part_count(rows, n, rows.curve[row])):
+        _add(results.by_totals[n, rows.contests[n, rows.curve[row], 0]], 1.0, weight)
+        for place in range(1, _part_count(rows, n, rows.curve[row])):
             part, rate = rows.contests[n, rows.curve[row], place], _part_rate(rows, n, rows.curve[row], place)
-            _pass_on(rows, n, part, rate, weight, rows.curves[n, rows.curve[part]], results)
+            curve = rows.curve[part]
+            results.by_log_rate[n, part] += rate * _pass_on(
+                results.by_log_curves[n, curve], rate, weight, rows.curves[n, curve]
+            )
 
 
 @helper

@@ -11,9 +11,9 @@ from torch.autograd.function import once_differentiable
 from oscr_torch.kernels import record_loops as loops
 from oscr_torch.kernels.compiling import array
 from oscr_torch.likelihood.pieces import by_data_set
-from oscr_torch.likelihood.records import NEGLIGIBLE, Records, Table, starting_rows
+from oscr_torch.likelihood.records import NEGLIGIBLE, Contests, Records, Table, starting_rows
 
-_SHELF_ROWS = 64
+_SHELF_ROWS = 128
 
 
 class Listing(NamedTuple):
@@ -26,10 +26,11 @@ class Listing(NamedTuple):
     copies: Tensor
 
 
-def integrand(base: Tensor, table: Table, records: Records) -> tuple[Listing, Tensor, Tensor]:
-    """All rows in one list, with their log rates and log curves. Those that products start from come last."""
+def integrand(base: Tensor, table: Table, records: Records) -> tuple[Listing, Tensor, Tensor, Tensor]:
+    """All rows in one list, ending with those that products start from; their log rates and curves; and any totals."""
     base, first_row = starting_rows(base, records, table.window)
-    contests = records.row.new_zeros(*base.shape[:2], 0, 0) if table.contests is None else table.contests
+    found = table.contests or Contests(base[:, :, :0].detach(), records.row.new_zeros(*base.shape[:2], 0, 0))
+    contests = found.parts
     log_curves = {id(block.log_curve): block.log_curve for block in table.factors} | {
         0: base
     }  # blocks may share theirs
@@ -45,13 +46,14 @@ def integrand(base: Tensor, table: Table, records: Records) -> tuple[Listing, Te
         Listing(kind, curve, array(contests), terms, records.copies),
         torch.cat([*(block.log_rate for block in table.factors), no_rates], 2),
         torch.cat(list(log_curves.values()), 2),
+        found.totals,
     )
 
 
-def _rows(listing: Listing, log_rate: Tensor, log_curve: Tensor) -> loops.Rows:
+def _rows(listing: Listing, log_rate: Tensor, log_curve: Tensor, totals: Tensor) -> loops.Rows:
     peak = log_curve.amax(-1, keepdim=True)
     curves = torch.threshold_((log_curve - peak).clamp_(min=NEGLIGIBLE - 1).exp_(), np.exp(NEGLIGIBLE), 0)
-    return loops.Rows(*listing[:3], *map(array, (log_rate, log_curve, peak[..., 0], curves)))
+    return loops.Rows(*listing[:3], *map(array, (totals, log_rate, log_curve, peak[..., 0], curves)))
 
 
 def _shelf(listing: Listing, cells: int) -> loops.Shelf:
@@ -72,6 +74,7 @@ def _run(
         zeros(batch, groups, records * shares, cells),
         zeros(batch * wanted, groups, *rows.log_rate.shape[1:]),
         zeros(batch * wanted, groups, *rows.curves.shape[1:]),
+        zeros(batch * wanted, groups, *rows.totals.shape[1:]),
     )
     weights = array(zeros(0, 0, 0, 0) if upstream is None else upstream)
     loops.integrate(rows, listing.terms, weights, _shelf(listing, cells), loops.Results(*map(array, results)))
@@ -82,9 +85,9 @@ class SumLogRecords(torch.autograd.Function):
     """The records' weights are known beforehand, so one pass gives the value and the gradient."""
 
     @staticmethod
-    def forward(ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor) -> Tensor:
+    def forward(ctx: Any, listing: Listing, *tables: Tensor) -> Tensor:
         upstream = listing.copies[..., None] if any(ctx.needs_input_grad) else None
-        log_total, _, *gradients = _run(listing, _rows(listing, log_rate, log_curve), upstream)
+        log_total, _, *gradients = _run(listing, _rows(listing, *tables), upstream)
         ctx.save_for_backward(*gradients)
         return (listing.copies * log_total).sum((1, 2))
 
@@ -99,9 +102,9 @@ class EachRecord(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor, by_cell: bool
+        ctx: Any, listing: Listing, log_rate: Tensor, log_curve: Tensor, totals: Tensor, by_cell: bool
     ) -> tuple[Tensor, Tensor]:
-        rows = _rows(listing, log_rate, log_curve)
+        rows = _rows(listing, log_rate, log_curve, totals)
         log_total, shares, *_ = _run(listing, rows, shares=by_cell)
         ctx.listing, ctx.by_cell = listing, by_cell
         # As tensors, so that autograd frees them, and a checkpoint leaves them out.

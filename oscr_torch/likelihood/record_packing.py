@@ -34,8 +34,7 @@ def _pattern_numbers(record: Tensor, value: Tensor, pattern: Tensor) -> Tensor:
         return pattern
     place, _ = slots(record, len(pattern))
     base, used = int(value.max()) + 1, int(pattern.max()) + 1
-    for step in range(int(place.max()) + 1):
-        (at,) = (place == step).nonzero(as_tuple=True)
+    for at in place.argsort(stable=True).split(place.bincount().tolist()):
         distinct, number = (pattern[record[at]] * base + value[at]).unique(return_inverse=True)
         pattern[record[at]] = number + used
         used += len(distinct)

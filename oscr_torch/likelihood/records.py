@@ -27,10 +27,8 @@ class Factor(IntEnum):
     """h: a Poisson count, or any factor that a survey has worked out for itself."""
     ODDS = 1
     """exp(h) - 1: a sighting in place of a miss."""
-    MORE_EXPOSURE = 2
-    """exp(-h): a further hazard that this animal escaped, as after learning to like a detector."""
-    LESS_EXPOSURE = 3
-    """exp(h): a hazard that this animal did not have to escape, as after its removal."""
+    EXPOSURE = 2
+    """exp(-h): a further hazard that this animal escaped, as after learning to like a detector. Its rate may be negative."""
 
 
 def _log_expm1_ratio(hazard: Tensor) -> Tensor:
@@ -44,6 +42,7 @@ class Factors:
 
     kind: Factor
     log_rate: Float[Tensor, "batch group row"]
+    """For EXPOSURE, the rate itself."""
     log_curve: Float[Tensor, "batch group curve cell"]
     curve: Shared[Int[Tensor, " row"]]
 
@@ -51,14 +50,13 @@ class Factors:
         return self.log_rate[..., None] + self.log_curve.index_select(2, self.curve)
 
     def logs(self) -> Float[Tensor, "batch group row cell"]:
+        if self.kind == Factor.EXPOSURE:
+            return -self.log_rate[..., None] * self.log_curve.clamp(min=NEGLIGIBLE).exp().index_select(2, self.curve)
         log_hazard = self.log_hazards()
         if self.kind == Factor.HAZARD:
             return log_hazard
-        hazard = log_hazard.clamp(min=NEGLIGIBLE).exp()
-        if self.kind == Factor.ODDS:
-            # In this form it is exact both for a sighting very far from the cell, and where exp(h) would overflow.
-            return log_hazard + _log_expm1_ratio(hazard)
-        return -hazard if self.kind == Factor.MORE_EXPOSURE else hazard
+        # In this form it is exact both for a sighting very far from the cell, and where exp(h) would overflow.
+        return log_hazard + _log_expm1_ratio(log_hazard.clamp(min=NEGLIGIBLE).exp())
 
 
 @dataclass(frozen=True)
@@ -81,6 +79,26 @@ class Records:
 
 
 @dataclass(frozen=True)
+class Contests:
+    """Rows whose factor is (exp(H) - 1) / H: what a capture is worth beside its own hazard, where traps compete."""
+
+    totals: Float[Tensor, "batch group total cell"]
+    parts: Int[Tensor, "batch group contest part"]
+    """The total that H starts from; then rows of a table's first factors, whose hazards are in turn taken away and added, as an
+    animal's own replace the usual ones; then -1."""
+
+    def logs(self, sightings: Factors) -> Float[Tensor, "batch group contest cell"]:
+        total = pick(self.totals, self.parts[..., 0].clamp(min=0))
+        if self.parts.shape[3] > 1:
+            hazards = pad(
+                sightings.log_hazards().clamp(min=NEGLIGIBLE).exp(), (0, 0, 1, 0)
+            )  # -1 becomes a row of zeros
+            for place in range(1, self.parts.shape[3]):
+                total = total.add(pick(hazards, self.parts[..., place] + 1), alpha=(-1) ** place)
+        return _log_expm1_ratio(total.clamp(min=1e-100))
+
+
+@dataclass(frozen=True)
 class Table:
     """A survey's factors for some records. Rows are numbered on through all of `factors`, and then through `contests`."""
 
@@ -88,22 +106,11 @@ class Table:
     row: Int[Tensor, "batch group term"]
     window: Int[Tensor, "batch group record _cell"] | None = None
     """In a large study, the only cells that matter to each record. The factors' last axis then runs over those."""
-    contests: Int[Tensor, "batch group _contest _part"] | None = None
-    """Rows whose factor is (exp(H) - 1) / H: what a capture is worth beside its own hazard, where traps compete.
-
-    Each lists other rows, then -1. Their hazards give H = h0 - h1 + h2 - ..., so that an animal's own can replace the usual.
-    """
+    contests: Contests | None = None
 
     def logs(self) -> Float[Tensor, "batch group _row _cell"]:
-        logs = [factors.logs() for factors in self.factors]
-        if self.contests is not None:
-            hazards = torch.cat([factors.log_hazards() for factors in self.factors], 2).clamp(min=NEGLIGIBLE).exp()
-            hazards = pad(hazards, (0, 0, 1, 0))  # so that -1 becomes a row of zeros
-            total = pick(hazards, self.contests[..., 0] + 1)
-            for place in range(1, self.contests.shape[3]):
-                total = total.add(pick(hazards, self.contests[..., place] + 1), alpha=(-1) ** place)
-            logs.append(_log_expm1_ratio(total.clamp(min=1e-100)))
-        return torch.cat(logs, 2)
+        of_contests = [] if self.contests is None else [self.contests.logs(self.factors[0])]
+        return torch.cat([*(factors.logs() for factors in self.factors), *of_contests], 2)
 
 
 def starting_rows(base: Tensor, records: Records, window: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,8 @@ type of detector, an animal is missed throughout with probability exp(-exposure)
 record multiplies that by factors, whose rows come in these blocks:
 
     sighting    exp(h) - 1 for each at a proximity detector; h for each count, and for each capture in a trap
-    contest     (exp(H) - 1) / H for each capture in a trap, as traps compete. `total` holds the H that it reads
-    more, less  with bk: after the first capture at a detector, its later hazards are exchanged for the learned ones
+    contest     (exp(H) - 1) / H for each capture in a trap, as traps compete
+    swap        with bk: after the first capture at a detector, its later hazards are exchanged for the learned ones
     learnt      with b: after the first capture, so are those of all detectors
     lost        after a loss on capture, all later hazards are taken back
 """
@@ -14,18 +14,28 @@ record multiplies that by factors, whose rows come in these blocks:
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from oscr_torch.likelihood.batches import Shared
-from oscr_torch.likelihood.records import Factor, Factors, Records, Table
+from oscr_torch.likelihood.records import Contests, Factor, Factors, Records, Table
 from oscr_torch.likelihood.watch import Watch
 from oscr_torch.surveys.detectors.curves import Array, Curve
-from oscr_torch.surveys.detectors.pairs import AllPairs, Block, NearPairs
+from oscr_torch.surveys.detectors.pairs import AllPairs, Block, NearPairs, Weights
 from oscr_torch.surveys.detectors.terms import Rows
 from oscr_torch.surveys.detectors.visits import sum_after
+
+
+@dataclass(frozen=True)
+class WholeArray:
+    """What involves all the detectors of a survey, as (batch, group, row, cell)."""
+
+    logs: tuple[Tensor, ...]
+    """Of the factors `learnt` and `lost`."""
+    totals: Tensor | None
+    """H, where traps compete."""
 
 
 @dataclass(frozen=True)
@@ -48,26 +58,41 @@ class Hazards:
 
     def of_patterns(self, occasion: int) -> Iterator[tuple[int, Tensor, Tensor]]:
         """For each pattern, its number of surveys, the detectors that were on, and a naive animal's hazards there."""
-        repeats = self.rows.visits.pattern[occasion].bincount().tolist()
-        examples = self.rows.visits.example[occasion, : len(repeats)].tolist()
-        for times, (on, hazard) in zip(repeats, self.of_surveys(occasion, examples), strict=True):
+        _, surveys, repeats = np.unique(self.rows.visits.patterns.number[occasion].cpu(), True, return_counts=True)
+        for times, (on, hazard) in zip(repeats.tolist(), self.of_surveys(occasion, surveys.tolist()), strict=True):
             yield times, on, hazard[:, :, :, 0]
 
     def exposure(self, pairs: AllPairs | NearPairs, times: Tensor) -> Float[Tensor, "batch group occasion cell"]:
         """A naive animal's, over so many visits at each level."""
         rate = self.log_rate[..., 0].exp() * times
         weights = self.rows.visits.by_kind(rate) if self.curve.size[4] > 1 else rate.sum(-1, keepdim=True)
-        return pairs.sums(weights[:, :, :, None], 0)[:, :, :, 0]
+        return pairs.sums(weights[:, :, :, None], 0)
 
-    def totals(self, pairs: AllPairs | NearPairs) -> Float[Tensor, "batch group occasion pattern response cell"]:
-        """H for a naive animal and, with b, for one that has been caught elsewhere."""
-        visits, level, found = self.rows.visits, self.rows.visits.pattern_levels(), []
-        for response in range(1 + self.rows.options.b):
-            weights = visits.on_surveys(self.log_rate[..., response].exp(), level).mT[..., None]
-            if self.curve.size[4] > 1:
-                weights = weights * one_hot(visits.on_surveys(visits.kind, level).mT, visits.kinds)
-            found.append(pairs.sums(weights, response))
-        return torch.stack(found, 4)
+    def _weights(self, response: int) -> Weights:
+        """The rate of each visit, under its kind of curve."""
+        rates = self.rows.visits.on_surveys(self.log_rate[..., response].exp(), self.rows.visits.level).mT[..., None]
+        return rates * self.rows.curve_kind_of_surveys().transpose(1, 2) if self.curve.size[4] > 1 else rates
+
+    def whole_array(self, pairs: AllPairs | NearPairs) -> WholeArray:
+        blocks, visits, logs, totals = self.rows.blocks, self.rows.visits, [], None
+        if not (self.rows.totals or {"learnt", "lost"} & set(blocks)):
+            return WholeArray((), None)
+        # For a naive animal and, with b, for one that has been caught elsewhere.
+        weights = [self._weights(response) for response in range(1 + self.rows.options.b)]
+        if self.rows.totals:
+            sums = [pairs.sums(own, response, visits.patterns.chosen) for response, own in enumerate(weights)]
+            totals = torch.cat(sums, 2) if len(sums) > 1 else sums[0]
+
+        def later(own: Weights, response: int) -> Tensor:
+            return pairs.sums(sum_after(own, 3), response, visits.sequels.chosen)
+
+        if "learnt" in blocks and self.curve.size[5] == 1:
+            logs.append(later(weights[0] - weights[1], 0))
+        elif "learnt" in blocks:
+            logs.append(later(weights[0], 0) - later(weights[1], 1))
+        if "lost" in blocks:
+            logs.append(later(weights[-1], self.rows.options.elsewhere))
+        return WholeArray(tuple(logs), totals)
 
     def blocks(self) -> list[Block]:
         """The rows whose curves are those of single detectors."""
@@ -82,57 +107,47 @@ class Hazards:
         found = [
             Block(kind, self.log_rate.flatten(2), visits.at_levels(number).expand(self.log_rate.shape[2:]).flatten())
         ]
-        if options.bk:  # the hazard elsewhere and that here are the last two
-            rate = visits.on_surveys(self.log_rate[..., -2:].exp().movedim(-1, 2), visits.level).movedim(2, -1)
-            remaining = sum_after(rate[..., None, :] * self.rows.curve_kind_of_surveys()[..., None], 4)
-            curve = (
-                number.expand(occasions, -1, -1, responses)[:, :, None, :, -2:].expand(remaining.shape[2:]).flatten()
-            )
-            log_rate = remaining.clamp(min=1e-300).log().flatten(2)
-            found += [Block(Factor.MORE_EXPOSURE, log_rate, curve), Block(Factor.LESS_EXPOSURE, log_rate, curve)]
-        return found
+        return [*found, self._swaps(number.expand(occasions, -1, -1, responses))] if options.bk else found
+
+    def _swaps(self, curve_numbers: Tensor) -> Block:
+        """After each survey, all later hazards at a detector: those here, less those elsewhere."""
+        rows, (elsewhere, here) = self.rows, self.log_rate[..., -2:].exp().unbind(-1)
+        by_curve = [-elsewhere, here] if rows.options.curves_by_bk else [here - elsewhere]
+        rate = torch.stack([rows.visits.on_surveys(own, rows.visits.level) for own in by_curve], -1)
+        remaining = sum_after(rate[..., None, :] * rows.curve_kind_of_surveys()[..., None], 4).flatten(2)
+        curve = curve_numbers[:, :, None, :, -len(by_curve) :].expand(rows.blocks["swap"])
+        return Block(
+            Factor.EXPOSURE, torch.cat([remaining, -remaining], 2) if rows.losses else remaining, curve.flatten()
+        )
 
 
 @dataclass(frozen=True)
 class AtArray(Watch):
     hazards: Hazards
     pairs: AllPairs | NearPairs
-    totals: Tensor | None
-    """`Hazards.totals`, where some factor needs them."""
+    whole_array: WholeArray | None
+    """`Hazards.whole_array`, where it is too costly to make again for each piece of a study."""
 
     @classmethod
     def of(cls, log_density: Tensor, hazards: Hazards, all_pairs: bool) -> "AtArray":
-        curve, array, rows = hazards.curve, hazards.array, hazards.rows
+        curve, array = hazards.curve, hazards.array
         pairs = AllPairs(curve.logs(array.distance2[:, None, None])) if all_pairs else NearPairs(curve, array)
-        totals = hazards.totals(pairs) if {"total", "learnt", "lost"} & set(rows.blocks) else None
-        return cls(log_density, -hazards.exposure(pairs, rows.visits.times), hazards, pairs, totals)
-
-    def _whole_array(self) -> list[Factors]:
-        """The rows that involve all detectors."""
-        if self.totals is None:
-            return []
-        rows, logs = self.hazards.rows, []
-        if "total" in rows.blocks:
-            logs.append(self.totals.clamp(min=1e-300).log().flatten(2, 4))
-        if {"learnt", "lost"} & set(rows.blocks):
-            later = sum_after(one_hot(rows.visits.pattern, self.totals.shape[3]).to(self.totals.dtype), 1)
-            naive, experienced = self.totals[..., 0, :], self.totals[..., -1, :]
-            if "learnt" in rows.blocks:
-                logs.append((later @ (naive - experienced)).flatten(2, 3))
-            if "lost" in rows.blocks:
-                logs.append((later @ experienced).flatten(2, 3))
-        return [
-            Factors(Factor.HAZARD, own.new_zeros(own.shape[:3]), own, torch.arange(own.shape[2], device=own.device))
-            for own in logs
-        ]
+        log_missed = -hazards.exposure(pairs, hazards.rows.visits.times)
+        return cls(log_density, log_missed, hazards, pairs, None if all_pairs else hazards.whole_array(pairs))
 
     def table(self, records: Records, windows: bool) -> Table:
         blocks, rows = self.hazards.blocks(), self.hazards.rows
-        if isinstance(self.pairs, NearPairs) and len(rows.blocks) == 1:
+        if isinstance(self.pairs, NearPairs) and rows.only_sightings:
             least_weight = self.log_density.amin(2) + self.log_missed.sum(2) if windows else None
             return self.pairs.own_rows(blocks[0], records, least_weight)
-        contests = records.details[0][:, None].expand(*records.row.shape[:2], -1, -1) if records.details else None
-        return self.pairs.table(blocks, self._whole_array(), records.row, contests)
+        whole, contests = self.whole_array or self.hazards.whole_array(self.pairs), None
+        if whole.totals is not None:
+            contests = Contests(whole.totals, records.details[0][:, None].expand(*records.row.shape[:2], -1, -1))
+        others = [
+            Factors(Factor.HAZARD, own.new_zeros(own.shape[:3]), own, torch.arange(own.shape[2], device=own.device))
+            for own in whole.logs
+        ]
+        return self.pairs.table(blocks, others, records.row, contests)
 
     def expected_counts(self, occasion: int) -> Tensor:
         """Of a naive animal."""

@@ -29,6 +29,7 @@ class Options:
     """The columns of a survey-level effort table that formulas use."""
     curves_by_kind: bool
     """Whether those change the shape of the curve, and not only its height."""
+    curves_by_bk: bool
 
     @classmethod
     def of(cls, study: Study, settings: "Settings", prefix: str = "") -> "Options":
@@ -55,6 +56,7 @@ class Options:
             "bk" in built_in,
             covariates,
             any(name.casefold() in in_curve for name in covariates),
+            "bk" in built_in & in_curve,
         )
 
     @property

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from oscr_torch.likelihood.batches import Shared, pick
 from oscr_torch.likelihood.pieces import each_of
-from oscr_torch.likelihood.records import NEGLIGIBLE, Factor, Factors, Records, Table
+from oscr_torch.likelihood.records import NEGLIGIBLE, Contests, Factor, Factors, Records, Table
 from oscr_torch.surveys.detectors.curves import Array, Curve
 
-Weights = Float[Tensor, "batch group occasion sum detector kind"]
-Sums = Float[Tensor, "batch group occasion sum cell"]
+Weights = Float[Tensor, "batch group occasion survey detector kind"]
+Sums = Float[Tensor, "batch group chosen cell"]
+"""Of weights times curves, over the detectors, for all or some chosen pairs of occasion and survey."""
 
 
 class Block(NamedTuple):
@@ -29,21 +30,24 @@ def _for_response(table: Tensor, response: int) -> Tensor:
     return table.select(5, min(response, table.shape[5] - 1))
 
 
-def _weighted_sums(weights: Weights, log_curves: Tensor) -> Sums:
+def _weighted_sums(weights: Weights, log_curves: Tensor, chosen: Tensor | None) -> Sums:
+    def rows(table: Tensor) -> Tensor:
+        return table.flatten(2, 3) if chosen is None else table.flatten(2, 3).index_select(2, chosen)
+
     weights, curves = weights.flatten(4), log_curves.clamp(min=NEGLIGIBLE).exp().flatten(3, 4)
-    if curves.shape[2] > 1:
-        return weights @ curves
-    return (weights.flatten(2, 3) @ curves[:, :, 0]).unflatten(2, weights.shape[2:4])
+    return rows(weights) @ curves[:, :, 0] if curves.shape[2] == 1 else rows(weights @ curves)
 
 
 @dataclass(frozen=True)
 class AllPairs:
     log_curves: Float[Tensor, "batch #group #occasion detector #kind #response cell"]
 
-    def sums(self, weights: Weights, response: int) -> Sums:
-        return _weighted_sums(weights, _for_response(self.log_curves, response))
+    def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
+        return _weighted_sums(weights, _for_response(self.log_curves, response), chosen)
 
-    def table(self, blocks: Sequence[Block], others: Sequence[Factors], row: Tensor, contests: Tensor | None) -> Table:
+    def table(
+        self, blocks: Sequence[Block], others: Sequence[Factors], row: Tensor, contests: Contests | None
+    ) -> Table:
         log_curves = self.log_curves.flatten(2, 5).expand(*row.shape[:2], -1, -1)
         factors = [Factors(block.kind, block.log_rate, log_curves, block.curve) for block in blocks]
         return Table((*factors, *others), row, contests=contests)
@@ -56,16 +60,16 @@ class NearPairs:
     curve: Curve
     array: Shared[Array]
 
-    def sums(self, weights: Weights, response: int) -> Sums:
+    def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
         curve, array = self.curve.part(lambda table: _for_response(table, response)), self.array
 
         def of_block(block: tuple[Tensor, Tensor]) -> Tensor:
             cells, near = block
             own = curve.part(lambda table: table if table.shape[3] == 1 else table.index_select(3, near))
-            return _weighted_sums(weights.index_select(4, near), own.logs(array.between(near, cells)[:, None]))
+            return _weighted_sums(weights.index_select(4, near), own.logs(array.between(near, cells)[:, None]), chosen)
 
         # A path within the habitat is never shorter than the straight line, so the bound holds for it too.
-        blocks = array.neighbours.blocks(curve.reach2(weights.sum((4, 5))))
+        blocks = array.neighbours.blocks(curve.reach2(weights.abs().sum((4, 5))))
         return torch.cat(each_of(blocks, of_block), -1).index_select(-1, array.neighbours.place)
 
     def _chosen(self, numbers: Tensor) -> tuple[Curve, Tensor]:
@@ -89,13 +93,15 @@ class NearPairs:
         factors = Factors(sightings.kind, sightings.log_rate.gather(2, records.row), curve.logs(distance2), own)
         return Table((factors,), own.expand_as(detector), window)
 
-    def table(self, blocks: Sequence[Block], others: Sequence[Factors], row: Tensor, contests: Tensor | None) -> Table:
+    def table(
+        self, blocks: Sequence[Block], others: Sequence[Factors], row: Tensor, contests: Contests | None
+    ) -> Table:
         """Only the rows that these terms use."""
         every: list[Block | Factors] = [*blocks, *others]
         listed, mentioned = sum(len(block.curve) for block in every), row.flatten()
         if contests is not None:  # each term gets one of its own
-            contests = pick(contests, (row - listed).clamp(min=0)).masked_fill((row < listed)[..., None], -1)
-            mentioned = torch.cat([mentioned, contests.flatten()])
+            parts = pick(contests.parts, (row - listed).clamp(min=0)).masked_fill((row < listed)[..., None], -1)
+            mentioned = torch.cat([mentioned, parts[..., 1:].flatten()])
         used = mentioned[(mentioned >= 0) & (mentioned < listed)].unique()
 
         def of_detectors(numbers: Tensor) -> Tensor:
@@ -112,5 +118,6 @@ class NearPairs:
         own_contest = len(used) + torch.arange(row.shape[2], device=row.device)
         renumbered = torch.where(row < listed, torch.searchsorted(used, row), own_contest)
         if contests is not None:
-            contests = torch.searchsorted(used, contests).masked_fill(contests < 0, -1)
+            swaps = torch.searchsorted(used, parts).masked_fill(parts < 0, -1)[..., 1:]
+            contests = Contests(contests.totals, torch.cat([parts[..., :1], swaps], -1))
         return Table(tuple(factors), renumbered, contests=contests)

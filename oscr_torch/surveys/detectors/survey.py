@@ -1,6 +1,5 @@
 """A study of detectors as tensors."""
 
-import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
@@ -219,13 +218,13 @@ class Detectors(Survey):
 
     @property
     def watch_numbers(self) -> int:
-        blocks, (occasions, detectors) = self.rows.blocks, self.surveys.shape
-        if not self.shares_rows(1, 1) and len(blocks) > 1:
+        blocks, occasions = self.rows.blocks, len(self.surveys)
+        if not self.shares_rows(1, 1) and not self.rows.only_sightings:
             return self.engine.room  # the rows in use are then listed for a whole batch, so it should be of one
-        whole_array = sum(math.prod(blocks[name]) for name in ("total", "learnt", "lost") if name in blocks)
-        over_cells = self._rows_over_cells(1) * self.shares_rows(1, 1) + occasions + 2 * whole_array
-        weights = whole_array * detectors * self.rows.curve_kinds
-        return 8 * (over_cells * len(self.cells) + self.rows.starts["contest"]) + 3 * weights
+        whole_array = self.rows.totals + sum(blocks[name][0] for name in ("learnt", "lost") if name in blocks)
+        over_cells = self._rows_over_cells(1) * self.shares_rows(1, 1) + occasions + whole_array
+        weights = self.rows.visits.level.numel() * self.rows.curve_kinds * (whole_array > 0)
+        return 8 * (over_cells * len(self.cells) + self.rows.starts["contest"]) + 12 * weights
 
     def shares_rows(self, groups: int, ranges: int) -> bool:
         return len(self.cells) == 1 or 8 * groups * self._rows_over_cells(ranges) * len(self.cells) <= self.engine.room

@@ -31,17 +31,24 @@ class Rows:
     @property
     def blocks(self) -> dict[str, tuple[int, ...]]:
         (occasions, detectors, levels), options = self.visits.times.shape, self.options
-        surveys, patterns = self.visits.level.shape[2], self.visits.example.shape[1]
+        surveys, sequels = self.visits.level.shape[2], len(self.visits.sequels.chosen)
         found: dict[str, tuple[int, ...]] = {"sighting": (occasions, detectors, levels, len(options.responses))}
-        if options.bk:  # the last axis is the response elsewhere, and that here
-            found["more"] = found["less"] = (occasions, detectors, surveys, self.curve_kinds, 2)
-        if options.detector_type == "multi":
-            found["total"] = (occasions, patterns, 1 + options.b)
+        if options.bk:  # the first axis is for making the swap, and for undoing it. One curve needs only one row
+            found["swap"] = (1 + self.losses, occasions, detectors, surveys, self.curve_kinds, 1 + options.curves_by_bk)
         if options.b:
-            found["learnt"] = (occasions, surveys)
+            found["learnt"] = (sequels,)
         if self.losses:
-            found["lost"] = (occasions, surveys)
+            found["lost"] = (sequels,)
         return found
+
+    @property
+    def totals(self) -> int:
+        """How many `Contests.totals` there are: for each pattern of survey, a naive animal's, and then any learned by b."""
+        return (self.options.detector_type == "multi") * (1 + self.options.b) * len(self.visits.patterns.chosen)
+
+    @property
+    def only_sightings(self) -> bool:
+        return len(self.blocks) == 1 and not self.totals
 
     @property
     def starts(self) -> dict[str, int]:
@@ -122,15 +129,13 @@ def _once(at: _Captures, row: Tensor) -> Listed:
     return at.record, row, torch.ones_like(row)
 
 
-def _swaps(rows: Rows, at: _Captures, after: Tensor, to_here: bool) -> list[Listed]:
-    """From the survey `after` on, a detector's hazard changes between that elsewhere and that here."""
+def _swaps(rows: Rows, at: _Captures, after: Tensor, undo: bool) -> list[Listed]:
+    """From the survey `after` on, a detector's hazard changes from that elsewhere to that here, or back."""
     visited_later = sum_after(rows.curve_kind_of_surveys(), 2)[at.occasion, at.detector, after] > 0
     which, kind = visited_later.nonzero(as_tuple=True)
     at, after = at.where(which), after[which]
-    return [
-        _once(at, rows.number(block, at.occasion, at.detector, after, kind, response))
-        for block, response in (("more", int(to_here)), ("less", int(not to_here)))
-    ]
+    index = (torch.full_like(kind, undo), at.occasion, at.detector, after, kind)
+    return [_once(at, rows.number("swap", *index, side)) for side in range(rows.blocks["swap"][-1])]
 
 
 def _known_visits(rows: Rows, captures: _Captures, firsts: _Captures) -> Tensor:
@@ -149,17 +154,17 @@ def _known_visits(rows: Rows, captures: _Captures, firsts: _Captures) -> Tensor:
 def _contests(
     rows: Rows, captures: _Captures, experienced: Tensor, firsts: _Captures, batch: int
 ) -> tuple[Listed, Tensor]:
-    """The term of each capture in a trap, and `Table.contests`."""
-    options, pattern = rows.options, rows.visits.pattern[captures.occasion, captures.survey]
-    parts = rows.number("total", captures.occasion, pattern, experienced * options.elsewhere)[:, None]
+    """The term of each capture in a trap, and `Contests.parts`."""
+    options, pattern = rows.options, rows.visits.patterns.number[captures.occasion, captures.survey]
+    parts = (experienced * options.elsewhere * len(rows.visits.patterns.chosen) + pattern)[:, None]
     if options.bk and len(parts):
         known = _known_visits(rows, captures, firsts)[..., None]
         swapped = torch.cat([known + options.elsewhere, known + options.here], -1).masked_fill(known < 0, -1)
         parts = torch.cat([parts, swapped.flatten(1)], 1)
-    number = captures.data_set
+    number, span = captures.data_set, int(parts.max()) + 2 if len(parts) else 1
     for column in (parts[:, :1], parts[:, 1::2]):
         for values in column.T:
-            number = (number * (rows.starts["contest"] + 1) + values + 1).unique(return_inverse=True)[1]
+            number = (number * span + values + 1).unique(return_inverse=True)[1]
     # Numbers are in order of data set, and each data set counts its own from 0.
     number = number - _reduced(number, captures.data_set, "amin")
     contests = parts.new_full((batch, int(number.max()) + 1 if len(number) else 1, parts.shape[1]), -1)
@@ -195,15 +200,15 @@ def survey_terms(rows: Rows, histories: Histories) -> Terms:
     last, is_lost = _reduced(survey, record, "amax"), histories.lost[data_set, animal] == occasion
     if options.b:
         first = _one_each(captures, ~experienced)
-        listed.append(_once(first, rows.number("learnt", first.occasion, first.survey)))
+        listed.append(_once(first, rows.number("learnt", rows.visits.sequels.number[first.occasion, first.survey])))
     if rows.losses:
         final = _one_each(captures, is_lost & (survey == last))
-        listed.append(_once(final, rows.number("lost", final.occasion, final.survey)))
+        listed.append(_once(final, rows.number("lost", rows.visits.sequels.number[final.occasion, final.survey])))
     firsts, details = captures.where(~known_here), []
     if options.bk:
-        listed += _swaps(rows, firsts, firsts.survey, to_here=True)
+        listed += _swaps(rows, firsts, firsts.survey, undo=False)
         undone = ~known_here & is_lost  # so that "lost" can take away the hazards elsewhere
-        listed += _swaps(rows, captures.where(undone), last[undone], to_here=False)
+        listed += _swaps(rows, captures.where(undone), last[undone], undo=True)
     if options.detector_type == "multi":
         terms, contests = _contests(rows, captures, experienced, firsts, batch)
         listed.append(terms)

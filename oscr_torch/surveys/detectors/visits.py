@@ -70,12 +70,33 @@ def _log_effort(study: Study, proportional: bool, offset: float, centre: float |
     return logs - centre, centre
 
 
-def _patterns(level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each survey's pattern, and a survey of each pattern."""
-    pattern = np.array([pd.factorize(np.array([own.tobytes() for own in table.T], object))[0] for table in level])
-    example = np.zeros((len(pattern), pattern.max() + 1), int)
-    np.put_along_axis(example, pattern, np.arange(pattern.shape[1])[None], 1)
-    return pattern, example
+@dataclass(frozen=True)
+class Distinct:
+    """Some surveys, each standing for those of its occasion that are like it."""
+
+    chosen: Int[Tensor, " chosen"]
+    """Their places among all (occasion, survey)."""
+    number: Int[Tensor, "occasion survey"]
+    """Which of the chosen stands for each survey."""
+
+    @classmethod
+    def of(cls, keys: list[object], shape: tuple[int, ...], device: torch.device) -> "Distinct":
+        """Surveys with equal keys are alike."""
+        number, _ = pd.factorize(pd.Series(keys, dtype=object))
+        chosen = np.unique(number, return_index=True)[1]
+        return cls(torch.tensor(chosen, device=device), torch.tensor(number.reshape(shape), device=device))
+
+
+def _distinct_surveys(level: np.ndarray, device: torch.device) -> tuple[Distinct, Distinct]:
+    """`Visits.patterns` and `Visits.sequels`. Surveys of any occasion are alike if they have nothing to sum."""
+    patterns: list[object] = []
+    sequels: list[object] = []
+    for occasion, table in enumerate(level):
+        is_on = (table >= 0).any(0)
+        for survey, levels in enumerate(table.T):
+            patterns.append((occasion, levels.tobytes()) if is_on[survey] else ())
+            sequels.append((occasion, survey) if is_on[survey + 1 :].any() else ())
+    return Distinct.of(patterns, level.shape[::2], device), Distinct.of(sequels, level.shape[::2], device)
 
 
 @dataclass(frozen=True)
@@ -91,10 +112,10 @@ class Visits:
     kind: Int[Tensor, "occasion detector level"]
     level: Int[Tensor, "occasion detector survey"]
     """-1 where the detector was off. A pooled study has one survey, which stands for them all."""
-    pattern: Int[Tensor, "occasion survey"]
+    patterns: Distinct
     """Surveys have the same pattern if every detector was at the same level on both."""
-    example: Int[Tensor, "occasion pattern"]
-    """A survey of each."""
+    sequels: Distinct
+    """Each survey stands for the rest of its occasion."""
 
     @classmethod
     def of(
@@ -139,8 +160,14 @@ class Visits:
         for name in () if like else covariates:
             codes, values = pd.factorize(rows[name])
             by_kind[name] = np.append(values.to_numpy(), np.nan)[_without_constant_axes(table(codes, row_kind, -1, on))]
-        arrays = (times, efforts, table(row_kind, row_level, 0, on), level, *_patterns(level))
-        return cls(kinds, by_kind, float(centre), *(torch.tensor(own, device=device) for own in arrays))
+        arrays = (times, efforts, table(row_kind, row_level, 0, on), level)
+        return cls(
+            kinds,
+            by_kind,
+            float(centre),
+            *(torch.tensor(own, device=device) for own in arrays),
+            *_distinct_surveys(level, device),
+        )
 
     def at_levels(self, table: Tensor) -> Tensor:
         """From (..., occasion, detector, kind, response) to the same by level."""
@@ -152,9 +179,6 @@ class Visits:
     def on_surveys(self, table: Tensor, level: Tensor) -> Tensor:
         """From (..., occasion, detector, level) to the same for each column of `level`, with 0 where a detector was off."""
         return table.gather(-1, level.clamp(min=0).expand(*table.shape[:-1], -1)) * (level >= 0)
-
-    def pattern_levels(self) -> Int[Tensor, "occasion detector pattern"]:
-        return self.level.gather(2, self.example[:, None].expand(-1, self.level.shape[1], -1))
 
     def by_kind(self, values: Tensor) -> Tensor:
         """Sums over (..., occasion, detector, level), for each kind."""
