@@ -99,7 +99,7 @@ def worker_for(scenario, models=("open",), engine=CPU, seed=1, **settings):
 
 
 def simulated_study(scenario, seed=1, replicate=0):
-    study = export.simulated_study(worker_for(scenario, seed=seed), replicate)
+    study = export.simulated_study(worker_for(scenario, ["closed"], seed=seed), replicate)
     return replace(study, individuals=study.individuals.rename(columns={"group": "sex"}))
 
 

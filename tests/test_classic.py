@@ -97,8 +97,9 @@ def test_intervals_cover_a_closed_population(name):
     assert 0.92 < ((found.lower <= target) & (found.upper >= target)).mean() < (1.001 if name == "schnabel" else 0.98)
 
 
-def test_jolly_seber_errors_match_the_spread_of_estimates():
-    scenario = {"design": "one_site", "n_super": 3000, "eta": 0, "phi": 0.8, "beta0": -0.5}
+@pytest.mark.parametrize("losses", [0, 0.3])
+def test_jolly_seber_errors_match_the_spread_of_estimates(losses):
+    scenario = {"design": "one_site", "n_super": 3000, "eta": 0, "phi": 0.8, "beta0": -0.5, "losses": losses}
     simulated = simulate_batch(worker_for(scenario, ["jolly_seber"]).process, 1, range(400))
     truth = {
         "N": simulated.present[:, 0, 1:-1],
@@ -106,7 +107,8 @@ def test_jolly_seber_errors_match_the_spread_of_estimates():
         "p": 1 - np.exp(-np.exp(-0.5)),
         "B": simulated.entered.diff()[:, 1:-1],
     }
-    for name, found in jolly_seber(Captures.of(simulated.histories.seen)).items():
+    lost = (simulated.histories.lost[..., None] == torch.arange(simulated.present.shape[2])).sum(1)
+    for name, found in jolly_seber(Captures.of(simulated.histories.seen, lost)).items():
         errors = found.estimate - np.asarray(truth[name])
         assert (np.abs(errors.mean(0)) < 0.2 * errors.std(0)).all()
         assert found.se.mean(0) == approx(errors.std(0), rel=0.12)

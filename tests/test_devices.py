@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import torch
 from helpers import PLAIN, model_at_random, worker_for
+from test_detector_types import CASES as BY_SURVEY
+from test_detector_types import tiny_surveys
 from test_likelihood import CASES
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -37,11 +39,19 @@ def moved(item, convert):
 @pytest.mark.parametrize(
     "settings",
     [CASES[name] for name in ("telemetry", "closed, unknown groups", "fidelity by sex", "walk", "everything")]
-    + [{"likelihood": "composite"}, {"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}],
+    + [{"likelihood": "composite"}, {"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}]
+    + [BY_SURVEY[name] | {"detector_type": "multi"} for name in ("curves by survey", "bk, fidelity")],
 )
-def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, settings):
+def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, settings):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
-    model, data, x = model_at_random(tiny_lines if "detection" in settings else tiny, engine=PLAIN, **settings)
+    study = (
+        tiny_surveys(tmp_path, "multi")
+        if "detector_type" in settings
+        else tiny_lines
+        if "detection" in settings
+        else tiny
+    )
+    model, data, x = model_at_random(study, engine=PLAIN, **settings)
     objective = data.objective(model)
     mode = FakeTensorMode()
 
@@ -83,12 +93,16 @@ def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, 
         lines = worker_for(line_scenario, engine=PLAIN, quadrature=0.01, formula={"phi": "1", "eta": "1"})(
             range(1), lambda steps: None
         )
+        traps = small_scenario | {"detector_type": "multi", "b": 0.5, "bk": 0.5, "losses": 0.1}
+        trapped = worker_for(traps, engine=PLAIN, formula={"beta0": "b+bk"})(range(1), lambda steps: None)
         fit = oscr_torch.fit(
             small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], **AS_ON_A_GPU
         )
         tables = [fit.states(), fit.density(), fit.predict("eta", {"occasion": ["2020-07"]})]
         tests = oscr_torch.check(fit, replicates=2, **AS_ON_A_GPU).tests
-    assert np.isfinite([*plain["open.nll"], *rich["open.nll"], *lines["open.nll"], *tests["p_value"]]).all()
+    assert np.isfinite(
+        [*plain["open.nll"], *rich["open.nll"], *lines["open.nll"], *trapped["open.nll"], *tests["p_value"]]
+    ).all()
     assert all(len(table) for table in tables)
 
 

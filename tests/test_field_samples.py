@@ -9,6 +9,7 @@ from oscr_torch import OscrError, fit, prepare
 from oscr_torch.field.formats.detections import read_detections
 from oscr_torch.field.formats.sightings import read_sightings
 from oscr_torch.field.tables.source import Reader
+from oscr_torch.study.surveys import pooled_effort
 
 
 @pytest.fixture
@@ -64,7 +65,7 @@ def test_secr(formats, captures, traps, expected):
     study = prepare(captures=formats / captures, traps=formats / traps).study
     assert (
         len(study.individuals),
-        study.effort["surveys"].max(),
+        pooled_effort(study.effort)["surveys"].max(),
         study.encounters["count"].sum(),
         len(study.detectors),
     ) == expected

@@ -14,6 +14,7 @@ from oscr_torch.simulation.truth import pooled
 from oscr_torch.surveys.detectors.detection import AtDetectors
 from oscr_torch.surveys.detectors.survey import Detectors
 from oscr_torch.surveys.detectors.terms import Rows
+from oscr_torch.surveys.detectors.visits import Visits
 
 _TOLERANCE = 0.01  # on a probability, or on a logarithm
 
@@ -30,38 +31,47 @@ def true_rates(model: Model, process: Process) -> dict[str, Tensor]:
     return found
 
 
-def _as_model_sees(table: Tensor, true: Rows, fitted: Rows) -> Tensor:
-    """A true table by (occasion, detector, level, response), on the kinds of visit and the responses of the fitted model."""
-    responses = [
-        0,
-        *[true.options.elsewhere] * (fitted.options.here > 1),
-        *[true.options.here] * (fitted.options.here > 0),
-    ]
-    table = table.expand(-1, -1, *true.blocks["sighting"])[..., responses].movedim(-1, 2)
-    level, visits = fitted.visits.level, fitted.visits
-    on_surveys, kind = true.visits.on_surveys(table, true.visits.level), visits.on_surveys(visits.kind, level)
-    total = table.new_zeros(*table.shape[:-1], visits.kinds).scatter_add(-1, kind.expand_as(on_surveys), on_surveys)
-    count = table.new_zeros(total.shape[-3:]).scatter_add(-1, kind, (level >= 0).to(table.dtype))
-    # Where there is no visit, the occasion's mean stands in, so that means over a table are not pulled aside.
-    usual = total.sum((-1, -2), keepdim=True) / count.sum((-1, -2), keepdim=True)
-    usual = usual.where(usual.isfinite(), usual.nanmean(-3, keepdim=True))
-    return torch.where(count > 0, total / count, usual).movedim(2, -1)
+def _mean_over_visits(table: Tensor, visits: Visits, shape: tuple[int, ...]) -> Tensor:
+    """From `_by_survey` to a predictor's `shape`. Its entries without a visit have no say in a fit."""
+    kind, made = visits.on_surveys(visits.kind, visits.level), (visits.level >= 0).to(table.dtype)
+
+    def summed(values: Tensor) -> Tensor:
+        by_kind = values.new_zeros(*values.shape[:-1], visits.kinds).scatter_add(-1, kind.expand_as(values), values)
+        return by_kind.sum_to_size(*values.shape[:-3], *(*shape, 1)[1:4])
+
+    means = (summed(table * made) / summed(made).clamp(min=1)).movedim(2, -1)
+    return means if len(shape) > 3 else means[..., 0, 0]
+
+
+def _by_survey(table: Tensor, rows: Rows, responses: list[int]) -> Tensor:
+    """From a table by level to (batch, group, response, occasion, detector, survey)."""
+    chosen = table.expand(-1, -1, *rows.blocks["sighting"])[..., responses]
+    return rows.visits.on_surveys(chosen.movedim(-1, 2), rows.visits.level)
 
 
 def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
     true, fitted = detection.survey.rows, cast(Detectors, model.survey).rows
-    slope = detection.beta0.new_tensor(true.options.proportional * ("beta1" in model.predictors))
-    if detection.beta1 is not None and "beta1" in model.predictors and not true.options.proportional:
-        slope = detection.beta1.mean()
-    shape = detection.sigma.new_full((1,) * 6, 3) if detection.shape is None else detection.shape
-    by_level = {"sigma": true.visits.at_levels(detection.sigma.log()), "shape": true.visits.at_levels(shape.log())}
-    rate = detection.hazards.log_rate + true.visits.at_levels(detection.beta0) * true.options.probability_scale
-    tables = {name: _as_model_sees(table, true, fitted) for name, table in (by_level | {"beta0": rate}).items()}
+    responses = [true.options.here if bk else true.options.elsewhere * b for b, bk in fitted.options.responses.values()]
+    shape = torch.full_like(detection.sigma, 3) if detection.shape is None else detection.shape
+    by_level = {
+        "beta0": detection.hazards.log_rate + true.visits.at_levels(detection.beta0) * true.options.probability_scale,
+        "sigma": true.visits.at_levels(detection.sigma.log()),
+        "shape": true.visits.at_levels(shape.log()),
+    }
+    on_surveys = {name: _by_survey(table, true, responses) for name, table in by_level.items()}
+
     # The model centres log effort on its own design, so beta0 is whatever that leaves of the true rate.
-    effort = _as_model_sees(fitted.visits.log_effort[None, None, ..., None], fitted, fitted)
-    tables["beta0"] = tables["beta0"] - effort * (1 if fitted.options.proportional else slope)
-    axes = 1 + len(model.predictors["beta0"].shape)
-    return {name: table.flatten(axes - 1) for name, table in tables.items()} | {"beta1": slope.view(1, 1)}
+    slope = detection.beta0.new_tensor(fitted.options.proportional or "beta1" in model.predictors)
+    if "beta1" in model.predictors and not true.options.proportional:
+        slope = 0 * slope if detection.beta1 is None else detection.beta1.mean()
+    on_surveys["beta0"] = on_surveys["beta0"] - slope * fitted.visits.on_surveys(
+        fitted.visits.log_effort, fitted.visits.level
+    )
+    return {
+        name: _mean_over_visits(table, fitted.visits, model.predictors[name].shape)
+        for name, table in on_surveys.items()
+        if name in model.predictors
+    } | {"beta1": slope.view(1, 1)}
 
 
 def true_coordinates(model: Model, process: Process) -> Tensor:
@@ -98,8 +108,7 @@ def _on_each_visit(detection: AtDetectors) -> dict[str, Tensor]:
     visits, options = hazards.rows.visits, hazards.rows.options
     peak = hazards.log_rate + visits.at_levels(hazards.curve.logs(detection.sigma.new_zeros(1))[..., 0])
     tables = {"sighting rates": peak, "sigma": visits.at_levels(detection.sigma.log()).expand_as(peak)}
-    responses = [0, options.elsewhere, options.here]
-    return {name: visits.on_surveys(own[..., responses].movedim(-1, 2), visits.level) for name, own in tables.items()}
+    return {name: _by_survey(own, hazards.rows, [0, options.elsewhere, options.here]) for name, own in tables.items()}
 
 
 def not_held(model: Model, process: Process) -> list[str]:
