@@ -24,6 +24,7 @@ def test_studies(folder):
     for file in folder.glob("*.csv"):
         saved, table = pd.read_csv(file), getattr(study, file.stem)
         assert (len(table), set(table)) == (len(saved), set(saved))
+    assert (study.detours is not None) == (folder / "distances.npz").exists()
 
 
 @samples("fit")
@@ -73,9 +74,12 @@ def digest(study):
     ]
 
 
-@pytest.mark.parametrize(("name", "case"), json.loads((SAMPLES / "animals-1.json").read_text()).items())
+ANIMALS = [case for file in sorted(SAMPLES.glob("animals-*.json")) for case in json.loads(file.read_text()).items()]
+
+
+@pytest.mark.parametrize(("name", "case"), ANIMALS)
 def test_a_seed_gives_the_animals_that_it_always_gave(name, case, tmp_path):
-    """The digests are of the second replicate, as simulated by the release that began experiment format 1."""
+    """The digests are of the second replicate, as simulated by the first release that could simulate that scenario."""
     simulate(case["scenario"], replicates=2, models=["closed"], standard_errors=False, studies=2, out=tmp_path)
     assert digest(read_study(tmp_path / "studies/2")) == case["digest"], name
 

@@ -136,10 +136,11 @@ def _with_effects(beta0: np.ndarray, scenario: Scenario, study: Study, survey: S
     grid = Grid.of(parameter, study, Groups.find(study.individuals, ()), further)
     by_group = (-1, *[1] * (len(grid.shape) - 1))
     table = beta0.reshape(*beta0.shape, *by_group[2:])
+    visited = survey.informed(parameter)[..., :1] if further else survey.informed(parameter)  # by a naive animal
     for name in scenario.responses:
         table = table + values[name].reshape(by_group) * grid.find(name).values
     for name, effect in (scenario.survey_effects or {}).items():
-        table = table + _effect("survey_effects", name, effect, grid, survey.informed(parameter))
+        table = table + _effect("survey_effects", name, effect, grid, visited)
     return table
 
 
