@@ -233,6 +233,7 @@ def test_fits_that_cannot_be_made(tiny, nights):
         ("encounters", "E,1,2,q,1,0", "B,2,10,p,1,0", "B is seen after it was removed"),
         ("encounters", "survey", "night", "no column survey"),
         ("effort", "survey", "night", "no column surveys or survey"),
+        ("effort", "1,2,q", "1,02,q", "survey 02 looks like another spelling of 2"),
         ("effort", "1,2,q", "1,2,p", "occasion 1, survey 2, detector p is listed again"),
         ("states", "Z,2,present", "B,3,present", "B is recorded as present in 3, after it was removed"),
     ],
@@ -240,3 +241,10 @@ def test_fits_that_cannot_be_made(tiny, nights):
 def test_bad_rows_are_named(tmp_path, name, old, new, message):
     with pytest.raises(OscrError, match=rf"{name}\.csv(, row \d+)?: {message}"):
         read_study(write_tables(tmp_path, TINY_SURVEYS | {name: TINY_SURVEYS[name].replace(old, new)}))
+
+
+def test_animals_with_more_sightings_than_surveys(tiny):
+    """In the first occasion p has two surveys and q one, so that takes all three."""
+    model, _, x = model_at_random(tiny, model="closed")
+    centres, seen = model.centres(x)[:, :, 0], 1 - np.exp(-BruteForce(model, x).hazard[0, 0])
+    assert model.detection(x)._expected_beyond(0, centres) == approx(centres[0, 0].numpy() @ (seen[0] ** 2 * seen[1]))

@@ -120,6 +120,8 @@ def test_secr_s_own_demonstration(shared):
     formats = shared / "field/formats"
     study = prepare(captures=formats / "capt.txt", traps=formats / "trap.txt").study
     assert value(fit(study, "closed"), "density") / 100 == approx([5.48], rel=0.01)
+    pooled = prepare(captures=formats / "capt.txt", traps=formats / "trap.txt", detector_type="proximity").study
+    assert "Prepare the study again, with detector_type=multi" in repr(fit(pooled, "closed"))
 
 
 def test_cases_that_were_once_wrong(shared):

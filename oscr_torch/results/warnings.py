@@ -87,6 +87,7 @@ def fit_warnings(
     yield from model.survey.warnings(model.design.study, model.settings, estimates)
     if model.settings.spatial:
         sigma = estimates["estimate"][estimates["parameter"] == model.survey.range_name].rename(model.survey.range_name)
+        yield from model.detection(optimum.x).warnings(model.centres(optimum.x), histories)
         yield from _coarse_cells(model.design.study, sigma)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (

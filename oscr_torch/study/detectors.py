@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError
+from oscr_torch.field.tables.occasions import natural_key
 from oscr_torch.field.tables.table import Table
 from oscr_torch.study.detector_types import require_type
 from oscr_torch.study.references import known, with_covariates
@@ -27,6 +28,18 @@ def _pooled_amounts(table: Table) -> dict[str, Any]:
     return columns
 
 
+def _require_one_spelling(table: Table, occasion: pd.Series) -> None:
+    """1 and 01 would be two surveys, on each of which some detectors were off."""
+    labels = table.cells["survey"]
+    meaning = labels.map({label: repr(natural_key(label)) for label in labels.unique()})
+    earliest = labels.groupby([occasion, meaning]).transform("first")
+    table.refuse(
+        labels != earliest,
+        lambda row: f"survey {row['survey']} looks like another spelling of {earliest[row.name]}",
+        "Spell each survey one way.",
+    )
+
+
 def check_effort(table: Table, references: References) -> pd.DataFrame:
     occasion, detector = (known(table, name, *references[name]) for name in ("occasion", "detector"))
     if "surveys" in table:
@@ -35,6 +48,7 @@ def check_effort(table: Table, references: References) -> pd.DataFrame:
         keys, amounts = {"occasion": occasion, "detector": detector}, _pooled_amounts(table)
     elif "survey" in table:
         keys = {"occasion": occasion, "survey": table.labels("survey"), "detector": detector}
+        _require_one_spelling(table, occasion)
         amounts = {"effort": table.numbers("effort", minimum=0)} if "effort" in table else {}
     else:
         raise OscrError(

@@ -89,6 +89,10 @@ class Detection(ABC):
         """Any tests of fit of its own: observed and expected counts, (batch, bin), given the animals centred in each cell."""
         return {}
 
+    def warnings(self, centres: Tensor, histories: Histories) -> list[str]:
+        """What the data contradict at these values, for a batch of one. `centres` is as above."""
+        return []
+
 
 @dataclass(frozen=True)
 class Survey(ABC):

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -31,8 +32,8 @@ TYPES = ("proximity", "count", "multi")
 def _data(
     engine: Engine, scenario: dict, response: str, replicates: int, wanted: float | None
 ) -> tuple[Model, Histories]:
-    """The default experiment, with beta0 moved until it has the wanted detections."""
-    beta0 = -3.0
+    """With beta0 moved until the data have the wanted detections."""
+    beta0 = scenario.get("beta0", -3.0)
     for _ in range(6):
         work = worker(engine, ("open",), scenario | {"beta0": beta0}, formula={"beta0": response or "1"})
         histories = simulate_batch(work.process, 1, range(replicates)).histories
@@ -52,12 +53,12 @@ def _fit_with_errors(model: Model, histories: Histories) -> None:
     Uncertainty(DataSets(histories).fit(model)).estimates(histories, brief=True)
 
 
-def by_type(engine: Engine, replicates: int, rounds: int) -> pd.DataFrame:
-    cases = {"pooled": _data(engine, {}, "", replicates, None)}
+def by_type(engine: Engine, base: dict, replicates: int, rounds: int) -> pd.DataFrame:
+    cases = {"pooled": _data(engine, base, "", replicates, None)}
     wanted = float(cases["pooled"][1].count.sum())
     for response in ("", "b", "bk"):
         for name in TYPES:
-            scenario = {"detector_type": name, "by_survey": True} | ({response: 1.0} if response else {})
+            scenario = base | {"detector_type": name, "by_survey": True} | ({response: 1.0} if response else {})
             cases[f"{name} {response}".strip()] = _data(engine, scenario, response, replicates, wanted)
     optima = {name: DataSets(histories).fit(model) for name, (model, histories) in cases.items()}
     work = {
@@ -71,28 +72,25 @@ def by_type(engine: Engine, replicates: int, rounds: int) -> pd.DataFrame:
     return table
 
 
-def many_nights(engine: Engine, rounds: int, nights: int = 300) -> dict[str, float]:
-    """Seconds for a whole closed fit to 64 cameras over 1,600 cells, night by night and with the nights pooled beforehand."""
-    cells = pd.DataFrame([(f"{x}-{y}", x / 2, y / 2, 0.25) for x in range(40) for y in range(40)])
-    detectors = pd.DataFrame([(f"d{x}-{y}", 4.5 + 1.5 * x, 4.5 + 1.5 * y) for x in range(8) for y in range(8)])
-    effort = pd.DataFrame({"occasion": 1, "survey": range(1, nights + 1)}).merge(
-        detectors[0].rename("detector"), "cross"
-    )
+def write_grid(folder: Path, occasions: int, nights: int) -> dict:
+    """A pooled design of 64 detectors over 400 cells. Returns a scenario in which they are 1.5 sigma apart."""
+    cells = [(f"{x}-{y}", x, y, 1) for x, y in product(range(20), repeat=2)]
+    detectors = [(f"d{x}-{y}", 4.25 + 1.5 * x, 4.25 + 1.5 * y) for x, y in product(range(8), repeat=2)]
+    effort = [(occasion + 1, name, nights) for occasion in range(occasions) for name, _, _ in detectors]
     tables = {
-        "cells": cells.set_axis(["cell", "x", "y", "area"], axis=1),
-        "detectors": detectors.set_axis(["detector", "x", "y"], axis=1),
-        "effort": effort,
+        "cells": pd.DataFrame(cells, columns=["cell", "x", "y", "area"]),
+        "detectors": pd.DataFrame(detectors, columns=["detector", "x", "y"]),
+        "effort": pd.DataFrame(effort, columns=["occasion", "detector", "surveys"]),
     }
-    with TemporaryDirectory() as folder:
-        write_tables(tables, {}, Path(folder))
-        study = simulated_study(
-            worker(engine, ("closed",), {"design": folder, "n_super": 200, "sigma": 1, "beta0": -5}), 0
-        )
+    write_tables(tables, {}, folder)
+    return {"design": str(folder), "n_super": 600, "sigma": 1, "beta0": math.log(1 / nights)}
+
+
+def many_nights(engine: Engine, scenario: dict, rounds: int) -> dict[str, float]:
+    """Seconds for a whole closed fit, night by night and with the nights pooled beforehand."""
+    study = simulated_study(worker(engine, ("closed",), scenario | {"by_survey": True}), 0)
     counts = study.encounters.groupby(["individual", "occasion", "detector"], as_index=False)["count"].sum()
-    studies = {
-        "pooled": replace(study, effort=pooled_effort(study.effort), encounters=counts),
-        f"{nights} nights": study,
-    }
+    studies = {"pooled": replace(study, effort=pooled_effort(study.effort), encounters=counts), "by night": study}
     jobs = {name: partial(fit, own, "closed", device=str(engine.device)) for name, own in studies.items()}
     return median_seconds({name: partial(_seconds, job) for name, job in jobs.items()}, rounds)
 
@@ -100,5 +98,8 @@ def many_nights(engine: Engine, rounds: int, nights: int = 300) -> dict[str, flo
 def main(replicates: int = 50, rounds: int = 3) -> None:
     torch.set_num_threads(1)
     engine = Hardware("cpu").engine()
-    print(by_type(engine, replicates, rounds).round(2).to_string(), flush=True)
-    print("Seconds for one closed fit:", {name: round(own, 2) for name, own in many_nights(engine, rounds).items()})
+    with TemporaryDirectory() as folder:
+        for name, scenario in {"cape_cod": {}, "a grid": write_grid(Path(folder), 5, 5)}.items():
+            print(f"{name}\n{by_type(engine, scenario, replicates, rounds).round(2).to_string()}", flush=True)
+        seconds = many_nights(engine, write_grid(Path(folder), 1, 300), rounds)
+    print("Seconds for a closed fit to 300 nights:", {name: round(own, 2) for name, own in seconds.items()})

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.data import Histories
+from oscr_torch.study.detector_types import TELLING
 from oscr_torch.surveys.detectors import simulation
 from oscr_torch.surveys.detectors.curves import Curve
 from oscr_torch.surveys.detectors.likelihood import AtArray, Hazards
@@ -15,6 +17,9 @@ from oscr_torch.surveys.protocol import Detection, Encounters, Whereabouts
 
 if TYPE_CHECKING:
     from oscr_torch.surveys.detectors.survey import Detectors
+
+_MOST_WORK = 10**8
+"""A warning is not worth more operations than this."""
 
 
 @dataclass(frozen=True)
@@ -64,3 +69,30 @@ class AtDetectors(Detection):
         again = (when[:, 1:] == when[:, :-1]) & (when[:, 1:] >= 0)
         observed = again.sum(1) - (again[:, 1:] & again[:, :-1]).sum(1)  # a third detector is the same case
         return {"same_survey": (observed[:, None].to(torch.float64), expected[:, None])}
+
+    def _expected_beyond(self, occasion: int, centres: Tensor) -> float:
+        """In a pooled study, the animals with more sightings than the occasion has surveys."""
+        ((_, on, hazard),) = self.hazards.of_patterns(occasion)
+        surveys = self.survey.surveys[occasion].long()
+        chances = pad(torch.ones_like(centres[..., None]), (0, int(surveys.max())))  # of 0, 1, ... sightings so far
+        for seen, visits in zip((-(-hazard).expm1()).unbind(2), surveys[on].tolist(), strict=True):
+            for _ in range(visits):
+                chances = chances.lerp(pad(chances, (1, -1)), seen[..., None])
+        return float((centres * (1 - chances.sum(-1))).sum())
+
+    def warnings(self, centres: Tensor, histories: Histories) -> list[str]:
+        """Pooling hides who was where on one survey, but an animal in traps still has no more captures than there are surveys."""
+        survey, most = self.survey, self.survey.surveys.amax(1)
+        work = float(survey.surveys.sum(1) @ (most + 1)) * centres[0, :, 0].numel()
+        if survey.by_survey or survey.rows.options.detector_type != "proximity" or work > _MOST_WORK:
+            return []
+        if (histories.sightings > most).any():
+            return []
+        expected = sum(self._expected_beyond(t, centres[:, :, t]) for t in range(len(most)))
+        if not expected >= TELLING:
+            return []
+        return [
+            f"No animal has more sightings in an occasion than it has surveys, where this model expects {expected:.0f} such "
+            "animals. If a detector holds an animal, or each is recorded only once a survey, this fit counts too many. "
+            "Prepare the study again, with detector_type=multi."
+        ]
