@@ -22,7 +22,7 @@ transects: false  # true keeps the tracks as lines, and the sightings as positio
 truncate_km: null  # with transects, sightings farther from the lines are left out
 stations: null  # a table of station, position, start and end
 detector_type: null  # proximity, count or multi; null goes by the data
-by_survey: false  # true keeps the surveys of an occasion apart, as count and multi do
+by_survey: null  # true keeps an occasion's surveys apart, and false pools them; null pools unless count, multi or a loss needs them
 distance: straight  # or within_habitat, which goes around land
 occasions: month  # half-month, week, year, or a table of date ranges
 timezone: null  # like America/New_York; null goes by the longitude

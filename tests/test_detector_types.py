@@ -156,6 +156,8 @@ def test_the_unit_of_effort_does_not_change_a_proportional_fit(nights, scale):
         )
     assert "unit of effort" not in repr(km)
     assert "depends on the unit of effort" in repr(fit(nights, "closed", effort="power"))
+    days = replace(nights, effort=nights.effort.assign(effort=nights.effort["effort"] / 24))
+    assert ("Give effort in a smaller unit" in repr(fit(days, "closed", detection_scale=scale))) == (scale != "hazard")
 
 
 def test_tied_sizes_in_closed_form(nights):
@@ -202,9 +204,13 @@ def test_the_type_can_be_given_to_a_study_that_states_none(tiny_folder, tmp_path
 
 def test_fits_that_cannot_be_made(tiny, nights):
     unordered = {name: getattr(nights, name).replace({"survey": {"1": "dawn"}}) for name in ("effort", "encounters")}
+    days = {"survey": {"1": "29.06", "2": "30.06", "3": "01.07", "4": "02.07"}}
+    dated = {name: getattr(nights, name).replace(days) for name in ("effort", "encounters")}
     blank = nights.effort.assign(wind=np.where(np.arange(len(nights.effort)) == 3, np.nan, 1.0))
     for study, options, message in (
         (tiny, {"formula": {"beta0": "bk"}}, "The term bk needs a study that keeps its surveys apart"),
+        (nights, {"formula": {"beta0": "Bk"}}, "There is no term Bk"),
+        (replace(nights, **dated), {"formula": {"beta0": "b"}}, "needs the order of the surveys"),
         (tiny, {"detector_type": "multi"}, "needs to know on which survey"),
         (tiny, {"detection": "normal"}, "detection=normal is not one of"),
         (nights, {"detector_type": "multi"}, r"encounters.csv, row \d+: .* is at a second detector on survey"),
@@ -248,3 +254,11 @@ def test_animals_with_more_sightings_than_surveys(tiny):
     model, _, x = model_at_random(tiny, model="closed")
     centres, seen = model.centres(x)[:, :, 0], 1 - np.exp(-BruteForce(model, x).hazard[0, 0])
     assert model.detection(x)._expected_beyond(0, centres) == approx(centres[0, 0].numpy() @ (seen[0] ** 2 * seen[1]))
+
+
+def test_what_a_study_leaves_unused_is_named(tmp_path):
+    write_tables(tmp_path, TINY_SURVEYS | {"encounters": TINY_SURVEYS["encounters"].replace("removed", "dead")})
+    (tmp_path / "study.yaml").write_text("detector-type: multi\nowner: us\n")
+    dead, misspelt = read_study(tmp_path).notes
+    assert "the columns dead are not used" in dead
+    assert misspelt == "study.yaml: detector-type is not used. Did you mean detector_type?"

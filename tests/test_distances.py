@@ -93,6 +93,9 @@ def test_prepare_stores_them_and_they_follow_the_tables(spit, tmp_path):
     study.cells.replace({"cell": {"c1": "new"}}).to_csv(tmp_path / "cells.csv", index=False)
     with pytest.raises(OscrError, match=r"cells.csv, row 2: this cell is not in distances.npz"):
         read_study(tmp_path)
+    study.cells.assign(x=study.cells["x"] + 0.5).to_csv(tmp_path / "cells.csv", index=False)
+    with pytest.raises(OscrError, match="this cell has moved"):
+        read_study(tmp_path)
     (tmp_path / "distances.npz").write_text("lost")
     with pytest.raises(OscrError, match="missing or damaged"):
         read_study(tmp_path)

@@ -89,3 +89,9 @@ def test_a_newer_format_is_refused(tmp_path):
     (folder / "study.yaml").write_text("format_version: 99\n")
     with pytest.raises(OscrError, match="Upgrade oscr-torch"):
         read_study(folder)
+
+
+def test_a_remark_in_version_1_is_not_taken_for_a_later_key(tmp_path):
+    folder = shutil.copytree(SAMPLES / "study-1", tmp_path / "study")
+    (folder / "study.yaml").write_text("format_version: 1\neffort: km of track\ndetector_type: hexagons\n")
+    assert read_study(folder).info == {"effort_note": "km of track", "detector_type_note": "hexagons"}

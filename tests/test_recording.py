@@ -33,6 +33,7 @@ def test_expected_coincidences_are_those_of_shuffled_surveys():
     [
         (TRAPPED, {}, "multi", "would give about 8 such cases. So they are taken as traps"),
         (TRAPPED, {"detector_type": "proximity"}, None, "That points to detector_type=multi"),
+        (TRAPPED, {"by_survey": False}, None, "That points to detector_type=multi"),
         (TRAPPED + "1 m0 1 T22\n", {}, None, "taken as proximity, since in 1 cases"),
         (TRAPPED + "1 m0 1 T22\n", {"by_survey": True}, "proximity", "taken as proximity"),
         (TRAPPED[:66], {}, None, "detector_type=proximity is assumed"),
@@ -66,6 +67,7 @@ def test_deaths_in_secr_files(tmp_path):
         *(["a", 0], ["a", 1], ["b", 0], ["a 2", 0], ["b", 0])
     ]
     assert "taken as another animal" in repr(result)
+    assert "count as released" in repr(imported(tmp_path, captures, by_survey=False))
     with pytest.raises(OscrError, match="row 6: a is caught on occasion 3, after it died"):
         imported(tmp_path, captures + "1 a 3 T00\n")
 
@@ -142,3 +144,29 @@ def test_cases_that_were_once_wrong(shared):
     for traps in ("trap.txt", "trap_days.txt"):
         counts = prepare(captures=cases / "secr-count/capt.txt", traps=cases / "secr-count" / traps, buffer_km=0.12)
         assert (counts.study.encounters["count"].sum(), set(counts.study.effort["survey"])) == (206, {"1"})
+
+
+def test_daily_effort_covariates_counts_and_losses_at_stations(tmp_path):
+    stations = "station,latitude,longitude,date,effort,wind,bait\n" + "".join(
+        f"s{k},0.02,10.0{k + 1},2021-07-0{day},{12 * day},{day + k},fish\n" for k in range(2) for day in (1, 2)
+    )
+    sightings = (
+        "individual,date,station,count,removed\na,2021-07-01,s0,3,no\na,2021-07-01,s0,2,\na,2021-07-02,s1,1,yes\n"
+    )
+    keys = {"tracks": None, "stations": stations, "sightings": sightings}
+    study = prepared(tmp_path, detector_type="count", **keys).study
+    assert study.effort[["effort", "wind"]].to_numpy().tolist() == [[12, 1], [12, 2], [24, 2], [24, 3]]
+    assert list(study.detectors) == ["detector", "x", "y", "bait"]
+    assert study.encounters[["count", "removed"]].to_numpy().tolist() == [[5, 0], [1, 1]]
+    assert prepared(tmp_path, **keys).study.encounters[["count", "removed"]].to_numpy().tolist() == [[1, 0], [1, 1]]
+    assert "wind, effort changes within a station" in repr(prepared(tmp_path, **keys | {"sightings": None}))
+
+
+def test_a_sighting_that_could_be_from_either_trip(tmp_path):
+    track = "trip,time,lat,lon\n" + "".join(
+        f"{t},2021-07-15 {h}:{m}0,0.012,10.0{m}\n" for t, h in ("a8", "b9") for m in "12"
+    )
+    keys = {"tracks": track, "sightings": "id,date,lat,lon\n1,2021-07-15,0.012,10.015\n"}
+    assert "were given to the earliest" in repr(prepared(tmp_path, **keys))
+    with pytest.raises(OscrError, match="row 2: several trips passed there on that day"):
+        prepared(tmp_path, detector_type="multi", **keys)

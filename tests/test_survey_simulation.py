@@ -1,5 +1,7 @@
 """Simulating, checking and planning studies that keep their surveys apart."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -16,6 +18,7 @@ from oscr_torch.planning.trial import TrialJob
 from oscr_torch.planning.truth import not_held, true_coordinates
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.study.folder import write_study
 from oscr_torch.study.surveys import pooled_effort
 from oscr_torch.surveys.detectors.simulation import _poisson
 
@@ -158,3 +161,31 @@ def test_a_plan_says_when_its_model_ignores_the_truth(nights):
 def test_scenarios_that_cannot_be_run(nights, scenario, options, message):
     with pytest.raises(OscrError, match=message):
         worker_for(nights | scenario, **options)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "expected"),
+    [
+        ({"beta0": 0.5}, {"detection_scale": "probability"}, {"g0": 1 - np.exp(-np.exp(0.5))}),
+        ({"beta0": 0, "detection_scale": "probability"}, {}, {"beta0": np.log(np.log(2))}),
+        ({}, {"effort": "power", "detection": "hazard_rate"}, {"beta0": np.nan, "beta1": np.nan, "shape": np.nan}),
+        (
+            {"survey_effects": {"I(Wind**2)": 0.1}},
+            {"formula": {"beta0": "I(Wind**2)+b"}},
+            {"beta0:I(Wind ** 2)": 0.1, "beta0:b": 0},
+        ),
+        ({"losses": 0.5}, {"formula": {"sigma": "b"}}, {"N": 7, "sigma": 1.05}),
+    ],
+)
+def test_true_values_in_the_terms_of_the_model(nights, scenario, options, expected):
+    worker = worker_for(nights | scenario, ["closed"], **options)
+    labels = worker.labels["closed"]
+    (truth,) = worker.truths["closed"].table(labels, np.full((1, 1, 4), 7.0), np.ones((1, 1)))
+    for name, own in expected.items():
+        assert truth[labels["parameter"] == name].mean() == approx(own, nan_ok=True), name
+
+
+def test_more_effort_in_a_design_that_counts_its_trips(cape_cod, tmp_path):
+    write_study(replace(cape_cod, occasions=cape_cod.occasions.assign(trips=20)), tmp_path)
+    doubled = worker_for({"design": str(tmp_path), "detector_type": "multi", "effort_scale": 2}).design.survey
+    assert doubled.surveys.sum() == 2 * cape_cod.effort["surveys"].sum()

@@ -14,7 +14,6 @@ from enum import IntEnum
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
-from torch.nn.functional import pad
 
 from oscr_torch.likelihood.batches import Shared, pick
 
@@ -45,6 +44,11 @@ class Factors:
     """For EXPOSURE, the rate itself."""
     log_curve: Float[Tensor, "batch group curve cell"]
     curve: Shared[Int[Tensor, " row"]]
+
+    def at(self, rows: Int[Tensor, "batch group chosen"]) -> "Factors":
+        """Only these rows, which may differ between data sets."""
+        own = torch.arange(rows.shape[2], device=rows.device)
+        return Factors(self.kind, self.log_rate.gather(2, rows), pick(self.log_curve, self.curve[rows]), own)
 
     def log_hazards(self) -> Float[Tensor, "batch group row cell"]:
         return self.log_rate[..., None] + self.log_curve.index_select(2, self.curve)
@@ -89,12 +93,9 @@ class Contests:
 
     def logs(self, sightings: Factors) -> Float[Tensor, "batch group contest cell"]:
         total = pick(self.totals, self.parts[..., 0].clamp(min=0))
-        if self.parts.shape[3] > 1:
-            hazards = pad(
-                sightings.log_hazards().clamp(min=NEGLIGIBLE).exp(), (0, 0, 1, 0)
-            )  # -1 becomes a row of zeros
-            for place in range(1, self.parts.shape[3]):
-                total = total.add(pick(hazards, self.parts[..., place] + 1), alpha=(-1) ** place)
+        for place, rows in enumerate(self.parts.unbind(3)[1:], 1):
+            hazard = sightings.at(rows.clamp(min=0)).log_hazards().clamp(min=NEGLIGIBLE).exp()
+            total = total.addcmul(hazard, (rows >= 0)[..., None].to(total.dtype), value=(-1) ** place)
         return _log_expm1_ratio(total.clamp(min=1e-100))
 
 
@@ -108,9 +109,21 @@ class Table:
     """In a large study, the only cells that matter to each record. The factors' last axis then runs over those."""
     contests: Contests | None = None
 
-    def logs(self) -> Float[Tensor, "batch group _row _cell"]:
-        of_contests = [] if self.contests is None else [self.contests.logs(self.factors[0])]
-        return torch.cat([*(factors.logs() for factors in self.factors), *of_contests], 2)
+    def logs(self) -> Float[Tensor, "batch group term _cell"]:
+        """Of each term's factor. Where there are more rows than terms, only the terms' own are worked out."""
+        logs: list[Tensor] = []
+        place, listed, terms = self.row, 0, self.row.shape[2]
+        for factors in self.factors:
+            if (rows := len(factors.curve)) > terms:
+                own = self.row - listed
+                in_order = sum(block.shape[2] for block in logs) + torch.arange(terms, device=own.device)
+                place = torch.where(own < 0, place, torch.where(own < rows, in_order, place - rows + terms))
+                factors = factors.at(own.clamp(0, rows - 1))
+            logs.append(factors.logs())
+            listed += rows
+        if self.contests is not None:
+            logs.append(self.contests.logs(self.factors[0]))
+        return pick(torch.cat(logs, 2), place)
 
 
 def starting_rows(base: Tensor, records: Records, window: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -127,7 +140,7 @@ def log_by_cell(
     base: Float[Tensor, "batch group occasion cell"], table: Table, records: Records
 ) -> Float[Tensor, "batch group record _window"]:
     """log P(record | centre), if `base` is log P(nothing | centre). Add log P(centre) to `base` for the joint probability."""
-    terms = pick(table.logs(), table.row) * records.power[..., None]
+    terms = table.logs() * records.power[..., None]
     start = pick(*starting_rows(base, records, table.window))
     return start.scatter_add(2, records.record[..., None].expand_as(terms), terms)
 

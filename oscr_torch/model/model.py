@@ -20,7 +20,8 @@ from oscr_torch.surveys.protocol import Detection
 
 def _tag_terms(settings: Settings) -> set[str]:
     """Which of `tagged` and `ever_tagged` the formulas use."""
-    return settings.columns_in(*(name for name, own in PARAMETERS.items() if "status" in own.axes)) & set(TAG_TERMS)
+    named = settings.columns_in(*(name for name, own in PARAMETERS.items() if "status" in own.axes))
+    return {column.casefold() for column in named} & set(TAG_TERMS)
 
 
 def _centres(settings: Settings) -> str:

@@ -104,9 +104,9 @@ class Settings:
         return self.formula.get(name, DEFAULT_FORMULAS[name])
 
     def columns_in(self, *names: str) -> set[str]:
-        """What the formulas given for these parameters use, in lower case."""
+        """What the formulas given for these parameters use."""
         given = (name for name in names if name in self.formula)
-        return {column.casefold() for name in given for column in parse(name, self.formula[name])[1]}
+        return {column for name in given for column in parse(name, self.formula[name])[1]}
 
     def _refuse_clashes(self) -> None:
         if self.pooled and (self.composite or "entry" in self.formula or "alpha" in self.fixed):

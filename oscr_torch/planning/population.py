@@ -25,8 +25,8 @@ from oscr_torch.simulation.scenario import Scenario, as_term, scenario_study
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.detection import AtDetectors
+from oscr_torch.surveys.detectors.pooling import kinds_of, pool_visits
 from oscr_torch.surveys.detectors.survey import Detectors
-from oscr_torch.surveys.detectors.visits import Visits, kinds_of
 from oscr_torch.surveys.protocol import Detection
 
 NOT_PLANNED = "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
@@ -137,18 +137,18 @@ def _repeat(table: Tensor, axis: int, count: int) -> Tensor:
     return table.index_select(axis, torch.tensor(cycle(table.shape[axis], count), device=table.device))
 
 
-def _detection(baseline: Baseline, plan: Plan) -> AtDetectors:
-    """The truth under a plan. Each visit keeps the rate that its kind and effort had."""
+def _carried_out(baseline: Baseline, plan: Plan) -> tuple[Study, AtDetectors]:
+    """The planned study, and the truth in it. Each visit keeps the rate that its kind and effort had."""
     detection, study = at_detectors(baseline.process.detection), baseline.study
     known, options = detection.survey, detection.survey.rows.options
     if abs(trip_length(study, plan) - 1) > 0.01 and detection.beta1 is None and not options.proportional:
         raise OscrError("km cannot be varied: the pilot has no beta1, the effect of effort. Vary trips instead.")
     marked = replace(study, effort=study.effort.assign(_kind=kinds_of(study, options.covariates)))
     planned = planned_study(marked, plan, options.proportional)
-    like = known.rows.visits, planned.effort["_kind"].to_numpy()
-    visits = Visits.of(planned, (), options.proportional, known.effort_offset, known.surveys.device, like)
+    visits = pool_visits(planned, options, known.effort_offset, known.surveys.device, like=known.rows.visits)
     survey = replace(known, surveys=visits.times.sum(-1), rows=replace(known.rows, visits=visits))
-    return replace(map_tensors(lambda table: _repeat(table, 2, plan.occasions), detection), survey=survey)
+    repeated = map_tensors(lambda table: _repeat(table, 2, plan.occasions), detection)
+    return replace(planned, effort=planned.effort.drop(columns="_kind")), replace(repeated, survey=survey)
 
 
 def _usual(table: Tensor, months: np.ndarray, month: object) -> Tensor:
@@ -185,8 +185,7 @@ def within_study(dynamics: Population) -> Population:
 
 def carry_out(baseline: Baseline, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
     """The model that the planned survey would fit, and the process that would make its data."""
-    base, detection = baseline.process, _detection(baseline, plan)
-    study = planned_study(baseline.study, plan, detection.survey.rows.options.proportional)
+    base, (study, detection) = baseline.process, _carried_out(baseline, plan)
     survey = Detectors.of(study, settings, base.survey.engine, {"losses": np.array(base.survey.loss)})
     groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
     process = replace(

@@ -33,7 +33,7 @@ def true_rates(model: Model, process: Process) -> dict[str, Tensor]:
 
 def _mean_over_visits(table: Tensor, visits: Visits, shape: tuple[int, ...]) -> Tensor:
     """From `_by_survey` to a predictor's `shape`. Its entries without a visit have no say in a fit."""
-    kind, made = visits.on_surveys(visits.kind, visits.level), (visits.level >= 0).to(table.dtype)
+    kind, made = visits.on_surveys(visits.kind), (visits.level >= 0).to(table.dtype)
 
     def summed(values: Tensor) -> Tensor:
         by_kind = values.new_zeros(*values.shape[:-1], visits.kinds).scatter_add(-1, kind.expand_as(values), values)
@@ -46,12 +46,12 @@ def _mean_over_visits(table: Tensor, visits: Visits, shape: tuple[int, ...]) -> 
 def _by_survey(table: Tensor, rows: Rows, responses: list[int]) -> Tensor:
     """From a table by level to (batch, group, response, occasion, detector, survey)."""
     chosen = table.expand(-1, -1, *rows.blocks["sighting"])[..., responses]
-    return rows.visits.on_surveys(chosen.movedim(-1, 2), rows.visits.level)
+    return rows.visits.on_surveys(chosen.movedim(-1, 2))
 
 
 def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
     true, fitted = detection.survey.rows, cast(Detectors, model.survey).rows
-    responses = [true.options.here if bk else true.options.elsewhere * b for b, bk in fitted.options.responses.values()]
+    responses = true.options.matching(fitted.options)
     shape = torch.full_like(detection.sigma, 3) if detection.shape is None else detection.shape
     by_level = {
         "beta0": detection.hazards.log_rate + true.visits.at_levels(detection.beta0) * true.options.probability_scale,
@@ -64,9 +64,7 @@ def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]
     slope = detection.beta0.new_tensor(fitted.options.proportional or "beta1" in model.predictors)
     if "beta1" in model.predictors and not true.options.proportional:
         slope = 0 * slope if detection.beta1 is None else detection.beta1.mean()
-    on_surveys["beta0"] = on_surveys["beta0"] - slope * fitted.visits.on_surveys(
-        fitted.visits.log_effort, fitted.visits.level
-    )
+    on_surveys["beta0"] = on_surveys["beta0"] - slope * fitted.visits.on_surveys(fitted.visits.log_effort)
     return {
         name: _mean_over_visits(table, fitted.visits, model.predictors[name].shape)
         for name, table in on_surveys.items()

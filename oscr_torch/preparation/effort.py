@@ -1,7 +1,7 @@
 """Where and when the survey looked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -33,6 +33,8 @@ class Effort:
     """detector, x, y, `shape` (a cell or a point), then covariates."""
     visits: pd.DataFrame
     """trip, day, detector, km, and the `first` and `last` local time of that trip in that place on that day."""
+    daily: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """By detector and trip: a station's effort, and its covariates that change."""
 
     def __add__(self, other: "Effort") -> "Effort":
         if twins := set(self.detectors["detector"]) & set(other.detectors["detector"]):
@@ -40,7 +42,7 @@ class Effort:
         detectors = pd.concat(
             [self.detectors.assign(kind="track"), other.detectors.assign(kind="station")], ignore_index=True
         )
-        return Effort(detectors, pd.concat([self.visits, other.visits], ignore_index=True))
+        return Effort(detectors, pd.concat([self.visits, other.visits], ignore_index=True), other.daily)
 
     def surveys(self, periods: Periods) -> pd.DataFrame:
         """occasion, trip, and its number in time order as `survey`."""
@@ -57,7 +59,13 @@ class Effort:
         )
         is_station = effort["detector"].isin(self.detectors["detector"][shapely.area(self.detectors["shape"]) == 0])
         effort["effort"] = effort["km"].clip(lower=_LEAST_KM).round(6).mask(is_station, 1.0)
-        return effort[["occasion", "survey", "detector", *["effort"] * (not is_station.all()), "trip"]]
+        effort = effort[["occasion", "survey", "detector", *["effort"] * (not is_station.all()), "trip"]]
+        if not self.daily.columns.size:
+            return effort
+        daily = self.daily.reindex(pd.MultiIndex.from_frame(effort[["detector", "trip"]])).set_axis(effort.index)
+        if "effort" in daily and "effort" in effort:
+            daily["effort"] = daily["effort"].fillna(effort["effort"])
+        return effort.assign(**daily)
 
     def tables(self, periods: Periods) -> dict[str, pd.DataFrame]:
         visits = self.visits.assign(place=periods.locate(self.visits["day"]))
@@ -179,6 +187,17 @@ def track_effort(legs: pd.DataFrame, tracks: Sequence[Track], site: Site, recipe
     return Effort(detectors.iloc[visits["cell"].unique()].reset_index(drop=True), visits.drop(columns="cell"))
 
 
+def _daily(stations: Stations, changing: pd.Index) -> pd.DataFrame:
+    """For each row. The `effort` of a whole deployment is more likely its length, so only that of a single day counts."""
+    table = stations.table
+    daily = stations.covariates()[changing.drop(["occasion", "survey", "trip", "effort"], errors="ignore")]
+    if "effort" in table and "start" not in table and (table.numbers_or_nan("effort") >= 0).all():
+        return daily.assign(effort=table.numbers("effort"))
+    if "effort" in changing:
+        table.notes.append(f"{table.source}: effort is not used. It needs a row and a number for each day.")
+    return daily
+
+
 def station_effort(stations: Stations, site: Site, ranges: Periods | None) -> Effort:
     table, xy = stations.table, site.projection.project(stations.longitude, stations.latitude)
     points, names = shapely.points(np.nan_to_num(xy, posinf=1e5)), table.cells["station"].to_numpy()
@@ -205,9 +224,9 @@ def station_effort(stations: Stations, site: Site, ranges: Periods | None) -> Ef
     detectors = rows.groupby("detector", sort=False).mean().round(6)
     covariates = stations.covariates().groupby(names)
     steady = covariates.first().loc[:, covariates.nunique().max() == 1]
-    if changing := [name for name in stations.covariates() if name not in steady]:
-        table.notes.append(f"{table.source}: {', '.join(changing)} changes within a station, and is not carried over.")
     detectors = detectors.assign(shape=shapely.points(detectors.to_numpy())).join(steady).reset_index()
     trips = days["day"].to_numpy("datetime64[D]").astype(str)
+    daily = _daily(stations, changing=stations.covariates().columns.difference(steady.columns, sort=False))
+    daily = daily.iloc[days["place"]].set_axis([days["detector"], trips])
     visits = days.drop(columns="place").assign(trip=trips, named=False, km=0.0, first=days["day"], last=days["day"])
-    return Effort(detectors[detectors["detector"].isin(days["detector"])].reset_index(drop=True), visits)
+    return Effort(detectors[detectors["detector"].isin(days["detector"])].reset_index(drop=True), visits, daily)

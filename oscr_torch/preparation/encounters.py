@@ -10,6 +10,7 @@ from oscr_torch.field.formats.sightings import Sightings
 from oscr_torch.field.tables.periods import Periods
 from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
 from oscr_torch.preparation.recipe import Recipe
+from oscr_torch.preparation.recording import Recording
 from oscr_torch.preparation.site import Site
 
 SNAPPED = "snapped to the nearest effort"
@@ -40,10 +41,16 @@ def on_its_trip(pairs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _best(pairs: pd.DataFrame) -> pd.DataFrame:
-    """For each sighting, the nearest visit, and of equally near ones that closest in time."""
+    """For each sighting, the nearest visit, and of equally near ones that closest in time. `trips` counts those."""
     pairs = on_its_trip(pairs)
     wait = np.maximum(pairs["first"] - pairs["time"], pairs["time"] - pairs["last"])
-    return pairs.assign(wait=wait).sort_values(["distance", "wait", "trip", "detector"]).drop_duplicates("place")
+    nearest = pairs["distance"] == pairs.groupby("place")["distance"].transform("min")
+    trips = pairs["trip"].where(nearest).groupby(pairs["place"].to_numpy()).transform("nunique")
+    return (
+        pairs.assign(wait=wait, trips=trips)
+        .sort_values(["distance", "wait", "trip", "detector"])
+        .drop_duplicates("place")
+    )
 
 
 def _matches(rows: pd.DataFrame, effort: Effort) -> pd.DataFrame:
@@ -118,3 +125,34 @@ def place_sightings(
     settle_strays(sightings, reasons, recipe, len(found))
     found["occasion"] = periods.labels(periods.locate(found["day"]))
     return found.assign(snapped=found["place"].isin(moved["place"])).merge(effort.surveys(periods), how="left")
+
+
+def with_counts_and_losses(found: pd.DataFrame, sightings: Sightings, recipe: Recipe) -> pd.DataFrame:
+    """Add `count` and `removed`, from the columns of those names if there are any."""
+    table, places = sightings.table, found["place"].to_numpy()
+    count, removed = np.ones(len(table), int), np.zeros(len(table))
+    if "count" in table and recipe.detector_type == "count":
+        count[np.sort(places)] = table.where(np.isin(range(len(table)), places)).counts("count")
+        table.notes.append(f"{table.source}: each row stands for as many records as its {table.header('count')} says.")
+    if "removed" in table and np.isnan(removed := table.flags_or_nan("removed")).any():
+        table.notes.append(
+            f"{table.source}: removed is not used. To mark losses on capture, it must hold only 0 and 1."
+        )
+        removed = np.zeros(len(table))
+    sightings.ledger.mark(count == 0, "count 0")
+    return found.assign(count=count[places], removed=removed[places] > 0)[count[places] > 0]
+
+
+def on_known_trips(found: pd.DataFrame, sightings: Sightings, recipe: Recipe) -> pd.DataFrame:
+    """Those that could not have been made on another trip. The rest go to the earliest, unless the trip is what is asked for."""
+    unsure = (found["trips"] > 1) & ~sightings.times.timed[found["place"]]
+    table, remedy = sightings.table, "Add a trip or a time column that tells them apart."
+    if Recording.of(recipe).by_survey:
+        problem = "several trips passed there on that day"
+        table.refuse(np.isin(range(len(table)), found["place"][unsure]), problem, remedy)
+    elif unsure.any():
+        table.notes.append(
+            f"{table.source}: {unsure.sum():,} sightings are from places that several trips passed on that day, and were "
+            f"given to the earliest. {remedy}"
+        )
+    return found[~unsure]

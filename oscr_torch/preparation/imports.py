@@ -58,15 +58,14 @@ def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Rec
     return Recording.of(recipe, type_from_data(recipe, trapping.usage.query("effort > 0"), captures, account), losses)
 
 
-def _secr_tables(trapping: Trapping, recording: Recording) -> dict[str, pd.DataFrame]:
+def _secr_tables(trapping: Trapping, recording: Recording, account: Account) -> dict[str, pd.DataFrame]:
     usage, captures = trapping.usage, trapping.captures
     effort = usage[usage["effort"] > 0] if recording.by_survey else pooled_effort(usage)
-    captures = captures.assign(removed=captures.groupby(CAPTURE_KEYS)["removed"].transform("any"))
     return {
         "detectors": trapping.detectors,
         "effort": effort.drop(columns=["effort"] if usage["effort"].isin([0, 1]).all() else []),
         "encounters": recording.encounters(
-            recording.kept(captures, trapping.ledger, "same animal, detector and survey")
+            recording.kept(captures, trapping.ledger, "same animal, detector and survey", account)
         ),
         "individuals": trapping.individuals,
     }
@@ -77,7 +76,10 @@ def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
         raise OscrError("Map layers can be laid over the traps only if crs= names the system of their x and y.")
     trapping = read_secr(captures, recipe.traps, reader, recipe.surveys)
     recording = _secr_recording(trapping, recipe, reader.account)
-    tables, projection = _secr_tables(trapping, recording), Projection(reader.crs) if reader.crs else None
+    tables, projection = (
+        _secr_tables(trapping, recording, reader.account),
+        Projection(reader.crs) if reader.crs else None,
+    )
     detectors = tables["detectors"]
     detectors[["x", "y"]] = (detectors[["x", "y"]] * (projection.km_per_unit if projection else 1e-3)).round(9)
     if recipe.area and projection:

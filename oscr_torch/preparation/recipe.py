@@ -82,7 +82,7 @@ class Recipe:
     groups: Sequence[str] = ()
     columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     description: str | None = None
-    by_survey: bool = False
+    by_survey: bool | None = None
     detector_type: str | None = None
     distance: str = "straight"
 
@@ -96,7 +96,7 @@ class Recipe:
             name: value for name, value in keys.items() if value is not None and value is not False and value != []
         }
         _check_combination(values)
-        return _checked(cls(**values))
+        return _checked(cls(**values | {"by_survey": keys.get("by_survey")}))
 
     def inputs(self) -> list[Path]:
         given = [getattr(self, name) for name in _FILE] + [path for name in _FILES for path in getattr(self, name)]
@@ -128,8 +128,10 @@ def _checked(recipe: Recipe) -> Recipe:
         require_choice(name, getattr(recipe, name), allowed)
     if not isinstance(recipe.transects, bool):
         raise OscrError(f"transects={recipe.transects} must be true or false. Give the file of lines as tracks=.")
-    if not isinstance(recipe.by_survey, bool):
+    if not isinstance(recipe.by_survey, bool | None):
         raise OscrError(f"by_survey={recipe.by_survey} must be true or false.")
+    if recipe.by_survey is False and recipe.detector_type == "multi":
+        raise OscrError("detector_type=multi needs the surveys kept apart. Leave out by_survey=false.")
     if recipe.detector_type is not None:
         require_choice("detector_type", recipe.detector_type, DETECTOR_TYPES)
     if recipe.distance != "straight" and (recipe.transects or not (recipe.tracks or recipe.stations or recipe.traps)):

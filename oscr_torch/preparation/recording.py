@@ -20,24 +20,32 @@ class Recording:
     @classmethod
     def of(cls, recipe: Recipe, detector_type: str | None = None, losses: bool = False) -> "Recording":
         detector_type = recipe.detector_type or detector_type or "proximity"
-        return cls(detector_type, recipe.by_survey or losses or detector_type != "proximity")
+        needed = losses or detector_type != "proximity"
+        return cls(detector_type, needed if recipe.by_survey is None else recipe.by_survey)
 
     def info(self) -> dict[str, str]:
-        return {"detector_type": self.detector_type} if self.by_survey else {}
+        return {"detector_type": self.detector_type} if self.by_survey or self.detector_type == "count" else {}
 
-    def kept(self, captures: pd.DataFrame, ledger: Ledger, repeat: str) -> pd.DataFrame:
+    def kept(self, captures: pd.DataFrame, ledger: Ledger, repeat: str, account: Account) -> pd.DataFrame:
         """The captures that count. They are in order of time, and `place` is their row in the ledger."""
         if self.detector_type == "count":
             return captures
-        ledger.mark(captures["place"][captures.duplicated(CAPTURE_KEYS)], repeat, MERGED)
+        captures = captures.assign(removed=captures.groupby(CAPTURE_KEYS[:-1])["removed"].transform("any"))
+        same_place = captures.duplicated(CAPTURE_KEYS)
+        ledger.mark(captures["place"][same_place], repeat, MERGED)
         repeats = captures.duplicated(CAPTURE_KEYS[:-1] if self.detector_type == "multi" else CAPTURE_KEYS)
         ledger.mark(captures["place"][repeats], "the animal was already seen on this survey", MERGED)
+        if elsewhere := int((repeats & ~same_place).sum()):
+            account.warnings.append(
+                f"{elsewhere:,} sightings are of an animal already seen elsewhere on that survey. detector_type=multi keeps "
+                "only the first. If animals were recorded wherever they were met, use detector_type=proximity."
+            )
         return captures[~repeats]
 
     def encounters(self, kept: pd.DataFrame) -> pd.DataFrame:
         rows = kept.groupby([key for key in CAPTURE_KEYS if self.by_survey or key != "survey"], sort=False)
-        table = rows.size().to_frame("count")
-        if "removed" in kept and kept["removed"].any():
+        table = (rows["count"].sum() if "count" in kept else rows.size()).to_frame("count")
+        if kept["removed"].any():
             table["removed"] = rows["removed"].max().astype(int)
         return table.reset_index()
 
@@ -48,8 +56,8 @@ def type_from_data(recipe: Recipe, effort: pd.DataFrame, captures: pd.DataFrame,
     if recipe.detector_type == "multi" or not len(captures) or not effort.duplicated(SURVEY_KEYS).any():
         return None
     sign = sign_of_traps(effort, distinct)
-    if recipe.detector_type:
-        account.warnings += [f"{sign} That points to detector_type=multi, and not {recipe.detector_type}."] * bool(sign)
+    if recipe.detector_type or (sign and recipe.by_survey is False):
+        account.warnings += [f"{sign} That points to detector_type=multi, which this study is not."] * bool(sign)
         return None
     if sign:
         account.warnings.append(

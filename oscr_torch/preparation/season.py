@@ -21,7 +21,13 @@ from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.animals import animal_tables
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.effort import Effort, all_legs, leg_lines, station_effort, track_effort
-from oscr_torch.preparation.encounters import SNAPPED, place_sightings, sighting_rows
+from oscr_torch.preparation.encounters import (
+    SNAPPED,
+    on_known_trips,
+    place_sightings,
+    sighting_rows,
+    with_counts_and_losses,
+)
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.recording import Recording, type_from_data
 from oscr_torch.preparation.site import Site, choose_projection, choose_zone, survey_area
@@ -103,21 +109,36 @@ def _draft_detectors(
     trips = effort.visits.groupby(periods.locate(effort.visits["day"]))["trip"].nunique()
     draft.tables |= effort.tables(periods) | {"occasions": periods.occasions().assign(trips=trips.to_numpy())}
 
+    by_survey = effort.by_survey(periods)
+
     def record(recording: Recording) -> None:
         draft.info |= recording.info()
-        draft.tables |= {"effort": by_survey} if recording.by_survey else {}
+        if recording.by_survey:
+            draft.tables["effort"] = by_survey
+            draft.tables["detectors"] = draft.tables["detectors"].drop(columns=effort.daily.columns, errors="ignore")
+        elif changing := [name for name in effort.daily if name not in effort.detectors]:
+            reader.account.warnings.append(
+                f"{recipe.stations}: {', '.join(changing)} changes within a station, and is not carried over. "
+                "by_survey=true keeps it."
+            )
 
     def place(sightings: Sightings, rows: pd.DataFrame) -> pd.DataFrame:
-        found = place_sightings(sightings, rows, effort, periods, site, recipe)
-        record(recording := Recording.of(recipe, type_from_data(recipe, by_survey, found, reader.account)))
+        found = with_counts_and_losses(
+            place_sightings(sightings, rows, effort, periods, site, recipe), sightings, recipe
+        )
+        told = on_known_trips(found, sightings, recipe)
+        detector_type = type_from_data(recipe, by_survey, told, reader.account)
+        record(recording := Recording.of(recipe, detector_type, bool(found["removed"].any())))
         in_order = found.sort_values("time", kind="stable") if recording.detector_type == "multi" else found
-        seen = recording.kept(in_order, sightings.ledger, "same animal, place and trip").sort_values("place")
+        seen = recording.kept(in_order, sightings.ledger, "same animal, place and trip", reader.account).sort_values(
+            "place"
+        )
         sightings.ledger.mark(seen["place"][seen["snapped"]], SNAPPED, USED)
         draft.tables["encounters"] = recording.encounters(seen)
         return seen[["place", "individual", "occasion", "detector"]]
 
-    by_survey = effort.by_survey(periods)
-    record(Recording.of(recipe))
+    if not recipe.sightings:
+        record(Recording.of(recipe))
     return periods, place
 
 
@@ -155,7 +176,8 @@ def draft_season(recipe: Recipe, reader: Reader) -> Draft:
         periods, place = _draft_detectors(draft, efforts, ranges, site, recipe, reader)
     draft.tables |= site.tables(recipe, reader, periods, zone)
     if recipe.sightings:
-        sightings = read_sightings(recipe.sightings, reader, recipe.traits, stations is not None)
+        extras = ["removed"] * (not recipe.transects) + ["count"] * (recipe.detector_type == "count")
+        sightings = read_sightings(recipe.sightings, reader, recipe.traits, stations is not None, extras)
         rows = sighting_rows(sightings, site, zone, ranges)
         seen = place(sightings, rows)
         draft.tables |= animal_tables(sightings, seen, recipe, reader, site, periods, zone)

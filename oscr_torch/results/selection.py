@@ -113,13 +113,17 @@ def _average(fits: Sequence[Fit], weights: np.ndarray) -> pd.DataFrame:
     return table.assign(lower=lower, upper=upper, note=np.where(np.isnan(se), "a model has no standard error", ""))
 
 
+def _label(fit: Fit) -> str:
+    return fit._optimum.model.settings.describe() + " distance=within_habitat" * (fit.study.detours is not None)
+
+
 def rank(fits: Iterable[Fit]) -> Comparison:
     ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.aic))
     _require_same([_form(fit._optimum.model.settings) | _data(fit) for fit in ranked])
     usable = [fit for fit in ranked if fit.converged]
     if not usable:
         raise OscrError("No candidate converged, so there is nothing to rank. Try simpler formulas.")
-    table = pd.DataFrame({"model": [fit._optimum.model.settings.describe() for fit in ranked]})
+    table = pd.DataFrame({"model": [_label(fit) for fit in ranked]})
     table = table.assign(**{name: [getattr(fit, name) for fit in ranked] for name in ("k", "nll", "aic")})
     table["delta_aic"] = (table["aic"] - usable[0].aic)[: len(usable)]
     table["weight"] = (support := np.exp(-table["delta_aic"] / 2)) / support.sum()

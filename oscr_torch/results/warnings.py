@@ -30,7 +30,7 @@ def _tags(model: Model, histories: Histories) -> Iterator[str]:
             yield (
                 f"{left_out} of {len(study.states)} known states were left out, as the survey did not sample them: "
                 f"{len(never)} of {never['individual'].nunique()} animals never seen, and {left_out - len(never)} from "
-                "before an animal's first sighting."
+                f"before an animal's first sighting{' or after its loss' * model.form.losses}."
             )
     if terms or model.form.imperfect:
         animals = seen_animals(study)
@@ -66,7 +66,7 @@ def fit_warnings(
     if not optimum.converged.all():
         yield (
             f"The fit did not converge ({Outcome(int(optimum.outcome)).label}), so do not use its estimates. "
-            "Try simpler formulas, such as formula.phi=1 formula.eta=1."
+            f"Try simpler formulas{'' if model.form.closed else ', such as formula.phi=1 formula.eta=1'}."
         )
     if centre_test and centre_test["p_value"] < 0.05:
         p_value = "p < 0.001" if centre_test["p_value"] < 0.001 else f"p = {centre_test['p_value']:.3f}"
@@ -96,6 +96,8 @@ def fit_warnings(
         )
     if model.form.losses and not model.form.closed:
         yield "N is the number expected had no animal been lost on capture. N_realised is the number there."
+    if model.form.closed and not model.has_free_sizes and (histories.lost < len(model.design.occasions) - 1).any():
+        yield "The closed model takes each occasion alone, so formula.N does not allow for animals lost in earlier ones."
     yield from _tags(model, histories)
     yield from _notes(estimates)
     yield from model.notes

@@ -1,7 +1,6 @@
 """The work of an experiment: simulate some replicates, and fit every model to them."""
 
 import hashlib
-import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -16,7 +15,6 @@ from oscr_torch.estimators.closed import closure_test
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
-from oscr_torch.model.covariates import TAG_TERMS
 from oscr_torch.model.design import Design
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
@@ -29,10 +27,8 @@ from oscr_torch.simulation.classic import ClassicModel
 from oscr_torch.simulation.process import make_process, scenario_survey
 from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
-from oscr_torch.simulation.truth import Truth
+from oscr_torch.simulation.truth import Truth, judged_terms
 from oscr_torch.study.study import Study
-from oscr_torch.study.surveys import by_survey
-from oscr_torch.surveys.kinds import PARAMETERS
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
 
@@ -77,28 +73,13 @@ class ExperimentJob:
         # The design counts by its contents, so that a moved folder resumes and an edited one does not.
         scenario = asdict(self.scenario) | {"design": study_digest(self.design)}
         settings = {key: value for key, value in asdict(self.settings).items() if key != "model"}
-        run = {"models": list(self.models), "standard_errors": self.standard_errors, "seed": self.seed}
+        run: dict[str, Any] = {"models": list(self.models), "standard_errors": self.standard_errors, "seed": self.seed}
+        if self.design._kind == "detectors" and self.settings.detection in ("exponential", "hazard_rate"):
+            run["curve"] = self.settings.detection  # an experiment that lacks this key was fitted as half-normal
         return {"kind": "simulate", "scenario": scenario} | settings | run
 
     def on(self, engine: Engine) -> "ExperimentWorker":
         return ExperimentWorker(self, engine)
-
-
-def _judged_terms(model: Model, scenario: Scenario) -> list[tuple[int, str]]:
-    """The coefficients that have a counterpart in a scenario: their places among all coefficients, and their names."""
-    study = model.design.study
-    habitat = {*study.cells, *study.cell_covariates}
-    effects = {"b", "bk", *(scenario.survey_effects or ())} if by_survey(study) else set(scenario.survey_effects or ())
-    terms = [(name, term) for name, predictor in model.predictors.items() for term in predictor.terms]
-    return [
-        (place, f"{name}:{term}")
-        for place, (name, term) in enumerate(terms)
-        if (
-            name in PARAMETERS and PARAMETERS[name].is_habitat and re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat
-        )
-        or (name in ("phi", "eta") and term in TAG_TERMS)
-        or (name == "beta0" and term in effects)
-    ]
 
 
 class ExperimentWorker:
@@ -116,7 +97,7 @@ class ExperimentWorker:
             name: self._labels(self.models[name]) if name in spatial else self.classics[name].labels
             for name in job.models
         }
-        self.truth = Truth(job.scenario, self.process, self.design)
+        self.truths = {name: Truth(job.scenario, self.process, model) for name, model in self.models.items()}
         self.steps, self.least_batch = len(job.models), least_batch(self.models.values())
         self.replicate_bytes = replicate_bytes(
             self.process, max((model.size for model in self.models.values()), default=0)
@@ -124,7 +105,7 @@ class ExperimentWorker:
 
     def _labels(self, model: Model) -> pd.DataFrame:
         terms = pd.DataFrame(
-            [(name, "", "", "identity") for _, name in _judged_terms(model, self.job.scenario)],
+            [(name, "", "", "identity") for _, name in judged_terms(model, self.job.scenario)],
             columns=["parameter", "occasion", "group", "link"],
         )
         return pd.concat([estimate_labels(model, brief=True), terms], ignore_index=True)
@@ -132,7 +113,7 @@ class ExperimentWorker:
     def _estimates(self, model: Model, data: DataSets) -> Estimates:
         uncertainty = Uncertainty(data.fit(model), self.job.standard_errors)
         parts = [uncertainty.estimates(data.histories, brief=True)]
-        if places := [place for place, _ in _judged_terms(model, self.job.scenario)]:
+        if places := [place for place, _ in judged_terms(model, self.job.scenario)]:
             parts.append(uncertainty.coefficients().rows(places))
         return join(parts)
 
@@ -148,7 +129,7 @@ class ExperimentWorker:
             estimates, optimum = self._estimates(model, data), data.fit(model)
             arrays |= {f"{name}.{column}": getattr(estimates, column) for column in ESTIMATE_COLUMNS}
             arrays[f"{name}.note"] = estimates.note.astype(np.int8)
-            arrays[f"{name}.truth"] = self.truth.table(self.labels[name], *sizes)
+            arrays[f"{name}.truth"] = self.truths[name].table(self.labels[name], *sizes)
             tensors |= {f"{name}.outcome": optimum.outcome, f"{name}.nll": optimum.nll}
             advance(len(replicates))
         for name, classic in self.classics.items():

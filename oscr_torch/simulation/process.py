@@ -144,7 +144,7 @@ def _with_effects(beta0: np.ndarray, scenario: Scenario, study: Study, survey: S
     return table
 
 
-def true_tables(scenario: Scenario, study: Study, survey: Survey, values: Values) -> dict[str, torch.Tensor]:
+def _true_tables(scenario: Scenario, study: Study, survey: Survey, values: Values) -> dict[str, torch.Tensor]:
     """As `Survey.detection` takes them."""
     tables = {}
     for parameter in survey.parameters:
@@ -168,7 +168,7 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
         return tensor(np.pad(table, [(0, 0), (0, 0), (values["phi"].shape[1] - table.shape[2], 0)]))
 
     survey = survey.for_model(study, scenario.detection_settings, "scenario.")
-    detection = survey.detection(true_tables(scenario, study, survey, values), len(values["N_super"]))
+    detection = survey.detection(_true_tables(scenario, study, survey, values), len(values["N_super"]))
     population = Population(
         tensor(values["N_super"]),
         tensor(values["alpha"]),

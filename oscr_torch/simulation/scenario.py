@@ -182,16 +182,7 @@ def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
     changed = [name for name, usual in vars(Scenario()).items() if not np.array_equal(getattr(scenario, name), usual)]
     own, groups = _keys(kind_of(design)), scenario.groups or {}
     foreign = {name for kind in KINDS for name in _keys(survey_class(kind))} - set(own)
-    idle = {
-        "shape": (
-            design._kind == "detectors" and scenario.detection != "hazard_rate",
-            "scenario.detection=hazard_rate",
-        ),
-        "beta1": (effort_form(design, scenario.detection_settings) != "power", "scenario.effort=power"),
-    }
     for name in changed:
-        if name not in foreign and name in idle and idle[name][0]:
-            raise OscrError(f"scenario.{name} has no effect without {idle[name][1]}.")
         if name in foreign:
             raise OscrError(
                 f"scenario.{name} has no effect on a design of {design._kind}. Its keys are {', '.join(own)}."
@@ -204,10 +195,15 @@ def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
 
 
 def _with_detectors(scenario: Scenario, design: Study) -> Study:
+    if not np.array_equal(scenario.shape, Scenario.shape) and scenario.detection != "hazard_rate":
+        raise OscrError("scenario.shape has no effect without scenario.detection=hazard_rate.")
     if scenario.by_survey or scenario.detector_type in ("count", "multi") or scenario.responses or scenario.losses:
         design = keep_surveys_apart(design)
     chosen = {key: value for key in ("detector_type", "effort") if (value := getattr(scenario, key))}
-    return replace(design, info=design.info | chosen)
+    design = replace(design, info=design.info | chosen)
+    if not np.array_equal(scenario.beta1, Scenario.beta1) and effort_form(design, Settings()) != "power":
+        raise OscrError("scenario.beta1 has no effect without scenario.effort=power.")
+    return design
 
 
 def scenario_study(scenario: Scenario, design: Study) -> Study:
@@ -215,7 +211,7 @@ def scenario_study(scenario: Scenario, design: Study) -> Study:
     trips = over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
     individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.overrides else ["group"])
     if "effort_scale" in kind_of(design).scenario_keys:
-        design = _with_detectors(scenario, scale_effort(design, trips, "scenario.effort_scale"))
+        design = scale_effort(_with_detectors(scenario, design), trips, "scenario.effort_scale")
     elif (trips != 1).any():
         raise OscrError(
             f"scenario.effort_scale cannot add or remove {design._kind}. Edit the design's {design._kind}.csv instead."

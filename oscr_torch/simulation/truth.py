@@ -1,16 +1,17 @@
 """The true value of each row of estimates in a simulation."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
-from torch import Tensor
 
-from oscr_torch.model.design import Design
-from oscr_torch.simulation.process import true_tables, true_values
+from oscr_torch.model.covariates import TAG_TERMS
+from oscr_torch.model.model import Model
+from oscr_torch.simulation.process import true_values
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.simulator import Process
+from oscr_torch.study.surveys import by_survey
 from oscr_torch.surveys.kinds import PARAMETERS
 
 _TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
@@ -21,27 +22,44 @@ def pooled(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.average(values, axis=0, weights=sizes if sizes.any() else None)
 
 
-def _sighting_rates(by_response: Mapping[str, Tensor], scenario: Scenario) -> dict[str, np.ndarray]:
-    """beta0 and g0, for a naive animal and for each label of experience that a model may have."""
-    naive, *learnt = (table[0].cpu().numpy() for table in by_response.values())
-    elsewhere = learnt[0] if "b" in scenario.responses else naive
-    rates = {"": naive, " naive": naive, " experienced elsewhere": elsewhere, " experienced": (naive, *learnt)[-1]}
-    return {
-        name + label: link(own) for label, own in rates.items() for name, link in (("beta0", np.copy), ("g0", expit))
-    }
+def _same_term(one: str, other: str) -> bool:
+    return one.replace(" ", "").casefold() == other.replace(" ", "").casefold()
+
+
+def judged_terms(model: Model, scenario: Scenario) -> list[tuple[int, str]]:
+    """The coefficients that have a counterpart in a scenario: their places among all coefficients, and their names."""
+    study = model.design.study
+    habitat, on_rate = (
+        {*study.cells, *study.cell_covariates},
+        [*(scenario.survey_effects or ()), *["b", "bk"] * by_survey(study)],
+    )
+
+    def is_judged(name: str, term: str) -> bool:
+        if name == "beta0":  # beside an interaction, a term's coefficient is that of one level only
+            interacting = [part for own in model.predictors[name].terms if ":" in own for part in own.split(":")]
+            return term not in interacting and any(_same_term(term, key) for key in on_rate)
+        if name in PARAMETERS and PARAMETERS[name].is_habitat:
+            return re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat
+        return name in ("phi", "eta") and term in TAG_TERMS
+
+    terms = [(name, term) for name, predictor in model.predictors.items() for term in predictor.terms]
+    return [(place, f"{name}:{term}") for place, (name, term) in enumerate(terms) if is_judged(name, term)]
 
 
 class Truth:
-    def __init__(self, scenario: Scenario, process: Process, design: Design) -> None:
-        self._groups = scenario.by_group()
-        self._occasions, self._platforms = design.occasions, list(design.study.detectors["detector"])
-        values = true_values(scenario, design.study)
+    """In the terms of one model. What has no true value there is NaN."""
+
+    def __init__(self, scenario: Scenario, process: Process, model: Model) -> None:
+        study, self._scenario, self._groups = model.design.study, scenario, scenario.by_group()
+        self._occasions, self._platforms = model.design.occasions, list(study.detectors["detector"])
+        values = true_values(scenario, study)
         values["N"] = values["N_super"][:, None] * process.population.presence()[0].cpu().numpy()
         values["kappa" if scenario.centres == "walk" else "tau"][:] = np.nan
-        self._values, self._survey_effects = values, scenario.survey_effects or {}
+        self._values = values | process.detection.as_seen_by(model.survey)
         self._declared = PARAMETERS | {own.name: own for own in process.survey.parameters}
-        if "beta0" in (tables := true_tables(scenario, design.study, process.survey, values)):
-            values |= _sighting_rates(process.survey.reported("beta0", tables["beta0"]), scenario)
+        self._same_scale = scenario.detection_scale == model.settings.detection_scale
+        # The closed model counts the animals that are left, and their expectation has no simple form.
+        self._depleted = model.form.closed and model.form.losses
 
     def _over_groups(self, values: np.ndarray, group: str, is_size: bool) -> np.ndarray:
         if group:
@@ -52,12 +70,12 @@ class Truth:
         parameter, term = name.split(":", 1)
         if term in ("tagged", "ever_tagged"):
             return float(self._over_groups(self._values[f"tag_effect_{parameter}"], "", False))
-        if parameter == "beta0" and term in self._survey_effects:
-            return float(self._survey_effects[term])
         if parameter == "beta0":
-            return float(self._over_groups(self._values[term], "", False))
+            effects = [own for key, own in (self._scenario.survey_effects or {}).items() if _same_term(key, term)]
+            effect = sum(effects) if effects else self._over_groups(self._values[term], "", False)
+            return float(effect) if self._same_scale else np.nan
         given = [own["density" if own[parameter] is None else parameter] or {} for own in self._groups.values()]
-        effects = [sum(own[key] for key in own if key.replace(" ", "") == term.replace(" ", "")) for own in given]
+        effects = [sum(own[key] for key in own if _same_term(key, term)) for own in given]
         return float(self._over_groups(np.array(effects), "", False))
 
     def _row(self, parameter: str, occasion: str, label: str, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
@@ -65,8 +83,8 @@ class Truth:
             return self._coefficient(parameter)
         group, _, tag = label.rpartition(", ")
         declared = self._declared.get(parameter)
-        if tag in ("naive", "experienced elsewhere", "experienced"):
-            parameter, label = f"{parameter} {tag}" if f"{parameter} {tag}" in values else parameter, group
+        if tag and f"{parameter}, {tag}" in values:  # a learned response
+            parameter, label = f"{parameter}, {tag}", group
         if declared and "status" in declared.axes and tag in _TAG_LABELS:
             with_tag = parameter + _TAG_LABELS[tag]
             parameter, label = with_tag if with_tag in values else parameter, group
@@ -85,6 +103,7 @@ class Truth:
         A constant estimate of something that varies by occasion or group is set against its mean.
         """
         values = self._values | {"N_realised": present.transpose(1, 2, 0), "N_super_realised": n_super.T}
+        values |= {"N": values["N_realised"]} if self._depleted else {}
         rows = labels[["parameter", "occasion", "group"]].itertuples(index=False)
         return np.stack(
             [np.broadcast_to(self._row(name, time, group, values), len(present)) for name, time, group in rows], 1

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from oscr_torch.errors import require_choice
+from oscr_torch.errors import require_choice, suggestion
 from oscr_torch.field.tables.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.field.tables.reading import Columns
 from oscr_torch.field.tables.table import Table
@@ -35,6 +35,18 @@ COLUMNS = {
 }
 DETECTOR_TABLES, TRANSECT_TABLES = ("detectors", "effort", "encounters"), ("transects", "sightings")
 """A study has one set or the other."""
+_INFO_KEYS = (
+    "crs",
+    "length_unit",
+    "area_unit",
+    "description",
+    "truncation",
+    "detector_type",
+    "effort",
+    "distance",
+    "grid",
+    "timezone",
+)
 
 
 def _places(table: Table, name: str) -> pd.DataFrame:
@@ -148,6 +160,12 @@ def _case_twins(individuals: pd.Series) -> list[str]:
     return [f"IDs that differ only in letter case count as different animals: {', '.join(sorted(twins)[:6])}."]
 
 
+def _misspelt_keys(info: Mapping[str, Any]) -> list[str]:
+    """Any other key is the user's own."""
+    hints = {key: suggestion(str(key), _INFO_KEYS) for key in info if key not in _INFO_KEYS}
+    return [f"study.yaml: {key} is not used.{hint}" for key, hint in hints.items() if hint]
+
+
 def _by_detector(
     tables: Mapping[str, Table],
     references: dict[str, Any],
@@ -216,8 +234,10 @@ def check_study(given: Mapping[str, Table], info: dict[str, Any], detours: Detou
     found["cell_covariates"] = _cell_covariates(tables["cell_covariates"], references)
     _require_shapes(tables["outline"])
     found["outline"] = tables["outline"].cells[["part", "wkt"]].reset_index(drop=True)
-    notes = [note for table in tables.values() for note in table.notes] + _case_twins(
-        found["individuals"]["individual"]
+    notes = (
+        [note for table in tables.values() for note in table.notes]
+        + _misspelt_keys(info)
+        + _case_twins(found["individuals"]["individual"])
     )
     return Study(cells=cells, occasions=occasions, cell_shapes=shapes, **found, info=info, notes=tuple(notes))
 

@@ -63,14 +63,12 @@ def check_effort(table: Table, references: References) -> pd.DataFrame:
 
 
 def _removed(table: Table) -> np.ndarray:
-    text = table.cells["removed"].str.lower()
-    removed = text.isin(["1", "1.0", "true", "yes"]).to_numpy()
     table.refuse(
-        ~removed & ~text.isin(["0", "0.0", "false", "no"]) & ~table.blank("removed"),
+        np.isnan(flags := table.flags_or_nan("removed")),
         lambda row: f"removed is {row['removed']!r}",
         "Write 1 where the animal was not released alive, and otherwise 0.",
     )
-    return removed
+    return flags
 
 
 def _require_last(table: Table, rows: pd.DataFrame, effort: pd.DataFrame, occasions: pd.Series) -> None:
@@ -115,10 +113,14 @@ def check_encounters(table: Table, references: References, effort: pd.DataFrame,
     if "removed" in table and not pooled:
         rows["removed"] = _removed(table).astype(int)
         _require_last(table, rows, effort, references["occasion"][0])
-    elif "removed" in table and table.cells["removed"].str.lower().isin(["1", "true", "yes"]).any():
+    elif "removed" in table and (table.flags_or_nan("removed") == 1).any():
         table.notes.append(
             f"{table.source}: removed is ignored, so those animals count as released. Losses on capture need a survey "
             "column here and in effort.csv."
+        )
+    if not pooled and (unused := [name for name in table.cells if name not in rows]):
+        table.notes.append(
+            f"{table.source}: the columns {', '.join(unused)} are not used. If one marks losses on capture, call it removed."
         )
     if zeros := int((count == 0).sum()):
         table.notes.append(f"{table.source}: {zeros} rows with count 0 are not encounters.")

@@ -6,7 +6,7 @@ precision holds the rest to 0.05%, so the file is small.
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -114,17 +114,21 @@ class Detours:
     detectors: np.ndarray
     cells: np.ndarray
     detours: np.ndarray
+    xy: np.ndarray
+    """Of the detectors, and then of the cells."""
 
     @classmethod
     def of(cls, detectors: pd.DataFrame, cells: pd.DataFrame, detours: np.ndarray) -> "Detours":
-        return cls(np.array(detectors["detector"], dtype=str), np.array(cells["cell"], dtype=str), detours)
+        labels = np.array(detectors["detector"], dtype=str), np.array(cells["cell"], dtype=str)
+        return cls(*labels, detours, np.vstack([_xy(detectors), _xy(cells)]))
 
     @classmethod
     def read(cls, path: Path) -> "Detours":
         try:
             with np.load(path, allow_pickle=False) as saved:
-                found = cls(saved["detectors"], saved["cells"], saved["detours"])
-            if found.detours.shape != (len(found.detectors), len(found.cells)) or not (found.detours >= 0).all():
+                found = cls(*(saved[own.name] for own in fields(cls)))
+            shape = (len(found.detectors), len(found.cells))
+            if found.detours.shape != shape or found.xy.shape != (sum(shape), 2) or not (found.detours >= 0).all():
                 raise ValueError("its arrays do not match")
         except (zipfile.BadZipFile, ValueError, KeyError, OSError, EOFError, TypeError):
             raise OscrError(f"{path} is missing or damaged. Restore it, or prepare the study again.") from None
@@ -132,11 +136,19 @@ class Detours:
 
     def write(self, path: Path) -> None:
         with atomic_file(path) as scratch:
-            np.savez_compressed(scratch, detectors=self.detectors, cells=self.cells, detours=self.detours)
+            np.savez_compressed(scratch, **vars(self))
+
+    def _places(self, table: Table, name: str, labels: np.ndarray, xy: np.ndarray) -> np.ndarray:
+        places = positions(table.cells[name], pd.Series(labels))
+        table.refuse(places < 0, f"this {name} is not in {FILE}", "Prepare the study again.")
+        moved = np.hypot(table.numbers("x") - xy[places, 0], table.numbers("y") - xy[places, 1])
+        table.refuse(
+            moved > 1e-3 * np.ptp(self.xy, axis=0).max(),
+            f"this {name} has moved since {FILE} was made",
+            "Prepare the study again.",
+        )
+        return places
 
     def between(self, detectors: Table, cells: Table) -> np.ndarray:
-        places = []
-        for name, table, stored in (("detector", detectors, self.detectors), ("cell", cells, self.cells)):
-            places.append(positions(table.cells[name], pd.Series(stored)))
-            table.refuse(places[-1] < 0, f"this {name} is not in {FILE}", "Prepare the study again.")
-        return self.detours[np.ix_(*places)]
+        rows = self._places(detectors, "detector", self.detectors, self.xy)
+        return self.detours[np.ix_(rows, self._places(cells, "cell", self.cells, self.xy[len(self.detectors) :]))]

@@ -13,6 +13,7 @@ from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.text import read_text
 from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
 from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
+from oscr_torch.study.detector_types import DETECTOR_TYPES
 from oscr_torch.study.distances import FILE, Detours
 from oscr_torch.study.study import Study
 
@@ -33,8 +34,12 @@ def _read_info(path: Path | None) -> dict[str, Any]:
         raise OscrError(f"{path} is not valid YAML: {error}\nCorrect that line.") from None
     if not isinstance(info, dict):
         raise OscrError(f"{path} must hold lines like `length_unit: km`.")
-    require_format(path, info.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    return info
+    version = info.pop("format_version", None)
+    require_format(path, FORMAT_VERSION if version is None else version, FORMAT_VERSION)
+    # In version 1 these keys meant nothing, so a value that is none of ours is a remark of the user's.
+    choices = {"effort": ("power", "proportional")} | ({"detector_type": DETECTOR_TYPES} if version == 1 else {})
+    remarks = [key for key in choices if info.get(key) and info[key] not in choices[key]]
+    return {f"{key}_note" if key in remarks else key: value for key, value in info.items()}
 
 
 def read_study(folder: str | PathLike[str]) -> Study:
@@ -78,7 +83,7 @@ def write_tables(
     if detours is not None:
         detours.write(folder / FILE)
     # Version 1 has only pooled proximity detectors at straight distances. Its readers must refuse all else.
-    is_plain = info.get("detector_type", "proximity") == "proximity" and detours is None
+    is_plain = info.get("detector_type", "proximity") == "proximity" and "effort" not in info and detours is None
     version = 1 if is_plain and "surveys" in tables.get("effort", ["surveys"]) else FORMAT_VERSION
     text = yaml.safe_dump({"format_version": version, **info}, sort_keys=False, allow_unicode=True)
     write_text(text, folder / "study.yaml")

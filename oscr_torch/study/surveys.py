@@ -8,6 +8,8 @@ from oscr_torch.field.tables.occasions import hides_order, natural_key
 from oscr_torch.study.study import Study
 
 SURVEY_KEYS = ["occasion", "survey"]
+_SHORT_DATE = r"\d{1,2}[-/.]\d{1,2}\.?|\d{6}|\d{4}(?:19|20)\d\d"
+"""Like 29.06, 12-30, 290620 or 29062020."""
 
 
 def by_survey(study: Study) -> bool:
@@ -44,7 +46,9 @@ def survey_places(effort: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
 def require_ordered_surveys(effort: pd.DataFrame, reason: str) -> None:
     for occasion, labels in survey_list(effort).groupby("occasion")["survey"]:
         patterns = labels.str.replace(r"\d+|^[A-Z]$", "0", regex=True).str.casefold()
-        if len(labels) > 1 and (patterns.nunique() > 1 or hides_order(labels).any()):
+        if len(labels) > 1 and (
+            patterns.nunique() > 1 or (hides_order(labels) | labels.str.fullmatch(_SHORT_DATE)).any()
+        ):
             raise OscrError(
                 f"effort.csv: {reason} needs the order of the surveys, which cannot be told from labels like "
                 f"{labels.iloc[0]} and {labels.iloc[-1]} in occasion {occasion}. Label them like 1, 2, 3 or 2015-07-21."

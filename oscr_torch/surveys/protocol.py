@@ -89,6 +89,10 @@ class Detection(ABC):
         """Any tests of fit of its own: observed and expected counts, (batch, bin), given the animals centred in each cell."""
         return {}
 
+    def as_seen_by(self, fitted: "Survey") -> dict[str, np.ndarray]:
+        """True values by group and occasion, for any rows of another model's estimates that a scenario does not give as they are."""
+        return {}
+
     def warnings(self, centres: Tensor, histories: Histories) -> list[str]:
         """What the data contradict at these values, for a batch of one. `centres` is as above."""
         return []

@@ -61,7 +61,7 @@ def by_type(engine: Engine, base: dict, replicates: int, rounds: int) -> pd.Data
             scenario = base | {"detector_type": name, "by_survey": True} | ({response: 1.0} if response else {})
             cases[f"{name} {response}".strip()] = _data(engine, scenario, response, replicates, wanted)
     optima = {name: DataSets(histories).fit(model) for name, (model, histories) in cases.items()}
-    work = {
+    work: dict[str, dict[str, Callable[[], Any]]] = {
         "fit with errors": {name: partial(_fit_with_errors, *case) for name, case in cases.items()},
         "value and gradient": {name: partial(own.objective, own.x) for name, own in optima.items()},
     }

@@ -37,14 +37,17 @@ class Sightings:
         return self.table.cells[column].to_numpy() if column in self.table else np.full(len(self.table), "", object)
 
 
-def read_sightings(path: Path, reader: Reader, traits: Sequence[str] = (), stations: bool = False) -> Sightings:
-    """With `stations`, a station's name can stand in for a position."""
+def read_sightings(
+    path: Path, reader: Reader, traits: Sequence[str] = (), stations: bool = False, extras: Sequence[str] = ()
+) -> Sightings:
+    """With `stations`, a station's name can stand in for a position. `extras` are more columns to look for."""
     optional = (
         WHEN
         | WHERE
         | TRAITS
         | {"trip": TRIP, "length_unit": ("measurement unit",)}
         | ({"station": STATION} if stations else {})
+        | dict.fromkeys(extras, ())
     )
     own = {name: () for name in traits if name not in TRAITS}
     table = reader.table(path, reader.columns("sightings", {"individual": INDIVIDUAL} | own, optional))

@@ -11,6 +11,7 @@ import pandas as pd
 from oscr_torch.errors import OscrError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
+_FLAGS = dict.fromkeys(("1", "1.0", "true", "yes", "y"), 1) | dict.fromkeys(("0", "0.0", "false", "no", "n"), 0)
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:\{0}\d{{3}})+(?:\{1}\d*)?"
 _PLAIN = r"[+-]?(?:\d+\{1}?\d*|\{1}\d+)(?:[eE][+-]?\d+)?"
 # How a number is spelled, for each decimal mark.
@@ -116,6 +117,11 @@ class Table:
         whole = (values == np.round(values)) & (values < 2**31)
         self.refuse(~whole, lambda row: f"{column} is {row[column]}", "It must be a whole number below 2 billion.")
         return values.astype(np.int64)
+
+    def flags_or_nan(self, column: str) -> np.ndarray:
+        """1 for yes, and 0 for no or a blank."""
+        flags = self.cells[column].str.lower().map(_FLAGS).to_numpy(float)
+        return np.where(self.blank(column), 0, flags)
 
     def covariate(self, column: str) -> pd.Series:
         """Numbers if the column holds numbers, else text. Missing values are NaN."""

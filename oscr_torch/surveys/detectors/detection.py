@@ -1,11 +1,13 @@
 """Values of the parameters of detection at detectors."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, softplus
 
 from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.data import Histories
@@ -13,7 +15,7 @@ from oscr_torch.study.detector_types import TELLING
 from oscr_torch.surveys.detectors import simulation
 from oscr_torch.surveys.detectors.curves import Curve
 from oscr_torch.surveys.detectors.likelihood import AtArray, Hazards
-from oscr_torch.surveys.protocol import Detection, Encounters, Whereabouts
+from oscr_torch.surveys.protocol import Detection, Encounters, Survey, Whereabouts
 
 if TYPE_CHECKING:
     from oscr_torch.surveys.detectors.survey import Detectors
@@ -69,6 +71,26 @@ class AtDetectors(Detection):
         again = (when[:, 1:] == when[:, :-1]) & (when[:, 1:] >= 0)
         observed = again.sum(1) - (again[:, 1:] & again[:, :-1]).sum(1)  # a third detector is the same case
         return {"same_survey": (observed[:, None].to(torch.float64), expected[:, None])}
+
+    def as_seen_by(self, fitted: Survey) -> dict[str, np.ndarray]:
+        """Each also under the name of every response, like "g0, naive"."""
+        true, model = self.survey.rows, cast("Detectors", fitted).rows
+        nothing, beta0 = torch.full_like(self.sigma, torch.nan), self.beta0
+        if true.options.probability_scale != model.options.probability_scale:  # they agree at the activity centre
+            beta0 = softplus(beta0).log() if true.options.probability_scale else beta0.exp().expm1().log()
+        if true.options.proportional != model.options.proportional and (
+            true.visits.log_effort.any() or model.visits.log_effort.any()
+        ):
+            beta0 = nothing
+        tables = {"beta0": beta0, "sigma": self.sigma, "shape": nothing if self.shape is None else self.shape}
+        tables |= {"beta1": nothing} if true.options.proportional else {}
+        found = {}
+        for name, table in tables.items():
+            means = [own[0].cpu().numpy() for own in self.survey.reported(name, table).values()]
+            found[name] = means[0]
+            for label, response in zip(model.options.responses, true.options.matching(model.options), strict=True):
+                found[f"{name}, {label}"] = means[min(response, len(means) - 1)]
+        return found | {name.replace("beta0", "g0"): expit(own) for name, own in found.items() if "beta0" in name}
 
     def _expected_beyond(self, occasion: int, centres: Tensor) -> float:
         """In a pooled study, the animals with more sightings than the occasion has surveys."""

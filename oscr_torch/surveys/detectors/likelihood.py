@@ -70,7 +70,7 @@ class Hazards:
 
     def _weights(self, response: int) -> Weights:
         """The rate of each visit, under its kind of curve."""
-        rates = self.rows.visits.on_surveys(self.log_rate[..., response].exp(), self.rows.visits.level).mT[..., None]
+        rates = self.rows.visits.on_surveys(self.log_rate[..., response].exp()).mT[..., None]
         return rates * self.rows.curve_kind_of_surveys().transpose(1, 2) if self.curve.size[4] > 1 else rates
 
     def whole_array(self, pairs: AllPairs | NearPairs) -> WholeArray:
@@ -96,24 +96,19 @@ class Hazards:
 
     def blocks(self) -> list[Block]:
         """The rows whose curves are those of single detectors."""
-        visits, options, (occasions, detectors, _, responses) = (
-            self.rows.visits,
-            self.rows.options,
-            self.log_rate.shape[2:],
-        )
-        shape = (self.curve.size[2], detectors, *self.curve.size[4:])
-        number = torch.arange(torch.Size(shape).numel(), device=self.log_rate.device).view(shape)
+        options, by_level = self.rows.options, self.log_rate.shape[2:]
+        shape = torch.Size((self.curve.size[2], by_level[1], *self.curve.size[4:]))
+        number = torch.arange(shape.numel(), device=self.log_rate.device).view(shape)
         kind = Factor.ODDS if options.detector_type == "proximity" else Factor.HAZARD
-        found = [
-            Block(kind, self.log_rate.flatten(2), visits.at_levels(number).expand(self.log_rate.shape[2:]).flatten())
-        ]
-        return [*found, self._swaps(number.expand(occasions, -1, -1, responses))] if options.bk else found
+        sightings = Block(kind, self.log_rate.flatten(2), self.rows.visits.at_levels(number).expand(by_level).flatten())
+        return [sightings, self._swaps(number)] if options.bk else [sightings]
 
     def _swaps(self, curve_numbers: Tensor) -> Block:
         """After each survey, all later hazards at a detector: those here, less those elsewhere."""
-        rows, (elsewhere, here) = self.rows, self.log_rate[..., -2:].exp().unbind(-1)
+        rows = self.rows
+        elsewhere, here = self.log_rate[..., -2:].exp().unbind(-1)  # with bk, those are the last two responses
         by_curve = [-elsewhere, here] if rows.options.curves_by_bk else [here - elsewhere]
-        rate = torch.stack([rows.visits.on_surveys(own, rows.visits.level) for own in by_curve], -1)
+        rate = torch.stack([rows.visits.on_surveys(own) for own in by_curve], -1)
         remaining = sum_after(rate[..., None, :] * rows.curve_kind_of_surveys()[..., None], 4).flatten(2)
         curve = curve_numbers[:, :, None, :, -len(by_curve) :].expand(rows.blocks["swap"])
         return Block(

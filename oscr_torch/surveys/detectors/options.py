@@ -33,18 +33,15 @@ class Options:
 
     @classmethod
     def of(cls, study: Study, settings: "Settings", prefix: str = "") -> "Options":
-        probability_scale = settings.detection_scale == "probability"
-        named = settings.columns_in("beta0", "sigma", "shape")
-        in_curve = named if probability_scale else settings.columns_in("sigma", "shape")
-        # A study's own column wins over the built-in term of the same name.
-        own = {name.casefold() for table in (study.individuals, study.occasions, study.detectors) for name in table}
-        own |= {name.casefold() for name in study.effort if name != "survey" or not by_survey(study)}
+        probability_scale, as_typed = (
+            settings.detection_scale == "probability",
+            settings.columns_in("beta0", "sigma", "shape"),
+        )
+        named = {name.casefold() for name in as_typed}
+        in_curve = named if probability_scale else {name.casefold() for name in settings.columns_in("sigma", "shape")}
+        own = _own_columns(study)
         built_in = ({"b", "bk", "survey"} & named) - own
-        if built_in and not by_survey(study):
-            raise OscrError(
-                f"The term {min(built_in)} needs a study that keeps its surveys apart. Prepare it with by_survey=true, or "
-                "simulate it with scenario.by_survey=true."
-            )
+        _require_terms(study, built_in, as_typed)
         columns = study.effort.columns.drop(["occasion", "detector"] + ["survey"] * ("survey" in own), errors="ignore")
         covariates = tuple(name for name in columns if name.casefold() in named and by_survey(study))
         return cls(
@@ -76,6 +73,32 @@ class Options:
     def here(self) -> int:
         return self.b + self.bk
 
+    def matching(self, other: "Options") -> list[int]:
+        """For each response of another model, the nearest of this one's."""
+        return [self.here if bk else self.elsewhere * b for b, bk in other.responses.values()]
+
+
+def _own_columns(study: Study) -> set[str]:
+    """They win over a built-in term of the same name."""
+    effort = study.effort.drop(columns="survey") if by_survey(study) else study.effort
+    return {
+        name.casefold() for table in (study.individuals, study.occasions, study.detectors, effort) for name in table
+    }
+
+
+def _require_terms(study: Study, built_in: set[str], as_typed: set[str]) -> None:
+    for name in as_typed - built_in:
+        if name.casefold() in built_in - {"survey"}:
+            raise OscrError(
+                f"There is no term {name}: in secr it is a response that lasts for one survey. The lasting one is "
+                f"{name.casefold()}, in lower case."
+            )
+    if built_in and not by_survey(study):
+        raise OscrError(
+            f"The term {min(built_in)} needs a study that keeps its surveys apart. Prepare it with by_survey=true, or "
+            "simulate it with scenario.by_survey=true."
+        )
+
 
 def _curve(settings: "Settings", prefix: str) -> str:
     if not settings.spatial or not settings.detection or isinstance(settings.detection, Mapping):
@@ -85,9 +108,7 @@ def _curve(settings: "Settings", prefix: str) -> str:
 
 
 def effort_form(study: Study, settings: "Settings") -> str:
-    usual = study.info.get("effort") or ("proportional" if by_survey(study) else "power")
-    require_choice("study.yaml: effort", usual, ("power", "proportional"))
-    return settings.effort or usual
+    return settings.effort or study.info.get("effort") or ("proportional" if by_survey(study) else "power")
 
 
 def _require_possible(study: Study, settings: "Settings", detector_type: str) -> None:

@@ -24,8 +24,8 @@ from oscr_torch.surveys.detectors.curves import Array
 from oscr_torch.surveys.detectors.detection import AtDetectors
 from oscr_torch.surveys.detectors.options import Options, settle
 from oscr_torch.surveys.detectors.parameters import PARAMETERS
+from oscr_torch.surveys.detectors.pooling import pool_visits
 from oscr_torch.surveys.detectors.terms import Rows, pooled_terms, survey_terms
-from oscr_torch.surveys.detectors.visits import Visits
 from oscr_torch.surveys.protocol import FurtherAxes, Survey, Tables, as_tensor, common_fields, with_axes
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def _rows(study: Study, options: Options, offset: float, loss: float, device: to
         require_ordered_surveys(study.effort, "a learned response")
     if options.proportional and "effort" in study.effort and not by_survey(study):
         _refuse_sightings_without_effort(study)
-    return Rows(Visits.of(study, options.covariates, options.proportional, offset, device), options, loss > 0)
+    return Rows(pool_visits(study, options, offset, device), options, loss > 0)
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,7 @@ class Detectors(Survey):
 
     def warnings(self, study: Study, settings: "Settings", estimates: pd.DataFrame) -> Iterator[str]:
         yield from warnings.about_type(study, self.rows.options)
+        yield from warnings.about_g0(float(self._usual_effort), estimates)
         if settings.spatial:
             yield from warnings.about_space(study, self.rows.options, estimates)
         if (estimates["parameter"] == "beta1").any():
@@ -199,14 +200,19 @@ class Detectors(Survey):
     def positions(self, histories: Histories) -> Tensor:
         return (self.array.xy - self.cells.xy[0])[histories.detector]
 
+    @property
+    def _usual_effort(self) -> Tensor:
+        """What multiplies the hazard of the average visit."""
+        visits = self.rows.visits
+        return (visits.times * (visits.log_effort * self.rows.options.proportional).exp()).sum() / visits.times.sum()
+
     def range_from_spread(self, spread: Tensor) -> Tensor:
         return spread if self.rows.options.curve == "half_normal" else 0.6 * spread
 
     def rate_on_link_scale(self, rate: Tensor) -> Tensor:
-        visits, options = self.rows.visits, self.rows.options
+        options, effort = self.rows.options, self._usual_effort
         if options.probability_scale:
             return rate.clamp(1e-12, 2).expm1().log()
-        effort = (visits.times * visits.log_effort.exp()).sum() / visits.times.sum() if options.proportional else 1
         return ((rate * effort).clamp(1e-9, 50 if options.detector_type == "count" else 2) / effort).log()
 
     def _rows_over_cells(self, ranges: int) -> int:

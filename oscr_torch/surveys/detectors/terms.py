@@ -69,7 +69,7 @@ class Rows:
     def curve_kind_of_surveys(self) -> Tensor:
         """(occasion, detector, survey, curve kind): 1 for the kind of each visit that was made."""
         visits = self.visits
-        kind = visits.on_surveys(visits.kind, visits.level) * (self.curve_kinds > 1)
+        kind = visits.on_surveys(visits.kind) * (self.curve_kinds > 1)
         return one_hot(kind, self.curve_kinds) * (visits.level >= 0)[..., None]
 
 

@@ -54,6 +54,15 @@ def about_type(study: Study, options: Options) -> Iterator[str]:
         )
 
 
+def about_g0(usual_effort: float, estimates: pd.DataFrame) -> Iterator[str]:
+    """g0 cannot pass 1, so in too large a unit of effort the curve is flattened to fit."""
+    if usual_effort < 0.5 and estimates["estimate"][estimates["parameter"] == "g0"].max() > 0.5:
+        yield (
+            f"g0 is the chance of a sighting in one unit of effort, but the usual survey has only {usual_effort:.2g}. That "
+            "distorts the curve, and with it sigma and N. Give effort in a smaller unit, or use detection_scale=hazard."
+        )
+
+
 def about_effort(study: Study, offset: float, chosen: bool) -> Iterator[str]:
     """For a fit that has beta1. Where effort is large beside the offset, a smaller unit changes little."""
     if chosen or study.effort["effort"][visits_of(study.effort) > 0].median() < 4 * offset:
