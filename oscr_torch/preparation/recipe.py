@@ -96,7 +96,7 @@ class Recipe:
             name: value for name, value in keys.items() if value is not None and value is not False and value != []
         }
         _check_combination(values)
-        return _checked(cls(**values | {"by_survey": keys.get("by_survey")}))
+        return _checked(replace(cls(**values), by_survey=keys.get("by_survey")))
 
     def inputs(self) -> list[Path]:
         given = [getattr(self, name) for name in _FILE] + [path for name in _FILES for path in getattr(self, name)]

@@ -195,7 +195,7 @@ def _refuse_idle_values(scenario: Scenario, design: Study) -> None:
 
 
 def _with_detectors(scenario: Scenario, design: Study) -> Study:
-    if not np.array_equal(scenario.shape, Scenario.shape) and scenario.detection != "hazard_rate":
+    if np.any(scenario.shape != Scenario.shape) and scenario.detection != "hazard_rate":
         raise OscrError("scenario.shape has no effect without scenario.detection=hazard_rate.")
     if scenario.by_survey or scenario.detector_type in ("count", "multi") or scenario.responses or scenario.losses:
         design = keep_surveys_apart(design)

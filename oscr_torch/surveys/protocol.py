@@ -90,7 +90,7 @@ class Detection(ABC):
         return {}
 
     def as_seen_by(self, fitted: "Survey") -> dict[str, np.ndarray]:
-        """True values by group and occasion, for any rows of another model's estimates that a scenario does not give as they are."""
+        """True values by group and occasion, where a model's estimates differ in meaning from a scenario's values."""
         return {}
 
     def warnings(self, centres: Tensor, histories: Histories) -> list[str]:
