@@ -126,7 +126,7 @@ class AtArray(Watch):
     @classmethod
     def of(cls, log_density: Tensor, hazards: Hazards, all_pairs: bool) -> "AtArray":
         curve, array = hazards.curve, hazards.array
-        pairs = AllPairs(curve.logs(array.distance2[:, None, None])) if all_pairs else NearPairs(curve, array)
+        pairs = AllPairs.of(curve, array) if all_pairs else NearPairs(curve, array)
         log_missed = -hazards.exposure(pairs, hazards.rows.visits.times)
         return cls(log_density, log_missed, hazards, pairs, None if all_pairs else hazards.whole_array(pairs))
 

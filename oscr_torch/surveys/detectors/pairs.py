@@ -27,23 +27,35 @@ class Block(NamedTuple):
 
 
 def _for_response(table: Tensor, response: int) -> Tensor:
-    return table.select(5, min(response, table.shape[5] - 1))
+    return (
+        table.squeeze(5) if table.shape[5] == 1 else table.select(5, response)
+    )  # the gradient of a selection is a copy
 
 
-def _weighted_sums(weights: Weights, log_curves: Tensor, chosen: Tensor | None) -> Sums:
+def _heights(log_curves: Tensor) -> Tensor:
+    return log_curves.clamp(min=NEGLIGIBLE).exp()
+
+
+def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> Sums:
     def rows(table: Tensor) -> Tensor:
         return table.flatten(2, 3) if chosen is None else table.flatten(2, 3).index_select(2, chosen)
 
-    weights, curves = weights.flatten(4), log_curves.clamp(min=NEGLIGIBLE).exp().flatten(3, 4)
-    return rows(weights) @ curves[:, :, 0] if curves.shape[2] == 1 else rows(weights @ curves)
+    weights, curves = weights.flatten(4), curves.flatten(3, 4)
+    return rows(weights) @ curves.squeeze(2) if curves.shape[2] == 1 else rows(weights @ curves)
 
 
 @dataclass(frozen=True)
 class AllPairs:
     log_curves: Float[Tensor, "batch #group #occasion detector #kind #response cell"]
+    curves: Tensor
+
+    @classmethod
+    def of(cls, curve: Curve, array: Array) -> "AllPairs":
+        log_curves = curve.logs(array.distance2[:, None, None])
+        return cls(log_curves, _heights(log_curves))
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
-        return _weighted_sums(weights, _for_response(self.log_curves, response), chosen)
+        return _weighted_sums(weights, _for_response(self.curves, response), chosen)
 
     def table(
         self, blocks: Sequence[Block], others: Sequence[Factors], row: Tensor, contests: Contests | None
@@ -66,7 +78,9 @@ class NearPairs:
         def of_block(block: tuple[Tensor, Tensor]) -> Tensor:
             cells, near = block
             own = curve.part(lambda table: table if table.shape[3] == 1 else table.index_select(3, near))
-            return _weighted_sums(weights.index_select(4, near), own.logs(array.between(near, cells)[:, None]), chosen)
+            return _weighted_sums(
+                weights.index_select(4, near), _heights(own.logs(array.between(near, cells)[:, None])), chosen
+            )
 
         # A path within the habitat is never shorter than the straight line, so the bound holds for it too.
         blocks = array.neighbours.blocks(curve.reach2(weights.abs().sum((4, 5))))
