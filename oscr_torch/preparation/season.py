@@ -123,16 +123,13 @@ def _draft_detectors(
             )
 
     def place(sightings: Sightings, rows: pd.DataFrame) -> pd.DataFrame:
-        found = with_counts_and_losses(
-            place_sightings(sightings, rows, effort, periods, site, recipe), sightings, recipe
-        )
-        told = on_known_trips(found, sightings, recipe)
-        detector_type = type_from_data(recipe, by_survey, told, reader.account)
+        found = place_sightings(sightings, rows, effort, periods, site, recipe)
+        found = with_counts_and_losses(found, sightings, recipe)
+        detector_type = type_from_data(recipe, by_survey, on_known_trips(found, sightings, recipe), reader.account)
         record(recording := Recording.of(recipe, detector_type, bool(found["removed"].any())))
         in_order = found.sort_values("time", kind="stable") if recording.detector_type == "multi" else found
-        seen = recording.kept(in_order, sightings.ledger, "same animal, place and trip", reader.account).sort_values(
-            "place"
-        )
+        seen = recording.kept(in_order, sightings.ledger, "same animal, place and trip", reader.account)
+        seen = seen.sort_values("place")
         sightings.ledger.mark(seen["place"][seen["snapped"]], SNAPPED, USED)
         draft.tables["encounters"] = recording.encounters(seen)
         return seen[["place", "individual", "occasion", "detector"]]

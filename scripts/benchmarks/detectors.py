@@ -95,7 +95,7 @@ def many_nights(engine: Engine, scenario: dict, rounds: int) -> dict[str, float]
     return median_seconds({name: partial(_seconds, job) for name, job in jobs.items()}, rounds)
 
 
-def main(replicates: int = 50, rounds: int = 3) -> None:
+def main(replicates: int = 50, rounds: int = 5) -> None:
     torch.set_num_threads(1)
     engine = Hardware("cpu").engine()
     with TemporaryDirectory() as folder:

@@ -30,13 +30,12 @@ class Options:
     curves_by_kind: bool
     """Whether those change the shape of the curve, and not only its height."""
     curves_by_bk: bool
+    """Whether bk does."""
 
     @classmethod
     def of(cls, study: Study, settings: "Settings", prefix: str = "") -> "Options":
-        probability_scale, as_typed = (
-            settings.detection_scale == "probability",
-            settings.columns_in("beta0", "sigma", "shape"),
-        )
+        probability_scale = settings.detection_scale == "probability"
+        as_typed = settings.columns_in("beta0", "sigma", "shape")
         named = {name.casefold() for name in as_typed}
         in_curve = named if probability_scale else {name.casefold() for name in settings.columns_in("sigma", "shape")}
         own = _own_columns(study)
@@ -114,10 +113,9 @@ def effort_form(study: Study, settings: "Settings") -> str:
 def _require_possible(study: Study, settings: "Settings", detector_type: str) -> None:
     if detector_type != type_of(study):
         require_study_of_type(study, detector_type)
-    reduces = (
-        detector_type == "count" or type_of(study) == "multi" or (detector_type == "proximity" and by_survey(study))
-    )
-    if not len(study.encounters) and detector_type != type_of(study) and not reduces:
+    # A design has no encounters to check. Any data are counts, and counts by survey can be read as 0 or 1.
+    is_readable = detector_type in ("count", type_of(study)) or (detector_type == "proximity" and by_survey(study))
+    if not len(study.encounters) and not is_readable:
         raise OscrError(
             f"detector_type={detector_type} cannot be fitted to the data that {type_of(study)} detectors would give. "
             "Leave it out, or set scenario.detector_type too."

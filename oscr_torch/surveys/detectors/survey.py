@@ -89,7 +89,8 @@ class Detectors(Survey):
         xy, offset = as_tensor(study.detectors[["x", "y"]], engine.device), settings.effort_offset
         array = Array(xy, cells, None if study.detours is None else _within_habitat(xy, cells.xy, study.detours))
         loss = _loss_rate(study) if truth is None else float(truth["losses"])
-        rows = _rows(study, Options.of(study, replace(settings, formula={})), offset, loss, engine.device)
+        plain = Options.of(study, replace(settings, formula={}))  # `for_model` pools anew if formulas need it
+        rows = _rows(study, plain, offset, loss, engine.device)
         return cls(surveys, cells, engine, array, rows, by_survey(study), offset, loss=loss)
 
     @classmethod

@@ -35,7 +35,14 @@ _of_platforms = partial(Parameter, formula="platform", axes=BY_DETECTOR, by_plat
 PARAMETERS = (
     _of_platforms("p0", "logit", "Chance of seeing an animal that is on the line"),
     _of_platforms("scale", "log", "Scale of the detection function ({length})"),
-    _of_platforms("shape", "log", "Shape of the hazard-rate function", applies=_has_shape, start=1),
+    _of_platforms(
+        "shape",
+        "log",
+        "Shape of the hazard-rate function",
+        applies=_has_shape,
+        start=1,
+        hint="for detectors, it is 1 by default",
+    ),
     Parameter("sigma_move", "log", "Range of movement within an occasion ({length})", axes=BY_OCCASION),
     DENSITY,
     Parameter(
