@@ -126,9 +126,8 @@ def not_held(model: Model, process: Process) -> list[str]:
     wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
     if model.settings.centres != "fidelity":
         wrong["centres"] |= wrong.pop("kappa")
+    assumed, real = nearest.survey.rows.options, detection.survey.rows.options
     for key in ("detector_type", "curve", "probability_scale"):
-        wrong[key.replace("_", " ")] = getattr(nearest.survey.rows.options, key) != getattr(
-            detection.survey.rows.options, key
-        )
+        wrong[key.replace("_", " ")] = getattr(assumed, key) != getattr(real, key)
     wrong["heterogeneity"] = process.heterogeneity is not None
     return [name for name in wrong if wrong[name]]

@@ -76,10 +76,8 @@ def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
         raise OscrError("Map layers can be laid over the traps only if crs= names the system of their x and y.")
     trapping = read_secr(captures, recipe.traps, reader, recipe.surveys)
     recording = _secr_recording(trapping, recipe, reader.account)
-    tables, projection = (
-        _secr_tables(trapping, recording, reader.account),
-        Projection(reader.crs) if reader.crs else None,
-    )
+    tables = _secr_tables(trapping, recording, reader.account)
+    projection = Projection(reader.crs) if reader.crs else None
     detectors = tables["detectors"]
     detectors[["x", "y"]] = (detectors[["x", "y"]] * (projection.km_per_unit if projection else 1e-3)).round(9)
     if recipe.area and projection:
