@@ -7,11 +7,12 @@ import pytest
 import shapely
 from helpers import model_at_random, simulated_study, value
 from pytest import approx
+from scipy.spatial.distance import cdist
 from season import write_layer
 
 from oscr_torch import OscrError, check, fit, prepare, read_fit, read_study
 from oscr_torch.field.geometry import paths
-from oscr_torch.field.geometry.paths import Paths, straight_distances
+from oscr_torch.field.geometry.paths import Paths
 from oscr_torch.likelihood.population import walk_steps
 from oscr_torch.model.settings import Settings
 from oscr_torch.study.folder import write_study
@@ -29,7 +30,7 @@ def test_around_a_wall():
     a, b, tip = points(30, 1), points(200, 2), np.array([[0, 2]])
     crossing = a[:, 1:] + (b[:, 1] - a[:, 1:]) * a[:, :1] / (a[:, :1] - b[:, 0])
     blocked = (a[:, :1] * b[:, 0] < 0) & (crossing < 2)
-    expected = np.where(blocked, straight_distances(a, tip) + straight_distances(tip, b), straight_distances(a, b))
+    expected = np.where(blocked, cdist(a, tip) + cdist(tip, b), cdist(a, b))
     assert 0.2 < blocked.mean() < 0.5
     assert found.lengths(a, b) == approx(expected, abs=1e-4)
 
@@ -42,7 +43,7 @@ def test_around_a_ring(monkeypatch, most, tolerance):
     a, b = (xy[np.hypot(*xy.T) > 2.01] for xy in (points(30, 1), points(100, 2)))
     one, other = np.hypot(*a.T)[:, None], np.hypot(*b.T)
     arc = np.arccos((a @ b.T / one / other).clip(-1, 1)) - np.arccos(2 / one) - np.arccos(2 / other)
-    expected = np.where(arc > 0, np.sqrt(one**2 - 4) + np.sqrt(other**2 - 4) + 2 * arc, straight_distances(a, b))
+    expected = np.where(arc > 0, np.sqrt(one**2 - 4) + np.sqrt(other**2 - 4) + 2 * arc, cdist(a, b))
     assert found.lengths(a, b) == approx(expected, rel=tolerance)
 
 

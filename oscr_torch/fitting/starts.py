@@ -44,10 +44,8 @@ def _constant_tables(model: Model, values: dict[str, Tensor], like: Tensor) -> d
 def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
     """Ranges from the spread of sightings, and the sighting rate that gives the observed sightings per record."""
     survey = model.survey
-    sigma, share = (
-        survey.range_from_spread(_spread(histories, survey)).log(),
-        survey.cells.area / survey.cells.area.sum(),
-    )
+    sigma = survey.range_from_spread(_spread(histories, survey)).log()
+    share = survey.cells.area / survey.cells.area.sum()
     start = {survey.range_name: sigma} | survey.starts(histories)
     faint = _coordinates(
         model, _constant_tables(model, start | {survey.rate_name: torch.full_like(sigma, _FAINT)}, sigma)

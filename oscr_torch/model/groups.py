@@ -9,7 +9,6 @@ import pandas as pd
 
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.field.tables.occasions import natural_key
-from oscr_torch.model.formulas import parse
 from oscr_torch.model.settings import Settings
 
 MOST_GROUPS = 200
@@ -28,7 +27,7 @@ def group_columns(individuals: pd.DataFrame, candidates: Iterable[Settings]) -> 
                     "Name a column of that file."
                 )
         named |= {name.casefold() for name in settings.groups}
-        named |= {name.casefold() for key, text in settings.formula.items() for name in parse(key, text)[1]}
+        named |= {name.casefold() for name in settings.columns_in(*settings.formula)}
     return tuple(name for key, name in available.items() if key in named)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from oscr_torch.errors import OscrError, require_choice, require_number, suggestion
 from oscr_torch.model.formulas import parse
 from oscr_torch.parameters import ENTRY, RATES, SIZES, Parameter
-from oscr_torch.study.detector_types import DETECTOR_TYPES
+from oscr_torch.study.detector_types import DETECTOR_TYPES, EFFORT_FORMS
 from oscr_torch.surveys.kinds import PARAMETERS
 
 MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
@@ -18,7 +18,7 @@ _COMPOUND = ("formula", "fixed", "groups")
 _DETECTOR_CHOICES = {
     "detector_type": (None, *DETECTOR_TYPES),
     "detection_scale": ("hazard", "probability"),
-    "effort": (None, "power", "proportional"),
+    "effort": (None, *EFFORT_FORMS),
 }
 
 

@@ -57,7 +57,8 @@ def type_from_data(recipe: Recipe, effort: pd.DataFrame, captures: pd.DataFrame,
         return None
     sign = sign_of_traps(effort, distinct)
     if recipe.detector_type or (sign and recipe.by_survey is False):
-        account.warnings += [f"{sign} That points to detector_type=multi, which this study is not."] * bool(sign)
+        if sign:
+            account.warnings.append(f"{sign} That points to detector_type=multi, which this study is not.")
         return None
     if sign:
         account.warnings.append(

@@ -29,10 +29,9 @@ def _same_term(one: str, other: str) -> bool:
 def judged_terms(model: Model, scenario: Scenario) -> list[tuple[int, str]]:
     """The coefficients that have a counterpart in a scenario: their places among all coefficients, and their names."""
     study = model.design.study
-    habitat, on_rate = (
-        {*study.cells, *study.cell_covariates},
-        [*(scenario.survey_effects or ()), *["b", "bk"] * by_survey(study)],
-    )
+    habitat = {*study.cells, *study.cell_covariates}
+    responses = ("b", "bk") if by_survey(study) else ()
+    on_rate = [*(scenario.survey_effects or ()), *responses]
 
     def is_judged(name: str, term: str) -> bool:
         if name == "beta0":  # beside an interaction, a term's coefficient is that of one level only

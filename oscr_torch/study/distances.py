@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.spatial.distance import cdist
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.grid import StateSpace
-from oscr_torch.field.geometry.paths import Paths, straight_distances
+from oscr_torch.field.geometry.paths import Paths
 from oscr_torch.field.tables.table import Table
 from oscr_torch.files import atomic_file
 from oscr_torch.study.study import Study, positions
@@ -52,8 +53,8 @@ def measure_detours(habitat: shapely.Geometry, origins: pd.DataFrame, cells: pd.
     starts, ends = paths.inside(_xy(origins)), paths.inside(_xy(cells))
     lengths = paths.lengths(starts, ends)
     # A clear line stays as it was, even where its ends had to be moved off the land.
-    bent = lengths > straight_distances(starts, ends) * (1 + 1e-9)
-    ratio = lengths / straight_distances(_xy(origins), _xy(cells)).clip(min=1e-12)
+    bent = lengths > cdist(starts, ends) * (1 + 1e-9)
+    ratio = lengths / cdist(_xy(origins), _xy(cells)).clip(min=1e-12)
     return np.where(np.isinf(lengths), np.inf, bent * (ratio - 1).clip(0, 6e4)).astype(np.float16)
 
 
@@ -70,11 +71,13 @@ def detours_between_cells(study: Study) -> np.ndarray:
 
 def share_crossing(study: Study, reach: float) -> float:
     """Of the pairs of detector and cell within `reach`, the share whose straight line leaves the habitat."""
+    if study.detours is not None:
+        return 0.0
     habitat = habitat_of(study.outline, study.info)
-    if study.detours is not None or habitat is None or habitat.convex_hull.area < 1.001 * habitat.area:
+    if habitat is None or habitat.convex_hull.area < 1.001 * habitat.area:
         return 0.0
     detectors = _xy(study.detectors[:: max(1, len(study.detectors) // 200)])
-    detector, cell = (straight_distances(detectors, _xy(study.cells)) <= reach).nonzero()
+    detector, cell = (cdist(detectors, _xy(study.cells)) <= reach).nonzero()
     sample = np.random.default_rng(0).permutation(len(cell))[:_SAMPLE]
     paths = Paths(habitat)
     clear = paths.clear(paths.inside(detectors[detector[sample]]), paths.inside(_xy(study.cells)[cell[sample]]))

@@ -13,7 +13,7 @@ from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.text import read_text
 from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
 from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
-from oscr_torch.study.detector_types import DETECTOR_TYPES
+from oscr_torch.study.detector_types import DETECTOR_TYPES, EFFORT_FORMS
 from oscr_torch.study.distances import FILE, Detours
 from oscr_torch.study.study import Study
 
@@ -37,7 +37,7 @@ def _read_info(path: Path | None) -> dict[str, Any]:
     version = info.pop("format_version", None)
     require_format(path, FORMAT_VERSION if version is None else version, FORMAT_VERSION)
     # In version 1 these keys meant nothing, so a value that is none of ours is a remark of the user's.
-    choices = {"effort": ("power", "proportional")} | ({"detector_type": DETECTOR_TYPES} if version == 1 else {})
+    choices = {"effort": EFFORT_FORMS} | ({"detector_type": DETECTOR_TYPES} if version == 1 else {})
     remarks = [key for key in choices if info.get(key) and info[key] not in choices[key]]
     return {f"{key}_note" if key in remarks else key: value for key, value in info.items()}
 

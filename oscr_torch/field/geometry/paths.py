@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import cdist
 
 from oscr_torch import progress
 from oscr_torch.field.geometry.grid import polygons_of
@@ -40,10 +41,6 @@ def _smoothed(habitat: shapely.Geometry) -> shapely.Geometry:
     while len(_corners(smooth)) > MOST_CORNERS and tolerance < extent * 1e-3:
         smooth, tolerance = polygons_of(shapely.make_valid(habitat.simplify(tolerance))), tolerance * 1.5
     return smooth
-
-
-def straight_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.hypot(a[:, None, 0] - b[:, 0], a[:, None, 1] - b[:, 1])
 
 
 class Paths:
@@ -97,7 +94,7 @@ class Paths:
                 first_legs = self._legs(origins[place, None], self._grazes(origins[place, None]))
                 to_corners[:, place] = _through(first_legs[:, 0], self._between_corners)
                 advance(1)
-            found = straight_distances(origins, targets)
+            found = cdist(origins, targets)
             for place in range(len(targets)):
                 target = targets[place, None]
                 if (hidden := ~self.clear(origins, target.repeat(len(origins), 0))).any():
