@@ -21,7 +21,7 @@ BY_TAG = ("group", "status", "occasion")
 class Parameter:
     name: str
     link: str
-    """identity, log or logit"""
+    """identity, log, logit, or abs: for a standard deviation, which may then reach 0."""
     meaning: str
     """For the help and the report. {length} is the study's unit."""
     formula: str | None = "1"
@@ -42,6 +42,8 @@ class Parameter:
     """The name of its coefficient, if it takes no formula."""
     hint: str = ""
     """More help for its formula."""
+    on_request: bool = False
+    """Whether it is in a model only if its formula, or a fixed value, is given."""
 
     @property
     def is_habitat(self) -> bool:
@@ -61,8 +63,8 @@ def _pooled(settings: "Settings") -> bool:
     return settings.pooled
 
 
-def _unpooled(settings: "Settings") -> bool:
-    return not (settings.closed or settings.pooled)
+def _free_entry(settings: "Settings") -> bool:
+    return not (settings.closed or settings.pooled or settings.cjs or settings.turnover)
 
 
 def _imperfect(settings: "Settings") -> bool:
@@ -78,13 +80,21 @@ DENSITY = Parameter(
     fixable=False,
 )
 
+HETEROGENEITY = Parameter(
+    "heterogeneity",
+    "abs",
+    "How much animals differ in being seen: the SD of a lifelong effect",
+    applies=lambda settings: settings.heterogeneity,
+    start=0.5,
+)
+
 SIZES = (
     Parameter(
         "N_super",
         "log",
         "The number expected to use it, in a study like this",
         formula=None,
-        applies=lambda settings: not (settings.closed or settings.composite),
+        applies=lambda settings: not (settings.closed or settings.composite or settings.cjs),
     ),
     Parameter("M", "log", "The pool from which animals enter, with those that never do", formula=None, applies=_pooled),
     Parameter(
@@ -101,14 +111,14 @@ SIZES = (
 """Ways to say how many animals there are. They stand in for each other, so `Specification` picks among them."""
 
 ENTRY = (
-    Parameter("alpha", "logit", "Entry (alpha): the share of all animals that first arrive", None, applies=_unpooled),
+    Parameter("alpha", "logit", "Entry (alpha): the share of all animals that first arrive", None, applies=_free_entry),
     Parameter(
         "entry",
         "log",
         "Entry, relative to the first occasion",
         "occasion",
         BY_OCCASION,
-        _unpooled,
+        _free_entry,
         occasions=(1, None),
         fixable=False,
     ),
@@ -121,6 +131,26 @@ ENTRY = (
         _pooled,
         fixable=False,
         hint="any other formula, like poly(time,2), draws entrants from a pool of M animals",
+    ),
+    Parameter(
+        "recruitment",
+        "log",
+        "Recruitment: new animals for each one present",
+        axes=BY_OCCASION,
+        applies=lambda settings: settings.turnover == "recruitment",
+        occasions=(None, -1),
+        hint="where there is no return, it replaces entry",
+        on_request=True,
+    ),
+    Parameter(
+        "growth",
+        "log",
+        "Growth: the factor by which the population changes",
+        axes=BY_OCCASION,
+        applies=lambda settings: settings.turnover == "growth",
+        occasions=(None, -1),
+        hint="likewise",
+        on_request=True,
     ),
 )
 """Likewise, ways to say when they do."""
@@ -145,6 +175,22 @@ RATES = (
         occasions=(1, -1),
         borrows="gamma",
         hint="or gamma: return is as likely as first entry",
+    ),
+    Parameter(
+        "survival",
+        "logit",
+        "Survival: neither dying nor leaving for good",
+        axes=BY_TAG,
+        applies=lambda settings: settings.deaths,
+        occasions=(None, -1),
+        start=2,
+    ),
+    Parameter(
+        "transients",
+        "logit",
+        "Transients: the share of new animals that stay for one occasion and never return",
+        applies=lambda settings: settings.transients,
+        start=-2,
     ),
     Parameter(
         "kappa",

@@ -256,8 +256,8 @@ def test_bad_rows_are_named(tmp_path, name, old, new, message):
 
 def test_animals_with_more_sightings_than_surveys(tiny):
     """In the first occasion p has two surveys and q one, so that takes all three."""
-    model, _, x = model_at_random(tiny, model="closed")
-    centres, seen = model.centres(x)[:, :, 0], 1 - np.exp(-BruteForce(model, x).hazard[0, 0])
+    model, data, x = model_at_random(tiny, model="closed")
+    centres, seen = model.centres(x, data.histories)[:, :, 0], 1 - np.exp(-BruteForce(model, x).hazard[0, 0])
     assert model.detection(x)._expected_beyond(0, centres) == approx(centres[0, 0].numpy() @ (seen[0] ** 2 * seen[1]))
 
 

@@ -44,7 +44,7 @@ def test_a_new_setting_tells_models_apart():
     class Later(settings.Settings):
         drifting: bool = False
 
-    assert (Later().describe(), Later(drifting=True).describe()) == ("model=open", "model=open drifting=True")
+    assert (Later().describe(), Later(drifting=True).describe()) == ("model=open", "model=open drifting=true")
 
 
 def test_kinds_that_share_a_name_share_its_link_and_meaning():

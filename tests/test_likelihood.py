@@ -119,7 +119,7 @@ def test_posteriors_and_realised_sizes(case, engine, tiny):
 
 @pytest.mark.parametrize("case", ["open", "fidelity", "walk"])
 def test_expected_gaps_and_animals_seen_once(case, tiny):
-    model, _, x = model_at_random(tiny, **CASES[case])
+    model, data, x = model_at_random(tiny, **CASES[case])
     brute = BruteForce(model, x)
     animal, gaps, once = brute.unseen(), np.zeros(3), 0.0
     missed = animal.emission
@@ -128,7 +128,7 @@ def test_expected_gaps_and_animals_seen_once(case, tiny):
         animal.emission = np.where(animal.seen[:, None], 1 - missed, missed)
         np.add.at(gaps, np.diff(animal.seen.nonzero()[0]) - 1, mass := brute.mass(animal))
         once += mass * (animal.seen.sum() == 1)
-    assert [part[0].numpy() for part in expected_histories(model, x)] == [approx(gaps), approx(once)]
+    assert [part[0].numpy() for part in expected_histories(model, x, data.histories)] == [approx(gaps), approx(once)]
 
 
 def test_a_sighting_far_from_every_cell_keeps_a_finite_gradient(tiny):

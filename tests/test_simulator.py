@@ -68,7 +68,9 @@ def test_histories_and_the_score_have_their_expectations(small_scenario, centres
 
     assert_mean(simulated.n_super, 300)
     assert simulated.n_super.var().item() == approx(300, rel=0.4)
-    for observed, expected in zip(observed_histories(simulated.histories), expected_histories(model, x), strict=True):
+    for observed, expected in zip(
+        observed_histories(simulated.histories), expected_histories(model, x, simulated.histories), strict=True
+    ):
         assert_mean(observed, expected[0].numpy())
 
     objective = DataSets(simulated.histories).objective(model)

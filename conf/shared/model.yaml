@@ -4,9 +4,14 @@ defaults:
   - _self_
   - parameters
 
-likelihood: full  # or composite, the published form
+likelihood: full  # or cjs, for survival without sizes; or composite, the published form
 centres: independent  # independent, static, fidelity or walk
 telemetry: known  # or imperfect, where tags fall silent
+heterogeneity: false  # true lets animals differ in how easily they are seen
+heterogeneity_points: 25  # of the integral over that difference
+transients: false  # true estimates the share of new animals that only pass through
+deaths: false  # true tells survival from absence
+rates: per_step  # or per_time: survival, recruitment and growth are for one unit of the time in occasions.csv
 groups: []  # columns of individuals.csv; those in a formula count too
 detector_type: null  # proximity, count or multi; null is the study's own
 detection: null  # half_normal (the default), exponential or hazard_rate. Transects have no exponential, and take detection.PLATFORM too

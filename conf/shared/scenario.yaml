@@ -14,6 +14,10 @@ scenario:
   effort_scale: 1.0  # multiplies the number of surveys
   tag_probability: 0.12  # for an untagged animal, in an occasion in which it is seen
   tags: null  # or a budget of tags, spread evenly over the occasions
+  survival: 1.0  # below 1, animals die. This and the next two also take a list by occasion
+  recruitment: null  # with eta=0, new animals for each one present, in place of alpha
+  growth: null  # or the factor by which the population changes
+  rates: per_step  # or per_time: those three (or phi, with eta=0) are for one unit of the design's time
   heterogeneity: 0.0  # the SD of a lifelong effect on the logit of being seen
   detector_type: null  # proximity, count or multi; null is the design's own
   detection: null  # half_normal, exponential or hazard_rate; for transects, also by platform

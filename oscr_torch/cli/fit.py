@@ -21,7 +21,7 @@ def write_derived(result: Fit, folder: Path) -> None:
     if result.settings["model"] != "closed":
         with dispensable("posterior_states.csv"):
             write_csv(result.states(), folder / "posterior_states.csv", digits=6)
-    if result.settings["model"] != "nonspatial":
+    if result._optimum.model.has_density:
         with dispensable("density.csv"):
             write_csv(result.density(), folder / "density.csv", digits=6)
         if result.study.info.get("crs"):

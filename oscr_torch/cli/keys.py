@@ -29,7 +29,11 @@ def _parameter_entries() -> Iterator[tuple[str, str, str]]:
             meaning = parameter.meaning.replace(" ({length})", "")
             if 0 < len(kinds) < len(DETECTION):
                 meaning += f", for {' or '.join(kinds)}"
-            yield f"formula.{name}", parameter.formula, "; ".join(filter(None, (meaning, parameter.hint)))
+            yield (
+                f"formula.{name}",
+                "null" if parameter.on_request else parameter.formula,
+                "; ".join(filter(None, (meaning, parameter.hint))),
+            )
     yield "fixed", "", "a value, or a list by occasion with null for free ones"
     yield from ((f"fixed.{name}", "null", "") for name, parameter in PARAMETERS.items() if parameter.fixable)
 

@@ -40,7 +40,7 @@ class Task:
 
 def register_parameters() -> None:
     """Give Hydra the keys that follow from the declared parameters, as a config that shared/model.yaml includes."""
-    formula = {name: own.formula for name, own in PARAMETERS.items() if own.formula}
+    formula = {name: None if own.on_request else own.formula for name, own in PARAMETERS.items() if own.formula}
     fixed = dict.fromkeys(name for name, own in PARAMETERS.items() if own.fixable)
     ConfigStore.instance().store("parameters", {"formula": formula, "fixed": fixed}, "shared", package="_global_")
 

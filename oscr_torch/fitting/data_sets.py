@@ -8,13 +8,20 @@ from torch import Tensor
 
 from oscr_torch.fitting.expansion import Expansion
 from oscr_torch.fitting.maximise import Optimum, Outcome, approach, maximise
+from oscr_torch.fitting.mixtures import class_starts, in_order, without_latent
 from oscr_torch.fitting.objective import Objective
 from oscr_torch.fitting.packing import Packer
-from oscr_torch.fitting.starts import detection_start, start_tables
+from oscr_torch.fitting.starts import (
+    borrowed_start,
+    clear_of_boundaries,
+    detection_start,
+    estimates_to_lend,
+    start_tables,
+)
+from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.model.model import Model
-
-_RATES = ("gamma", "phi", "eta")
+from oscr_torch.optimize.lbfgs import Result
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,11 @@ class _Start:
     trusted: Tensor
     """The data sets for which they are close to the optimum."""
     expansion: Expansion | None
+
+
+def _standing(result: Result) -> Tensor:
+    """Lower is better. Of two ends at one height, that which converged wins."""
+    return result.value.nan_to_num(torch.inf) + 1e-3 * (result.status != Outcome.CONVERGED)
 
 
 class DataSets:
@@ -41,8 +53,8 @@ class DataSets:
 
     def objective(self, model: Model, by_animal: bool = False) -> Objective:
         """`by_animal` asks for the general layout, even where counts would do."""
-        if (key := model.survey.terms_key) not in self._packers:
-            self._packers[key] = Packer(self.histories, model.survey)
+        if (key := (model.survey.terms_key, model.class_count, model.settings.transients)) not in self._packers:
+            self._packers[key] = Packer(model.in_classes(self.histories), model.survey)
         packer = self._packers[key]
         layout = packer.by_animal(model) if by_animal else packer.cheapest(model)
         return Objective(model, layout, packer.footprint(model, layout))
@@ -67,10 +79,7 @@ class DataSets:
         """Linked centres are costly, so borrow the estimates and the curvature of independent ones."""
         simpler = self.fit(model.variant(centres="independent"))
         tables = simpler.model.linear(simpler.x)
-        # Stay clear of the boundary, where the simpler model's estimates need not belong.
-        x = model.solve(
-            start | {name: table.clamp(-4, 4) if name in _RATES else table for name, table in tables.items()}
-        )
+        x = model.solve(start | clear_of_boundaries(model, tables))
         shared = torch.cat([torch.arange(model.size, device=x.device)[model.places[name]] for name in tables])
         hessian = torch.diag_embed(self._recaptures[:, None].clamp(min=1).to(x.dtype).expand_as(x))
         hessian[:, shared[:, None], shared] = simpler.objective.curvature(x[:, shared])
@@ -79,24 +88,50 @@ class DataSets:
         ridge[:, : model.detection_size + len(model.design.groups)] = 0
         return x, hessian + torch.diag_embed(ridge)
 
-    def fit(self, model: Model) -> Optimum:
-        key = model.settings.describe()
-        if key in self._optima:
-            return self._optima[key]
-        no_recaptures = (self._repeats if model.form.closed else self._recaptures) == 0
+    def _refusals(self, model: Model) -> Tensor:
+        """The `Outcome` of each data set that is not worth trying, and 0 for the rest."""
+        recaptures = self._repeats if model.form.closed else self._recaptures
+        if model.form.cjs:
+            recaptures = (self.histories.last_seen > self.histories.first_seen).sum(1)
         rate_is_free = model.survey.rate_name not in model.settings.fixed
-        refused = torch.where(no_recaptures & rate_is_free, Outcome.NO_RECAPTURES, 0)
-        refused = refused.masked_fill(self._empty, Outcome.NO_SIGHTINGS)
+        refused = torch.where((recaptures == 0) & rate_is_free, Outcome.NO_RECAPTURES, 0)
+        return refused.masked_fill(self._empty, Outcome.NO_SIGHTINGS)
 
-        objective = self.objective(model)
-        start = self._detection_start(model)
+    def _from_scratch(self, objective: Objective, refused: Tensor) -> Result:
+        model, start = objective.model, self._detection_start(objective.model)
         tables = start_tables(model, self.histories, start.tables)
         x, hessian = self._from_independent(model, tables) if model.form.linked_centres else (model.solve(tables), None)
-        x = x.masked_fill(refused[:, None] > 0, torch.nan)  # the optimiser sets these aside at once
+        x = x.masked_fill(refused[:, None], torch.nan)  # the optimiser sets these aside at once
         settled = torch.zeros_like(start.trusted)
         if start.expansion is not None and objective.separable and not model.form.composite:
             (x, hessian), settled = approach(objective, x, start.expansion), start.trusted
-        result = maximise(objective, x, hessian, speculate=~settled)
+        return maximise(objective, x, hessian, speculate=~settled)
+
+    def _from_estimates(self, objective: Objective, refused: Tensor, lent: dict[str, Tensor]) -> Result:
+        model = objective.model
+        starts = class_starts(model, borrowed_start(model, self.histories, lent))
+        best, *others = (
+            maximise(objective, model.solve(own).masked_fill(refused[:, None], torch.nan)) for own in starts
+        )
+        for other in others:
+            (better,) = (_standing(other) < _standing(best)).nonzero(as_tuple=True)
+            best = best.update(better, take(other, better))
+        return in_order(objective, best)
+
+    def fit(self, model: Model, lent: dict[str, Tensor] | None = None) -> Optimum:
+        """`lent` is `estimates_to_lend` of a like model, to start from."""
+        key = model.settings.describe()
+        if key in self._optima:
+            return self._optima[key]
+        objective, refused = self.objective(model), self._refusals(model)
+        if lent is None and model.form.latent:
+            simpler = self.fit(without_latent(model))
+            lent = estimates_to_lend(simpler.model, simpler.x)
+        result = (
+            self._from_scratch(objective, refused > 0)
+            if lent is None
+            else self._from_estimates(objective, refused > 0, lent)
+        )
         outcome = torch.where(refused > 0, refused, result.status)
         self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations)
         return self._optima[key]

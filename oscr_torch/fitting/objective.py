@@ -11,7 +11,7 @@ from oscr_torch.fitting.packing import Footprint
 from oscr_torch.likelihood import definition
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.layouts import Counts, Layout
-from oscr_torch.likelihood.observed import ByAnimal, Observed, Published
+from oscr_torch.likelihood.observed import ByAnimal, Observed, Published, WithFirsts
 from oscr_torch.likelihood.posteriors import posterior_states
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import DIFFERENCE_STEP
@@ -36,11 +36,14 @@ class Penalty:
 def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
     shape = (len(point), len(model.design.groups), len(model.design.occasions) + 1)
     tilt = point[:, model.size :].view(shape) if point.shape[1] > model.size else point.new_zeros(shape)
+    classes = model.classes
     if model.form.closed:
-        return definition.closed(model.sizes(point), observed, tilt)
+        return definition.closed(classes.split(model.sizes(point)), observed, classes.spread(tilt))
+    if isinstance(observed, WithFirsts):
+        return definition.cjs(classes.population(model.dynamics(point)), observed)
     if isinstance(observed, Published):
         return definition.composite(model.sizes(point), model.dynamics(point), observed, tilt)
-    return definition.full(model.dynamics(point), observed, tilt)
+    return definition.full(classes.population(model.dynamics(point)), observed, classes.spread(tilt))
 
 
 def _value(model: Model, point: Tensor, observed: Observed, penalty: Penalty | None) -> Tensor:
@@ -120,7 +123,8 @@ class Objective:
         """For each piece of the batch, if its layout is by animal."""
         for rows, piece in self.pieces():
             if isinstance(observed := piece.observe(x[rows]), ByAnimal):
-                yield posterior_states(self.model.population(x[rows]), observed)
+                classes = self.model.classes
+                yield classes.summed(posterior_states(classes.population(self.model.population(x[rows])), observed))
 
     def _repeated(self, copies: int, observed: Observed | None) -> Callable[[Tensor], Tensor]:
         """`value` for so many points of each problem."""

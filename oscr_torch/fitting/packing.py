@@ -9,7 +9,7 @@ from torch import Tensor
 from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.forward import lay_tracks
-from oscr_torch.likelihood.layouts import Animals, Counts, Layout
+from oscr_torch.likelihood.layouts import Animals, AnimalsAndFirsts, Counts, Layout
 from oscr_torch.likelihood.record_packing import Terms, merge_all, pack_lifetimes, pack_records
 from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.segments import Segments, count_segments
@@ -38,7 +38,7 @@ class Footprint:
 
 
 def _record_numbers(model: Model, records: int, terms: int) -> int:
-    survey, groups = model.survey, len(model.design.groups)
+    survey, groups = model.survey, model.class_count
     ranges = model.predictors[survey.range_name].shape[1] if survey.range_name in model.predictors else 1
     if not survey.shares_rows(groups, ranges):
         rows = 8 * terms + 6 * records
@@ -51,16 +51,16 @@ def _record_numbers(model: Model, records: int, terms: int) -> int:
 
 def _track_numbers(model: Model, animals: int) -> int:
     form, cells = model.form, len(model.survey.cells)
-    per_occasion = 12 * (1 + form.imperfect) * (cells if form.linked_centres else 2)
+    per_occasion = 6 * form.states * (cells if form.linked_centres else 2)
     if model.survey.engine.follows_one_by_one(cells * (form.centres == "walk")):
         per_occasion = 6
-    return len(model.design.groups) * animals * len(model.design.occasions) * per_occasion
+    return model.class_count * animals * len(model.design.occasions) * per_occasion
 
 
 def _chain_numbers(model: Model) -> int:
     form, cells = model.form, len(model.survey.cells) if model.form.linked_centres else 1
-    tables = 30 * len(model.design.occasions) * form.statuses * (1 + form.imperfect) * cells
-    return len(model.design.groups) * (tables + 6 * cells**2 * (form.centres == "walk"))
+    tables = 15 * len(model.design.occasions) * form.statuses * form.states * cells
+    return model.class_count * (tables + 6 * cells**2 * (form.centres == "walk"))
 
 
 def _some_animals(histories: Histories, terms: Terms, animals: slice) -> tuple[Histories, Terms]:
@@ -105,6 +105,16 @@ class Packer:
         return min(math.ceil(numbers / model.survey.engine.room), animals)
 
     def by_animal(self, model: Model) -> Animals:
+        animals = self._animals(model)
+        if not model.form.cjs:
+            return animals
+        # At its first sighting, an animal may still turn out to be a transient.
+        in_groups = model.classes.summed(self._histories.groups.mT).mT > 0
+        seen_once = model.classes.candidates(replace(self._histories.first_records(), groups=in_groups))
+        firsts = Packer(seen_once, model.survey)._animals(model.variant(centres="independent"))
+        return AnimalsAndFirsts(**vars(animals), firsts=firsts)
+
+    def _animals(self, model: Model) -> Animals:
         require_memory(8 * _chain_numbers(model), "This model", "Use larger cells, or other centres.")
         form, pieces = replace(model.form, composite=False), self._pieces(model, self._piece_count(model, True))
         tracks = tuple(
@@ -130,7 +140,7 @@ class Packer:
         )
 
     def footprint(self, model: Model, layout: Layout) -> Footprint:
-        watch = len(model.design.groups) * model.survey.watch_numbers
+        watch = model.class_count * model.survey.watch_numbers
         records = sum(_record_numbers(model, own.copies.shape[2], own.row.shape[2]) for own in layout.records)
         if isinstance(layout, Counts):
             counts = layout.segments.counts[0].numel()

@@ -50,7 +50,7 @@ def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
     faint = _coordinates(
         model, _constant_tables(model, start | {survey.rate_name: torch.full_like(sigma, _FAINT)}, sigma)
     )
-    parts = faint.split(survey.engine.capacity(len(model.design.groups) * survey.watch_numbers))
+    parts = faint.split(survey.engine.capacity(model.class_count * survey.watch_numbers))
     unit_exposure = -torch.cat([model.detection(part).watch().log_missed[:, :1] for part in parts]) / math.exp(_FAINT)
     records = histories.seen_by_group.sum((1, 2))
     # The floor serves designs with one survey an occasion, where a record says nothing about the rate.
@@ -96,7 +96,7 @@ def _entrants(new: Tensor, caught: Tensor, phi: Tensor, eta: Tensor) -> Tensor:
 
 def start_tables(model: Model, histories: Histories, detection: dict[str, Tensor]) -> dict[str, Tensor]:
     """All tables, given those of detection."""
-    caught = model.caught(_coordinates(model, detection))
+    histories, caught = model.in_groups(histories), model.caught(_coordinates(model, detection))
     member = histories.membership
     # An occasion with no sightings has its optimum at N = 0, and starts there.
     least = 0.5 if "N" in model.settings.formula else 1e-10  # unless a formula ties it to the others
@@ -111,11 +111,61 @@ def start_tables(model: Model, histories: Histories, detection: dict[str, Tensor
     never = entrants.sum(-1, keepdim=True) * 0.3 * model.settings.pooled
     hazards = (entrants / (entrants.flip(-1).cumsum(-1).flip(-1) + never)).clamp(1e-4, 0.98).logit()
     share = (member.sum(1) + 0.1) / (member.sum(1) + 0.1).sum(1, keepdim=True)
+    per_unit = 1 / model.step_lengths.mean()
+    stays = phi if model.form.deaths else phi**per_unit
     return start | {
-        "N_super": (entrants.sum(-1) * share).log(),
+        "survival": (torch.full_like(phi, 0.88) ** per_unit).logit().view(-1, 1, 1, 1),
+        "recruitment": (1 - stays).log().view(-1, 1, 1),
+        "N_super": (entrants.sum(-1) * share).log() * (not model.form.cjs),
         "gamma": hazards if model.form.composite or model.settings.pooled else hazards[..., :-1],
         "entry": (entrants[..., 1:] / entrants[..., :1]).log(),
-        "phi": phi.logit().view(-1, 1, 1, 1),
+        "phi": stays.logit().view(-1, 1, 1, 1),
         "eta": eta.logit().view(-1, 1, 1, 1),
         "tau": detection.get(model.survey.range_name, phi).view(len(phi), -1).mean(1, keepdim=True),
     }
+
+
+def clear_of_boundaries(model: Model, tables: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Another model's estimates need not belong there, and a fit is slow to leave."""
+    # In a short unit of time, survival is close to 1 and recruitment to 0.
+    far = 4 + (float(model.step_lengths.max().clamp(min=1).log()) if model.settings.rates == "per_time" else 0)
+    limits: dict[str, tuple[float, float]] = dict.fromkeys(("gamma", "eta", "kappa", "transients"), (-4, 4))
+    limits |= {
+        "phi": (-4, far),
+        "survival": (-4, far),
+        "recruitment": (1 - far, 4),
+        "growth": (0, 4),
+        "heterogeneity": (0.2, 3),
+    }
+    return {name: table.clamp(*limits[name]) if name in limits else table for name, table in tables.items()}
+
+
+def estimates_to_lend(model: Model, x: Tensor) -> dict[str, Tensor]:
+    """Its tables, with entry in both of the forms that another model may want."""
+    tables = model.linear(x)
+    if model.form.closed or model.form.cjs or model.settings.pooled:
+        return tables
+    alpha = model.population(x).entry.clamp(min=1e-4)
+    hazards = alpha / alpha.flip(-1).cumsum(-1).flip(-1)
+    return tables | {"entry": (alpha[..., 1:] / alpha[..., :1]).log(), "gamma": hazards[..., :-1].logit()}
+
+
+def _reshaped(table: Tensor, shape: tuple[int, ...], is_size: bool) -> Tensor:
+    """Recorded groups are shared among their latent ones. Along other axes that disagree, the mean serves."""
+    if shape[0] % table.shape[1] == 0 and (copies := shape[0] // table.shape[1]) > 1:
+        table = table.repeat_interleave(copies, 1) - math.log(copies) * is_size
+    for axis, size in enumerate(shape, 1):
+        table = table if table.shape[axis] == size else table.mean(axis, keepdim=True)
+    return table
+
+
+def borrowed_start(model: Model, histories: Histories, lent: dict[str, Tensor]) -> dict[str, Tensor]:
+    """All tables: from `estimates_to_lend` of a like model where it has them, and otherwise by moments."""
+    tables = {
+        name: _reshaped(lent[name], predictor.shape, name in ("N", "N_super") and not model.form.cjs)
+        for name, predictor in model.predictors.items()
+        if name in lent
+    }
+    declared = _constant_tables(model, {}, next(iter(tables.values())).flatten(1)[:, 0])
+    detection = {name: tables.get(name, declared[name]) for name in model.detection_names}
+    return start_tables(model, histories, detection) | clear_of_boundaries(model, tables)

@@ -54,4 +54,5 @@ class _BeforeAndAfter(torch.autograd.Function):
 def unseen_tables(chain: Chain) -> Unseen:
     """For centres that do not walk."""
     tables = (chain.moves, chain.missed, chain.density, chain.kappa)
-    return Unseen(*_BeforeAndAfter.apply(chain.visible.numpy(), chain.entrants_by_status(), *tables))
+    before, after = _BeforeAndAfter.apply(chain.visible.numpy(), chain.entrants_by_status(), *tables)
+    return Unseen(chain.unseen_before() if chain.from_first_sighting else before, after)

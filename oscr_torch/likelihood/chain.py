@@ -1,7 +1,7 @@
 """The hidden Markov chain between occasions: of states, and of activity centres.
 
-The states are present and away. With imperfect telemetry that pair comes twice: tag working, then tag dead. An animal
-that has not yet entered is in none of them. Independent centres are a single cell, as records are then averaged over
+The states are present, away and perhaps dead. With imperfect telemetry they come twice: tag working, then tag failed. An
+animal that has not yet entered is in none of them. Independent centres are a single cell, as records are then averaged over
 space beforehand.
 """
 
@@ -36,6 +36,8 @@ class Chain:
     """Where a centre that is not redrawn walks to."""
     visible: Shared[Bool[Tensor, " state"]]
     """The states in which an animal can be seen."""
+    from_first_sighting: Shared[bool] = False
+    """Whether an animal's history starts when it is first seen, so that none was there unseen before."""
 
     def entrants(self) -> Float[Tensor, "batch group occasion 1 state cell"]:
         return pad((self.entry[..., None] * self.density)[:, :, :, None, None], (0, 0, 0, len(self.visible) - 1))
@@ -67,6 +69,8 @@ class Chain:
 
     def unseen_before(self) -> Float[Tensor, "batch group occasion status state cell"]:
         """P(not seen before this occasion, and now in this state and cell)"""
+        if self.from_first_sighting:
+            return self.entrants_by_status()
         entrants, unseen = self.entrants_by_status().unbind(2), self.unseen().unbind(2)
         before = [entrants[0]]
         for t, move in enumerate(self.moves.mT.unbind(3)):
@@ -94,8 +98,8 @@ def _moves(population: Population) -> Float[Tensor, "batch group status step sta
     has_tag = torch.arange(moves.shape[2], device=moves.device) == TAGGED
     works = torch.where(has_tag, population.tags.retention[..., None], 1.0)[..., None, None, None]
     from_working = torch.cat([moves * works, moves * (1 - works)], -1)
-    from_dead = pad(moves, (2, 0))
-    return torch.cat([from_working, from_dead], -2)
+    from_failed = pad(moves, (population.states, 0))
+    return torch.cat([from_working, from_failed], -2)
 
 
 def _with_losses(moves: Tensor) -> Tensor:
@@ -118,12 +122,19 @@ def _reports(population: Population) -> Float[Tensor, "batch group report state"
             [present, zero, zero, zero],  # its tag says present
             [zero, away, zero, zero],  # its tag says away
         ]
+    if population.survival is not None:  # to a tag, a dead animal is away
+        rows = [
+            [own for here, away in zip(row[::2], row[1::2], strict=True) for own in (here, away, away)] for row in rows
+        ]
     return torch.stack([torch.stack(row, -1) for row in rows], -2)
 
 
-def make_chain(population: Population, missed: Tensor, density: Tensor, cells: Cells, losses: bool = False) -> Chain:
+def make_chain(
+    population: Population, missed: Tensor, density: Tensor, cells: Cells, losses: bool = False, cjs: bool = False
+) -> Chain:
+    """The animals of each group must be alike: see `classes`."""
     moves, groups = _moves(population), population.n_super.shape
-    is_present = torch.arange(moves.shape[-1], device=moves.device) % 2 == 0  # the first of each pair of states
+    is_present = torch.arange(moves.shape[-1], device=moves.device) % population.states == 0
     return Chain(
         population.entry,
         _with_losses(moves) if losses else moves,
@@ -133,4 +144,5 @@ def make_chain(population: Population, missed: Tensor, density: Tensor, cells: C
         population.kappa.expand(groups),
         None if population.tau is None else walk_steps(population.tau, cells).expand(*groups, -1, -1),
         is_present,
+        cjs,
     )

@@ -1,6 +1,6 @@
 """Who was seen, when and where."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -103,6 +103,10 @@ class Histories:
 
     def has_unknown_groups(self) -> bool:
         return bool((self.groups.sum(-1) > 1).any())
+
+    def first_records(self) -> "Histories":
+        """Without all that was seen of each animal after its first occasion."""
+        return replace(self, count=self.count * (self.occasion == self.first_seen.gather(1, self.animal)))
 
     def status(self) -> Int[Tensor, "batch animal occasion"]:
         occasions = self.known.shape[2]

@@ -1,14 +1,15 @@
-"""The three log-likelihoods of docs/statistics.md, without the log n! term.
+"""The log-likelihoods of docs/statistics.md, without the log n! term.
 
-Each takes a `tilt`, which is 0 in a fit. It multiplies the chance of every path by exp(tilt[t]) for each occasion in which
-the animal is present, and by exp(tilt[-1]) for entering at all. As a function of it, the log-likelihood generates the
+Those that give sizes take a `tilt`, which is 0 in a fit. It multiplies the chance of every path by exp(tilt[t]) for each occasion
+in which the animal is present, and by exp(tilt[-1]) for entering at all. As a function of it, the log-likelihood generates the
 cumulants of the realised numbers of animals, seen or not: its gradient is their posterior mean, and its curvature their variance.
 """
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.observed import Observed, Published
+from oscr_torch.likelihood.observed import Observed, Published, WithFirsts
 from oscr_torch.likelihood.population import Population
 
 Sizes = Float[Tensor, "batch group occasion"]
@@ -28,6 +29,13 @@ def full(population: Population, observed: Observed, tilt: Tilt) -> Float[Tensor
     log_histories, never_seen = observed.log_histories(population, log_size, tilt[..., :-1])
     expected_seen = population.n_super - log_size.exp() * never_seen  # only the paths of the unseen are tilted
     return log_histories - expected_seen.sum(1)
+
+
+def cjs(population: Population, observed: WithFirsts) -> Float[Tensor, " batch"]:
+    """sum_i log P(history_i | its first record). That record still says where the animal lives, and of what class it is."""
+    log_share, no_tilt = population.n_super.log(), torch.zeros_like(observed.log_missed)
+    log_histories, _ = observed.log_histories(population, log_share, no_tilt)
+    return log_histories - observed.firsts.log_records(log_share[..., None] + no_tilt)
 
 
 def composite(sizes: Sizes, chain: Population, observed: Published, tilt: Tilt) -> Float[Tensor, " batch"]:

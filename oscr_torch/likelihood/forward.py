@@ -63,14 +63,16 @@ def log_histories(
     # Each animal's matrix for each step, picked from a table whose axes of status and step have been joined.
     status_and_step = tracks.status[:, None, :, :-1] * (len(time) - 1) + time[:-1]
     moves = pick(chain.moves.mT.flatten(2, 3), status_and_step).unbind(3)
-    may_enter = (time <= tracks.first[..., None])[:, None, :, :, None, None].unbind(3)
+    first = tracks.first[:, None, :, None, None, None]
+    may_enter = (time == first if chain.from_first_sighting else time <= first).unbind(-1)
+    yet_to_enter = (time <= first).unbind(-1)
 
     # mass[batch, group, animal, state, cell] is P(the data so far, and now in this state and cell), over the scales.
-    mass, scales = entrants[0] * emitted[0], []
+    mass, scales = may_enter[0] * entrants[0] * emitted[0], []
     for t in range(1, len(time)):
         # Dividing by a constant guards against underflow. Entrants come unscaled, so it waits until none can be added.
         total = mass.detach().sum((3, 4), keepdim=True)
-        scales.append(total.masked_fill(may_enter[t] | (total == 0), 1))
+        scales.append(total.masked_fill(yet_to_enter[t] | (total == 0), 1))
         arrived = chain.move_centres(moves[t - 1] @ (mass / scales[-1]), t)
         mass = arrived.addcmul(may_enter[t], entrants[t]) * emitted[t]
     return safe_log(mass.sum((3, 4))) + torch.cat(scales, 3).log().sum((3, 4))

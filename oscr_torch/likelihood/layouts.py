@@ -11,7 +11,7 @@ from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.data import UNKNOWN, Cells, Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.forward import Tracks
-from oscr_torch.likelihood.observed import AtHand, ByAnimal, Counted, InCells, Observed, Published
+from oscr_torch.likelihood.observed import AtHand, ByAnimal, Counted, InCells, Observed, Published, WithFirsts
 from oscr_torch.likelihood.pieces import each_of, sum_over
 from oscr_torch.likelihood.records import Records
 from oscr_torch.likelihood.segments import Segments, tagged_at_anchors
@@ -29,11 +29,20 @@ class Form:
     imperfect: bool = False
     tag_effects: bool = False
     losses: bool = False
+    cjs: bool = False
+    deaths: bool = False
+    latent: bool = False
+    """Whether animals fall into classes that nobody records."""
 
     @property
     def linked_centres(self) -> bool:
         """Whether a centre depends on the one before it."""
         return self.centres != "independent"
+
+    @property
+    def states(self) -> int:
+        """Of the chain between occasions."""
+        return (2 + self.deaths) * (1 + self.imperfect)
 
     @property
     def statuses(self) -> int:
@@ -53,7 +62,9 @@ class Form:
 
     def can_count(self, histories: Histories) -> bool:
         """Whether counts of records and segments are all that the likelihood needs of these `usable_states`."""
-        if self.linked_centres or self.imperfect or histories.has_unknown_groups():
+        if self.linked_centres or self.imperfect or self.cjs or self.latent or histories.has_unknown_groups():
+            return False
+        if self.deaths and self.telemetry:  # an animal known to be away may be in either of two states
             return False
         return not self.tag_effects or tagged_at_anchors(histories)
 
@@ -102,7 +113,16 @@ class Animals(Layout):
             self.tracks,
             self.cells,
             self.form.losses,
+            self.form.cjs,
         )
+
+
+@dataclass(frozen=True)
+class AnimalsAndFirsts(Animals):
+    firsts: Animals
+
+    def observe(self, watch: Watch) -> WithFirsts:
+        return WithFirsts(**vars(super().observe(watch)), firsts=self.firsts.observe(watch))
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,7 @@ class ByAnimal(Observed):
     tracks: tuple[Tracks, ...]
     cells: Shared[Cells]
     losses: bool
+    cjs: bool
 
     def log_records(self, log_size: Tensor) -> Tensor:
         total = self.log_done
@@ -93,7 +94,8 @@ class ByAnimal(Observed):
         return total
 
     def chain(self, population: Population, tilt: Tensor) -> Chain:
-        return make_chain(population, self.missed * tilt.exp()[..., None], self.density, self.cells, self.losses)
+        missed = self.missed * tilt.exp()[..., None]
+        return make_chain(population, missed, self.density, self.cells, self.losses, self.cjs)
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
         def of_piece(inputs: tuple[Chain, Unseen, AtHand | InCells, Tensor, Tensor], piece: int) -> Tensor:
@@ -110,6 +112,14 @@ class ByAnimal(Observed):
 
 
 @dataclass(frozen=True)
+class WithFirsts(ByAnimal):
+    """For the Cormack-Jolly-Seber likelihood."""
+
+    firsts: ByAnimal
+    """Each animal's first record, and nothing else."""
+
+
+@dataclass(frozen=True)
 class Counted(Observed):
     """The shortcut for independent centres and known groups. The records are all in `log_done`, and the rest is counts."""
 
@@ -121,7 +131,7 @@ class Counted(Observed):
 
     def log_segments(self, population: Population, log_missed: Tensor) -> tuple[Tensor, Tensor]:
         """The log probability of all histories apart from their sightings, and P(never seen)."""
-        unseen = pad(log_missed[..., None], (0, 1)).exp()
+        unseen = pad(log_missed[..., None], (0, population.states - 1)).exp()
         total, never_seen = self.engine.log_segments(
             population.entry, population.transitions(), unseen, self.segments.counts
         )

@@ -17,8 +17,8 @@ from oscr_torch.likelihood.population import Population
 
 
 @torch.enable_grad()
-def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch group animal occasion 2"]:
-    """P(in this group, and present), and P(in this group, and away)."""
+def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch group animal occasion state"]:
+    """P(in this group, and in this state): present, away, and dead if there is such a state."""
     chain = observed.chain(population, torch.zeros_like(observed.log_missed))
     entrants = chain.entrants_by_status()
     whole_study, parts = Unseen(entrants, torch.ones_like(entrants)), []
@@ -33,12 +33,12 @@ def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor
         throughout = replace(
             tracks,
             report=own_report.expand_as(tracks.report),
-            start=torch.zeros_like(tracks.start),
+            start=tracks.start * observed.cjs,
             stop=torch.full_like(tracks.stop, own_report.shape[1] - 1),
         )
         total = observed.engine.sum_log_histories(
             replace(chain, reports=reports), whole_study, emission, log_weight, throughout
         )
         (by_state,) = torch.autograd.grad(total.sum(), probe)
-        parts.append(torch.stack([(by_state * own).sum(-1) for own in (chain.visible, ~chain.visible)], -1))
+        parts.append(by_state.unflatten(-1, (-1, population.states)).sum(-2))
     return torch.cat(parts, 2)

@@ -35,6 +35,11 @@ def _log_expm1_ratio(hazard: Tensor) -> Tensor:
     return hazard + ((-hazard).expm1() / -hazard).log()
 
 
+def log_expm1(log_hazard: Tensor) -> Tensor:
+    """log(exp(h) - 1), exact both for a sighting very far from the cell, and where exp(h) would overflow."""
+    return log_hazard + _log_expm1_ratio(log_hazard.clamp(min=NEGLIGIBLE).exp())
+
+
 @dataclass(frozen=True)
 class Factors:
     """Rows of one kind. Many rows can have the same curve, as a detector does in each occasion."""
@@ -56,11 +61,7 @@ class Factors:
     def logs(self) -> Float[Tensor, "batch group row cell"]:
         if self.kind == Factor.EXPOSURE:
             return -self.log_rate[..., None] * self.log_curve.clamp(min=NEGLIGIBLE).exp().index_select(2, self.curve)
-        log_hazard = self.log_hazards()
-        if self.kind == Factor.HAZARD:
-            return log_hazard
-        # In this form it is exact both for a sighting very far from the cell, and where exp(h) would overflow.
-        return log_hazard + _log_expm1_ratio(log_hazard.clamp(min=NEGLIGIBLE).exp())
+        return self.log_hazards() if self.kind == Factor.HAZARD else log_expm1(self.log_hazards())
 
 
 @dataclass(frozen=True)

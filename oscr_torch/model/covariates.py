@@ -8,7 +8,7 @@ import pandas as pd
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.field.tables.occasions import natural_key
 from oscr_torch.model.formulas import CONSTANTS, Formula
-from oscr_torch.model.groups import Groups
+from oscr_torch.model.groups import LATENT, Groups
 from oscr_torch.parameters import Parameter
 from oscr_torch.study.study import Study, by_occasion
 from oscr_torch.surveys.protocol import FurtherAxes
@@ -82,6 +82,7 @@ class Grid:
         if not found:
             names = [own for pairs in self.covariates.values() for own, _ in pairs if own != GROUP_TERM]
             names += ["survey", "b", "bk", "the columns of effort.csv"] * ("response" in self.labels)
+            names += [term for term in LATENT if term not in names]
             raise OscrError(
                 f"formula.{self.parameter} cannot use {name}.{suggestion(name, names)} It can use "
                 f"{', '.join([*names, 'the columns of individuals.csv'])}."

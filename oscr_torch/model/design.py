@@ -29,6 +29,10 @@ class Design:
     def occasions(self) -> tuple[str, ...]:
         return tuple(self.study.occasions["occasion"])
 
+    @cached_property
+    def first_surveyed(self) -> int:
+        return int(self.survey.surveys.any(1).long().argmax())
+
     @property
     def device(self) -> torch.device:
         return self.survey.surveys.device

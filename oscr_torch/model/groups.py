@@ -1,5 +1,6 @@
 """Groups: the classes of animals that have their own entrants, and may have their own rates."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +11,11 @@ import pandas as pd
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.field.tables.occasions import natural_key
 from oscr_torch.model.settings import Settings
+from oscr_torch.study.study import Study
 
 MOST_GROUPS = 200
+LATENT = {"h2": 2, "h3": 3}
+"""The terms that stand for groups which are never recorded, with how many each has."""
 _UNKNOWN = ("unknown", "unk", "?")
 
 
@@ -31,6 +35,13 @@ def group_columns(individuals: pd.DataFrame, candidates: Iterable[Settings]) -> 
     return tuple(name for key, name in available.items() if key in named)
 
 
+def latent_terms(study: Study, settings: Settings) -> list[str]:
+    """Which of h2 and h3 the formulas use. A study's own column of that name wins."""
+    own = {name.casefold() for table in vars(study).values() if isinstance(table, pd.DataFrame) for name in table}
+    named = {name.casefold() for name in settings.columns_in(*settings.formula)}
+    return [name for name in LATENT if name in named - own]
+
+
 def _recorded(individuals: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     values = individuals[columns].copy()
     for name in values.select_dtypes(exclude="number"):
@@ -43,6 +54,8 @@ def _recorded(individuals: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
 class Groups:
     table: pd.DataFrame
     """One row a group. With no columns, there is one group."""
+    latent: tuple[str, ...] = ()
+    """The last columns, which no animal has recorded."""
 
     @classmethod
     def find(cls, individuals: pd.DataFrame, columns: tuple[str, ...]) -> "Groups":
@@ -58,15 +71,33 @@ class Groups:
         rows = sorted(table.itertuples(index=False), key=lambda row: [natural_key(str(value)) for value in row])
         return cls(pd.DataFrame(map(tuple, rows), columns=table.columns))
 
+    def with_latent(self, names: Iterable[str]) -> "Groups":
+        """Each group split into the classes of those terms, which follow one another."""
+        table, names = self.table, tuple(names)
+        for name in names:
+            table = table.merge(pd.DataFrame({name: [str(own + 1) for own in range(LATENT[name])]}), how="cross")
+        return Groups(table, names) if names else self
+
+    @property
+    def latent_count(self) -> int:
+        """Into how many classes each recorded group is split."""
+        return math.prod(LATENT[name] for name in self.latent)
+
+    @property
+    def recorded(self) -> list[str]:
+        return [name for name in self.table if name not in self.latent]
+
     def __len__(self) -> int:
         return len(self.table)
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        return tuple(
-            ", ".join(value if isinstance(value, str) else f"{name} {value:g}" for name, value in row.items())
-            for _, row in self.table.iterrows()
-        )
+        def label(name: str, value: str | float) -> str:
+            if name in self.latent:
+                return f"{name}={value}"
+            return value if isinstance(value, str) else f"{name} {value:g}"
+
+        return tuple(", ".join(label(*pair) for pair in row.items()) for _, row in self.table.iterrows())
 
     def candidates(self, individuals: pd.DataFrame) -> np.ndarray:
         """For each animal and group, whether the group agrees with all that is known of the animal."""

@@ -8,14 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from oscr_torch.likelihood.classes import Classes
+from oscr_torch.likelihood.data import NEVER_TAGGED, Histories
 from oscr_torch.likelihood.layouts import Form
 from oscr_torch.likelihood.population import Population, Tags, entry_from_hazards
 from oscr_torch.model.covariates import TAG_TERMS
 from oscr_torch.model.design import Design
+from oscr_torch.model.groups import latent_terms
+from oscr_torch.model.predictors import BOUNDARY
 from oscr_torch.model.settings import Settings
 from oscr_torch.model.specification import Specification
+from oscr_torch.model.turnover import entry_from_recruitment, over_steps, recruitment_from_growth, step_lengths
 from oscr_torch.surveys.kinds import PARAMETERS
-from oscr_torch.surveys.protocol import Detection
+from oscr_torch.surveys.protocol import Detection, as_tensor
 
 
 def _tag_terms(settings: Settings) -> set[str]:
@@ -32,12 +37,25 @@ def _centres(settings: Settings) -> str:
 class Model:
     """`x`, everywhere, is a (batch, size) tensor of coordinates, with those of detection first."""
 
-    def __init__(self, design: Design, settings: Settings) -> None:
-        self.design = design
+    def __init__(self, design: Design, settings: Settings, rough: bool = False) -> None:
+        """`rough` makes heterogeneity quick, and good only near 0: three points, and a multiple of the hazard."""
         settings, foreign = design.survey.settle(design.study, settings)
         self.settings, unused = settings.applicable(design.survey.parameters)
-        self.survey = design.survey.for_model(design.study, self.settings)
-        specification = Specification(design, self.settings, self.survey)
+        self.recorded = design
+        """With only the groups that are in the data. `design` has any latent ones too."""
+        self.design = replace(design, groups=design.groups.with_latent(latent_terms(design.study, self.settings)))
+        self.typical_survey = design.survey.for_model(design.study, replace(self.settings, heterogeneity=False))
+        self.survey, points = self.typical_survey, 3 if self.settings.heterogeneity else 1
+        if self.settings.heterogeneity and not rough:
+            self.survey, points = (
+                design.survey.for_model(design.study, self.settings),
+                self.settings.heterogeneity_points,
+            )
+        self.classes = Classes.of(points, self.settings.transients, design.device)
+        self.class_count = len(self.design.groups) * len(self.classes)
+        """The length of the likelihood's group axis."""
+        self.step_lengths = as_tensor(step_lengths(design.study, self.settings.rates), design.device)
+        specification = Specification(self.design, self.settings, self.survey)
         self.predictors, self.formulas = specification.predictors, specification.formulas
         self.notes = foreign + unused + specification.notes
         self.tag_terms = _tag_terms(self.settings)
@@ -49,6 +67,9 @@ class Model:
             imperfect=self.settings.telemetry == "imperfect",
             tag_effects=bool(self.tag_terms),
             losses=self.survey.loss > 0,
+            cjs=self.settings.cjs,
+            deaths=self.settings.deaths,
+            latent=self.class_count > len(design.groups),
         )
         ends = list(accumulate(predictor.size for predictor in self.predictors.values()))
         self.places = dict(zip(self.predictors, map(slice, [0, *ends], ends), strict=False))
@@ -62,13 +83,17 @@ class Model:
         """A model of the same design with some settings changed."""
         key = repr(changes)
         if key not in self._variants:
-            self._variants[key] = Model(self.design, replace(self.settings, **changes))
+            self._variants[key] = Model(self.recorded, replace(self.settings, **changes))
         return self._variants[key]
 
     @property
     def has_free_sizes(self) -> bool:
         """Whether each occasion has its own N, so that nothing is known of one without surveys."""
         return "N" in self.predictors and "N" not in self.settings.formula
+
+    @property
+    def has_density(self) -> bool:
+        return self.settings.spatial and not self.form.cjs
 
     def values(self, name: str, x: Tensor) -> Tensor:
         return self.predictors[name].values(x[:, self.places[name]])
@@ -87,10 +112,22 @@ class Model:
         parts = [
             self.predictors[name].release(x[:, at], gradient[:, at], speculate) for name, at in self.places.items()
         ]
-        return torch.cat(parts, 1)
+        released = torch.cat(parts, 1)
+        if "growth" in self.predictors:  # below phi it has no slope to come back by; at 1 it is above
+            stuck = (self.turnover(x)[1] < BOUNDARY).flatten(1).any(1, keepdim=True) & speculate[:, None]
+            released[:, self.places["growth"]] *= ~stuck
+        return released
 
-    def detection(self, x: Tensor) -> Detection:
-        """`x` needs only detection's coordinates."""
+    def in_groups(self, histories: Histories) -> Histories:
+        """From the recorded groups to this model's."""
+        count = self.design.groups.latent_count
+        return histories if count == 1 else replace(histories, groups=histories.groups.repeat_interleave(count, 2))
+
+    def in_classes(self, histories: Histories) -> Histories:
+        """From the recorded groups to the likelihood's."""
+        return self.classes.candidates(self.in_groups(histories))
+
+    def _detection_tables(self, x: Tensor) -> dict[str, Tensor]:
         tables = {name: self.values(name, x) for name in self.detection_names}
         by_area = self._log_area_share.expand(len(x), 1, 1, -1)
         for parameter in self.survey.parameters:
@@ -98,15 +135,30 @@ class Model:
                 tables[parameter.name] = (by_area + tables[parameter.name]).log_softmax(-1)
             elif parameter.is_habitat:
                 tables[parameter.name] = tables[parameter.borrows] if parameter.borrows else by_area
-        return self.survey.detection(tables, len(self.design.groups))
+        return tables
+
+    def typical_detection(self, x: Tensor) -> Detection:
+        """Of each group's median animal."""
+        return self.typical_survey.detection(self._detection_tables(x), len(self.design.groups))
+
+    def detection(self, x: Tensor) -> Detection:
+        """Of each class. `x` needs only detection's coordinates."""
+        by_group = self._detection_tables(x)
+        tables = {name: self.classes.shared(table) for name, table in by_group.items()}
+        if self.settings.heterogeneity:
+            tables["log_boldness"] = self.classes.log_boldness(
+                by_group["heterogeneity"].expand(-1, len(self.design.groups))
+            )
+        return self.survey.detection(tables, self.class_count)
 
     def caught(self, x: Tensor) -> Tensor:
         """(batch, group, occasion): the chance that a present animal is seen. `x` needs only detection's coordinates."""
         x, which = x[:, : self.detection_size], slice(None)
         if self.detection_size and not x.requires_grad:  # most steps of a Jacobian leave detection alone
             x, which = x.unique_consecutive(return_inverse=True, dim=0)
-        size = self.survey.engine.capacity(len(self.design.groups) * self.survey.watch_numbers)
-        return -torch.cat([self.detection(part).watch().log_missed_anywhere() for part in x.split(size)])[which].expm1()
+        size = self.survey.engine.capacity(self.class_count * self.survey.watch_numbers)
+        log_missed = torch.cat([self.detection(part).watch().log_missed_anywhere() for part in x.split(size)])
+        return self.classes.averaged(-log_missed.expm1())[which]
 
     def hazards(self, x: Tensor) -> Tensor:
         """(batch, group or 1, occasion): gamma, in a model with a pool."""
@@ -116,10 +168,21 @@ class Model:
         """eta, from the second occasion to the last but one."""
         return self.hazards(x)[:, :, None, 2:] if self.settings.eta_is_gamma else self._optional("eta", x)
 
+    def turnover(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """(batch, group or 1, step or 1): phi and recruitment for a unit of time. Their sum is growth."""
+        phi = self.values("phi", x)[:, :, NEVER_TAGGED]
+        if "growth" in self.predictors:
+            return phi, recruitment_from_growth(self.values("growth", x), phi)
+        return phi, self.values("recruitment", x)
+
     def _entrants(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """N_super and alpha. The composite likelihood follows one animal, who may never enter."""
         if self.form.composite:
             return x.new_ones(len(x), len(self.design.groups)), entry_from_hazards(self.values("gamma", x))
+        if self.form.cjs:  # every history starts for certain
+            return self.values("N_super", x), x.new_ones(len(x), 1, len(self.survey.surveys))
+        if self.settings.turnover:
+            return self.values("N_super", x), entry_from_recruitment(*self.turnover(x), self.step_lengths)
         if self.settings.pooled:
             entry = entry_from_hazards(self.hazards(x))
             ever = entry.sum(-1)
@@ -131,20 +194,27 @@ class Model:
         weights = pad(self.values("entry", x).expand(-1, -1, len(self.survey.surveys) - 1), (1, 0), value=1.0)
         return self.values("N_super", x), weights / weights.sum(-1, keepdim=True)
 
+    def _in_steps(self, name: str, x: Tensor) -> Tensor:
+        """phi or survival, from each occasion to the next."""
+        is_per_time = self.settings.rates == "per_time" and name == ("survival" if self.form.deaths else "phi")
+        return over_steps(self.values(name, x), self.step_lengths) if is_per_time else self.values(name, x)
+
     def dynamics(self, x: Tensor) -> Population:
-        """An open model's population, as its likelihood takes it."""
+        """An open model's population. Its likelihood takes that of its `classes`."""
         shape, steps = (len(x), len(self.design.groups), self.form.statuses), len(self.survey.surveys) - 1
         (n_super, entry), eta = self._entrants(x), self.returning(x)
         return Population(
             n_super,
             entry.expand(*shape[:2], -1),
-            self.values("phi", x).expand(*shape, steps),
+            self._in_steps("phi", x).expand(*shape, steps),
             x.new_zeros(*shape, steps) if eta is None else pad(eta.expand(*shape, steps - 1), (1, 0)),
             self.values("kappa", x)
             if "kappa" in self.predictors
             else x.new_full((len(x), 1), self.form.linked_centres),
             self._optional("tau", x),
             Tags(*(self.values(own.name, x) for own in fields(Tags))) if self.form.imperfect else None,
+            self._in_steps("survival", x).expand(*shape, steps) if self.form.deaths else None,
+            self._optional("transients", x),
         )
 
     def population(self, x: Tensor) -> Population:
@@ -163,6 +233,17 @@ class Model:
         """(batch, group, occasion): N_t. Give `population` if it is at hand."""
         return self.values("N", x) if "N" in self.predictors else (population or self.population(x)).sizes()
 
-    def centres(self, x: Tensor) -> Tensor:
-        """(batch, group, occasion, cell): the present animals centred in each cell."""
-        return self.sizes(x)[..., None] * self.detection(x).log_density.exp()
+    def centres(self, x: Tensor, histories: Histories) -> Tensor:
+        """(batch, class, occasion, cell): the present animals centred in each cell.
+
+        A model without sizes has as many as would give the numbers seen.
+        """
+        sizes = self.behind(x, histories.seen_by_group) if self.form.cjs else self.sizes(x)
+        return self.classes.split(sizes)[..., None] * self.detection(x).log_density.exp()
+
+    def behind(self, x: Tensor, seen: Tensor) -> Tensor:
+        """(batch, group, occasion): the animals present, if so many of each recorded group were seen."""
+        by_recorded = (-1, self.design.groups.latent_count)
+        relative = self.values("N_super", x)[..., None]
+        caught = (relative * self.caught(x)).unflatten(1, by_recorded).sum(2, keepdim=True)
+        return (relative.unflatten(1, by_recorded) * seen[:, :, None] / caught.clamp(min=1e-12)).flatten(1, 2)

@@ -25,7 +25,7 @@ _LOGIT_LIMIT = 30.0
 class Predictor:
     name: str
     link: str
-    """identity, log or logit: the scale of the coefficients."""
+    """As in `Parameter`: the scale of the coefficients."""
     shape: tuple[int, ...]
     terms: list[str]
     dropped: list[str]
@@ -54,9 +54,13 @@ class Predictor:
         working = self._working(x)
         if self.link == "logit":
             return working.sin().square() if self.sine else working.sigmoid()
+        if self.link == "abs":
+            return working.abs()
         return working.exp() if self.link == "log" else working
 
     def _on_link_scale(self, working: Tensor) -> Tensor:
+        if self.link == "abs" and self.saturated:
+            return working.abs()
         return working.tan().square().log().clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT) if self.sine else working
 
     def linear(self, x: Tensor) -> Tensor:
@@ -83,7 +87,7 @@ class Predictor:
 
         In problems that `speculate` does not mark, move only those whose slope shows that they do not.
         """
-        if not self.size or (self.link != "logit" and self.name != "entry"):
+        if not self.size or (self.link != "logit" and self.name not in ("entry", "recruitment")):
             return x
         if self.sine:
             p = x.sin().square()

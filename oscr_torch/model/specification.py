@@ -17,7 +17,7 @@ from oscr_torch.parameters import RATES, Parameter
 from oscr_torch.surveys.kinds import PARAMETERS
 from oscr_torch.surveys.protocol import Survey
 
-_RANGES = {"identity": (-np.inf, np.inf), "log": (1e-300, np.inf), "logit": (0, 1)}
+_RANGES = {"identity": (-np.inf, np.inf), "log": (1e-300, np.inf), "logit": (0, 1), "abs": (0, 10)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +135,17 @@ class Specification:
                 informed = True
             elif "detector" not in parameter.axes:
                 informed = informed.any(1, keepdims=parameter.is_habitat)
+            if self.settings.cjs and "occasion" in parameter.axes:
+                informed = informed.copy()
+                informed[: self.design.first_surveyed + 1] = False  # nobody can be recaptured yet
             self._add(self._from_formula(parameter, informed))
 
     def _add_sizes(self) -> None:
         groups = self.design.groups.labels
+        if self.settings.cjs:  # only the sizes of latent classes, beside the first of their group, have a part in it
+            is_first = np.arange(len(groups)) % self.design.groups.latent_count == 0
+            self._add(self._free_table("N_super", "log", np.where(is_first, 1.0, np.nan), list(groups)))
+            return
         if "M" in self.settings.fixed:
             fixed = _fixed_values("M", self.settings.fixed["M"], "log", None)
             self._add(self._free_table("M", "log", fixed.repeat(len(groups)), list(groups)))
@@ -179,7 +186,12 @@ class Specification:
             raise OscrError(
                 f"model={self.settings.model} needs two or more occasions, and this study has one. Use model=closed."
             )
-        self._add(self._from_formula(PARAMETERS["gamma"]) if self.settings.pooled else self._entry())
+        if self.settings.cjs and self.design.first_surveyed == len(self.design.occasions) - 1:
+            raise OscrError("likelihood=cjs needs surveys in two or more occasions. Use model=closed.")
+        if name := "gamma" if self.settings.pooled else self.settings.turnover:
+            self._add(self._from_formula(PARAMETERS[name]))
+        elif not self.settings.cjs:
+            self._add(self._entry())
 
     def _possible_tags(self, parameter: Parameter) -> Any:
         """(status, occasion): whether an animal can have that tag status then."""

@@ -26,7 +26,10 @@ _SIZES = {
     "residence": "Occasions present, for the average animal",
     "M": PARAMETERS["M"].meaning,
 }
-_MEANINGS = _SIZES | {"g0": "Chance of a sighting in one survey, at the activity centre"}
+_MEANINGS = _SIZES | {
+    "g0": "Chance of a sighting in one survey, at the activity centre",
+    "share": "The share of animals in each latent class",
+}
 _MEANINGS |= {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
 _MODELS = {
     "telemetry": "Open spatial model with telemetry",
@@ -54,7 +57,7 @@ def _images(fit: Fit) -> tuple[dict[str, str | None], list[str]]:
         "rates": lambda: plots.rates(fit),
         "detection": lambda: plots.detection_curve(fit),
         "effects": lambda: plots.covariate_effects(fit),
-        "density": lambda: maps.density_maps(fit.study, fit.density()) if fit._optimum.model.settings.spatial else None,
+        "density": lambda: maps.density_maps(fit.study, fit.density()) if fit._optimum.model.has_density else None,
     }
     images: dict[str, str | None] = dict.fromkeys(figures)
     failures = []

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oscr_torch.drawing import colour, label_occasions, panels, style
+from oscr_torch.drawing import GREY, colour, label_occasions, panels, style
 from oscr_torch.model.specification import FormulaData
 from oscr_torch.parameters import RATES
 from oscr_torch.results.fit import Fit
@@ -15,7 +15,7 @@ from oscr_torch.results.quantities import MOST_REPORTED_GROUPS
 from oscr_torch.study.study import positions
 from oscr_torch.surveys.kinds import PARAMETERS, figures_of
 
-_RATES = ("alpha", *(rate.name for rate in RATES if "occasion" in rate.axes))
+_RATES = ("growth", "recruitment", "alpha", *(rate.name for rate in RATES if "occasion" in rate.axes))
 _CURVE_POINTS = 60
 
 
@@ -42,12 +42,18 @@ def _by_occasion(axes: Axes, fit: Fit, parameter: str, everyone: str | None = No
 
 
 @style()
-def abundance(fit: Fit) -> Figure:
+def abundance(fit: Fit) -> Figure | None:
+    if fit._optimum.model.form.cjs:
+        return None
     figure, (axes,) = panels(1, 1, height=3.6)
     seen = fit.study.encounters.groupby("occasion")["individual"].nunique()
     seen = seen.reindex(fit.study.occasions["occasion"], fill_value=0)
     axes.bar(np.arange(len(seen)), seen, 0.6, color="#cbd2d9", label="seen")
     _by_occasion(axes, fit, "N_realised", everyone="all present")
+    if len(alive := fit.estimates.query("parameter == 'N_alive' and group == ''")):
+        axes.fill_between(np.arange(len(seen)), alive["lower"], alive["upper"], color=GREY, alpha=0.15, linewidth=0)
+        axes.plot(alive["estimate"].to_numpy(), "--", color=GREY, label="alive, here or away")
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
     axes.set(ylabel="Animals", ylim=(0, None))
     return figure
 
@@ -61,7 +67,9 @@ def rates(fit: Fit) -> Figure | None:
     figure, axes = panels(len(names), 1, height=2.2)
     for panel, name in zip(axes, names, strict=True):
         _by_occasion(panel, fit, name)
-        panel.set(title=PARAMETERS[name].meaning, ylabel="Probability", ylim=(0, None if name == "alpha" else 1))
+        is_chance = PARAMETERS[name].link == "logit"
+        panel.set(title=PARAMETERS[name].meaning, ylabel="Probability" if is_chance else "Rate")
+        panel.set(ylim=(0, 1 if is_chance and name != "alpha" else None))
         panel.tick_params(labelbottom=panel is axes[-1])
     return figure
 
@@ -70,8 +78,9 @@ def detection_curve(fit: Fit) -> Figure | None:
     model, x = fit._optimum.model, fit._optimum.x
     if not model.settings.spatial:
         return None
+    centres = model.classes.summed(model.centres(x, fit._data.histories))
     return figures_of(fit.study).detection_figure(
-        fit.study, model.detection(x), model.centres(x), model.design.groups.labels
+        fit.study, model.typical_detection(x), centres, model.design.groups.labels
     )
 
 

@@ -55,6 +55,11 @@ class Estimates:
         arrays = (self.estimate, self.se, self.lower, self.upper, self.note)
         return Estimates(self.labels.iloc[places], *(values[:, places] for values in arrays))
 
+    def blank(self, rows: np.ndarray, note: Note) -> None:
+        for values in (self.estimate, self.se, self.lower, self.upper):
+            values[:, rows] = np.nan
+        self.note[:, rows] = note
+
     def table(self) -> pd.DataFrame:
         """Long form: all rows of the first fit, then of the second, and so on."""
         labels = self.labels.drop(columns="link").iloc[np.tile(np.arange(len(self.labels)), len(self.estimate))]
@@ -102,6 +107,8 @@ def _on_boundary(labels: pd.DataFrame, estimate: np.ndarray) -> np.ndarray:
     parameter, group, link = (labels[column].to_numpy() for column in ("parameter", "group", "link"))
     boundary = (link == "logit") & (np.minimum(estimate, 1 - estimate) < BOUNDARY)
     boundary |= np.isin(parameter, ["N", "N_super"]) & (link == "log") & (estimate < BOUNDARY)
+    boundary |= (parameter == "heterogeneity") & (estimate**2 < BOUNDARY)
+    boundary |= (parameter == "recruitment") & (estimate < BOUNDARY)
     sizes, densities = ((parameter == name) & (link == "log") for name in ("N", "density"))
     if sizes.any() and densities.any():  # row for row, one is the other over the area
         boundary[:, densities] = boundary[:, sizes]
@@ -131,6 +138,7 @@ def _errors(
 
 def least_sizes(model: Model, histories: Histories) -> np.ndarray:
     """The animals seen, for each row of `realised_rows`. One of unknown group counts only toward the total."""
+    histories = model.in_groups(histories)
     member = histories.membership
     known = member.floor().mT @ histories.seen.double() if member.shape[2] > 1 else histories.seen_by_group
     everyone = stack_values(
@@ -145,7 +153,7 @@ class Uncertainty:
 
     def __init__(self, optimum: Optimum, standard_errors: bool = True) -> None:
         self.optimum, self.model = optimum, optimum.model
-        _, groups, occasions = optimum.objective.data.seen.shape
+        groups, occasions = len(self.model.design.groups), len(self.model.design.occasions)
         self._tilt_shape = (groups, occasions + 1)
         self._point = pad(optimum.x, (0, groups * (occasions + 1)))
         self._rows = optimum.objective.curvature(self._point) if standard_errors else None
@@ -213,17 +221,30 @@ class Uncertainty:
 
     def estimates(self, histories: Histories, brief: bool = False) -> Estimates:
         """All rows of estimates.csv."""
-        both = join([self.delta(lambda at: quantities(self.model, at, brief)), self.realised(histories)])
+        expected = self.delta(lambda at: quantities(self.model, at, brief))
+        if self.model.form.cjs:
+            return self._without_first_detection(expected)
+        both = join([expected, self.realised(histories)])
         if self.model.has_free_sizes:
             surveyed = _numpy(self.model.survey.surveys.any(1))
             idle = both.labels["occasion"].isin(np.array(self.model.design.occasions)[~surveyed])
-            idle = (idle & both.labels["parameter"].isin(["N", "N_realised", "density"])).to_numpy()
-            for values in (both.estimate, both.se, both.lower, both.upper):
-                values[:, idle] = np.nan
-            both.note[:, idle] = Note.NOT_SURVEYED
+            both.blank(
+                (idle & both.labels["parameter"].isin(["N", "N_realised", "density"])).to_numpy(), Note.NOT_SURVEYED
+            )
         if not brief:
             self._keep_in_range(both)
         return both
+
+    def _without_first_detection(self, found: Estimates) -> Estimates:
+        """Where detection differs by occasion, histories that start at a sighting say nothing of the first."""
+        model = self.model
+        names = [name for name in model.detection_names if "occasion" in model.settings.columns_in(name)]
+        first = found.labels["occasion"].isin(model.design.occasions[: model.design.first_surveyed + 1])
+        found.blank(
+            (first & found.labels["parameter"].isin([*names, *["g0"] * ("beta0" in names)])).to_numpy(),
+            Note.NOT_ESTIMABLE,
+        )
+        return found
 
     def _keep_in_range(self, found: Estimates) -> None:
         """An interval on the log scale knows nothing of these limits."""

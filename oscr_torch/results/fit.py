@@ -31,6 +31,8 @@ class Fit:
     warnings: tuple[str, ...]
     centre_test: dict[str, Any] | None
     """`pairs`, `correlation` and `p_value` of the test of independent centres, where it applies."""
+    assumption_tests: dict[str, float]
+    """The p-values of the tests for `heterogeneity`, `transients`, `b` and `bk`, where they apply."""
     _optimum: Optimum
     _data: DataSets
 
@@ -57,7 +59,7 @@ class Fit:
         return prediction.predict(self._uncertainty, parameter, pd.DataFrame(data))
 
     def states(self) -> pd.DataFrame:
-        """For each animal seen and each occasion, the probabilities of `before` (entry), `present` and `away`."""
+        """For each animal seen and each occasion, the probabilities of `before` (entry), `present`, `away` and any `dead`."""
         return within_memory(
             self._optimum.model.survey.engine, lambda: posterior.state_probabilities(self._optimum, self._data)
         )
@@ -84,6 +86,7 @@ class Fit:
             "animals_seen": int(self.study.encounters["individual"].nunique()),
             "settings": self.settings,
             "centre_test": self.centre_test,
+            "assumption_tests": self.assumption_tests,
             "warnings": list(self.warnings),
             "link_values": {name: table[0].tolist() for name, table in optimum.model.linear(optimum.x).items()},
         }

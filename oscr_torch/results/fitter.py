@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
@@ -16,6 +17,7 @@ from oscr_torch.model.design import Design, history_tensors, seen_animals
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
+from oscr_torch.results.assumptions import assumption_tests
 from oscr_torch.results.centre_test import centre_test
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.results.fit import Fit
@@ -51,6 +53,11 @@ class Fitter:
             raise OscrError(
                 "model=telemetry needs states.csv, with known states of animals that were seen. Or use model=open."
             )
+        if model.form.cjs and self._histories.has_unknown_groups():
+            raise OscrError(
+                f"likelihood=cjs needs every animal's {', '.join(design.groups.table)}, as it has no sizes by which to share "
+                "the rest among the groups. Fill them in, give the rest a category of their own, or use likelihood=full."
+            )
         if model.tag_terms and design.first_tagged == len(design.occasions):
             raise OscrError("A formula uses tags, but no animal seen has one. Add a tagged column to individuals.csv.")
         return model
@@ -62,12 +69,13 @@ class Fitter:
         found = {"pairs": int(test.pairs), "correlation": float(test.correlation), "p_value": float(test.p_value)}
         return found if test.p_value.isfinite() else None
 
-    def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
-        return within_memory(self._design.survey.engine, lambda: self._fit(settings, standard_errors))
+    def fit(self, settings: Settings, standard_errors: bool = True, lent: dict[str, Tensor] | None = None) -> Fit:
+        """`lent` is as in `DataSets.fit`."""
+        return within_memory(self._design.survey.engine, lambda: self._fit(settings, standard_errors, lent))
 
-    def _fit(self, settings: Settings, standard_errors: bool) -> Fit:
+    def _fit(self, settings: Settings, standard_errors: bool, lent: dict[str, Tensor] | None) -> Fit:
         model = self.model(settings)
-        optimum = self.data.fit(model)
+        optimum = self.data.fit(model, lent)
         require_attempt(optimum)
         uncertainty = Uncertainty(optimum, standard_errors)
         estimates = mark_unsurveyed(model, uncertainty.estimates(self._histories).table())
@@ -79,7 +87,10 @@ class Fitter:
         links |= {name: "log" for name, parameter in PARAMETERS.items() if parameter.is_habitat}
         coefficients.insert(2, "link", coefficients["parameter"].map(links))
         test = self._centre_test(model)
-        warnings = tuple(fit_warnings(optimum, self._histories, estimates, test, movement))
+        p_values = {
+            name: float(own) for name, own in assumption_tests(uncertainty, self.data).items() if own.isfinite()
+        }
+        warnings = tuple(fit_warnings(uncertainty, self.data, estimates, test, p_values, movement))
         fit = Fit(
             estimates,
             coefficients,
@@ -88,6 +99,7 @@ class Fitter:
             bool(optimum.converged),
             warnings,
             test,
+            p_values,
             optimum,
             self.data,
         )
@@ -113,6 +125,7 @@ def load_fit(folder: Path, engine: Engine) -> Fit:
             content["converged"],
             tuple(content["warnings"]),
             content["centre_test"],
+            content.get("assumption_tests", {}),
         )
     except (AttributeError, KeyError, TypeError, RuntimeError):
         raise OscrError(changed) from None

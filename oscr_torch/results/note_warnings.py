@@ -22,7 +22,7 @@ def varying_formulas(model: Model) -> list[str]:
     names = []
     for name, predictor in model.predictors.items():
         intercepts = 0 if PARAMETERS[name].is_habitat else 1
-        if name == "N" or predictor.size <= intercepts:
+        if name in ("N", "N_super", "M") or predictor.size <= intercepts:
             continue
         if name != "gamma" or model.settings.pooled:
             names.append(name)

@@ -21,15 +21,14 @@ def state_probabilities(optimum: Optimum, data: DataSets) -> pd.DataFrame:
     # A composite fit has no posterior of its own: its estimates are put into the full likelihood.
     (states,) = data.objective(model, by_animal=True).posterior_states(x)
     _, animals, occasions = data.histories.known.shape
-    present, away = states[0].sum(0).clamp(0, 1).flatten(0, 1).T.cpu().numpy()
+    chances = states[0].sum(0).clamp(0, 1).flatten(0, 1).T.cpu().numpy()
     return pd.DataFrame(
         {
             "individual": seen_animals(model.design.study)["individual"].to_numpy().repeat(occasions),
             "occasion": np.tile(model.design.occasions, animals),
             "seen": data.histories.seen.flatten().cpu().numpy(),
-            "before": (1 - present - away).round(12).clip(0, 1),
-            "present": present,
-            "away": away,
+            "before": (1 - chances.sum(0)).round(12).clip(0, 1),
+            **dict(zip(("present", "away", "dead"), chances, strict=False)),
         }
     )
 
@@ -39,13 +38,15 @@ def realised_density(optimum: Optimum, data: DataSets) -> pd.DataFrame:
     model, x, objective = optimum.model, optimum.x, data.objective(optimum.model)
     if not model.settings.spatial:
         raise OscrError("model=nonspatial has no activity centres to map. Fit a spatial model.")
+    if model.form.cjs:
+        raise OscrError("likelihood=cjs gives no sizes, and so no density. Fit likelihood=full.")
     cells = model.design.study.cells
     probe = x.new_zeros(*objective.data.seen.shape, len(cells), requires_grad=True)
     # exp(probe) multiplies every path that is present in that cell, so the gradient is the posterior count of those.
     watch = model.detection(x).watch()
     observed = objective.data.observe(replace(watch, log_missed=watch.log_missed + probe))
     (count,) = torch.autograd.grad(log_likelihood(model, x, observed).sum(), probe)
-    animals = with_total(count)[0].cpu().numpy()
+    animals = with_total(model.classes.summed(count))[0].cpu().numpy()
     if model.has_free_sizes:
         animals[:, ~model.survey.surveys.any(1).cpu().numpy()] = np.nan
     index = pd.MultiIndex.from_product([size_groups(model), model.design.occasions, cells["cell"]])

@@ -10,14 +10,26 @@ from torch import Tensor
 from oscr_torch.likelihood.population import Population, entry_from_hazards
 from oscr_torch.model.model import Model
 from oscr_torch.parameters import RATES, Parameter
+from oscr_torch.surveys.kinds import PARAMETERS
 from oscr_torch.surveys.protocol import with_axes
 
 MOST_REPORTED_GROUPS = 12
 """With more groups than this, as from a measurement such as length, sizes are given for all animals together."""
 ALL = ("",)
-EXTRAS = ("density", "effective_area", "residence", "arrivals", "returns")
+EXTRAS = ("density", "effective_area", "residence", "arrivals", "returns", "share")
 """What an experiment does not summarise."""
-SIZES = ("N", "N_realised", "N_super", "N_super_realised", "M", "density", "effective_area", "arrivals", "returns")
+SIZES = (
+    "N",
+    "N_realised",
+    "N_super",
+    "N_super_realised",
+    "N_alive",
+    "M",
+    "density",
+    "effective_area",
+    "arrivals",
+    "returns",
+)
 """What depends on the area that was sampled."""
 
 
@@ -82,7 +94,8 @@ def parameter_rows(model: Model, parameter: Parameter, table: Tensor) -> Quantit
         parts = model.survey.reported(parameter.name, table) if varies else {"": table.flatten(2)}
         occasions = occasions if table.shape[2] > 1 else ALL
     values = torch.stack(list(parts.values()), 2).flatten(1, 2)
-    return Quantity(parameter.name, parameter.link, values, _crossed(_group_labels(model, table), parts), occasions)
+    link = "log" if parameter.link == "abs" else parameter.link
+    return Quantity(parameter.name, link, values, _crossed(_group_labels(model, table), parts), occasions)
 
 
 def _declared(model: Model, parameters: Iterable[Parameter], x: Tensor) -> Iterator[Quantity]:
@@ -111,15 +124,26 @@ def _comings(model: Model, population: Population) -> Iterator[Quantity]:
     )
     yield Quantity("arrivals", "log", with_total(n_super * population.entry), groups, occasions)
     if model.settings.model != "no_return":
-        away = (population.entry.cumsum(-1) - present).clamp(min=0)
-        returns = n_super * away[..., 1:-1] * population.eta[:, :, 0, 1:]
-        yield Quantity("returns", "log", with_total(returns), groups, occasions[2:])
+        yield Quantity("returns", "log", with_total(n_super * population.returns()[..., 1:]), groups, occasions[2:])
 
 
-def _alpha(model: Model, entry: Tensor) -> Quantity:
-    timing = model.predictors.get("gamma") or model.predictors["entry"]
-    alpha = entry[:, : timing.shape[0]]
-    return Quantity("alpha", "logit", alpha, _group_labels(model, alpha), model.design.occasions)
+def _entry(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
+    if model.settings.turnover:
+        phi, recruitment = model.turnover(x)
+        growth = model.values("growth", x).maximum(phi) if "growth" in model.predictors else phi + recruitment
+        rates = {"recruitment": recruitment, "growth": growth}
+        yield from (parameter_rows(model, PARAMETERS[name], table) for name, table in rates.items())
+        groups = growth.shape[1]
+    else:
+        groups = (model.predictors.get("gamma") or model.predictors["entry"]).shape[0]
+    yield Quantity("alpha", "logit", entry[:, :groups], _group_labels(model, entry[:, :groups]), model.design.occasions)
+
+
+def _latent_shares(model: Model, n_super: Tensor) -> Iterator[Quantity]:
+    """Of each latent class, within its recorded group."""
+    if (groups := model.design.groups).latent:
+        sizes = n_super.unflatten(1, (-1, groups.latent_count))
+        yield Quantity("share", "logit", (sizes / sizes.sum(2, keepdim=True)).flatten(1, 2), groups.labels)
 
 
 def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
@@ -127,24 +151,27 @@ def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
     population, occasions, groups = model.population(x), model.design.occasions, size_groups(model)
     found = list(_declared(model, model.survey.parameters, x))
     n_super = population.n_super[..., None]
+    if model.form.cjs:
+        return [*found, *_declared(model, RATES, x), *(() if brief else _latent_shares(model, n_super))]
     present = model.sizes(x, population)
     if not model.form.closed:
-        found += [_alpha(model, population.entry), *_declared(model, RATES, x)]
+        found += [*_entry(model, x, population.entry), *_declared(model, RATES, x)]
     found.append(Quantity("N", "log", with_total(present), groups, occasions))
     if not model.form.closed:
         found.append(Quantity("N_super", "log", with_total(n_super), groups))
+    if model.form.deaths:
+        found.append(Quantity("N_alive", "log", with_total(n_super * population.alive()), groups, occasions))
     if model.settings.pooled:
         found += _pool(model, x, n_super)
     if brief:
         return found
-
     if model.settings.spatial:
         area, sampled = model.survey.cells.area.sum(), with_total(present * model.caught(x)) / with_total(present)
         found.append(Quantity("density", "log", with_total(present) / area, groups, occasions))
         found.append(Quantity("effective_area", "log", area * sampled, groups, occasions))
     if not model.form.closed:
         found += _comings(model, population)
-    return found
+    return [*found, *_latent_shares(model, n_super)]
 
 
 def coefficients(model: Model, x: Tensor) -> list[Quantity]:
@@ -160,6 +187,8 @@ def coefficients(model: Model, x: Tensor) -> list[Quantity]:
 def realised_rows(model: Model, by_tilt: Tensor) -> list[Quantity]:
     """Label numbers of animals whose axes are those of the likelihood's tilt: (batch, group, occasion and entry)."""
     values, groups = with_total(by_tilt), size_groups(model)
+    if model.form.cjs:
+        return [Quantity("N_realised", "unseen", values[..., :0], groups, ())]
     found = [Quantity("N_realised", "unseen", values[..., :-1], groups, model.design.occasions)]
     if not (model.form.closed or model.form.composite):
         found.append(Quantity("N_super_realised", "unseen", values[..., -1:], groups))

@@ -33,6 +33,8 @@ def _without_recaptures(model: Model) -> str:
             "Every animal was removed, so there are no recaptures to tell the chance of missing one. If the population "
             f"was closed, the mb row of this command estimates it from the falling catch: {_removal_command(study)}"
         )
+    if model.form.cjs:
+        return "No animal was seen in two occasions, so likelihood=cjs has nothing to fit. Check the IDs, or use model=closed."
     within = " within an occasion" if model.form.closed else ""
     seen_again = study.encounters.groupby("individual")["occasion"].nunique().max() > 1
     remedy = "Check that an animal has the same ID each time, or survey more."

@@ -84,6 +84,7 @@ def _form(settings: Settings) -> dict[str, str]:
     return {
         "The closed model ignores who is the same animal across occasions.": "closed" if settings.closed else "open",
         "The composite likelihood counts the sightings twice.": "composite" if settings.composite else "full",
+        "The Cormack-Jolly-Seber likelihood leaves out first sightings.": "cjs" if settings.cjs else "full",
         "The error of the integral would count as a difference in fit.": f"quadrature={settings.quadrature:g}",
         "Known states are extra data, and so is a tag's silence.": telemetry,
     }

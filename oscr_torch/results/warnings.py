@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from oscr_torch.fitting.maximise import Optimum, Outcome
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.likelihood.data import UNKNOWN, Histories
 from oscr_torch.model.design import seen_animals
 from oscr_torch.model.model import Model
+from oscr_torch.results.assumption_warnings import heterogeneity_warnings, rejections
+from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.results.far_moves import far_move_warnings
 from oscr_torch.results.movement import Movement
 from oscr_torch.results.note_warnings import note_warnings, simpler_model
@@ -50,15 +53,20 @@ def _tags(model: Model, histories: Histories) -> Iterator[str]:
             "ever_tagged finds an effect even where there is none, because animals that stay are the ones that get "
             "tagged. Use tagged, which starts at the tagging occasion."
         )
-    if terms and not model.form.composite:
+    if terms and not (model.form.composite or model.form.cjs):
         yield "With a tag effect, N is the number expected had no animal been tagged. N_realised is the number there."
 
 
 def fit_warnings(
-    optimum: Optimum, histories: Histories, estimates: pd.DataFrame, centre_test: dict | None, movement: Movement | None
+    uncertainty: Uncertainty,
+    data: DataSets,
+    estimates: pd.DataFrame,
+    centre_test: dict | None,
+    p_values: dict[str, float],
+    movement: Movement | None,
 ) -> Iterator[str]:
     """`movement` is None for a model without space."""
-    model = optimum.model
+    optimum, model, histories = uncertainty.optimum, uncertainty.model, data.histories
     if not optimum.converged.all():
         yield (
             f"The fit did not converge ({Outcome(int(optimum.outcome)).label}), so do not use its estimates. "
@@ -68,17 +76,8 @@ def fit_warnings(
         yield from far_move_warnings(model)
         yield from movement.warnings()
         estimates = movement.measured(estimates)
-    if centre_test and centre_test["p_value"] < 0.05:
-        p_value = "p < 0.001" if centre_test["p_value"] < 0.001 else f"p = {centre_test['p_value']:.3f}"
-        yield (
-            "The data reject centres=independent: animals are seen again near where they were seen before "
-            f"(correlation {centre_test['correlation']:.2f} over {centre_test['pairs']} pairs of sightings, {p_value}). "
-            + (
-                "Run likelihood=full centres=fidelity instead."
-                if model.form.composite
-                else "N_super is then too low, often by a tenth or more. Run centres=fidelity instead."
-            )
-        )
+    yield from rejections(model, centre_test, p_values)
+    yield from heterogeneity_warnings(uncertainty, data)
     if model.form.composite:
         yield (
             "likelihood=composite reproduces the published method. It uses the sightings twice, so its N_super is biased "
@@ -86,17 +85,19 @@ def fit_warnings(
         )
     yield from model.survey.warnings(model.design.study, model.settings, estimates)
     if model.settings.spatial:
-        yield from model.detection(optimum.x).warnings(model.centres(optimum.x), histories)
+        yield from model.detection(optimum.x).warnings(model.centres(optimum.x, histories), histories)
         yield from _coarse_cells(model.design.study, model.survey.range_name, estimates)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
-            f"{unknown} animals are of unknown {', '.join(model.design.groups.table)}. The fit assumes that every group "
+            f"{unknown} animals are of unknown {', '.join(model.design.groups.recorded)}. The fit assumes that every group "
             "is equally likely to have this recorded."
         )
-    if model.form.losses and not model.form.closed:
+    if model.form.losses and not (model.form.closed or model.form.cjs):
         yield "N is the number expected had no animal been lost on capture. N_realised is the number there."
     if model.form.closed and not model.has_free_sizes and (histories.lost < len(model.design.occasions) - 1).any():
         yield "The closed model takes each occasion alone, so formula.N does not allow for animals lost in earlier ones."
+    if model.settings.rates == "per_time" and (model.step_lengths == 1).all():
+        yield "rates=per_time changes nothing, as every step is one unit long. Give each occasion's time in occasions.csv."
     yield from _tags(model, histories)
     yield from unsurveyed_warnings(model)
     yield from note_warnings(model, estimates)

@@ -20,7 +20,7 @@ from oscr_torch.results.quantities import realised_rows, stack_values
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import Fitted
-from oscr_torch.simulation.job import least_batch
+from oscr_torch.simulation.job import as_observed, least_batch
 from oscr_torch.simulation.runner import run_job
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 
@@ -48,7 +48,7 @@ class BootstrapWorker:
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         model, simulated = self._model, simulate_batch(self._process, self._seed, replicates)
-        data = DataSets(simulated.histories)
+        data = DataSets(as_observed(simulated.histories, model.recorded))
         optimum = data.fit(model)
         realised = realised_rows(model, torch.cat([simulated.present, simulated.n_super[..., None]], -1))
         tensors = discrepancies(optimum, data.histories) | {
@@ -91,7 +91,7 @@ def bootstrap_intervals(
         )
     rows = chosen_rows(fit.estimates, parameters, fit.estimates["parameter"].notna())
     results, warnings = refit(fit, replicates, seed, folder, resources, ("estimate", "realised", "seen"))
-    draws, realised = results["estimate"], slice(-results["realised"].shape[1], None)
+    draws, realised = results["estimate"], slice(len(fit.estimates) - results["realised"].shape[1], None)
     seen = least_sizes(fit._optimum.model, fit._data.histories)
     ratio = (results["realised"] - results["seen"]) / np.maximum(draws[:, realised] - results["seen"], 1e-9)
     draws[:, realised] = seen + (fit.estimates["estimate"].to_numpy()[realised] - seen) * ratio

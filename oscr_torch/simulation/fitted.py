@@ -14,6 +14,7 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
+from oscr_torch.simulation.discrepancies import simulable
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.shards import fingerprint
 from oscr_torch.simulation.simulator import Process
@@ -22,14 +23,20 @@ from oscr_torch.study.study import Study
 
 def fitted_process(model: Model, x: torch.Tensor, histories: Histories) -> Process:
     """The fitted population, tagged, tracked and labelled at the rates seen in the data."""
-    population, seen, tagged = model.population(x), histories.seen[0], histories.tagged[0, :, None]
+    population, seen, tagged = simulable(model, x, histories), histories.seen[0], histories.tagged[0, :, None]
     time = torch.arange(seen.shape[1], device=seen.device)
     tag_probability = (seen & (tagged == time)).sum(0) / (seen & (tagged >= time)).sum(0).clamp(min=1).double()
     if not model.form.imperfect and (chances := (tagged < time).sum()):
         heard = ((histories.known[0] != UNKNOWN) & (tagged < time)).sum() / chances.double()
         population = replace(population, tags=Tags(heard.view(1, 1), heard.view(1, 1), heard.new_ones(1, 1)))
     group_known = float((histories.groups.sum(-1) == 1).double().mean())
-    return Process(model.survey, model.detection(x), population, False, tag_probability, group_known)
+    spread = (
+        model.values("heterogeneity", x)[0].expand(len(model.design.groups)) if model.settings.heterogeneity else None
+    )
+    detection = model.typical_detection(x)
+    return Process(
+        model.typical_survey, detection, population, False, tag_probability, group_known, None, spread, model.form.cjs
+    )
 
 
 @dataclass(frozen=True)

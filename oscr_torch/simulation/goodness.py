@@ -29,13 +29,16 @@ def _remedy(test: str, model: Model) -> str:
     fidelity = "centres=fidelity, or " if settings.spatial and settings.centres in ("independent", "static") else ""
     detection = f"formula.{survey.rate_name}" + (f" or formula.{survey.range_name}" if settings.spatial else "")
     is_half_normal = isinstance(settings.detection, Mapping) and "half_normal" in settings.detection.values()
+    unequal = "" if settings.heterogeneity or settings.composite else "heterogeneity=true, or "
+    passing = "" if settings.transients or settings.composite else "transients=true, or "
+    dying = "deaths=true, or " if settings.returns and not (settings.deaths or settings.composite) else ""
     return {
         "centres": f"Try {'another' if 'density' in settings.formula else 'a'} habitat covariate in formula.density.",
-        "encounters": f"Try a covariate in {detection}.",
+        "encounters": f"Try {unequal}a covariate in {detection}.",
         "same_survey": "If never, use detector_type=multi.",
         "distances": "Try detection=hazard_rate, or a truncation." if is_half_normal else "Try a truncation.",
-        "gaps": f"Try {fidelity}groups, or other formulas for the rates.",
-        "seen_once": f"Try {fidelity}groups.",
+        "gaps": f"Try {fidelity}{dying}groups, or other formulas for the rates.",
+        "seen_once": f"Try {passing}{unequal}{fidelity}groups.",
     }[test]
 
 
@@ -95,7 +98,11 @@ def _history_table(fit: Fit) -> pd.DataFrame:
     if model.form.closed:
         return table
     table["what"] = [f"gap of {gap}" for gap in range(1, len(model.design.occasions))] + ["seen once"]
-    pairs = {"observed": observed_histories(fit._data.histories), "expected": expected_histories(model, fit._optimum.x)}
+    histories = fit._data.histories
+    pairs = {
+        "observed": observed_histories(histories),
+        "expected": expected_histories(model, fit._optimum.x, histories),
+    }
     return table.assign(**{name: gaps[0].tolist() + once.tolist() for name, (gaps, once) in pairs.items()})
 
 

@@ -43,8 +43,8 @@ def study_digest(study: Study) -> str:
 
 
 def as_observed(histories: Histories, design: Design) -> Histories:
-    """A model without groups does not see those of the simulation."""
-    return histories if len(design.groups) > 1 else replace(histories, groups=histories.groups.any(-1, keepdim=True))
+    """A model does not see groups of the simulation that are latent, or that it lacks."""
+    return replace(histories, groups=histories.groups.unflatten(2, (len(design.groups), -1)).any(-1))
 
 
 def tallies(histories: Histories) -> dict[str, torch.Tensor]:
@@ -56,7 +56,10 @@ def tallies(histories: Histories) -> dict[str, torch.Tensor]:
 
 def least_batch(models: Iterable[Model]) -> int:
     """Quick models need larger batches, to outweigh the cost of each call into PyTorch."""
-    slow = any(own.form.linked_centres or (own.settings.spatial and not own.survey.cheap_misses) for own in models)
+    slow = any(
+        own.form.linked_centres or own.form.latent or (own.settings.spatial and not own.survey.cheap_misses)
+        for own in models
+    )
     return 10 if slow else 50
 
 

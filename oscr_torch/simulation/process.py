@@ -15,6 +15,7 @@ from oscr_torch.model.covariates import Grid
 from oscr_torch.model.formulas import Terms, parse
 from oscr_torch.model.groups import Groups
 from oscr_torch.model.settings import Settings
+from oscr_torch.model.turnover import entry_from_recruitment, step_lengths
 from oscr_torch.parameters import DENSITY, RATES, Parameter
 from oscr_torch.simulation.scenario import LIMITS, PROBABILITY, UNFITTED, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
@@ -51,6 +52,33 @@ def _alpha(values: Mapping[str, Any], first: float, occasions: list[str]) -> np.
             f"scenario.alpha sums to {alpha.sum():g}. The shares that enter in each occasion must sum to 1."
         )
     return alpha / alpha.sum()
+
+
+def _compounded(values: Values) -> str:
+    """The rate that scenario.rates is about."""
+    if (values["survival"] < 1).any():
+        return "survival"
+    if values["eta"].any():
+        raise OscrError("scenario.rates=per_time acts on survival. Give scenario.survival below 1, or scenario.eta=0.")
+    return "phi"
+
+
+def _alpha_from_turnover(
+    own: Mapping[str, Any], values: Values, group: int, lengths: np.ndarray, occasions: list[str]
+) -> np.ndarray:
+    """`values` has phi for a unit of time."""
+    given = [name for name in ("recruitment", "growth", "alpha", "gamma") if own[name] is not None]
+    if len(given) > 1:
+        raise OscrError(f"scenario.{given[0]} and scenario.{given[1]} both say when animals enter. Set one to null.")
+    if values["eta"][group].any() or (values["survival"][group] < 1).any():
+        raise OscrError(
+            f"scenario.{given[0]} is for animals that do not return, whose survival is phi. Set scenario.eta=0, and leave "
+            "out scenario.survival."
+        )
+    phi, rate = values["phi"][group], over_occasions(given[0], own[given[0]], (0, 1000), occasions[:-1])
+    if ((recruitment := rate - phi * (given[0] == "growth")) < 0).any():
+        raise OscrError("scenario.growth cannot be less than scenario.phi, which it is with no recruits. Raise it.")
+    return entry_from_recruitment(*map(torch.tensor, (phi, recruitment, lengths))).numpy()
 
 
 def _effect(key: str, name: str, effect: Any, grid: Grid, needed: np.ndarray) -> np.ndarray:
@@ -107,6 +135,7 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
     values = {
         parameter.name: np.array([_true_value(parameter, own, study) for own in groups])
         for parameter in (*kind_of(study).parameters, *RATES)
+        if parameter.name != "transients"  # a scenario's are a group
     }
     for name, limits in UNFITTED.items():
         values[name] = np.array([require_number(f"scenario.{name}", own[name], *limits) for own in groups])
@@ -117,9 +146,18 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
         raise OscrError("scenario.groups: every share is 0. Raise one.")
     values["N_super"] = scenario.n_super * share / share.sum()
     values["losses"] = np.array(float(scenario.losses))
+    lengths = step_lengths(study, scenario.rates, "scenario.rates")
     values["alpha"] = np.array(
-        [_alpha(own, first, occasions) for own, first in zip(groups, values["alpha_first"], strict=True)]
+        [
+            _alpha_from_turnover(own, values, group, lengths, occasions)
+            if own["growth"] is not None or own["recruitment"] is not None
+            else _alpha(own, values["alpha_first"][group], occasions)
+            for group, own in enumerate(groups)
+        ]
     )
+    if scenario.rates == "per_time":
+        name = _compounded(values)
+        values[name] = values[name] ** lengths
     values["gamma"] = np.array([_gamma(own, occasions) for own in groups])
     values["M"] = values["N_super"] / np.array([_from_pool(gamma).sum() for gamma in values["gamma"]])
     for name in ("phi", "eta"):
@@ -178,6 +216,7 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
         tensor(values["kappa"]),
         tensor(values["tau"]) if scenario.centres == "walk" else None,
         Tags(*(tensor(values[own.name]) for own in fields(Tags))),
+        tensor(values["survival"][:, None].repeat(3, 1)) if (values["survival"] < 1).any() else None,
     )
     tagging = over_occasions(
         "tag_probability", scenario.tag_probability, PROBABILITY, list(study.occasions["occasion"])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_flag, require_number, suggestion
 from oscr_torch.model.groups import Groups
-from oscr_torch.model.settings import CENTRES, Settings, require_detector_choices
+from oscr_torch.model.settings import CENTRES, RATE_UNITS, Settings, require_detector_choices
 from oscr_torch.simulation.effort import keep_surveys_apart, scale_effort
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.options import effort_form
@@ -18,9 +18,9 @@ from oscr_torch.surveys.protocol import Survey
 
 Values = float | Sequence[float]
 PROBABILITY, _ANY = (0.0, 1.0), (-np.inf, np.inf)
-LIMITS = {"identity": _ANY, "log": (1e-12, np.inf), "logit": PROBABILITY}
+LIMITS = {"identity": _ANY, "log": (1e-12, np.inf), "logit": PROBABILITY, "abs": (0.0, 10.0)}
 """Of a parameter with each link."""
-UNFITTED = {"heterogeneity": (0.0, 10.0), "alpha_first": PROBABILITY}
+UNFITTED = {"alpha_first": PROBABILITY}
 UNFITTED |= dict.fromkeys(("tag_effect_phi", "tag_effect_eta", "b", "bk"), _ANY)
 """The limits of the values that a group may override, and that are not parameters of a model."""
 
@@ -71,6 +71,10 @@ class Scenario:
     bk: float = 0.0
     survey_effects: Mapping[str, float] | None = None
     losses: float = 0.0
+    survival: Values = 1.0
+    rates: str = "per_step"
+    recruitment: Values | None = None
+    growth: Values | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Any] | None) -> "Scenario":
@@ -85,6 +89,7 @@ class Scenario:
         require_number("scenario.n_super", scenario.n_super, 0, 1e7, whole=scenario.population == "fixed")
         require_number("scenario.group_known", scenario.group_known, 0, 1)
         require_number("scenario.losses", scenario.losses, 0, 1)
+        require_choice("scenario.rates", scenario.rates, RATE_UNITS)
         require_detector_choices(scenario, "scenario.")
         require_flag("scenario.by_survey", scenario.by_survey)
         if not isinstance(scenario.survey_effects, Mapping | None):
@@ -151,6 +156,7 @@ class Scenario:
     def by_group(self) -> dict[str, dict[str, Any]]:
         """Each group's values, in the order of `Groups`. Without groups there is one, with an empty name."""
         allowed = ["share", *(name for name in vars(self) if name in PARAMETERS or name in UNFITTED)]
+        allowed.remove("transients")  # they are groups themselves
         groups = self.overrides or {"": {}}
         if not isinstance(groups, Mapping) or not all(isinstance(own, Mapping) for own in groups.values()):
             raise OscrError("scenario.groups must look like {female:{share:0.6,phi:0.7},male:{share:0.4}}.")

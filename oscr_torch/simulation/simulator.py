@@ -37,6 +37,8 @@ class Process:
     """In place of `tag_probability`: how many tags may have been used by the end of each occasion."""
     heterogeneity: Tensor | None = None
     """For each group, the SD of a lifelong effect on the logit of being seen at a proximity detector, or else the log hazard."""
+    from_first_sighting: bool = False
+    """Whether an entrant counts only if it is seen at once, as the Cormack-Jolly-Seber likelihood has it."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,10 @@ class _Animals:
             self._steps = walk_steps(population.tau, process.survey.cells)[0].expand(groups, -1, -1).flatten(0, 1)
         self.present, self._working = torch.zeros_like(real), torch.zeros_like(real)
         self._centre, self.tagged = torch.zeros_like(self.group), torch.full_like(self.group, occasions)
-        self.lost = self.tagged.clone()
+        self.lost, self._gone = self.tagged.clone(), torch.zeros_like(real)
+        self._transient = self._gone
+        if population.transients is not None:
+            self._transient = streams.uniform(1)[0] < _by_group(population.transients, self.group)
 
     def come_and_go(self, t: int, uniform: Tensor) -> None:
         population = self._process.population
@@ -109,7 +114,14 @@ class _Animals:
             self.present = (self.entry < t) & (
                 uniform < rates.take((self.group * statuses + status) * 2 + self.present)
             )
-        self.present = (self.present | (self.entry == t)) & (self.lost >= t)
+            self._gone = self._gone | (self._transient & (self.entry < t))
+            if population.survival is not None:
+                survival = population.survival[0, :, :, t - 1].take(self.group * statuses + status)
+                self._gone = self._gone | ((self.entry < t) & (self._streams.uniform(1)[0] >= survival))
+        self.present = (self.present | (self.entry == t)) & (self.lost >= t) & ~self._gone
+
+    def forget_unseen_entrants(self, t: int, seen: Tensor) -> None:
+        self._gone = self._gone | ((self.entry == t) & ~seen)
 
     def move(self, t: int, for_keep: Tensor, for_centre: Tensor) -> None:
         if self._steps is not None:
@@ -182,6 +194,8 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
         animals.move(t, for_keep, for_centre)
         found.append(animals.survey(t))
         seen = torch.zeros_like(animals.present).view(-1).index_fill_(0, found[-1].who, True).view_as(animals.present)
+        if process.from_first_sighting:
+            animals.forget_unseen_entrants(t, seen)
         known.append(animals.tag_and_listen(t, seen, for_tag, for_loss, for_report))
         present.append(animals.present)
 

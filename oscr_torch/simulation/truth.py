@@ -18,6 +18,19 @@ from oscr_torch.surveys.kinds import PARAMETERS
 _TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
 
 
+_OF_RESIDENTS = ("phi", "eta", "survival", "recruitment", "growth")
+
+
+def _turnover(values: Mapping[str, np.ndarray], model: Model) -> dict[str, np.ndarray]:
+    """Which groups are transients, and the rates in the model's unit of time."""
+    per_unit, name = 1 / model.step_lengths.cpu().numpy(), "survival" if model.form.deaths else "phi"
+    found: dict[str, np.ndarray] = {own: values[own] ** per_unit for own in (name, f"{name} tagged") if own in values}
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found["growth"] = (values["N"][:, 1:] / values["N"][:, :-1]) ** per_unit
+    found["recruitment"] = found["growth"] - found.get("phi", values["phi"])
+    return found | {"transients": np.where(values["phi"].any(1) | values["eta"].any(1), 0.0, 1.0)}
+
+
 def pooled(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The truth for a model that does not tell groups (axis 0) apart: they count by their sizes."""
     return np.average(values, axis=0, weights=sizes if sizes.any() else None)
@@ -55,16 +68,22 @@ class Truth:
         values = true_values(scenario, study)
         values["N"] = values["N_super"][:, None] * process.population.presence()[0].cpu().numpy()
         values["kappa" if scenario.centres == "walk" else "tau"][:] = np.nan
+        values["N_alive"] = values["N_super"][:, None] * process.population.alive()[0].cpu().numpy()
+        values |= _turnover(values, model)
+        self._weights = values["N_super"] * (1 - values["transients"] * model.settings.transients)
+        """Of groups, in their rates. A model of transients has only those of residents."""
         self._values = values | process.detection.as_seen_by(model.survey)
         self._declared = PARAMETERS | {own.name: own for own in process.survey.parameters}
         self._same_scale = scenario.detection_scale == model.settings.detection_scale
         # The closed model counts the animals that are left, and their expectation has no simple form.
         self._depleted = model.form.closed and model.form.losses
 
-    def _over_groups(self, values: np.ndarray, group: str, is_size: bool) -> np.ndarray:
+    def _over_groups(self, values: np.ndarray, group: str, is_size: bool, of_residents: bool = False) -> np.ndarray:
+        if group and group not in self._groups:  # a latent class
+            return np.full_like(values[0], np.nan, dtype=float)
         if group:
             return values[list(self._groups).index(group)]
-        return values.sum(0) if is_size else pooled(values, self._values["N_super"])
+        return values.sum(0) if is_size else pooled(values, self._weights if of_residents else self._values["N_super"])
 
     def _coefficient(self, name: str) -> float:
         parameter, term = name.split(":", 1)
@@ -92,7 +111,7 @@ class Truth:
             if tag not in self._platforms:
                 return self._over_groups(values[parameter], label, False).mean()
             return self._over_groups(values[parameter], group, False)[self._platforms.index(tag)]
-        value = self._over_groups(values[parameter], label, parameter[0] in "NM")
+        value = self._over_groups(values[parameter], label, parameter[0] in "NM", parameter.split()[0] in _OF_RESIDENTS)
         if occasion:
             return value[self._occasions.index(occasion) - parameter.startswith("eta")]
         return value if parameter == "N_super_realised" else value.mean()

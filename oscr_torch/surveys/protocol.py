@@ -179,10 +179,14 @@ class Survey(ABC):
 
     @abstractmethod
     def detection(self, tables: Tables, groups: int) -> Detection:
-        """Tables over cells arrive as logs of shares."""
+        """Tables over cells arrive as logs of shares. Any `log_boldness` is for each group, as in `Whereabouts`."""
 
     def further_axes(self) -> FurtherAxes | None:
         return None
+
+    def learned_terms(self, study: Study) -> tuple[str, ...]:
+        """The terms for a learned response that a formula for `rate_name` could have."""
+        return ()
 
     def informed(self, parameter: Parameter) -> np.ndarray:
         """(occasion, detector, any further axes): where the data say something about the parameter."""

@@ -7,14 +7,15 @@ from functools import cached_property
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, softplus
 
 from oscr_torch.likelihood.batches import Shared, map_tensors
 from oscr_torch.likelihood.data import Cells, squared_distances
-from oscr_torch.likelihood.records import NEGLIGIBLE
+from oscr_torch.likelihood.records import NEGLIGIBLE, log_expm1
 from oscr_torch.surveys.detectors.neighbours import LOST_EXPOSURE, Neighbours, largest
 
 _NEARLY_CERTAIN = 1 - 1e-15
+_TINY_LOG = 36
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,13 @@ class Curve:
     """Of the hazard-rate form."""
     logit_g0: Tensor | None
     """On the probability scale, where the height of the curve changes its shape too."""
+    log_rate: Tensor | None = None
+    log_boldness: Tensor | None = None
+    """Where this multiplies the odds of a sighting, the curve is the whole hazard, and so needs the rate."""
 
     @property
     def size(self) -> torch.Size:
-        return torch.broadcast_shapes(
-            *(own.shape for own in (self.sigma, self.shape, self.logit_g0) if own is not None)
-        )
+        return torch.broadcast_shapes(*(own.shape for own in vars(self).values() if isinstance(own, Tensor)))
 
     def part(self, choose: Callable[[Tensor], Tensor]) -> "Curve":
         return map_tensors(choose, self)
@@ -71,8 +73,7 @@ class Curve:
         z = log_z.clamp(min=NEGLIGIBLE).exp()
         return log_z + ((-z).expm1() / -z).log()  # log(1 - exp(-z)), in a form that is exact for a tiny z
 
-    def logs(self, distance2: Tensor) -> Tensor:
-        """log k(d), or on the probability scale log(-log(1 - g0 k(d))). `distance2` has one more axis, over cells."""
+    def _on_its_scale(self, distance2: Tensor) -> Tensor:
         log_k = self._log_k(distance2)
         if self.logit_g0 is None:
             return log_k
@@ -80,9 +81,20 @@ class Curve:
         minus_p = log_p.clamp(min=NEGLIGIBLE).exp() * -_NEARLY_CERTAIN
         return log_p + (minus_p.log1p() / minus_p).log()
 
+    def logs(self, distance2: Tensor) -> Tensor:
+        """log k(d), or on the probability scale log(-log(1 - g0 k(d))). `distance2` has one more axis, over cells."""
+        log_curve = self._on_its_scale(distance2)
+        if self.log_rate is None or self.log_boldness is None:
+            return log_curve
+        log_odds = log_expm1(log_curve + self.log_rate[..., None]) + self.log_boldness[..., None]
+        felt = log_odds.clamp(min=-_TINY_LOG)  # below that, the hazard is the odds
+        return softplus(felt, threshold=_TINY_LOG).log() + (log_odds - felt)
+
     def reach2(self, total_rate: Tensor) -> Tensor:
         """The squared distance beyond which all detectors together add less than `LOST_EXPOSURE`."""
         sigma, height = largest(self.sigma.detach()), 1 if self.logit_g0 is None else 35  # -log(1 - _NEARLY_CERTAIN)
+        if self.log_rate is not None and self.log_boldness is not None:
+            total_rate = total_rate * 2 * largest(self.log_rate + self.log_boldness).exp()
         fall = (height * largest(total_rate.detach()) / LOST_EXPOSURE).log()
         if self.form == "hazard_rate":  # its tail is too long to cut
             return torch.full_like(fall, torch.inf)

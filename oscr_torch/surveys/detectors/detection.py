@@ -1,6 +1,6 @@
 """Values of the parameters of detection at detectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -33,17 +33,27 @@ class AtDetectors(Detection):
     shape: Tensor | None
     groups: int
     survey: Shared["Detectors"]
+    log_boldness: Tensor | None = None
 
     @property
     def hazards(self) -> Hazards:
         rows, log_effort = self.survey.rows, self.survey.rows.visits.log_effort[..., None]
         options = rows.options
         curve = Curve(options.curve, self.sigma, self.shape, self.beta0 if options.probability_scale else None)
-        log_rate = self.beta0.new_zeros(()) if options.probability_scale else rows.visits.at_levels(self.beta0)
-        if options.proportional:
+        log_rate = (
+            torch.zeros_like(self.beta0[:, :1, :1, :1, :1, :1])
+            if options.probability_scale
+            else rows.visits.at_levels(self.beta0)
+        )
+        if options.proportional and rows.visits.has_effort:
             log_rate = log_rate + log_effort
-        elif self.beta1 is not None:
+        elif self.beta1 is not None and not options.proportional:
             log_rate = log_rate.addcmul(self.beta1, log_effort)
+        if self.log_boldness is not None and options.on_odds:
+            curve = replace(curve.part(rows.visits.at_levels), log_rate=log_rate, log_boldness=self.log_boldness)
+            log_rate = self.beta0.new_zeros(())
+        elif self.log_boldness is not None:
+            log_rate = log_rate + self.log_boldness
         log_rate = log_rate.expand(len(self.beta0), self.groups, *rows.blocks["sighting"])
         return Hazards(log_rate, curve, self.survey.array, rows)
 
@@ -79,7 +89,7 @@ class AtDetectors(Detection):
         if true.options.probability_scale != model.options.probability_scale:  # they agree at the activity centre
             beta0 = softplus(beta0).log() if true.options.probability_scale else beta0.exp().expm1().log()
         if true.options.proportional != model.options.proportional and (
-            true.visits.log_effort.any() or model.visits.log_effort.any()
+            true.visits.has_effort or model.visits.has_effort
         ):
             beta0 = nothing
         tables = {"beta0": beta0, "sigma": self.sigma, "shape": nothing if self.shape is None else self.shape}

@@ -47,7 +47,7 @@ class Hazards:
 
     def of_surveys(self, occasion: int, surveys: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
         """For each, the detectors that were on, and their hazards as (batch, group, detector, response, cell)."""
-        visits = self.rows.visits
+        visits = self.rows.for_curves
         now = self.curve.part(lambda table: table.select(2, min(occasion, table.shape[2] - 1)))
         curves = now.logs(self.array.distance2[:, None, None]).clamp(min=-200).exp()
         for survey in surveys:
@@ -65,7 +65,7 @@ class Hazards:
     def exposure(self, pairs: AllPairs | NearPairs, times: Tensor) -> Float[Tensor, "batch group occasion cell"]:
         """A naive animal's, over so many visits at each level."""
         rate = self.log_rate[..., 0].exp() * times
-        weights = self.rows.visits.by_kind(rate) if self.curve.size[4] > 1 else rate.sum(-1, keepdim=True)
+        weights = self.rows.for_curves.by_kind(rate) if self.curve.size[4] > 1 else rate.sum(-1, keepdim=True)
         return pairs.sums(weights[:, :, :, None], 0)
 
     def _weights(self, response: int) -> Weights:
@@ -100,7 +100,9 @@ class Hazards:
         shape = torch.Size((self.curve.size[2], by_level[1], *self.curve.size[4:]))
         number = torch.arange(shape.numel(), device=self.log_rate.device).view(shape)
         kind = Factor.ODDS if options.detector_type == "proximity" else Factor.HAZARD
-        sightings = Block(kind, self.log_rate.flatten(2), self.rows.visits.at_levels(number).expand(by_level).flatten())
+        sightings = Block(
+            kind, self.log_rate.flatten(2), self.rows.for_curves.at_levels(number).expand(by_level).flatten()
+        )
         return [sightings, self._swaps(number)] if options.bk else [sightings]
 
     def _swaps(self, curve_numbers: Tensor) -> Block:

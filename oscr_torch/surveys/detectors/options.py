@@ -31,6 +31,8 @@ class Options:
     """Whether those change the shape of the curve, and not only its height."""
     curves_by_bk: bool
     """Whether bk does."""
+    on_odds: bool = False
+    """Whether animals differ in the odds of a sighting. That is no multiple of the hazard, so each level has its own curve."""
 
     @classmethod
     def of(cls, study: Study, settings: "Settings", prefix: str = "") -> "Options":
@@ -38,13 +40,15 @@ class Options:
         as_typed = settings.columns_in("beta0", "sigma", "shape")
         named = {name.casefold() for name in as_typed}
         in_curve = named if probability_scale else {name.casefold() for name in settings.columns_in("sigma", "shape")}
-        own = _own_columns(study)
+        own = own_columns(study)
         built_in = ({"b", "bk", "survey"} & named) - own
         _require_terms(study, built_in, as_typed)
         columns = study.effort.columns.drop(["occasion", "detector"] + ["survey"] * ("survey" in own), errors="ignore")
         covariates = tuple(name for name in columns if name.casefold() in named and by_survey(study))
+        detector_type = settings.detector_type or type_of(study)
+        on_odds = settings.heterogeneity and detector_type == "proximity"
         return cls(
-            settings.detector_type or type_of(study),
+            detector_type,
             _curve(settings, prefix),
             probability_scale,
             effort_form(study, settings) == "proportional",
@@ -52,7 +56,8 @@ class Options:
             "bk" in built_in,
             covariates,
             any(name.casefold() in in_curve for name in covariates),
-            "bk" in built_in & in_curve,
+            "bk" in built_in and (on_odds or "bk" in in_curve),
+            on_odds,
         )
 
     @property
@@ -77,7 +82,7 @@ class Options:
         return [self.here if bk else self.elsewhere * b for b, bk in other.responses.values()]
 
 
-def _own_columns(study: Study) -> set[str]:
+def own_columns(study: Study) -> set[str]:
     """They win over a built-in term of the same name."""
     effort = study.effort.drop(columns="survey") if by_survey(study) else study.effort
     return {

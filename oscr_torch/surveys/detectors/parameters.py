@@ -1,6 +1,6 @@
 """The parameters of detection at detectors."""
 
-from oscr_torch.parameters import BY_DETECTOR, DENSITY, Parameter
+from oscr_torch.parameters import BY_DETECTOR, DENSITY, HETEROGENEITY, Parameter
 
 PARAMETERS = (
     Parameter(
@@ -34,4 +34,5 @@ PARAMETERS = (
         start=1,
     ),
     DENSITY,
+    HETEROGENEITY,
 )

@@ -135,6 +135,7 @@ def pool_visits(
         kinds=int(kind.max()) + 1 if like is None else like.kinds,
         covariates={name: places.covariate(study.effort[name], kind) for name in options.covariates if like is None},
         centre=float(centre),
+        has_effort=bool(efforts.any()),
         times=torch.tensor(places.table(times, level, 0), device=device),
         log_effort=torch.tensor(efforts, device=device),
         kind=torch.tensor(places.table(kind, level, 0), device=device),

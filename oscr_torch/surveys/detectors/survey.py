@@ -31,7 +31,7 @@ from oscr_torch.study.surveys import (
 from oscr_torch.surveys.detectors import warnings
 from oscr_torch.surveys.detectors.curves import Array
 from oscr_torch.surveys.detectors.detection import AtDetectors
-from oscr_torch.surveys.detectors.options import Options, settle
+from oscr_torch.surveys.detectors.options import Options, own_columns, settle
 from oscr_torch.surveys.detectors.parameters import PARAMETERS
 from oscr_torch.surveys.detectors.pooling import pool_visits
 from oscr_torch.surveys.detectors.terms import Rows, pooled_terms, survey_terms
@@ -166,7 +166,9 @@ class Detectors(Survey):
         own = {name: with_axes(table, 6) for name, table in tables.items() if name != "density"}
         sigma = own["sigma"] if "sigma" in own else own["beta0"].new_ones(len(own["beta0"]), *[1] * 5)
         shape = own["shape"] if self.rows.options.curve == "hazard_rate" else None
-        return AtDetectors(tables["density"], sigma, own["beta0"], own.get("beta1"), shape, groups, self)
+        return AtDetectors(
+            tables["density"], sigma, own["beta0"], own.get("beta1"), shape, groups, self, own.get("log_boldness")
+        )
 
     def further_axes(self) -> FurtherAxes | None:
         if not self.by_survey:
@@ -178,6 +180,16 @@ class Detectors(Survey):
         return FurtherAxes(
             {"kind": [str(kind + 1) for kind in range(visits.kinds)], "response": list(options.responses)}, covariates
         )
+
+    def learned_terms(self, study: Study) -> tuple[str, ...]:
+        if not self.by_survey or self.surveys.max() < 2:
+            return ()
+        try:
+            require_ordered_surveys(study.effort, "a learned response")
+        except OscrError:
+            return ()
+        terms = ("b", "bk") if len(study.detectors) > 1 else ("b",)
+        return tuple(term for term in terms if term not in own_columns(study))
 
     def informed(self, parameter: Parameter) -> np.ndarray:
         if not self.by_survey or "detector" not in parameter.axes:
@@ -191,7 +203,7 @@ class Detectors(Survey):
         if name != "beta1":
             return None
         visits = self.rows.visits
-        if not visits.log_effort.any():
+        if not visits.has_effort:
             return ["fixed.beta1 was ignored: effort does not vary, so there is no beta1."] * fixed
         if fixed or self.rows.options.probability_scale:
             return None
@@ -245,7 +257,8 @@ class Detectors(Survey):
         """How many rows are held at once, if all detectors' curves are. The kernels make the rest as they come to them."""
         rows, (occasions, detectors) = self.rows, self.surveys.shape
         is_plain = not rows.options.probability_scale and rows.options.curve != "hazard_rate"
-        curves = detectors * rows.curve_kinds * len(rows.options.responses) * (ranges if is_plain else 2 * occasions)
+        copies = ranges if is_plain and not rows.options.on_odds else 2 * occasions
+        curves = detectors * rows.curve_kinds * len(rows.options.responses) * copies
         return curves if self.engine.fused else max(curves, rows.starts["contest"])
 
     @property

@@ -1,7 +1,8 @@
 """From encounters to the terms of their records. `likelihood` says what each term is for, and gives its value."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -24,9 +25,19 @@ class Rows:
     options: Options
     losses: bool
 
+    @cached_property
+    def for_curves(self) -> Visits:
+        """The visits, with a kind for each curve that a detector can have in one occasion."""
+        if not self.options.on_odds:
+            return self.visits
+        kind = self.visits.kind
+        return replace(
+            self.visits, kinds=kind.shape[2], kind=torch.arange(kind.shape[2], device=kind.device).expand_as(kind)
+        )
+
     @property
     def curve_kinds(self) -> int:
-        return self.visits.kinds if self.options.curves_by_kind else 1
+        return self.for_curves.kinds if self.options.curves_by_kind or self.options.on_odds else 1
 
     @property
     def blocks(self) -> dict[str, tuple[int, ...]]:
@@ -68,7 +79,7 @@ class Rows:
 
     def curve_kind_of_surveys(self) -> Tensor:
         """(occasion, detector, survey, curve kind): 1 for the kind of each visit that was made."""
-        visits = self.visits
+        visits = self.for_curves
         kind = visits.on_surveys(visits.kind) * (self.curve_kinds > 1)
         return one_hot(kind, self.curve_kinds) * (visits.level >= 0)[..., None]
 

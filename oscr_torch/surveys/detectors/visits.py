@@ -30,6 +30,8 @@ class Visits:
     """By occasion, detector and kind."""
     centre: float
     """What was subtracted from log effort, with effort=power."""
+    has_effort: bool
+    """Whether any `log_effort` is not 0."""
     times: Float[Tensor, "occasion detector level"]
     log_effort: Float[Tensor, "occasion detector level"]
     """Of one visit; or with effort=power, the covariate of beta1."""

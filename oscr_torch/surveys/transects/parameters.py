@@ -5,7 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from oscr_torch.errors import require_choice
-from oscr_torch.parameters import BY_CELL, BY_DETECTOR, BY_OCCASION, DENSITY, Parameter
+from oscr_torch.parameters import BY_CELL, BY_DETECTOR, BY_OCCASION, DENSITY, HETEROGENEITY, Parameter
 
 if TYPE_CHECKING:
     from oscr_torch.model.settings import Settings
@@ -55,4 +55,5 @@ PARAMETERS = (
         borrows="density",
         hint="the coefficients of density, or a formula of its own",
     ),
+    HETEROGENEITY,
 )

@@ -131,6 +131,9 @@ class Transects(Survey):
 
     def detection(self, tables: Tables, groups: int) -> AlongLines:
         p0, scale = (tables[name].expand(-1, groups, *self.surveys.shape) for name in ("p0", "scale"))
+        if "log_boldness" in tables:
+            odds = p0 * with_axes(tables["log_boldness"]).exp()
+            p0 = odds / (1 - p0 + odds)
         shape = tables["shape"].expand_as(scale) if "shape" in tables else torch.ones_like(scale)
         return AlongLines(tables["density"], with_axes(tables["sigma_move"]), p0, scale, shape, tables["use"], self)
 
