@@ -9,7 +9,7 @@ defaults:
 
 study: ???  # a study folder
 out: outputs/fit-${now:%Y%m%d-%H%M%S}
-model: open  # telemetry, open, no_return, nonspatial or closed
+model: open  # telemetry, open, no_return, nonspatial or closed; or auto, which chooses one, within any keys that you give
 intervals: wald  # wald, profile or bootstrap
 interval_parameters: null  # like [N_super,sigma]; null for all
 replicates: 200  # for intervals=bootstrap

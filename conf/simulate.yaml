@@ -12,6 +12,6 @@ defaults:
 
 out: outputs/simulate  # by default, a folder in here named after the experiment
 replicates: 100
-models: [telemetry, open, no_return, nonspatial, closed]  # and any of the estimators of oscr classic
+models: [telemetry, open, no_return, nonspatial, closed]  # and auto, and any of the estimators of oscr classic
 standard_errors: true
 studies: 0  # how many of the data sets to save as study folders

@@ -34,6 +34,16 @@ def split_options(options: Mapping[str, Any], without: tuple[str, ...] = ()) -> 
     return Settings(**settings), Resources(**resources)
 
 
+def given_keys(options: Mapping[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """For `auto`: the options without those left open by None, and the model keys among them, like "formula.phi"."""
+    given = {key: value for key, value in options.items() if value is not None}
+    keys = [field.name for field in fields(Settings) if field.name in given and field.name not in ("formula", "fixed")]
+    for key in ("formula", "fixed"):
+        parts = given[key].items() if isinstance(given.get(key), Mapping) else ()
+        keys += [f"{key}.{name}" for name, value in parts if value is not None]
+    return given, tuple(sorted(keys))
+
+
 @contextmanager
 def shard_folder(out: Folder | None) -> Iterator[Path]:
     """`out` if the work is to be resumable, else a temporary folder."""

@@ -5,11 +5,12 @@ from dataclasses import fields, replace
 from itertools import product
 from typing import Any
 
-from oscr_torch.api.arguments import as_study, shard_folder, split_options, whole
+from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_options, whole
+from oscr_torch.choosing.automatic import Choice
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import Hardware
-from oscr_torch.model.settings import Settings
+from oscr_torch.model.settings import AUTO, MODELS, Settings
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter, load_fit
@@ -33,22 +34,31 @@ def fit(
     resume: Folder | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit one model to a study, or to a study folder.
+    """Fit one model to a study, or to a study folder. `model="auto"` chooses the model, within any `options` given.
 
     `options` are the other keys of `oscr fit`: `likelihood`, `centres`, `telemetry`, `formula`, `fixed`, `groups`,
     `detector_type`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
     `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
     """
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap"))
-    settings, resources = split_options(options | {"model": model})
-    result = Fitter(as_study(study, settings.detector_type), [settings], resources.engine()).fit(settings)
-    if intervals == "wald" or not result.converged:
-        return result
-    if intervals == "profile":
-        return profile_intervals(result, interval_parameters)
-    with shard_folder(resume) as folder:
-        count = whole("replicates", replicates, 20)
-        return bootstrap_intervals(result, interval_parameters, count, whole("seed", seed), folder, resources)
+    require_choice("model", model, (*MODELS, AUTO))
+
+    def with_intervals(result: Fit) -> Fit:
+        if intervals == "wald" or not result.converged:
+            return result
+        if intervals == "profile":
+            return profile_intervals(result, interval_parameters)
+        with shard_folder(resume) as folder:
+            count = whole("replicates", replicates, 20)
+            return bootstrap_intervals(result, interval_parameters, count, whole("seed", seed), folder, resources)
+
+    options, given = given_keys(options) if model == AUTO else (options | {"model": model}, ())
+    settings, resources = split_options(options)
+    data = as_study(study, settings.detector_type)
+    if model != AUTO:
+        return with_intervals(Fitter(data, [settings], resources.engine()).fit(settings))
+    choice = Choice(data, settings, given, resources.engine())
+    return choice.with_average(with_intervals(choice.best_fit()), "STUDY" if isinstance(study, Study) else str(study))
 
 
 def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> Fit:

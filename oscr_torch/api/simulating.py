@@ -10,12 +10,12 @@ from typing import Any
 from weakref import finalize
 
 from oscr_torch import progress
-from oscr_torch.api.arguments import split_options, whole
+from oscr_torch.api.arguments import given_keys, split_options, whole
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import Folder, as_path, read_json
 from oscr_torch.hardware import idle_engine
-from oscr_torch.model.settings import MODELS
+from oscr_torch.model.settings import AUTO, MODELS
 from oscr_torch.presets import read_preset
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
@@ -44,6 +44,7 @@ def plan_experiment(
         return plan_experiment(
             values, models or usual, standard_errors, seed, **preset | options | {"formula": formula}
         )
+    options, given = given_keys(options)
     settings, resources = split_options(options, without=("model",))
     truth = Scenario.of(scenario)
     design = read_study(truth.design)
@@ -51,11 +52,11 @@ def plan_experiment(
     if names == MODELS:
         names = kind_of(design).models
     for name in names:
-        require_choice("models", name, (*MODELS, *ESTIMATORS))
+        require_choice("models", name, (*MODELS, AUTO, *ESTIMATORS))
     if not names or len(set(names)) < len(names):
         raise OscrError("models must name each model once, like models=[open,closed].")
     require_flag("standard_errors", standard_errors)
-    return ExperimentJob(design, truth, settings, names, standard_errors, whole("seed", seed)), resources
+    return ExperimentJob(design, truth, settings, names, standard_errors, whole("seed", seed), given=given), resources
 
 
 def _run(job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool) -> Experiment:

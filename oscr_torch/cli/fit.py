@@ -3,12 +3,15 @@
 import sys
 from pathlib import Path
 
+import pandas as pd
+
 from oscr_torch.api.fitting import fit, write_report
 from oscr_torch.cli.task import Task
 from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.report.answer import answer_sentences, averaging_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.page import headline_rows
-from oscr_torch.report.terminal import print_table, print_warnings
+from oscr_torch.report.terminal import print_lines, print_table, print_warnings
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.saved import require_fit_folder
 from oscr_torch.study.shapes import write_geopackage
@@ -27,6 +30,10 @@ def write_derived(result: Fit, folder: Path) -> None:
         if result.study.info.get("crs"):
             with dispensable("density.gpkg"), atomic_folder(folder) as scratch:
                 write_geopackage(result.study, result.density(), scratch / "density.gpkg")
+    if result.auto:
+        for name, rows in {"steps.csv": result.auto["steps"], "aic.csv": result.auto["models"]}.items():
+            with dispensable(name):
+                write_csv(pd.DataFrame(rows), folder / name)
     with dispensable("report.html"):
         write_report(result, folder / "report.html")
 
@@ -39,7 +46,14 @@ def run(task: Task) -> None:
     task.save_config(task.out)
     write_derived(result, task.out)
     title = f"{result._optimum.model.settings.describe()}: k {result.k}, AIC {result.aic:.2f}"
+    if result.auto:
+        print_lines(f"{step['question']} {step['answer']}" for step in result.auto["steps"][1:])
+        title = f"{title}. {averaging_sentence(result)}"
     print_table(headline_rows(result), title)
+    if result.auto:
+        print_lines([*answer_sentences(result), f"To fit the best model alone: {result.auto['command']}"])
+    else:
+        print_lines(growth_sentences(result))
     print_warnings(result.warnings)
     report = task.out / "report.html"
     print(f"Wrote {task.out}. Open {report} in a browser." if report.exists() else f"Wrote {task.out}.")

@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_number
+from oscr_torch.presets import CONF
 from oscr_torch.surveys.kinds import PARAMETERS
 
 
@@ -55,9 +56,23 @@ def _sweep_folder(swept: tuple[str, ...]) -> str:
     return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
+def _left_to_auto(config: dict[str, Any]) -> dict[str, Any]:
+    """`auto` chooses what the user did not set. Those keys become null, in the saved config too."""
+    typed = {word.lstrip("+").partition("=")[0] for word in HydraConfig.get().overrides.task}
+    usual = yaml.safe_load((CONF / "shared" / "model.yaml").read_text(encoding="utf-8"))
+    left = {key: None for key, value in usual.items() if key in config and key not in typed and config[key] == value}
+    formula = {
+        name: None if not typed & {"formula", f"formula.{name}"} and text == PARAMETERS[name].formula else text
+        for name, text in config["formula"].items()
+    }
+    return config | left | {"formula": formula}
+
+
 def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: DictConfig) -> None:
     try:
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        if command in ("fit", "simulate") and "auto" in str(resolved.get("model") or resolved.get("models")):
+            resolved = _left_to_auto(resolved)
         options = dict(resolved)
         if not options["out"]:
             raise OscrError("out must name a folder.")

@@ -53,6 +53,9 @@ class Optimum:
     def converged(self) -> Tensor:
         return self.outcome == Outcome.CONVERGED
 
+    def select(self, rows: Tensor) -> "Optimum":
+        return Optimum(self.objective.select(rows), *take((self.x, self.nll, self.outcome, self.evaluations), rows))
+
 
 def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None) -> Result:
     """Rounds of L-BFGS, each preconditioned by the problem's own Hessian at the start of the round."""

@@ -42,7 +42,7 @@ def latent_terms(study: Study, settings: Settings) -> list[str]:
     return [name for name in LATENT if name in named - own]
 
 
-def _recorded(individuals: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+def recorded_values(individuals: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
     values = individuals[columns].copy()
     for name in values.select_dtypes(exclude="number"):
         unknown = (*_UNKNOWN, "u") if name.casefold() == "sex" else _UNKNOWN
@@ -62,7 +62,7 @@ class Groups:
         """One group for each combination of values that some animal has."""
         if not columns:
             return cls(pd.DataFrame(index=range(1)))
-        table = _recorded(individuals, list(columns)).dropna().drop_duplicates()
+        table = recorded_values(individuals, list(columns)).dropna().drop_duplicates()
         if not 0 < len(table) <= MOST_GROUPS:
             raise OscrError(
                 f"individuals.csv: the animals seen have {len(table)} different values of {', '.join(columns)}, and a model "
@@ -101,7 +101,7 @@ class Groups:
 
     def candidates(self, individuals: pd.DataFrame) -> np.ndarray:
         """For each animal and group, whether the group agrees with all that is known of the animal."""
-        values = _recorded(individuals, list(self.table.columns))
+        values = recorded_values(individuals, list(self.table.columns))
         possible = np.ones((len(values), len(self)), dtype=bool)
         for name in self.table:
             own = values[name].to_numpy()[:, None]

@@ -11,6 +11,8 @@ from oscr_torch.study.detector_types import DETECTOR_TYPES, EFFORT_FORMS
 from oscr_torch.surveys.kinds import PARAMETERS
 
 MODELS = ("telemetry", "open", "no_return", "nonspatial", "closed")
+AUTO = "auto"
+"""No model, but the choice of one."""
 CENTRES = ("independent", "static", "fidelity", "walk")
 RATE_UNITS = ("per_step", "per_time")
 DEFAULT_FORMULAS = {name: own.formula for name, own in PARAMETERS.items() if own.formula is not None}
@@ -231,8 +233,8 @@ class Settings:
         }
         return asdict(self) | {"formula": formulas, "groups": list(self.groups)}
 
-    def describe(self) -> str:
-        """The overrides that give these settings on the command line."""
+    def overrides(self) -> list[str]:
+        """Those that give these settings on the command line."""
         changed = [key for key, usual in vars(type(self)()).items() if getattr(self, key) != usual]
         words = [f"model={self.model}"]
         functions = self.detection if isinstance(self.detection, Mapping) else {}
@@ -240,4 +242,7 @@ class Settings:
         words += [f"{key}={_as_typed(getattr(self, key))}" for key in changed if key not in compound]
         words += [f"detection.{name}={function}" for name, function in functions.items() if function != "half_normal"]
         words += [f"{key}.{name}={value}" for key in ("formula", "fixed") for name, value in getattr(self, key).items()]
-        return " ".join(words + [f"groups=[{','.join(self.groups)}]"] * bool(self.groups))
+        return words + [f"groups=[{','.join(self.groups)}]"] * bool(self.groups)
+
+    def describe(self) -> str:
+        return " ".join(self.overrides())

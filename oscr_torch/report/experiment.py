@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from oscr_torch.drawing import GREY, colour, panels, style
 from oscr_torch.estimators.catalogue import ESTIMATORS
-from oscr_torch.parameters import RATES
+from oscr_torch.parameters import ENTRY, RATES
 from oscr_torch.report.failures import draw
 from oscr_torch.report.ratios import ratio_figure
 from oscr_torch.report.tensorboard import Log, events, flatten
@@ -19,7 +19,7 @@ _PANELS = {
     **{own.name: own.meaning for kind in DETECTION.values() for own in kind},
     "alpha_first": "The share that enters in the first occasion",
     "alpha_later": "The share that enters in a later occasion",
-    **{own.name: own.meaning for own in RATES},
+    **{own.name: own.meaning for own in (*RATES, *ENTRY) if own.name != "gamma"},
     "N": "Animals present",
     "N_super": "Animals ever present",
 }

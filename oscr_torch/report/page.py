@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from oscr_torch.drawing import png
 from oscr_torch.files import write_text
 from oscr_torch.report import maps, plots
+from oscr_torch.report.answer import answer_sentences, averaging_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import number, without_blank_columns
 from oscr_torch.results.fit import Fit
@@ -31,6 +32,7 @@ _MEANINGS = _SIZES | {
     "share": "The share of animals in each latent class",
 }
 _MEANINGS |= {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
+_RATES = ("growth", "recruitment", "survival", "phi", "eta")
 _MODELS = {
     "telemetry": "Open spatial model with telemetry",
     "open": "Open spatial model",
@@ -42,9 +44,16 @@ _MODELS = {
 
 def headline_rows(fit: Fit) -> pd.DataFrame:
     """The estimates that do not vary by occasion, most wanted first. A closed model leads with its sizes."""
-    names = dict.fromkeys([*_SIZES, kind_of(fit.study).range_name, *_MEANINGS])
+    names = dict.fromkeys([*_SIZES, *_RATES, kind_of(fit.study).range_name, *_MEANINGS])
     table, order = fit.estimates, {name: place for place, name in enumerate(names)}
     by_occasion = ["N_realised"] * (fit.settings["model"] == "closed") + ["density"] * (len(fit.study.occasions) == 1)
+    by_occasion += ["phi"] * fit._optimum.model.form.cjs
+    # A rate is listed for every step, even where it is constant.
+    is_constant = table.groupby(["parameter", "group"])["estimate"].transform("nunique") == 1
+    is_constant &= table["parameter"].isin(_RATES) & (table["note"] != "fixed")
+    table = table.assign(occasion=table["occasion"].mask(is_constant, "")).drop_duplicates(
+        ["parameter", "occasion", "group"]
+    )
     wanted = (table["occasion"] == "") | table["parameter"].isin(by_occasion)
     return table[wanted].sort_values("parameter", key=lambda names: names.map(order), kind="stable")
 
@@ -94,7 +103,10 @@ def write_page(fit: Fit, path: Path) -> None:
     images, failures = _images(fit)
     page = environment.get_template("fit.html").render(
         fit=fit,
-        title=_MODELS[settings.model],
+        title=_MODELS[settings.model] + ", chosen automatically" * bool(fit.auto),
+        answer=list(answer_sentences(fit) if fit.auto else growth_sentences(fit)),
+        averaging=averaging_sentence(fit),
+        models=without_blank_columns(pd.DataFrame(fit.auto["models"])) if fit.auto else None,
         command=settings.describe(),
         description=study.info.get("description"),
         glance=_glance(fit),
@@ -103,7 +115,8 @@ def write_page(fit: Fit, path: Path) -> None:
         estimates=without_blank_columns(fit.estimates),
         coefficients=without_blank_columns(fit.coefficients),
         warnings=[*fit.warnings, *failures],
-        detection_caption=figures_of(study).DETECTION_CAPTION,
+        detection_caption=figures_of(study).DETECTION_CAPTION
+        + " Curves are of the median animal." * settings.heterogeneity,
         version=version("oscr-torch"),
         **images,
     )

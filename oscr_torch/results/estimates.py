@@ -55,6 +55,11 @@ class Estimates:
         arrays = (self.estimate, self.se, self.lower, self.upper, self.note)
         return Estimates(self.labels.iloc[places], *(values[:, places] for values in arrays))
 
+    def of_fit(self, place: int) -> "Estimates":
+        return Estimates(
+            self.labels, *(own[[place]] for own in (self.estimate, self.se, self.lower, self.upper, self.note))
+        )
+
     def blank(self, rows: np.ndarray, note: Note) -> None:
         for values in (self.estimate, self.se, self.lower, self.upper):
             values[:, rows] = np.nan

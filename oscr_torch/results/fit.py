@@ -35,6 +35,9 @@ class Fit:
     """The p-values of the tests for `heterogeneity`, `transients`, `b` and `bk`, where they apply."""
     _optimum: Optimum
     _data: DataSets
+    auto: dict[str, Any] | None = None
+    """Under `model="auto"`: the `steps` taken, the `models` tried, and the `command` that refits the best. Sizes in `estimates`
+    are then averages, and all else is of the best model."""
 
     @property
     def aic(self) -> float:
@@ -87,6 +90,7 @@ class Fit:
             "settings": self.settings,
             "centre_test": self.centre_test,
             "assumption_tests": self.assumption_tests,
+            "auto": self.auto,
             "warnings": list(self.warnings),
             "link_values": {name: table[0].tolist() for name, table in optimum.model.linear(optimum.x).items()},
         }
@@ -94,5 +98,6 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        title = f"<Fit: {self._optimum.model.settings.describe()}; k {self.k}, AIC {self.aic:.2f}{state}>"
+        name = "model=auto chose " * bool(self.auto) + self._optimum.model.settings.describe()
+        title = f"<Fit: {name}; k {self.k}, AIC {self.aic:.2f}{state}>"
         return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
@@ -39,13 +38,13 @@ class Fitter:
         animals = seen_animals(study)
         groups = Groups.find(animals, group_columns(animals, candidates))
         self._histories = history_tensors(study, groups, engine.device)
-        self._design = Design(
+        self.design = Design(
             study, groups, kind_of(study).of(study, candidates[0], engine), int(self._histories.tagged.min())
         )
         self.data = DataSets(self._histories)
 
     def model(self, settings: Settings) -> Model:
-        design = self._design
+        design = self.design
         design = replace(design, survey=design.survey.of(design.study, settings, design.survey.engine))
         require_space(design, settings)
         model = Model(design, replace(settings, groups=tuple(design.groups.table)))
@@ -69,14 +68,17 @@ class Fitter:
         found = {"pairs": int(test.pairs), "correlation": float(test.correlation), "p_value": float(test.p_value)}
         return found if test.p_value.isfinite() else None
 
-    def fit(self, settings: Settings, standard_errors: bool = True, lent: dict[str, Tensor] | None = None) -> Fit:
-        """`lent` is as in `DataSets.fit`."""
-        return within_memory(self._design.survey.engine, lambda: self._fit(settings, standard_errors, lent))
-
-    def _fit(self, settings: Settings, standard_errors: bool, lent: dict[str, Tensor] | None) -> Fit:
-        model = self.model(settings)
-        optimum = self.data.fit(model, lent)
+    def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
+        optimum = within_memory(self.design.survey.engine, lambda: self.data.fit(self.model(settings)))
         require_attempt(optimum)
+        return self.record(optimum, standard_errors)
+
+    def record(self, optimum: Optimum, standard_errors: bool = True) -> Fit:
+        """All that follows from the estimates."""
+        return within_memory(self.design.survey.engine, lambda: self._record(optimum, standard_errors))
+
+    def _record(self, optimum: Optimum, standard_errors: bool) -> Fit:
+        model = optimum.model
         uncertainty = Uncertainty(optimum, standard_errors)
         estimates = mark_unsurveyed(model, uncertainty.estimates(self._histories).table())
         movement = Movement.of(uncertainty) if model.settings.spatial else None
@@ -134,4 +136,4 @@ def load_fit(folder: Path, engine: Engine) -> Fit:
     if not abs(float(nll) - content["nll"]) < model.survey.rounding_in_nll(study, settings):
         raise OscrError(changed)
     optimum = Optimum(objective, x, nll, outcome, torch.zeros_like(outcome))
-    return Fit(saved.estimates, saved.coefficients, *summary, optimum, fitter.data)
+    return Fit(saved.estimates, saved.coefficients, *summary, optimum, fitter.data, content.get("auto"))

@@ -13,8 +13,16 @@ from oscr_torch.model.formulas.earlier import reread
 from oscr_torch.study.folder import read_study, write_study
 from oscr_torch.study.study import Study
 
-FORMAT_VERSION = 3
-DERIVED_FILES = ("report.html", "posterior_states.csv", "density.csv", "density.gpkg", "config.yaml")
+FORMAT_VERSION = 4
+DERIVED_FILES = (
+    "report.html",
+    "posterior_states.csv",
+    "density.csv",
+    "density.gpkg",
+    "steps.csv",
+    "aic.csv",
+    "config.yaml",
+)
 """Made from a fit, and so out of date once another is saved in its place."""
 
 

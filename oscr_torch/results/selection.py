@@ -15,7 +15,8 @@ from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import Settings
-from oscr_torch.results.estimates import least_sizes, unseen_interval, wald_interval
+from oscr_torch.results.averaging import AVERAGED, NEGLIGIBLE_WEIGHT, aic_weights, average
+from oscr_torch.results.estimates import least_sizes
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
 from oscr_torch.results.movement import NOT_MEASURED
@@ -23,10 +24,6 @@ from oscr_torch.results.note_warnings import simpler_model
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import pooled_effort
 from oscr_torch.surveys.kinds import kind_of
-
-_SIZES = ["N", "N_super", "density", "N_realised", "N_super_realised"]
-_NEGLIGIBLE = 1e-3
-"""An AIC weight."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,21 +111,16 @@ def _data(fit: Fit) -> dict[str, str]:
 
 def _average(fits: Sequence[Fit], weights: np.ndarray) -> pd.DataFrame:
     keys = ["parameter", "occasion", "group"]
-    tables = [fit.estimates[fit.estimates["parameter"].isin(_SIZES)].set_index(keys) for fit in fits]
+    tables = [fit.estimates[fit.estimates["parameter"].isin(AVERAGED)].set_index(keys) for fit in fits]
     rows = tables[0].index[np.all([tables[0].index.isin(table.index) for table in tables], axis=0)]
     estimates, errors = (np.array([table.loc[rows, name] for table in tables]) for name in ("estimate", "se"))
-    estimate = weights @ estimates
-    # A model of negligible weight should not cost the average its standard error.
-    errors = np.where(np.isnan(errors) & (weights[:, None] < _NEGLIGIBLE), 0, errors)
-    se = np.sqrt(weights @ (errors**2 + (estimates - estimate) ** 2))
-    table = rows.to_frame(index=False).assign(estimate=estimate, se=se)
-    lower, upper = wald_interval(estimate, se, np.full(len(table), "log"))
-    realised = table["parameter"].str.endswith("realised").to_numpy()
-    seen = least_sizes(fits[0]._optimum.model, fits[0]._data.histories)[0]
-    lower[realised], upper[realised] = unseen_interval(estimate[realised], se[realised], seen)
-    unmeasured = weights @ np.array([own.loc[rows, "note"].str.contains(NOT_MEASURED) for own in tables]) >= _NEGLIGIBLE
+    table, seen = rows.to_frame(index=False), least_sizes(fits[0]._optimum.model, fits[0]._data.histories)[0]
+    estimate, se, lower, upper = average(table["parameter"], estimates, errors, weights, seen)
+    unmeasured = (
+        weights @ np.array([own.loc[rows, "note"].str.contains(NOT_MEASURED) for own in tables]) >= NEGLIGIBLE_WEIGHT
+    )
     note = np.select([unmeasured, np.isnan(se)], [NOT_MEASURED, "a model has no standard error"], "")
-    return table.assign(lower=lower, upper=upper, note=note)
+    return table.assign(estimate=estimate, se=se, lower=lower, upper=upper, note=note)
 
 
 def _label(fit: Fit) -> str:
@@ -147,7 +139,7 @@ def rank(fits: Iterable[Fit]) -> Comparison:
     table = pd.DataFrame({"model": [_label(fit) for fit in ranked]})
     table = table.assign(**{name: [getattr(fit, name) for fit in ranked] for name in ("k", "nll", "aic")})
     table["delta_aic"] = (table["aic"] - usable[0].aic)[: len(usable)]
-    table["weight"] = (support := np.exp(-table["delta_aic"] / 2)) / support.sum()
+    table["weight"] = pd.Series(aic_weights(table["aic"].to_numpy()[: len(usable)]))
     table["converged"] = [fit.converged for fit in ranked]
     totals = [fit.estimates.query("parameter == 'N_super' and group == ''") for fit in ranked]
     if len(totals[0]):

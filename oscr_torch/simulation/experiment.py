@@ -21,7 +21,7 @@ from oscr_torch.simulation.runner import running
 from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.simulation.summary import ModelSummary
 
-_TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against"}
+_TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against", "chosen"}
 _DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value", "closure_p_value")
 _NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
@@ -87,11 +87,11 @@ def _estimate_lines(model: str, labels: list[str], shard: range, arrays: Arrays)
 
 def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
     for name in worker.labels:
-        k = worker.models[name].size if name in worker.models else np.nan
-        fits = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": k}
-        yield pd.DataFrame(
-            {"replicate": np.add(shard, 1), "model": name} | fits | {key: arrays[key] for key in _DATA_COLUMNS}
-        )
+        k = worker.models[name].size if name in worker.models else arrays.get(f"{name}.k", np.nan)
+        fits: dict[str, Any] = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": k}
+        fits |= {key: arrays[key] for key in _DATA_COLUMNS}
+        fits |= {} if worker.auto is None else {"chosen": arrays.get(f"{name}.chosen", "")}
+        yield pd.DataFrame({"replicate": np.add(shard, 1), "model": name} | fits)
 
 
 def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:

@@ -19,10 +19,11 @@ from oscr_torch.model.design import Design
 from oscr_torch.model.formulas.earlier import reading
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
-from oscr_torch.model.settings import Settings
+from oscr_torch.model.settings import AUTO, Settings
 from oscr_torch.results.centre_test import centre_test
 from oscr_torch.results.estimates import Estimates, Uncertainty, join
 from oscr_torch.results.quantities import estimate_labels
+from oscr_torch.simulation.automatic import AutoModel
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.classic import ClassicModel
 from oscr_torch.simulation.process import make_process, scenario_survey
@@ -32,6 +33,7 @@ from oscr_torch.simulation.truth import Truth, judged_terms
 from oscr_torch.study.study import Study
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
+_FEW, _MANY = 10, 50
 
 
 def study_digest(study: Study) -> str:
@@ -60,7 +62,7 @@ def least_batch(models: Iterable[Model]) -> int:
         own.form.linked_centres or own.form.latent or (own.settings.spatial and not own.survey.cheap_misses)
         for own in models
     )
-    return 10 if slow else 50
+    return _FEW if slow else _MANY
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class ExperimentJob:
     seed: int
     earlier: Mapping[str, str] = field(default_factory=dict)
     """Formulas as the release that began the experiment read them."""
+    given: tuple[str, ...] = ()
+    """The keys of `settings` that the user set, which `auto` must respect."""
 
     def identity(self) -> dict[str, Any]:
         # The design counts by its contents, so that a moved folder resumes and an edited one does not.
@@ -82,6 +86,7 @@ class ExperimentJob:
         run: dict[str, Any] = {"models": list(self.models), "standard_errors": self.standard_errors, "seed": self.seed}
         if self.design._kind == "detectors" and self.settings.detection in ("exponential", "hazard_rate"):
             run["curve"] = self.settings.detection  # an experiment that lacks this key was fitted as half-normal
+        run |= {"given": list(self.given)} if AUTO in self.models else {}
         run |= reading(self.scenario.effect_terms, self.design)
         run |= {} if self.earlier else reading(self.settings.formula.values(), self.design)
         return {"kind": "simulate", "scenario": scenario} | settings | run
@@ -99,14 +104,17 @@ class ExperimentWorker:
         self.design = Design(study, groups, survey)
         self.process = make_process(job.scenario, study, survey)
         self.classics = {name: ClassicModel(name, self.design) for name in job.models if name in ESTIMATORS}
-        spatial = [name for name in job.models if name not in ESTIMATORS]
+        spatial = [name for name in job.models if name not in (*ESTIMATORS, AUTO)]
         self.models = {name: Model(self.design, replace(job.settings, model=name)) for name in spatial}
-        self.labels = {
-            name: self._labels(self.models[name]) if name in spatial else self.classics[name].labels
-            for name in job.models
-        }
+        self.auto = AutoModel(self.design, job.scenario, job.settings, job.given) if AUTO in job.models else None
+        labels = {name: self._labels(model) for name, model in self.models.items()}
+        labels |= {name: classic.labels for name, classic in self.classics.items()}
         self.truths = {name: Truth(job.scenario, self.process, model) for name, model in self.models.items()}
         self.steps, self.least_batch = len(job.models), least_batch(self.models.values())
+        if self.auto is not None:
+            labels[AUTO], self.truths[AUTO] = self.auto.labels, Truth(job.scenario, self.process, self.auto.simplest)
+            self.least_batch = _FEW
+        self.labels = {name: labels[name] for name in job.models}
         self.replicate_bytes = replicate_bytes(
             self.process, max((model.size for model in self.models.values()), default=0)
         )
@@ -139,6 +147,11 @@ class ExperimentWorker:
             arrays[f"{name}.note"] = estimates.note.astype(np.int8)
             arrays[f"{name}.truth"] = self.truths[name].table(self.labels[name], *sizes)
             tensors |= {f"{name}.outcome": optimum.outcome, f"{name}.nll": optimum.nll}
+            advance(len(replicates))
+        if self.auto is not None:
+            found = self.auto(as_observed(simulated.histories, self.auto.design))
+            arrays |= {f"{AUTO}.{column}": values for column, values in found.items()}
+            arrays[f"{AUTO}.truth"] = self.truths[AUTO].table(self.labels[AUTO], *sizes)
             advance(len(replicates))
         for name, classic in self.classics.items():
             arrays |= {f"{name}.{column}": values for column, values in classic(simulated).items()}

@@ -1,0 +1,66 @@
+"""What a fit says, in a sentence or two."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from oscr_torch.report.terminal import number
+from oscr_torch.results.fit import Fit
+from oscr_torch.study.study import unit
+
+
+def _with_interval(row: pd.Series, spec: str) -> str:
+    estimate, lower, upper = (
+        format(row[name], spec) if spec else number(row[name]) for name in ("estimate", "lower", "upper")
+    )
+    return f"{estimate} (no interval)" if pd.isna(row["lower"]) else f"{estimate} (95% interval {lower} to {upper})"
+
+
+def _totals(fit: Fit, parameter: str) -> Iterator[pd.Series]:
+    """Its one row for all animals, if it has only one value."""
+    rows = fit.estimates[(fit.estimates["parameter"] == parameter) & (fit.estimates["group"] == "")].dropna(
+        subset="estimate"
+    )
+    if rows["estimate"].round(9).nunique() == 1:
+        yield rows.iloc[0]
+
+
+def _step(fit: Fit) -> str:
+    return "unit of time" if fit.settings["rates"] == "per_time" else "occasion"
+
+
+def growth_sentences(fit: Fit) -> Iterator[str]:
+    for row in _totals(fit, "growth"):
+        if pd.isna(row["lower"]):
+            continue
+        verdict = "The data cannot tell whether the population is growing or shrinking"
+        if not row["lower"] <= 1 <= row["upper"]:
+            verdict = f"The population is {'growing' if row['estimate'] > 1 else 'shrinking'}"
+        change = row[["estimate", "lower", "upper"]] - 1
+        yield f"{verdict}: it changes by {_with_interval(change, '+.1%')} in each {_step(fit)}."
+
+
+def answer_sentences(fit: Fit) -> Iterator[str]:
+    form = fit._optimum.model.form
+    if form.cjs:
+        for row in _totals(fit, "survival" if form.deaths else "phi"):
+            what = "staying" if fit._optimum.model.settings.returns and not form.deaths else "surviving and staying"
+            yield f"The chance of {what} is {_with_interval(row, '.2f')} in each {_step(fit)}."
+    for row in _totals(fit, "N_super_realised"):
+        yield f"The number of animals that used the area during the study is {_with_interval(row, ',.0f')}."
+    for row in _totals(fit, "N_realised") if form.closed else ():
+        yield f"The number of animals present is {_with_interval(row, ',.0f')}."
+    for row in _totals(fit, "density") if form.closed and len(fit.study.cells) > 1 else ():
+        yield f"Density is {_with_interval(row, '')} per {unit(fit.study, 'area')}."
+    yield from growth_sentences(fit)
+
+
+def averaging_sentence(fit: Fit) -> str:
+    models = fit.auto["models"] if fit.auto else []
+    plausible = sum(own["weight"] > 0 for own in models)
+    if plausible < 2 or fit._optimum.model.form.cjs:
+        return f"All estimates are of this, the best of {len(models)} models tried."
+    return (
+        f"This is the best of {len(models)} models tried. Numbers of animals and density are averaged over the {plausible} "
+        "that remain plausible, and their intervals allow for the choice."
+    )
