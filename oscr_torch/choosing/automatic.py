@@ -40,8 +40,7 @@ class Choice:
             )
 
     def best_fit(self) -> Fit:
-        pool, data = self._search.pool, self._fitter.data
-        best = pool.best(0)
+        pool, data, best = self._search.pool, self._fitter.data, self._search.chosen(0)
         if best.fault or best.model is None or best.x is None:  # an ordinary fit says what is wrong
             return self._fitter.fit(pool.simplest.settings)
         objective, outcome = data.objective(best.model), torch.tensor([best.outcome], device=best.x.device)
@@ -52,7 +51,7 @@ class Choice:
     def with_average(self, fit: Fit, study_name: str) -> Fit:
         """The best fit, with sizes averaged over the plausible models, and the account of how it was chosen."""
         pool, estimates = self._search.pool, fit.estimates
-        warnings = [*story.doubts(pool), *fit.warnings]
+        warnings = [*story.doubts(self._search), *fit.warnings]
         if len(pool.weights(0)) > 1 and (averaged := pool.averaged(0)) is not None:
             keys, table = ["parameter", "occasion", "group"], averaged.table()
             own, estimates = estimates.set_index(keys)["note"], estimates.set_index(keys)

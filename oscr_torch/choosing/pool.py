@@ -87,9 +87,8 @@ class Pool:
     def trial(self, row: int, answers: Answers) -> Trial:
         return self.trials[row][self.name(answers)]
 
-    def best(self, row: int) -> Trial:
-        """If no model counts, the simplest, which then says what went wrong."""
-        return min(self.trials[row].values(), key=lambda trial: trial.score)
+    def lowest_aic(self, row: int) -> float:
+        return min(trial.score for trial in self.trials[row].values())
 
     def fit(self, wanted: Mapping[int, tuple[Answers, Answers | None]]) -> None:
         """For some data sets, a model and the one to start it from. Those that want the same are fitted together."""
@@ -130,7 +129,7 @@ class Pool:
             outcome = Outcome(int(optimum.outcome[place]))
             fault = "" if outcome == Outcome.CONVERGED else f"its fit failed ({outcome.label})"
             trial = self.trials[row][name] = Trial(model, fault, outcome, float(optimum.nll[place]), optimum.x[[place]])
-            if not (fault or model.form.cjs) and trial.aic <= self.best(row).score + PLAUSIBLE:
+            if not (fault or model.form.cjs) and trial.aic <= self.lowest_aic(row) + PLAUSIBLE:
                 plausible.append(place)
         if plausible:
             chosen = histories.count.new_tensor(plausible)
@@ -148,7 +147,7 @@ class Pool:
 
     def weights(self, row: int) -> dict[str, float]:
         """Of the plausible models, best first."""
-        limit = self.best(row).score + PLAUSIBLE
+        limit = self.lowest_aic(row) + PLAUSIBLE
         scores = {name: own.score for name, own in self.trials[row].items() if not own.fault and own.score <= limit}
         names = sorted(scores, key=scores.__getitem__)
         return dict(zip(names, aic_weights(np.array([scores[name] for name in names])), strict=True)) if names else {}

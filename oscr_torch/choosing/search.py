@@ -1,6 +1,6 @@
 """Asking the questions of a batch of data sets. Each goes its own way, and those that meet at a model are fitted together.
 
-A question is answered by the option of lowest AIC, with all other answers held. One fault can pass for another, so the close
+A question is answered by AIC, with all other answers held. One fault can pass for another, so the close
 questions, and the need for every extra, are then looked at again until nothing changes.
 """
 
@@ -18,6 +18,8 @@ from oscr_torch.model.settings import Settings
 from oscr_torch.results.centre_test import centre_test
 
 _ROUNDS = 4
+CLEARLY = 2.0
+"""An option must beat the simplest by this much AIC. By less, one useless parameter in six would."""
 _CLOSE = 10.0
 """An option that lost by less AIC than this is tried again."""
 _LENIENCE = 1.0
@@ -70,6 +72,10 @@ class Search:
         advance(1)
         return self
 
+    def chosen(self, row: int) -> Trial:
+        """If no model counts, that is the simplest, which then says what went wrong."""
+        return self.pool.trial(row, self._answers[row])
+
     def _is_new_model(self, answers: Answers, place: int) -> bool:
         """An answer can come to nothing, as when there is only one step for a rate to vary over."""
         model, plain = self.pool.model(answers), self.pool.model(_with(answers, place, 0))
@@ -121,7 +127,8 @@ class Search:
     def _decide(
         self, row: int, place: int, number: int, trials: dict[int, Trial], screened_out: dict[int, float | str]
     ) -> None:
-        before, after = self._answers[row][place], min(trials, key=lambda option: trials[option].score)
+        before = self._answers[row][place]
+        after = min(trials, key=lambda option: trials[option].score + CLEARLY * (option > 0))
         self._answers[row] = _with(self._answers[row], place, after)
         self.steps[row].append(Step(self.agenda.questions[place], number, before, after, trials, screened_out))
         behind = {option: own.score - trials[after].score for option, own in trials.items() if not own.fault}

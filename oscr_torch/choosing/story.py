@@ -6,12 +6,10 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from oscr_torch.choosing.pool import NO_SIZE, PLAUSIBLE, Pool
-from oscr_torch.choosing.search import Search, Step
+from oscr_torch.choosing.search import CLEARLY, Search, Step
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumption_warnings import p_text
 
-_TELLING = 2.0
-"""A difference in AIC."""
 Row = tuple[str, str, str]
 """A question, its answer, and the evidence."""
 
@@ -27,14 +25,20 @@ def _evidence(step: Step) -> Iterator[str]:
     others = {option: trial for option, trial in sorted(step.trials.items()) if option != step.after}
     gaps = {option: trial.aic - best.aic for option, trial in others.items() if not trial.fault}
     for option, gap in gaps.items():
-        yield f"With {labels[option]}, AIC is {gap:.1f} higher{', which is still plausible' * (gap <= PLAUSIBLE)}."
+        verdict = (
+            "lower, which is too little to be sure"
+            if gap < 0
+            else "higher" + ", which is still plausible" * (gap <= PLAUSIBLE)
+        )
+        yield f"With {labels[option]}, AIC is {abs(gap):.1f} {verdict}."
     if rises := [
         f"{labels[option]} ({gap:+.1f})" for option, gap in step.screened_out.items() if isinstance(gap, float)
     ]:
         yield f"In a quicker model, AIC rises with {', and with '.join(rises)}."
     faults = {option: trial.fault for option, trial in others.items()} | step.screened_out
     for fault in dict.fromkeys(own for own in faults.values() if own and isinstance(own, str)):
-        yield f"A model with {', or '.join(labels[option] for option in faults if faults[option] == fault)} does not count, as {fault}."
+        which = ", or ".join(labels[option] for option in faults if faults[option] == fault)
+        yield f"A model with {which} does not count, as {fault}."
 
 
 def _asked(search: Search) -> Iterator[Row]:
@@ -81,11 +85,11 @@ def steps(search: Search, left_out: Mapping[str, str]) -> pd.DataFrame:
 
 def ranking(pool: Pool) -> pd.DataFrame:
     """Every model that was tried, with the columns of `compare`."""
-    weights, best, rows = pool.weights(0), pool.best(0), []
+    weights, rows = pool.weights(0), []
     for name, trial in sorted(pool.trials[0].items(), key=lambda item: item[1].score):
         model = trial.model.settings.describe() if trial.model else name
         row = {"model": model, "k": trial.model and trial.model.size, "nll": trial.nll, "aic": trial.aic}
-        row |= {"delta_aic": trial.aic - best.aic, "weight": weights.get(name, 0.0), "note": trial.fault}
+        row |= {"delta_aic": trial.aic - pool.lowest_aic(0), "weight": weights.get(name, 0.0), "note": trial.fault}
         if trial.sizes is not None:
             for total in (
                 trial.sizes.table().query("group == '' and parameter.str.endswith('_realised')")[-1:].itertuples()
@@ -96,10 +100,10 @@ def ranking(pool: Pool) -> pd.DataFrame:
     return table[[*table.columns.drop("note"), "note"]]
 
 
-def doubts(pool: Pool) -> Iterator[str]:
+def doubts(search: Search) -> Iterator[str]:
     """About models that fit better than the best, but do not count."""
-    best = pool.best(0)
-    better = [own for own in pool.trials[0].values() if own.fault and own.model and own.aic < best.aic - _TELLING]
+    best, pool = search.chosen(0), search.pool
+    better = [own for own in pool.trials[0].values() if own.fault and own.model and own.aic < best.aic - CLEARLY]
     if better and (rival := min(better, key=lambda own: own.aic)).model:
         harm = (
             "There may be many more animals than the interval allows."

@@ -11,7 +11,6 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 from oscr_torch.drawing import COLOURS, GREY, panels, style
 from oscr_torch.files import atomic_folder
 from oscr_torch.planning.search import PLAN_COLUMNS, Designs, on_frontier
-from oscr_torch.planning.trial import JUDGED
 from oscr_torch.report.failures import draw
 from oscr_torch.report.tensorboard import events
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
@@ -98,7 +97,7 @@ def report_designs(designs: Designs, folder: Path) -> None:
         with events(scratch) as log:
             for name in ("heat_map", "frontier"):
                 log.image(name, folder / f"{name}.png")
-            for name in JUDGED:
+            for name in designs._judged:
                 cv = table[f"screened_cv_{name}"]
                 for place in cv.index[on_frontier(cv)]:
                     log.scalar(f"best_cv_by_cost/{name}", cv[place], round(table["cost"][place]))
@@ -122,7 +121,7 @@ def print_designs(designs: Designs) -> None:
     shown = table[["design"]].assign(
         **{name.removesuffix("_probability"): table[name].map("{:g}".format) for name in PLAN_COLUMNS if name in table},
         **{name: table[name].map("{:,.0f}".format) for name in ("cost", "seen", "tagged")},
-        **{name: _percent(table[f"screened_cv_{name}"]) for name in JUDGED},
+        **{name: _percent(table[f"screened_cv_{name}"]) for name in designs._judged},
         **({"power": _percent(table["screened_power"], digits=0)} if "power" in table else {}),
     )
     print_table(

@@ -44,14 +44,14 @@ class AutoModel:
         return self._models[name]
 
     def __call__(self, histories: Histories) -> Arrays:
-        pool, count = Search(self._agenda, self._model, histories, brief=True).run().pool, len(histories.count)
+        search, count = Search(self._agenda, self._model, histories, brief=True).run(), len(histories.count)
         arrays = {name: np.full((count, len(self.labels)), np.nan) for name in ("estimate", "se", "lower", "upper")}
         arrays["note"] = np.full((count, len(self.labels)), Note.NOT_ESTIMABLE, np.int8)
         for row in range(count):
-            if (sizes := pool.averaged(row)) is not None:
+            if (sizes := search.pool.averaged(row)) is not None:
                 for name, values in arrays.items():
                     values[row] = getattr(sizes, name)[0]
-        best = [pool.best(row) for row in range(count)]
+        best = [search.chosen(row) for row in range(count)]
         return arrays | {
             "outcome": np.array([int(own.outcome) for own in best]),
             "nll": np.array([own.nll for own in best]),
