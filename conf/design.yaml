@@ -21,13 +21,19 @@ cost:  # in any one currency; these are invented
   km: 5
   occasion: 0
 target_cv: 0.03
-target_parameter: N_super  # N_super, N, phi or eta
+target_parameter: N_super  # N_super, N, phi or eta; or survival, growth or recruitment, if the model has it
 trend: null  # a change in N for each occasion, like -0.02, whose power to report
 shortlist: 4  # how many designs to simulate: 0 for none, or all
 replicates: 200
 model: null  # the model to fit. This and the rest follow the truth unless given
+likelihood: null  # cjs, for a target of phi or survival
 centres: null
 telemetry: null
+heterogeneity: null  # a scenario's is fitted only if this is true
+heterogeneity_points: null
+transients: null  # likewise
+deaths: null
+rates: null
 detector_type: null
 detection: null
 detection_scale: null

@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from oscr_torch.api.arguments import shard_folder, split_options, whole
-from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.errors import OscrError
 from oscr_torch.files import Folder, as_path, write_csv
 from oscr_torch.hardware import idle_engine
 from oscr_torch.model.settings import Settings
@@ -17,7 +17,6 @@ from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import load_fit
-from oscr_torch.results.selection import candidate
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.folder import read_study
@@ -82,11 +81,8 @@ def design(
     """
     source, doubts = _source(scenario, pilot)
     given = {key: value for key, value in options.items() if value is not None}
-    _, resources = split_options(given, without=("likelihood",))
-    settings = candidate(source.settings, {own.name: given[own.name] for own in fields(Settings) if own.name in given})
-    require_choice("model", settings.model, ("telemetry", "open", "no_return"))
-    if "N_super" in settings.fixed or settings.pooled:
-        raise OscrError("design needs N_super free, and entry without a pool. Remove fixed.N_super, fixed.M and gamma.")
+    _, resources = split_options(given)
+    settings = source.settings_with({own.name: given[own.name] for own in fields(Settings) if own.name in given})
     grid = {"tag_probability": tag_probability, "tags": tags, "trips": trips, "km": km, "occasions": occasions}
     goal = Goal(target_parameter, target_cv, trend, checked_costs(cost))
     counts = (None if shortlist == "all" else whole("shortlist", shortlist), whole("replicates", replicates, 2))

@@ -24,6 +24,16 @@ from oscr_torch.simulation.shards import ShardFolder
 MARGIN = 1.1
 """A design whose screened CV is within this factor of the target may yet meet it."""
 PLAN_COLUMNS = ("tag_probability", "tags", "trips", "km", "occasions")
+_NO_SIZES = "likelihood=cjs gives no sizes. Give target_parameter=phi or survival, or use likelihood=full."
+_NO_TURNOVER = "It needs likelihood=full, formula.growth or formula.recruitment, and fixed.eta=0."
+_HOW_TO_ESTIMATE = {
+    "N_super": _NO_SIZES,
+    "N": _NO_SIZES,
+    "eta": "It needs model=telemetry or model=open.",
+    "survival": "It needs deaths=true, and animals that return. Where none do, survival is phi: give target_parameter=phi.",
+    "growth": _NO_TURNOVER,
+    "recruitment": _NO_TURNOVER,
+}
 
 
 @dataclass(frozen=True)
@@ -53,15 +63,28 @@ class Designs:
     warnings: tuple[str, ...]
     _goal: Goal
 
+    @property
+    def _judged(self) -> list[str]:
+        """The parameters that have a screened CV."""
+        screened = self.table.dropna(axis=1, how="all")
+        return [name for name in JUDGED if f"screened_cv_{name}" in screened]
+
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def _require_estimated(goal: Goal, trial: Trial) -> None:
+    if (name := goal.parameter) not in trial.parameters:
+        raise OscrError(f"target_parameter={name} is not in the fitted model. {_HOW_TO_ESTIMATE[name]}")
+    if goal.trend is not None and "trend" not in trial.parameters:
+        raise OscrError("trend is a change in N, which likelihood=cjs does not estimate. Remove one or the other.")
 
 
 def _screen(trial: Trial, goal: Goal) -> dict[str, Any]:
     plan, found = trial.job.plan, trial.screen()
     row = asdict(plan) | {"cost": plan.cost(goal.costs, found["tagged"])}
     row |= {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
-    row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in JUDGED}
+    row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
     return row | ({} if goal.trend is None else {"screened_power": screened_power(goal.trend, found["trend_se"])})
 
 
@@ -145,7 +168,9 @@ def search_designs(
         return Trial(TrialJob(source, settings, plan, horizon, seed, earlier), baseline)
 
     # The two ends of the grid. Bad settings fail here, before anything is written.
-    cautions = dict.fromkeys(caution for plan in (plans[0], plans[-1]) for caution in trial(plan).cautions())
+    first, last = trial(plans[0]), trial(plans[-1])
+    _require_estimated(goal, first)
+    cautions = dict.fromkeys([*first.cautions(), *last.cautions()])
     values = {name: list(dict.fromkeys(getattr(plan, name) for plan in plans)) for name in PLAN_COLUMNS}
     model = asdict(settings) | ({} if earlier else reading(settings.formula.values(), baseline.study))
     ShardFolder(folder).claim({"kind": "design"} | source.identity() | model | values | {"seed": seed})
@@ -157,8 +182,8 @@ def search_designs(
     table = pd.DataFrame(rows).drop(columns=[name for name in PLAN_COLUMNS if values[name] == [None]])
     table = table.sort_values("cost", kind="stable").assign(replicates=0, converged=np.nan)
     table.insert(0, "design", range(1, len(table) + 1))
-    scores = [f"{score}_{name}{end}" for name in JUDGED for score in SCORES for end in ("", "_se")]
-    scores += [f"{score}_{name}" for score in ("truth", "with_interval") for name in JUDGED]
+    scores = [f"{score}_{name}{end}" for name in first.judged for score in SCORES for end in ("", "_se")]
+    scores += [f"{score}_{name}" for score in ("truth", "with_interval") for name in first.judged]
     scores += ["power", "power_se"] * (goal.trend is not None)
     table = table.reindex(columns=[*table, *scores])
     screened = table[f"screened_cv_{goal.parameter}"]

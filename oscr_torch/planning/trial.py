@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from oscr_torch import progress
 from oscr_torch.fitting.data_sets import DataSets
@@ -15,17 +16,21 @@ from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.population import Population
 from oscr_torch.model.settings import Settings
+from oscr_torch.planning.cautions import model_cautions
+from oscr_torch.planning.grouping import summed
 from oscr_torch.planning.plans import Plan
-from oscr_torch.planning.population import Baseline, Imagined, Piloted, carry_out, within_study
-from oscr_torch.planning.truth import not_held, true_coordinates, true_rates
+from oscr_torch.planning.population import Baseline, Imagined, Piloted, carry_out
+from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
+from oscr_torch.planning.repeating import within_study
+from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.results.estimates import Estimates, Uncertainty, join
-from oscr_torch.results.quantities import Quantity, estimate_labels, parameter_rows
+from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.job import as_observed, least_batch, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
-from oscr_torch.surveys.kinds import PARAMETERS
 
-JUDGED = ("N_super", "N", "phi", "eta")
+_ALWAYS_JUDGED = ("N_super", "N", "phi", "eta")
+JUDGED = (*_ALWAYS_JUDGED, "survival", "growth", "recruitment")
 # The size of the population whose information stands for the expectation: less where each animal is costly.
 _SCREENED_ANIMALS, _SCREENED_ANIMALS_ONE_BY_ONE = 20_000, 5_000
 
@@ -53,7 +58,7 @@ class Trial:
     steps = 1
 
     def __init__(self, job: TrialJob, baseline: Baseline) -> None:
-        self.job = job
+        self.job, self._grows = job, any(baseline.turnover)
         self.model, self.process = carry_out(baseline, job.plan, job.horizon, job.settings.with_formulas(job.earlier))
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
         self.least_batch = least_batch([self.model])
@@ -61,17 +66,16 @@ class Trial:
         self._trend_weights = (time - time.mean()) / (time - time.mean()).square().sum()
         labels, suffix = estimate_labels(self.model, brief=True), "_realised" * self.process.fixed_size
         sizes = labels["parameter"].isin([f"N{suffix}", f"N_super{suffix}"]) & (labels["group"] == "")
-        self._rows = [*np.flatnonzero(sizes | labels["parameter"].isin(["phi", "eta"])), len(labels)]
-        self.parameters = np.array([*labels["parameter"].str.removesuffix("_realised"), "trend"])[self._rows]
-        """What each column of the results estimates."""
+        self._size_rows = np.flatnonzero(sizes).tolist()
+        size_names = labels["parameter"][sizes].str.removesuffix("_realised")
+        rate_names = label_rows(self._rates(time.new_zeros(1, self.model.size)))["parameter"]
+        self.parameters = np.array([*rate_names, *size_names, *["trend"] * (not self.model.form.cjs)])
+        """What each column of the results estimates. Saved shards rely on this order."""
+        self.judged = [name for name in JUDGED if name in _ALWAYS_JUDGED or name in self.parameters]
+        """What the table of designs has columns for."""
 
     def cautions(self) -> list[str]:
-        found = list(self.model.notes)
-        if parts := not_held(self.model, self.process):
-            found.append(
-                f"The fitted model cannot match the true {', '.join(parts)}. Screened CVs are then rough, and blind to "
-                "the bias that follows: go by the simulated figures, or change the formulas."
-            )
+        found = [*self.model.notes, *model_cautions(self.model, self.process)]
         if not self.model.form.telemetry and (self.job.plan.tags or self.job.plan.tag_probability):
             found.append(f"model={self.model.settings.model} makes no use of what tags report. Use model=telemetry.")
         return found
@@ -80,20 +84,27 @@ class Trial:
         """The least-squares slope of log N over time."""
         return dynamics.sizes().sum(1).log() @ self._trend_weights
 
+    def _rates(self, x: Tensor) -> list[Quantity]:
+        return rate_rows(self.model, fitted_rates(self.model, x), self.model.values("N_super", x))
+
     def _estimates(self, optimum: Optimum, histories: Histories) -> Estimates:
         uncertainty = Uncertainty(optimum)
+        rates = uncertainty.delta(self._rates)
+        if self.model.form.cjs:
+            return rates
         trend = uncertainty.delta(
             lambda x: [Quantity("trend", "identity", self._trend(self.model.population(x))[:, None, None])]
         )
-        return join([uncertainty.estimates(histories, brief=True), trend]).rows(self._rows)
+        return join([rates, uncertainty.estimates(histories, brief=True).rows(self._size_rows), trend])
 
     def _truth(self, process: Process, simulated: Simulated) -> np.ndarray:
         dynamics, batch = within_study(process.population), len(simulated.present)
         truth = np.full((batch, len(self.parameters)), np.nan)
-        for name, rate in true_rates(self.model, process).items():
-            truth[:, self.parameters == name] = (
-                parameter_rows(self.model, PARAMETERS[name], rate).values.flatten(1).cpu().numpy()
-            )
+        by_group = summed(dynamics.n_super, len(self.model.design.groups))
+        for rate in rate_rows(self.model, true_rates(self.model, process), by_group):
+            truth[:, self.parameters == rate.parameter] = rate.values.flatten(1).cpu().numpy()
+        if self.model.form.cjs:
+            return truth
         expected = (dynamics.sizes(), dynamics.n_super)
         present, total = (simulated.present, simulated.n_super) if process.fixed_size else expected
         for name, own in {"N": present.sum(1), "N_super": total.sum(1), "trend": self._trend(dynamics)}.items():
@@ -102,7 +113,7 @@ class Trial:
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         simulated = simulate_batch(self.process, self.job.seed, replicates)
-        histories = as_observed(simulated.histories, self.model.design)
+        histories = as_observed(simulated.histories, self.model.recorded)
         optimum = DataSets(histories).fit(self.model)
         estimates = self._estimates(optimum, histories)
         advance(len(replicates))
@@ -113,10 +124,14 @@ class Trial:
         """Expected counts, CVs and the trend's standard error, with no fitting.
 
         Animals are independent, so the information grows in proportion to their number. That of one very large population
-        at the true values, scaled down, is the expected information to within a percent or two.
+        at the true values, scaled down, is the expected information to within a percent or two, or about a tenth for a
+        rate that the design can hardly tell from another.
         """
         dynamics, form, quota = self.process.population, self.model.form, self.process.tag_quota
-        one_by_one = form.linked_centres or form.imperfect or self.process.group_known < 1
+        if self._grows:  # most of its animals may come too late, and leave few to learn from
+            in_time = within_study(dynamics)
+            dynamics = replace(in_time, entry=pad(in_time.entry, (0, 1)))
+        one_by_one = form.linked_centres or form.imperfect or form.latent or self.process.group_known < 1
         animals = _SCREENED_ANIMALS_ONE_BY_ONE if one_by_one else _SCREENED_ANIMALS
         copies = max(1, round(animals / max(float(dynamics.n_super.sum()), 1)))
         large = replace(
@@ -125,13 +140,13 @@ class Trial:
             tag_quota=None if quota is None else quota * copies,
         )
         simulated = simulate_batch(large, self.job.seed, [0])
-        histories = as_observed(simulated.histories, self.model.design)
+        histories = as_observed(simulated.histories, self.model.recorded)
         x = true_coordinates(self.model, large)
         outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
         optimum = Optimum(DataSets(histories).objective(self.model), x, x[:, 0] * 0, outcome, outcome)
         se, truth = self._estimates(optimum, histories).se[0] * copies**0.5, self._truth(large, simulated)[0]
-        found = {"trend_se": se[-1]}
-        for name in JUDGED:
+        found = {} if form.cjs else {"trend_se": se[-1]}
+        for name in self.judged:
             own = (self.parameters == name) & (np.isfinite(se) | (name.startswith("N")))
             found[f"cv_{name}"] = np.sqrt(np.mean(se[own] ** 2)) / truth[own].mean() if truth[own].sum() else np.nan
         for name, count in tallies(histories).items():

@@ -1,5 +1,6 @@
 """The truth of a planned survey, in the terms of the model that would be fitted to it."""
 
+import math
 from dataclasses import fields
 from typing import cast
 
@@ -8,38 +9,30 @@ from torch import Tensor
 
 from oscr_torch.likelihood.population import Population, Tags
 from oscr_torch.model.model import Model
-from oscr_torch.planning.population import at_detectors, within_study
+from oscr_torch.planning.grouping import averaged, in_parts, summed
+from oscr_torch.planning.population import at_detectors
+from oscr_torch.planning.rates import as_modelled, true_rates, unrecorded_transients
+from oscr_torch.planning.repeating import within_study
 from oscr_torch.simulation.simulator import Process
-from oscr_torch.simulation.truth import pooled
 from oscr_torch.surveys.detectors.detection import AtDetectors
 from oscr_torch.surveys.detectors.survey import Detectors
 from oscr_torch.surveys.detectors.terms import Rows
 from oscr_torch.surveys.detectors.visits import Visits
 
 _TOLERANCE = 0.01  # on a probability, or on a logarithm
-
-
-def true_rates(model: Model, process: Process) -> dict[str, Tensor]:
-    """phi and eta in each step."""
-    dynamics = within_study(process.population)
-    sizes, found = dynamics.n_super[0].cpu().numpy(), {}
-    for name, rate in (("phi", dynamics.phi), ("eta", dynamics.eta[..., 1:])):
-        if name in model.predictors:
-            groups, statuses, _ = model.predictors[name].shape
-            own = rate.new_tensor(pooled(rate[0].cpu().numpy(), sizes))[None, None] if groups == 1 else rate
-            found[name] = own[:, :, :statuses].expand(-1, groups, statuses, -1)
-    return found
+KEYS_THAT_FIT = ("heterogeneity", "transients", "deaths")
+"""Parts of the truth that a model has if the key of that name is true."""
 
 
 def _mean_over_visits(table: Tensor, visits: Visits, shape: tuple[int, ...]) -> Tensor:
     """From `_by_survey` to a predictor's `shape`. Its entries without a visit have no say in a fit."""
     kind, made = visits.on_surveys(visits.kind), (visits.level >= 0).to(table.dtype)
 
-    def summed(values: Tensor) -> Tensor:
+    def by_entry(values: Tensor) -> Tensor:
         by_kind = values.new_zeros(*values.shape[:-1], visits.kinds).scatter_add(-1, kind.expand_as(values), values)
         return by_kind.sum_to_size(*values.shape[:-3], *(*shape, 1)[1:4])
 
-    means = (summed(table * made) / summed(made).clamp(min=1)).movedim(2, -1)
+    means = (by_entry(table * made) / by_entry(made).clamp(min=1)).movedim(2, -1)
     return means if len(shape) > 3 else means[..., 0, 0]
 
 
@@ -50,7 +43,7 @@ def _by_survey(table: Tensor, rows: Rows, responses: list[int]) -> Tensor:
 
 
 def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
-    true, fitted = detection.survey.rows, cast(Detectors, model.survey).rows
+    true, fitted = detection.survey.rows, cast(Detectors, model.typical_survey).rows
     responses = true.options.matching(fitted.options)
     shape = torch.full_like(detection.sigma, 3) if detection.shape is None else detection.shape
     by_level = {
@@ -72,27 +65,45 @@ def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]
     } | {"beta1": slope.view(1, 1)}
 
 
+def _heterogeneity(process: Process) -> Tensor:
+    """(batch, group)"""
+    sizes = process.population.n_super
+    return torch.zeros_like(sizes) if process.heterogeneity is None else process.heterogeneity[None]
+
+
+def _log_sizes(model: Model, dynamics: Population) -> Tensor:
+    log_sizes = summed(dynamics.n_super, len(model.design.groups)).log()
+    if not model.form.cjs:
+        return log_sizes
+    by_class = log_sizes.unflatten(1, (-1, model.design.groups.latent_count))
+    return (by_class - by_class[..., :1]).flatten(1)  # it has only their ratios
+
+
 def true_coordinates(model: Model, process: Process) -> Tensor:
     """The model's nearest point to the truth."""
-    detection, dynamics = at_detectors(process.detection), within_study(process.population)
+    detection, dynamics = at_detectors(process.detection), as_modelled(model, process)
     survey = detection.survey
 
     def logit(probability: Tensor | None) -> Tensor:
         return survey.cells.area.new_full((1, 1), 10.0) if probability is None else probability.logit().clamp(-10, 10)
 
     habitat, alpha = detection.log_density - survey.cells.area.log(), dynamics.entry.clamp(min=1e-9)
-    sizes = dynamics.n_super if len(model.design.groups) > 1 else dynamics.n_super.sum(1, keepdim=True)
     tables = _detection_tables(model, detection) | {
         "density": habitat - habitat[..., :1],
-        "N_super": sizes.log(),
+        "heterogeneity": _heterogeneity(process),
+        "N_super": _log_sizes(model, dynamics),
         "gamma": logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
         "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
+        "transients": logit(0 * dynamics.n_super if dynamics.transients is None else dynamics.transients),
         "kappa": logit(dynamics.kappa if dynamics.tau is None else 0 * dynamics.kappa),
         "tau": (detection.sigma.flatten(2).mean(2) if dynamics.tau is None else dynamics.tau).log(),
     }
+    tables |= {own.name: logit(getattr(dynamics.tags, own.name, None)) for own in fields(Tags)}
     for name, rate in true_rates(model, process).items():
-        tables[name] = logit(rate.mean(-1, keepdim=True) if model.predictors[name].shape[-1] == 1 else rate)
-    return model.solve(tables | {own.name: logit(getattr(dynamics.tags, own.name, None)) for own in fields(Tags)})
+        if predictor := model.predictors.get(name):
+            own = rate.mean(-1, keepdim=True) if predictor.shape[-1] == 1 else rate
+            tables[name] = logit(own) if predictor.link == "logit" else own.clamp(min=1e-9).log()
+    return model.solve({name: averaged(tables[name], own.shape[0]) for name, own in model.predictors.items()})
 
 
 def _rates(population: Population) -> dict[str, Tensor]:
@@ -109,25 +120,54 @@ def _on_each_visit(detection: AtDetectors) -> dict[str, Tensor]:
     return {name: _by_survey(own, hazards.rows, [0, options.elsewhere, options.here]) for name, own in tables.items()}
 
 
+def _seeing(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
+    """What of detection has a say in the model's likelihood."""
+    first = model.design.first_surveyed + 1 if model.form.cjs else 0  # before that, nobody can be recaptured
+    tables = {name: table[:, :, :, first:] for name, table in _on_each_visit(detection).items()}
+    return tables | {"density": detection.log_density}
+
+
+def _differs(fitted: Tensor, true: Tensor, sizes: Tensor) -> bool:
+    """In any true group that has animals."""
+    parts = math.lcm(fitted.shape[1], sizes.shape[1])
+    gap = in_parts(fitted, parts) - in_parts(true, parts)
+    return bool((gap[in_parts(sizes, parts) > 0].abs() > _TOLERANCE).any())
+
+
+def _ignored(model: Model, process: Process) -> dict[str, bool]:
+    """Whether the truth has each of `KEYS_THAT_FIT`, in a model that lacks it."""
+    dynamics = within_study(process.population)
+    has_transients = (
+        dynamics.n_super * unrecorded_transients(model, dynamics)
+    ).any() and not model.design.groups.latent
+    if dynamics.transients is not None:
+        has_transients = (dynamics.transients > _TOLERANCE).any()
+    # Where nobody returns, a death is like any other departure.
+    has_deaths = dynamics.survival is not None and (dynamics.survival < 1 - _TOLERANCE).any() and dynamics.eta.any()
+    has = {
+        "heterogeneity": (_heterogeneity(process) > _TOLERANCE).any(),
+        "transients": has_transients,
+        "deaths": has_deaths,
+    }
+    return {key: bool(has[key]) and not getattr(model.settings, key) for key in KEYS_THAT_FIT}
+
+
 def not_held(model: Model, process: Process) -> list[str]:
     """The parts of the truth that no values of the model's parameters reproduce."""
-    x, dynamics = true_coordinates(model, process), within_study(process.population)
-    detection, nearest = at_detectors(process.detection), at_detectors(model.detection(x))
-    exists, on_visits = dynamics.n_super[0] > 0, _on_each_visit(detection)
-    gaps = {name: own - on_visits[name] for name, own in _on_each_visit(nearest).items()} | {
-        "density": nearest.log_density - detection.log_density,
-    }
-    fitted, true = _rates(model.population(x)), _rates(dynamics)
-    gaps |= {name: fitted[name] - true[name] for name in fitted if name in true}
-    wrong = {
-        name: bool(((gap[0].abs() > _TOLERANCE).reshape(gap.shape[1], -1).any(1) & exists).any())
-        for name, gap in gaps.items()
-    }
+    x, dynamics = true_coordinates(model, process), as_modelled(model, process)
+    detection, nearest = at_detectors(process.detection), at_detectors(model.typical_detection(x))
+    fitted = _seeing(model, nearest) | _rates(model.population(x))
+    true = _seeing(model, detection) | _rates(dynamics) | {"heterogeneity": _heterogeneity(process)}
+    if model.settings.heterogeneity:
+        fitted["heterogeneity"] = model.values("heterogeneity", x)
+    if model.form.cjs:
+        del fitted["entry"]
+    wrong = {name: _differs(fitted[name], true[name], dynamics.n_super) for name in fitted if name in true}
     wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
     if model.settings.centres != "fidelity":
         wrong["centres"] |= wrong.pop("kappa")
     assumed, real = nearest.survey.rows.options, detection.survey.rows.options
     for key in ("detector_type", "curve", "probability_scale"):
         wrong[key.replace("_", " ")] = getattr(assumed, key) != getattr(real, key)
-    wrong["heterogeneity"] = process.heterogeneity is not None
-    return [name for name in wrong if wrong[name]]
+    ignored = _ignored(model, process)
+    return [name for name in wrong if wrong[name]] + [key for key in ignored if ignored[key]]

@@ -1,0 +1,148 @@
+"""The model that a planned survey would fit: that of the scenario or the pilot, with what the user changes."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from oscr_torch.errors import OscrError, require_choice
+from oscr_torch.model.groups import group_columns, latent_terms
+from oscr_torch.model.settings import Settings
+from oscr_torch.parameters import RATES
+from oscr_torch.results.selection import candidate
+from oscr_torch.simulation.fitted import Fitted
+from oscr_torch.simulation.scenario import Scenario, as_term
+
+_TURNOVER = {"recruitment", "growth"}
+_SHARES = {"entry", "alpha"}
+"""The two ways to say when animals enter."""
+
+
+def _told_apart(scenario: Scenario) -> list[Mapping[str, Any]]:
+    """What sets each group apart. Nobody in the field can tell a transient from a resident, so the model is not told either."""
+    return list(scenario.overrides.values()) if scenario.transients is None else []
+
+
+def _formula(scenario: Scenario, *names: str, by_occasion: bool = False) -> str:
+    """The simplest for a parameter that follows from these values of the scenario."""
+    groups = _told_apart(scenario)
+    everyone = (asdict(scenario), *groups)
+    varies = any(isinstance(own.get(name), list | tuple | str) for own in everyone for name in names)
+    by_group = any(name in own for own in groups for name in names)
+    tagged = any(own.get(f"tag_effect_{name}") for own in everyone for name in names)
+    terms = "*".join(["occasion"] * (varies or by_occasion) + ["group"] * by_group)
+    return "+".join(filter(None, [terms, "tagged" * tagged])) or "1"
+
+
+def _is_always(scenario: Scenario, name: str, number: float) -> bool:
+    """In every group and occasion."""
+    values = (np.array(own[name], dtype=object) for own in scenario.by_group().values())
+    return all((own == number).all() for own in values)
+
+
+def has_turnover(scenario: Scenario) -> list[bool]:
+    """For each group, whether its entry follows from recruitment or growth."""
+    return [any(own[name] is not None for name in _TURNOVER) for own in scenario.by_group().values()]
+
+
+def _with_demography(settings: Settings, scenario: Scenario) -> Settings:
+    """Add what the scenario says of survival, recruitment and growth."""
+    has_deaths = not _is_always(scenario, "survival", 1)
+    if not (has_deaths or any(has_turnover(scenario)) or scenario.rates == "per_time"):
+        return settings
+    settings, formulas = replace(settings, rates=scenario.rates), dict(settings.formula)
+    if not _is_always(scenario, "eta", 0):
+        return replace(settings, deaths=has_deaths).with_formulas({"survival": _formula(scenario, "survival")})
+    formulas.pop("eta", None)
+    if has_deaths:  # where nobody returns, a death is one more way to leave
+        mixes_units = scenario.rates == "per_time" and not _is_always(scenario, "phi", 1)
+        formulas["phi"] = _formula(scenario, "phi", "survival", by_occasion=mixes_units)
+    for name in sorted(_TURNOVER):
+        if all(own[name] is not None for own in scenario.by_group().values()):
+            formulas.pop("entry", None)
+            formulas[name] = _formula(scenario, name)
+    return replace(settings, formula=formulas, fixed={"eta": 0})
+
+
+def scenario_settings(scenario: Scenario) -> Settings:
+    """The simplest model that holds the scenario, but for its heterogeneity and transients."""
+    groups = _told_apart(scenario)
+    formulas = {name: _formula(scenario, name) for name in ("beta0", "sigma", "phi", "eta")}
+    learnt = [f"{name}*group" for name in scenario.responses if any(name in own for own in groups)]
+    formulas["beta0"] = "+".join([formulas["beta0"], *scenario.detection_terms, *learnt]).removeprefix("1+")
+    if scenario.detection == "hazard_rate":
+        formulas["shape"] = _formula(scenario, "shape")
+    habitat = dict.fromkeys(name for own in (asdict(scenario), *groups) for name in own.get("density") or {})
+    formulas["density"] = "+".join(map(as_term, habitat)) or "1"
+    if habitat and any("density" in own for own in groups):
+        formulas["density"] = f"({formulas['density']}):group"
+    entry_keys = {"alpha", "alpha_first", "gamma", *_TURNOVER}
+    if any(entry_keys & set(own) for own in groups):
+        formulas["entry"] = "occasion*group"
+    imperfect = any(
+        own["delta_present"] != own["delta_away"] or own["retention"] != 1 for own in scenario.by_group().values()
+    )
+    settings = replace(scenario.detection_settings, model="telemetry", telemetry="imperfect" if imperfect else "known")
+    others = {own.name for own in RATES if own.axes == ("group",) and own.applies(settings)}
+    formulas |= {name: "group" for own in groups for name in own if name in others}
+    return _with_demography(replace(settings, formula=formulas), scenario)
+
+
+def _named(changes: Mapping[str, Any]) -> set[str]:
+    """The parameters that the user gives a formula or a fixed value."""
+    tables = [own for key in ("formula", "fixed") if isinstance(own := changes.get(key), Mapping)]
+    return {name for table in tables for name, value in table.items() if value is not None}
+
+
+def ready_for(changes: Mapping[str, Any], scenario: Scenario) -> Settings:
+    """The scenario's model, with what the user's changes call for, and without what they would trip over."""
+    settings = scenario_settings(scenario)
+    if changes.get("heterogeneity"):
+        settings = settings.with_formulas({"heterogeneity": _formula(scenario, "heterogeneity")})
+    if changes.get("model") == "no_return" or "eta" in _named(changes):
+        settings = replace(settings, fixed={})  # it holds only eta
+    return settings
+
+
+def pilot_settings(fitted: Fitted) -> Settings:
+    """The pilot's model, with telemetry, and with entry left free if it came from a pool."""
+    settings = fitted.settings
+    formula = {name: text for name, text in settings.formula.items() if "gamma" not in (name, text)}
+    fixed = {name: value for name, value in settings.fixed.items() if name != "M"}
+    pool = Settings(formula={"gamma": settings.formula.get("gamma", "1")})
+    if columns := [*group_columns(fitted.study.individuals, [pool]), *latent_terms(fitted.study, pool)]:
+        formula["entry"] = "occasion*(" + "+".join(f"`{name}`" for name in columns) + ")"
+        if settings.eta_is_gamma:
+            formula["eta"] = formula["entry"]
+    if settings.model == "no_return":  # which would make no use of tags
+        fixed["eta"] = 0
+    return replace(settings, model="telemetry", formula=formula, fixed=fixed)
+
+
+def _displaced(changes: Mapping[str, Any]) -> set[str]:
+    """The parameters for which the user's changes leave no room."""
+    given, displaced = _named(changes), set()
+    if changes.get("likelihood") == "cjs" or given & _TURNOVER:
+        displaced |= _TURNOVER | _SHARES
+    if given & _SHARES:
+        displaced |= _TURNOVER
+    for key, name in {"heterogeneity": "heterogeneity", "transients": "transients", "deaths": "survival"}.items():
+        if changes.get(key) is False:
+            displaced.add(name)
+    return displaced
+
+
+def changed_settings(inherited: Settings, changes: Mapping[str, Any]) -> Settings:
+    displaced = _displaced(changes)
+    kept = replace(
+        inherited,
+        formula={name: text for name, text in inherited.formula.items() if name not in displaced},
+        fixed={name: value for name, value in inherited.fixed.items() if name not in displaced},
+    )
+    settings = candidate(kept, changes)
+    require_choice("model", settings.model, ("telemetry", "open", "no_return"))
+    require_choice("likelihood", settings.likelihood, ("full", "cjs"))
+    if "N_super" in settings.fixed or settings.pooled:
+        raise OscrError("design needs N_super free, and entry without a pool. Remove fixed.N_super, fixed.M and gamma.")
+    return settings
