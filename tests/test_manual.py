@@ -9,18 +9,15 @@ import pytest
 from helpers import ROOT, oscr
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-SLOW = ("analysis", "transects", "classic", "simulating", "designing")
+SLOW = ("analysis", "transects", "classic", "simulating", "designing", "auto", "survival", "models")
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 def claims_of_analysis():
-    assert pd.read_csv("first/estimates.csv").query("parameter == 'N_super'")["estimate"].item() == pytest.approx(
-        800, abs=20
-    )
-    ranked = pd.read_csv("ranked/aic.csv")
-    assert ranked["weight"][ranked["model"].str.contains("static")].sum() > 0.999
-    best = pd.read_csv("ranked/best/estimates.csv").query("parameter == 'N_super_realised'")
-    assert best["lower"].item() < 1000 < best["upper"].item()
+    total = pd.read_csv("first/estimates.csv").query("parameter == 'N_super_realised'").iloc[0]
+    assert total["estimate"] == pytest.approx(970, abs=10)
+    assert total["lower"] < 1000 < total["upper"]
+    assert "centres=static" in pd.read_csv("first/aic.csv")["model"][0]
 
 
 def claims_of_preparing():

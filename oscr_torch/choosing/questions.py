@@ -65,7 +65,12 @@ def _about_centres(design: Design) -> Iterator[Question]:
     yield Question("centres", "Do animals keep their activity centres?", options, costly=True)
     if len(design.study.cells) <= _MOST_WALK_CELLS:
         walk = Option("short steps", {"centres": "walk"}, needs={"centres": "fidelity"})
-        yield Question("walk", "How do centres move?", (Option("jumps to anywhere"), walk), costly=True)
+        yield Question(
+            "walk",
+            "Do centres move by short steps, and not by jumps?",
+            (Option("jumps to anywhere"), walk),
+            costly=True,
+        )
 
 
 def _about_learning(design: Design) -> Iterator[Question]:
@@ -84,7 +89,7 @@ def _about_groups(design: Design, columns: Collection[str], settings: Settings) 
             seen.append(Option(f"range by {column}", terms={spread: term}))
             seen.append(Option(f"both by {column}", terms={rate: term, spread: term}))
         text = (
-            f"Do the sighting rate and range differ by {column}?"
+            f"Does the sighting rate or the range differ by {column}?"
             if settings.spatial
             else f"Does being seen differ by {column}?"
         )

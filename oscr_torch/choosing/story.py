@@ -43,7 +43,9 @@ def _evidence(step: Step) -> Iterator[str]:
 
 def _asked(search: Search) -> Iterator[Row]:
     for step in search.steps[0]:
-        answer = step.question.options[step.after].label.capitalize() + "."
+        options = step.question.options
+        answer = f"Yes: {options[step.after].label}." if len(options) > 2 else "Yes."
+        answer = answer if step.after else "No clear sign of it."
         if not step.round:
             yield step.question.text, answer, " ".join(_evidence(step))
         elif step.after != step.before:

@@ -13,6 +13,7 @@ from oscr_torch.results.estimates import Uncertainty, jacobian
 
 CENTRE_LEVEL, LEVEL = 0.05, 0.01
 """The others are several, so each must be more sure."""
+_SURE = 0.001
 _FAINT, _MANY = 0.25, 0.05
 """An animal is nearly invisible at this share of the median animal's chance of being seen; and so many of those matter."""
 
@@ -60,11 +61,10 @@ def rejections(model: Model, centre_test: Mapping[str, float] | None, p_values: 
     either = "model=auto tries each, and tells them apart."
     if centre_test and centre_test["p_value"] < CENTRE_LEVEL:
         # Animals that keep their places are unequal, and some look like transients.
-        echoes = {name: rejected.pop(name) for name in ("heterogeneity", "transients") if name in rejected}
-        also = " and ".join(f"{name} ({p_text(p_value)})" for name, p_value in echoes.items())
-        yield _about_centres(
-            model, centre_test
-        ) + f" There are signs of {also} too, which that may explain. {either}" * bool(also)
+        echoes = ("heterogeneity", "transients") if centre_test["p_value"] < _SURE else ()
+        also = " and ".join(f"{name} ({p_text(rejected.pop(name))})" for name in echoes if name in rejected)
+        remark = f" There are signs of {also} too, which that may explain. {either}" if also else ""
+        yield _about_centres(model, centre_test) + remark
     for place, (name, p_value) in enumerate(rejected.items(), 1):
         is_last_of_several = place == len(rejected) > 1
         yield _finding(model, name, p_value) + f" One fault can set off several tests: {either}" * is_last_of_several

@@ -1,7 +1,8 @@
 """Tests of whether animals are alike, stay, and do not learn. Each adds one parameter to a fit, without fitting again.
 
-Two gradients show how the log-likelihood rises with that parameter, and how the others would follow it. The statistic is twice
-the gain really found in that direction. It is never more than the likelihood ratio, and is near it in close cases.
+Two gradients show how the log-likelihood rises with that parameter, and how the others would follow it. At most five more
+evaluations climb that ridge. The statistic is twice the gain, so it is never above the likelihood ratio, and falls well short
+of it only where both are large.
 """
 
 from collections.abc import Callable
@@ -16,10 +17,12 @@ from oscr_torch.fitting.objective import Objective
 from oscr_torch.model.covariates import Grid
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import Covariance
+from oscr_torch.optimize.lbfgs import Stopping, minimise
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.surveys.kinds import PARAMETERS
 
 _NEAR_ZERO, _STEP = 1e-6, 1e-3
+_BRIEFLY = Stopping(decrease=0.03, gradient=torch.inf, evaluations=5)
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class _Extension:
     coordinates: Callable[[Tensor, Tensor], Tensor]
     """That predictor's, from the smaller model's and the (batch, 1) values of the new parameter."""
     limits: tuple[float, float]
-    """How far it is tried."""
+    """Of the first step."""
 
 
 def _learned(model: Model, term: str) -> _Extension:
@@ -59,7 +62,7 @@ def _extensions(model: Model) -> dict[str, _Extension]:
         )
     if not (settings.closed or settings.transients or model.design.groups.latent):
         larger = model.variant(transients=True)
-        found["transients"] = _Extension(larger, "transients", lambda _, share: share.sqrt().asin(), (_NEAR_ZERO, 0.3))
+        found["transients"] = _Extension(larger, "transients", lambda _, share: share.sqrt().asin(), (_NEAR_ZERO, 0.4))
     terms = model.survey.learned_terms(model.design.study)
     if not set(terms) & settings.columns_in(*settings.formula):
         found |= {term: _learned(model, term) for term in terms}
@@ -67,7 +70,7 @@ def _extensions(model: Model) -> dict[str, _Extension]:
 
 
 @dataclass(frozen=True)
-class _Line:
+class _Extended:
     """The larger model's objective, as a function of the smaller model's coordinates and then the new parameter."""
 
     smaller: Model
@@ -82,29 +85,31 @@ class _Line:
         ]
         return torch.cat(parts, 1)
 
-    def value(self, both: Tensor) -> Tensor:
-        point = self._point(both)
-        return torch.cat([piece.value(point[rows]) for rows, piece in self.objective.pieces()])
+    def select(self, rows: Tensor | slice) -> "_Extended":
+        return replace(self, objective=self.objective.select(rows))
 
     @torch.enable_grad()
-    def gradient(self, both: Tensor) -> Tensor:
+    def __call__(self, both: Tensor) -> tuple[Tensor, Tensor]:
         point = self._point(both := both.detach().requires_grad_())
-        return torch.autograd.grad(point, both, self.objective(point)[1])[0]
+        value, gradient = self.objective(point)
+        return value, torch.autograd.grad(point, both, gradient)[0]
 
 
-def _gain(line: _Line, x: Tensor, nll: Tensor, covariance: Covariance) -> Tensor:
+def _gain(extended: _Extended, x: Tensor, nll: Tensor, covariance: Covariance) -> Tensor:
     start, nudged = (pad(x, (0, 1), value=value) for value in (_NEAR_ZERO, _NEAR_ZERO + _STEP))
-    slopes = line.gradient(start)
-    curvatures = (line.gradient(nudged) - slopes) / _STEP
-    followers = -(covariance.root @ (covariance.root.mT @ curvatures[:, :-1, None]))[..., 0]
-    direction = pad(followers, (0, 1), value=1.0)
-    slope, curvature = (slopes * direction).sum(1), (curvatures * direction).sum(1)
-    length = (-slope / curvature.clamp(min=1e-9)).clamp(*line.extension.limits)
-    gain = torch.zeros_like(nll)
-    if (length.abs() > _NEAR_ZERO).any():
-        for share in (1, 0.4):  # the likelihood may bend sooner than a parabola
-            gain = gain.fmax(nll - line.value(start + (share * length)[:, None] * direction))
-    return gain
+    slopes = extended(start)[1]
+    curvatures = (extended(nudged)[1] - slopes) / _STEP
+    inverse = pad(covariance.root @ covariance.root.mT, (0, 1, 0, 1))
+    ridge = (nudged - start) / _STEP - (inverse @ curvatures[..., None])[..., 0]
+    slope, curvature = (slopes * ridge).sum(1), (curvatures * ridge).sum(1)
+    length = (-slope / curvature.clamp(min=1e-9)).clamp(*extended.extension.limits)
+    (rows,) = (length.abs() > _NEAR_ZERO).nonzero(as_tuple=True)
+    if not len(rows):
+        return torch.zeros_like(nll)
+    # The inverse Hessian of all coordinates, with the curvature along the ridge that would give that length.
+    inverse = inverse + ridge[:, :, None] * ridge[:, None] * (length / slope).abs()[:, None, None]
+    reached = minimise(extended.select(rows).select, (start + length[:, None] * ridge)[rows], inverse[rows], _BRIEFLY)
+    return torch.zeros_like(nll).index_copy(0, rows, nll[rows] - reached.value).nan_to_num(0.0).clamp(min=0)
 
 
 def assumption_tests(uncertainty: Uncertainty, data: DataSets) -> dict[str, Tensor]:
@@ -113,8 +118,10 @@ def assumption_tests(uncertainty: Uncertainty, data: DataSets) -> dict[str, Tens
     if uncertainty.covariance is None:
         return {}
     for name, extension in _extensions(optimum.model).items():
-        line = _Line(optimum.model, extension, data.objective(extension.larger))
+        extended = _Extended(optimum.model, extension, data.objective(extension.larger))
         sides = 2 if extension.limits[0] < 0 else 1
-        p_value = sides * torch.special.ndtr(-(2 * _gain(line, optimum.x, optimum.nll, uncertainty.covariance)).sqrt())
+        p_value = sides * torch.special.ndtr(
+            -(2 * _gain(extended, optimum.x, optimum.nll, uncertainty.covariance)).sqrt()
+        )
         found[name] = p_value.where(optimum.converged, torch.nan)
     return found
