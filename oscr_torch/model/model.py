@@ -22,6 +22,9 @@ from oscr_torch.model.turnover import entry_from_recruitment, over_steps, recrui
 from oscr_torch.surveys.kinds import PARAMETERS
 from oscr_torch.surveys.protocol import Detection, as_tensor
 
+_FEW_RECRUITS = 0.005
+"""In one step, for each animal present."""
+
 
 def _tag_terms(settings: Settings) -> set[str]:
     """Which of `tagged` and `ever_tagged` the formulas use."""
@@ -113,10 +116,19 @@ class Model:
             self.predictors[name].release(x[:, at], gradient[:, at], speculate) for name, at in self.places.items()
         ]
         released = torch.cat(parts, 1)
-        if "growth" in self.predictors:  # below phi it has no slope to come back by; at 1 it is above
-            stuck = (self.turnover(x)[1] < BOUNDARY).flatten(1).any(1, keepdim=True) & speculate[:, None]
-            released[:, self.places["growth"]] *= ~stuck
+        if "growth" in self.predictors:  # below phi it has no slope to come back by
+            at, (phi, recruitment) = self.places["growth"], self.turnover(x)
+            stuck = (recruitment < BOUNDARY).flatten(1).any(1, keepdim=True) & speculate[:, None]
+            released[:, at] = self._growth_above(phi, x).where(stuck, released[:, at])
         return released
+
+    def _growth_above(self, phi: Tensor, x: Tensor) -> Tensor:
+        """Coordinates of growth with a few recruits in every step. From much higher, a fit would overshoot again."""
+        predictor = self.predictors["growth"]
+        growth = self.values("growth", x).maximum(phi + _FEW_RECRUITS / self.step_lengths.mean())
+        for axis, size in enumerate(predictor.shape, 1):
+            growth = growth.amax(axis, keepdim=True) if size == 1 else growth
+        return predictor.solve(growth.log())
 
     def in_groups(self, histories: Histories) -> Histories:
         """From the recorded groups to this model's."""

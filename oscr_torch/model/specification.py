@@ -36,7 +36,8 @@ def _fixed_values(name: str, value: Any, link: str, labels: list[str] | None) ->
     elif labels is None or len(value) != len(labels):
         expected = f", or a list of {len(labels)} (occasions {labels[0]} to {labels[-1]})" if labels else ""
         raise OscrError(f"{key} has {len(value)} values. Give one number{expected}.")
-    return np.array([np.nan if item is None else require_number(key, item, *_RANGES[link]) for item in value])
+    limits = (0, np.inf) if name == "recruitment" else _RANGES[link]
+    return np.array([np.nan if item is None else require_number(key, item, *limits) for item in value])
 
 
 @dataclass
@@ -49,6 +50,7 @@ class Specification:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        self._refuse_latent_clashes()
         for parameter in self.survey.parameters:
             if self._needs_predictor(parameter):
                 self._add_detection(parameter)
@@ -64,6 +66,29 @@ class Specification:
                     f"formula.{predictor.name}: the data cannot identify {', '.join(predictor.dropped)}. "
                     "Dropped, and not counted in k."
                 )
+        self._refuse_impossible_values()
+
+    def _refuse_latent_clashes(self) -> None:
+        for term in self.design.groups.latent:
+            if self.settings.composite:
+                raise OscrError(
+                    f"likelihood=composite is the published form, which has no {term}. Use likelihood=full."
+                )
+            for name in {"N_super", "M"} & set(self.settings.fixed):
+                raise OscrError(f"fixed.{name} cannot go with {term}, whose classes each have a size. Remove one.")
+
+    def _refuse_impossible_values(self) -> None:
+        """The likelihood keeps clear of 0, so it would give these a finite value, and a fit that means nothing."""
+        if self.settings.fixed.get("transients") == 1:
+            raise OscrError("fixed.transients=1 leaves no animal to be seen in two occasions. Use model=closed.")
+        if {"growth", "phi"} <= set(self.settings.fixed):
+            steps = list(self.design.occasions[:-1])
+            growth, phi = (
+                _fixed_values(name, self.settings.fixed[name], PARAMETERS[name].link, steps)
+                for name in ("growth", "phi")
+            )
+            if (growth < phi).any():
+                raise OscrError("fixed.growth cannot be less than fixed.phi, which it is with no recruits. Raise it.")
 
     def _needs_predictor(self, parameter: Parameter) -> bool:
         formula = self.settings.formula.get(parameter.name)
