@@ -54,13 +54,20 @@ def _alpha(values: Mapping[str, Any], first: float, occasions: list[str]) -> np.
     return alpha / alpha.sum()
 
 
-def _compounded(values: Values) -> str:
-    """The rate that scenario.rates is about."""
+def _compounded(values: Values) -> tuple[str, ...]:
+    """The rates that scenario.rates is about."""
     if (values["survival"] < 1).any():
-        return "survival"
+        return ("survival",)
     if values["eta"].any():
         raise OscrError("scenario.rates=per_time acts on survival. Give scenario.survival below 1, or scenario.eta=0.")
-    return "phi"
+    return ("phi", "phi tagged")
+
+
+def _transients_follow_residents(scenario: Scenario) -> bool:
+    """They are a share of each occasion's entrants. By their own phi, recruitment or growth would give them other times."""
+    has_turnover = scenario.recruitment is not None or scenario.growth is not None
+    has_own = bool({"recruitment", "growth"} & set(scenario.transient or ()))
+    return scenario.transients is not None and has_turnover and not has_own
 
 
 def _alpha_from_turnover(
@@ -78,7 +85,7 @@ def _alpha_from_turnover(
     phi, rate = values["phi"][group], over_occasions(given[0], own[given[0]], (0, 1000), occasions[:-1])
     if ((recruitment := rate - phi * (given[0] == "growth")) < 0).any():
         raise OscrError("scenario.growth cannot be less than scenario.phi, which it is with no recruits. Raise it.")
-    return entry_from_recruitment(*map(torch.tensor, (phi, recruitment, lengths))).numpy()
+    return entry_from_recruitment(*map(torch.from_numpy, (phi, recruitment, lengths))).numpy()
 
 
 def _effect(key: str, name: str, effect: Any, grid: Grid, needed: np.ndarray) -> np.ndarray:
@@ -155,13 +162,15 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
             for group, own in enumerate(groups)
         ]
     )
-    if scenario.rates == "per_time":
-        name = _compounded(values)
-        values[name] = values[name] ** lengths
+    if _transients_follow_residents(scenario):
+        values["alpha"][1] = values["alpha"][0]
     values["gamma"] = np.array([_gamma(own, occasions) for own in groups])
     values["M"] = values["N_super"] / np.array([_from_pool(gamma).sum() for gamma in values["gamma"]])
     for name in ("phi", "eta"):
         values[f"{name} tagged"] = expit(logit(values[name]) + values[f"tag_effect_{name}"][:, None])
+    if scenario.rates == "per_time":  # after a tag's effect, which is on the rate for a unit of time
+        for name in _compounded(values):
+            values[name] = values[name] ** lengths
     return values
 
 

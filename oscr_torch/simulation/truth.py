@@ -23,8 +23,11 @@ _OF_RESIDENTS = ("phi", "eta", "survival", "recruitment", "growth")
 
 def _turnover(values: Mapping[str, np.ndarray], model: Model) -> dict[str, np.ndarray]:
     """Which groups are transients, and the rates in the model's unit of time."""
-    per_unit, name = 1 / model.step_lengths.cpu().numpy(), "survival" if model.form.deaths else "phi"
-    found: dict[str, np.ndarray] = {own: values[own] ** per_unit for own in (name, f"{name} tagged") if own in values}
+    per_unit = 1 / model.step_lengths.cpu().numpy()
+    if model.form.deaths:
+        found = {"survival": values["survival"] ** per_unit}
+    else:  # to stay, an animal must also survive
+        found = {name: (values[name] * values["survival"]) ** per_unit for name in ("phi", "phi tagged")}
     with np.errstate(divide="ignore", invalid="ignore"):
         found["growth"] = (values["N"][:, 1:] / values["N"][:, :-1]) ** per_unit
     found["recruitment"] = found["growth"] - found.get("phi", values["phi"])
@@ -68,8 +71,9 @@ class Truth:
         values = true_values(scenario, study)
         values["N"] = values["N_super"][:, None] * process.population.presence()[0].cpu().numpy()
         values["kappa" if scenario.centres == "walk" else "tau"][:] = np.nan
-        values["N_alive"] = values["N_super"][:, None] * process.population.alive()[0].cpu().numpy()
         values |= _turnover(values, model)
+        alive = values["N_super"][:, None] * process.population.alive()[0].cpu().numpy()
+        values["N_alive"] = np.where(values["transients"][:, None], values["N"], alive)  # they leave for good
         self._weights = values["N_super"] * (1 - values["transients"] * model.settings.transients)
         """Of groups, in their rates. A model of transients has only those of residents."""
         self._values = values | process.detection.as_seen_by(model.survey)
