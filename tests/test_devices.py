@@ -8,7 +8,11 @@ import torch
 from helpers import PLAIN, model_at_random, worker_for
 from test_detector_types import CASES as BY_SURVEY
 from test_detector_types import tiny_surveys
+from test_latent import BY_SURVEY as LATENT_BY_SURVEY
+from test_latent import CASES as LATENT
+from test_latent import UNEQUAL
 from test_likelihood import CASES
+from test_turnover import CASES as TURNOVER
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -40,7 +44,10 @@ def moved(item, convert):
     "settings",
     [CASES[name] for name in ("telemetry", "closed, unknown groups", "fidelity by sex", "walk", "everything")]
     + [{"likelihood": "composite"}, {"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}]
-    + [BY_SURVEY[name] | {"detector_type": "multi"} for name in ("curves by survey", "bk, fidelity")],
+    + [BY_SURVEY[name] | {"detector_type": "multi"} for name in ("curves by survey", "bk, fidelity")]
+    + [LATENT["h3, closed"], LATENT["everything"], LATENT_BY_SURVEY["curves"] | {"detector_type": "multi"}]
+    + [UNEQUAL | {"detection": "half_normal", "quadrature": 0.01}]
+    + [TURNOVER[name] for name in ("deaths", "growth", "cjs, everything")],
 )
 def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, settings):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
@@ -59,6 +66,7 @@ def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, 
         return mode.from_tensor(tensor.to("meta"))
 
     model.survey, model._log_area_share = moved((model.survey, model._log_area_share), fake)
+    model.classes, model.step_lengths = moved((model.classes, model.step_lengths), fake)
     model.predictors = {name: moved(predictor, fake) for name, predictor in model.predictors.items()}
     objective, x = replace(objective, data=moved(objective.data, fake)), fake(x)
     with mode:
@@ -104,6 +112,26 @@ def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, 
         [*plain["open.nll"], *rich["open.nll"], *lines["open.nll"], *trapped["open.nll"], *tests["p_value"]]
     ).all()
     assert all(len(table) for table in tables)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("truth", "options"),
+    [
+        ({"heterogeneity": 0.5, "transients": 0.2, "survival": 0.8}, UNEQUAL | {"transients": True, "deaths": True}),
+        ({"eta": 0, "growth": 1, "rates": "per_time"}, {"fixed": {"eta": 0}, "formula": {"growth": "1"}}),
+        ({"heterogeneity": 1}, {"likelihood": "cjs", "formula": {"beta0": "h2", "phi": "1", "eta": "1"}}),
+    ],
+    ids=["unequal", "growth", "cjs"],
+)
+def test_nor_do_those_with_classes_or_turnover(small_scenario, small, truth, options):
+    with torch.device("meta"), NoStrays():
+        process = worker_for(small_scenario | truth, engine=PLAIN, **options).process
+        sizes = simulate_batch(process, 1, [0]).n_super
+        fit = oscr_torch.fit(small, **options, **AS_ON_A_GPU)
+        states, tests = fit.states(), oscr_torch.check(fit, replicates=2, **AS_ON_A_GPU).tests
+    assert sizes.sum() == 300
+    assert np.isfinite([*states["present"], *tests["p_value"]]).all()
 
 
 class CountWaits(TorchDispatchMode):

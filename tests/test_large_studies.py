@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from brute_force import BruteForce
-from helpers import CPU, ENGINES, model_at_random, simulated_study, value, write_tables
+from helpers import CPU, ENGINES, PLAIN, model_at_random, simulated_study, value, write_tables
 from pytest import approx
 from scipy.special import logsumexp
 from test_likelihood import CASES
@@ -60,6 +60,24 @@ def test_near_pairs_give_the_sum_over_all_pairs(wide, engine, sigma, settings):
     for room, pairs in ((2**30, AllPairs), (2**21, NearPairs)):
         model, data, x = model_at_random(wide[1], engine=replace(engine, room=room), **settings)
         x[:, model.places["sigma"].start] = np.log(sigma)
+        assert isinstance(model.detection(x).watch().pairs, pairs)
+        found.append(data.objective(model)(x))
+    torch.testing.assert_close(*found, rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.parametrize("engine", [CPU, pytest.param(PLAIN, marks=pytest.mark.slow)], ids=["fused", "plain"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"model": "closed"},
+        {"centres": "static", "likelihood": "cjs", "detection_scale": "probability"},
+        {"detector_type": "count", "transients": True},
+    ],
+)
+def test_near_pairs_reach_as_far_as_the_boldest_animals_are_seen(wide, engine, settings):
+    unequal, found = {"heterogeneity": True, "heterogeneity_points": 3, "fixed": {"heterogeneity": 3}}, []
+    for room, pairs in ((2**30, AllPairs), (2**21, NearPairs)):
+        model, data, x = model_at_random(wide[1], engine=replace(engine, room=room), **settings, **unequal)
         assert isinstance(model.detection(x).watch().pairs, pairs)
         found.append(data.objective(model)(x))
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-7)

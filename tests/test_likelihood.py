@@ -90,18 +90,18 @@ def test_counts_agree_with_the_forward_algorithm(cape_cod, settings, engine):
     torch.testing.assert_close(counted(x), forward(x), rtol=1e-10, atol=1e-9)
 
 
-@ENGINES
-@pytest.mark.parametrize("case", ["telemetry", "fidelity by sex", "static by sex", "walk", "everything"])
-def test_posteriors_and_realised_sizes(case, engine, tiny):
-    model, data, x = model_at_random(tiny, engine=engine, **CASES[case])
+def assert_posteriors_and_realised_sizes(model, data, x):
     brute, objective = BruteForce(model, x), data.objective(model)
     optimum = Optimum(objective, x, objective.value(x), torch.ones(1), torch.ones(1))
     seen = [[count / brute.mass(animal) for count in brute.counts(animal)] for animal in brute.animals()]
     by_state, by_cell = (np.array(counts) for counts in zip(*seen, strict=True))
-    unseen_by_state, unseen_by_cell = brute.counts(brute.unseen())
 
-    states = posterior.state_probabilities(optimum, data)
-    assert states[["before", "present", "away"]].to_numpy() == approx(by_state.reshape(-1, 3), abs=1e-10)
+    states = posterior.state_probabilities(optimum, data).drop(columns=["individual", "occasion", "seen"])
+    assert list(states) == ["before", "present", "away", "dead"][: len(brute.states)]
+    assert states.to_numpy() == approx(by_state.reshape(states.shape), abs=1e-10)
+    if model.settings.cjs:  # it has no sizes
+        return
+    unseen_by_state, unseen_by_cell = brute.counts(brute.unseen())
     density = posterior.realised_density(optimum, data).query("group == ''")
     assert density["animals"].to_numpy() == approx((by_cell.sum(0) + unseen_by_cell).ravel())
 
@@ -117,18 +117,34 @@ def test_posteriors_and_realised_sizes(case, engine, tiny):
     assert realised["se"].to_numpy() ** 2 == approx(variance, abs=1e-5)
 
 
-@pytest.mark.parametrize("case", ["open", "fidelity", "walk"])
-def test_expected_gaps_and_animals_seen_once(case, tiny):
-    model, data, x = model_at_random(tiny, **CASES[case])
+@ENGINES
+@pytest.mark.parametrize("case", ["telemetry", "fidelity by sex", "static by sex", "walk", "everything"])
+def test_posteriors_and_realised_sizes(case, engine, tiny):
+    assert_posteriors_and_realised_sizes(*model_at_random(tiny, engine=engine, **CASES[case]))
+
+
+def assert_gaps_and_animals_seen_once(model, data, x):
     brute = BruteForce(model, x)
     animal, gaps, once = brute.unseen(), np.zeros(3), 0.0
     missed = animal.emission
+    if model.settings.cjs:  # as many start in each occasion as were first seen then
+        starts = np.bincount([own.seen.argmax() for own in brute.animals()], minlength=4)
     for number in range(1, 16):
         animal.seen = np.array([number >> t & 1 for t in range(4)], dtype=bool)
         animal.emission = np.where(animal.seen[:, None], 1 - missed, missed)
-        np.add.at(gaps, np.diff(animal.seen.nonzero()[0]) - 1, mass := brute.mass(animal))
+        mass = (
+            starts[animal.seen.argmax()] * brute.given_first_record(animal)
+            if model.settings.cjs
+            else brute.mass(animal)
+        )
+        np.add.at(gaps, np.diff(animal.seen.nonzero()[0]) - 1, mass)
         once += mass * (animal.seen.sum() == 1)
     assert [part[0].numpy() for part in expected_histories(model, x, data.histories)] == [approx(gaps), approx(once)]
+
+
+@pytest.mark.parametrize("case", ["open", "fidelity", "walk"])
+def test_expected_gaps_and_animals_seen_once(case, tiny):
+    assert_gaps_and_animals_seen_once(*model_at_random(tiny, **CASES[case]))
 
 
 def test_a_sighting_far_from_every_cell_keeps_a_finite_gradient(tiny):

@@ -26,7 +26,7 @@ def check(fitter, expected):
             assert found == approx(np.broadcast_to(wanted, found.shape), rel=tolerance), (column, name)
     interior = fit.estimates[fit.estimates["note"] == ""]
     assert (interior["se"] > 0).all()
-    assert {"beta0", "N"} <= set(interior["parameter"])
+    assert {"beta0", "phi" if "cjs" in expected["args"] else "N"} <= set(interior["parameter"])
     return fit
 
 
@@ -68,8 +68,8 @@ def test_real_studies(shared, name, engine):
 @pytest.mark.parametrize(
     "name",
     [
-        *("blackbear_weeks", "ocelot_counts", "ovenbird_nets", "stoat_days", "housemouse_mornings"),
-        pytest.param("deermouse_wsg", marks=pytest.mark.slow),
+        *("blackbear_weeks", "ocelot_counts", "ovenbird_nets", "stoat_days"),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("deermouse_wsg", "housemouse_mornings")),
     ],
 )
 def test_real_studies_by_survey(shared, name, engine):
@@ -77,9 +77,22 @@ def test_real_studies_by_survey(shared, name, engine):
     folder = shared / "reference" / name
     study = read_study(folder)
     for expected in json.loads((folder / "expected.json").read_text())["fits"]:
-        if "h2" not in expected["args"]:
-            fit = check(Fitter(study, [candidate(Settings(), expected["args"])], engine), expected)
-            if "g0" in expected["also"] and "survey" not in expected["args"]:
-                assert value(fit, "g0")[:: 1 + ("g0_experienced" in expected["also"])] == approx(
-                    expected["also"]["g0"], rel=5e-3
-                )
+        fit, also = check(Fitter(study, [candidate(Settings(), expected["args"])], engine), expected), expected["also"]
+        if "g0" in also and "survey" not in expected["args"]:
+            assert value(fit, "g0")[:: 1 + ("g0_experienced" in also)] == approx(also["g0"], rel=5e-3)
+        if "h2" in expected["args"]:  # secr's classes are in the order of sigma
+            found = {"lambda0": np.exp(value(fit, "beta0"))} | {name: value(fit, name) for name in ("sigma", "share")}
+            for name, values in found.items():
+                assert values[found["sigma"].argsort()] == approx(also[name], rel=5e-3), name
+
+
+@pytest.mark.parametrize("engine", [CPU, pytest.param(PLAIN, marks=pytest.mark.slow)], ids=["fused", "plain"])
+@pytest.mark.parametrize("name", ["dipper", "fieldvole", "fieldvole_robust", "meadowvole_robust"])
+def test_real_studies_with_turnover(shared, name, engine):
+    """openCR's answers for survival alone, recruitment and growth."""
+    folder = shared / "reference" / name
+    study = read_study(folder)
+    for expected in json.loads((folder / "expected.json").read_text())["fits"]:
+        fit, also = check(Fitter(study, [candidate(Settings(), expected["args"])], engine), expected), expected["also"]
+        hazard = np.exp(value(fit, "beta0"))
+        assert hazard == approx(also["lambda0"] if "lambda0" in also else -np.log1p(-np.array(also["p"])), rel=5e-3)

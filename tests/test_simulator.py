@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import torch
-from helpers import columns, worker_for
+from helpers import columns, model_at_random, worker_for
 from pytest import approx
 
 from oscr_torch import OscrError
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import AWAY, PRESENT
 from oscr_torch.simulation.discrepancies import expected_histories, observed_histories
+from oscr_torch.simulation.fitted import fitted_process
+from oscr_torch.simulation.job import as_observed
 from oscr_torch.simulation.process import true_values
 from oscr_torch.simulation.simulator import simulate_batch
 
@@ -17,6 +19,56 @@ from oscr_torch.simulation.simulator import simulate_batch
 def assert_mean(samples, expected):
     samples = np.asarray(samples, dtype=float)
     assert (np.abs(samples.mean(0) - expected) <= 4.5 * samples.std(0) / np.sqrt(len(samples)) + 1e-9).all()
+
+
+LINKS = {"identity": torch.clone, "abs": torch.clone, "log": torch.log, "logit": torch.logit}
+
+
+def assert_the_score_has_mean_zero(process, model, x):
+    """Returns the simulated data sets."""
+    histories = as_observed(simulate_batch(process, 2, range(100)).histories, model.recorded)
+    assert_mean(DataSets(histories).objective(model)(x.expand(100, -1))[1], 0)
+    return histories
+
+
+def assert_histories_as_expected(model, x, histories, simulated):
+    for observed, expected in zip(observed_histories(simulated), expected_histories(model, x, histories), strict=True):
+        assert_mean(observed, expected[0].numpy())
+
+
+def assert_one_story(scenario, name, options, tables):
+    """`tables` has the true values, in the model's terms, that differ from those of the small scenario."""
+    options = options | {"formula": {"phi": "1", "eta": "1"} | options.get("formula", {})}
+    worker = worker_for(scenario | {"population": "poisson"}, [name], **options)
+    model, linear = worker.models[name], {}
+    usual = {"beta0": -1.8, "beta1": 0.5, "sigma": 1.05, "phi": 0.6, "eta": 0.3, "N_super": 300}
+    truth = usual | {"gamma": [1 / 5, 1 / 4, 1 / 3, 1 / 2]} | tables
+    for key, predictor in model.predictors.items():
+        linear[key] = LINKS[predictor.link](torch.tensor(truth[key], dtype=torch.float64)).view(1, *predictor.shape)
+    x = model.solve(linear)
+    histories = assert_the_score_has_mean_zero(worker.process, model, x)
+    if not model.form.tag_effects:  # expectations are those of untagged animals
+        assert_histories_as_expected(model, x, histories, histories)
+
+
+def assert_a_fit_simulates_itself(study, options):
+    """That holds at any values, so nothing needs fitting."""
+    model, data, x = model_at_random(study, **options)
+    # With few animals, recaptures or moves, rare events would dominate the score, and its standard error would mislead.
+    x[:, model.places["phi"]] = 1
+    x[:, model.places.get("sigma_move", slice(0))] += 1.5
+    x[:, model.places["N_super"]] += 0 if model.form.cjs else 4
+    simulated = assert_the_score_has_mean_zero(fitted_process(model, x, data.histories), model, x)
+    if not model.form.losses:  # expectations leave those out
+        assert_histories_as_expected(model, x, data.histories, simulated)
+
+
+def true_rows(scenario, name, **options):
+    """What an experiment would judge each parameter's estimates by."""
+    worker = worker_for(scenario, [name], **options)
+    simulated, labels = simulate_batch(worker.process, 1, [0]), worker.labels[name]
+    (truth,) = worker.truths[name].table(labels, simulated.present.numpy(), simulated.n_super.numpy())
+    return {parameter: truth[labels["parameter"] == parameter] for parameter in labels["parameter"]}
 
 
 def test_presence_counts_and_tags(small_scenario):
@@ -59,19 +111,15 @@ def test_histories_and_the_score_have_their_expectations(small_scenario, centres
     worker = worker_for(small_scenario | extras, ["telemetry"], centres=centres, telemetry="imperfect")
     model, truth = worker.models["telemetry"], true_values(worker.job.scenario, worker.design.study)
     truth["gamma"] = (truth["alpha"] / truth["alpha"][:, ::-1].cumsum(1)[:, ::-1])[:, :-1]
-    links = {"identity": torch.clone, "log": torch.log, "logit": torch.logit}
     tables = {}
     for name, predictor in model.predictors.items():
         values = truth[name] if truth[name].size == np.prod(predictor.shape) else truth[name].ravel()[:1]
-        tables[name] = links[predictor.link](torch.tensor(values)).view(1, *predictor.shape)
+        tables[name] = LINKS[predictor.link](torch.tensor(values)).view(1, *predictor.shape)
     x, simulated = model.solve(tables), simulate_batch(worker.process, 2, range(120))
 
     assert_mean(simulated.n_super, 300)
     assert simulated.n_super.var().item() == approx(300, rel=0.4)
-    for observed, expected in zip(
-        observed_histories(simulated.histories), expected_histories(model, x, simulated.histories), strict=True
-    ):
-        assert_mean(observed, expected[0].numpy())
+    assert_histories_as_expected(model, x, simulated.histories, simulated.histories)
 
     objective = DataSets(simulated.histories).objective(model)
     assert_mean(objective(x.expand(120, -1))[1], 0)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 import torch
-from brute_force import BruteForce
+from brute_force import BruteForce, with_odds_times
 from helpers import CPU, ENGINES, TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
 from pytest import approx
 from scipy.special import gamma as gamma_function
@@ -33,13 +33,13 @@ class MonteCarlo(BruteForce):
     POINTS = 100_000
 
     def read_detection(self, model, x):
-        d = model.detection(x)
-        shape = (len(self.groups), self.T, -1)
-        self.d = {name: getattr(d, name)[0].expand(shape).numpy() for name in ("p0", "scale", "shape", "sigma")}
-        self.pi = d.log_density[0].exp().expand(shape).numpy()
-        log_use = d.log_use[0].expand(shape).numpy()
+        d = model.typical_detection(x)
+        tables = {name: getattr(d, name) for name in ("p0", "scale", "shape", "sigma", "log_use")}
+        self.d = {name: self.by_row(table, self.T, table.shape[-1]) for name, table in tables.items()}
+        self.d["p0"] = with_odds_times(self.d["p0"], self.boldness[:, None, None])
+        self.read_density(model, x)
         d2 = ((self.cell_xy[:, None] - self.cell_xy) ** 2).sum(-1)
-        self.visit = softmax(log_use[:, :, None] - d2 / (2 * self.d["sigma"][..., None] ** 2), -1)
+        self.visit = softmax(self.d["log_use"][:, :, None] - d2 / (2 * self.d["sigma"][..., None] ** 2), -1)
         # One point in each of many small squares, which is far more precise than scattering them freely.
         side, random = int(self.POINTS**0.5), np.random.default_rng(1)
         offsets = 2 * (np.indices((side, side)).reshape(2, -1).T + random.random((side**2, 2))) / side - 1
