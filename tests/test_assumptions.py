@@ -35,6 +35,7 @@ def test_the_statistic_is_just_below_the_likelihood_ratio(small_scenario, name, 
     assert statistic < ratio + 0.05  # three points stand in for the integral
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "advice", "keys"),
     [
@@ -64,6 +65,7 @@ def test_only_tests_that_apply_are_run(small_scenario):
     assert fit(study, likelihood="composite").assumption_tests == {}
 
 
+@pytest.mark.slow
 def test_doubts_about_heterogeneity(small_scenario):
     mild = fit(simulated_study(small_scenario | COUNTS | {"heterogeneity": 0.4}), "closed", heterogeneity=True)
     assert not said(mild, "nearly invisible") + said(mild, "too coarse")

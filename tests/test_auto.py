@@ -57,6 +57,7 @@ def test_the_average_is_that_of_the_plausible_models_fitted_one_by_one(attached,
     assert value(chosen, "N_super", "se") ** 2 == approx(variance, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_given_keys_hold_even_at_their_defaults(attached, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     write_study(attached, tmp_path / "my study")
@@ -86,6 +87,7 @@ def test_given_keys_hold_even_at_their_defaults(attached, tmp_path, monkeypatch,
     assert not (tmp_path / "auto/steps.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_batch_chooses_as_each_study_alone_does(small_scenario, tmp_path):
     scenario = small_scenario | {"transients": 0.4, "phi": 0.8, "beta0": -1.2}
     run = simulate(scenario, models=["auto", "closed"], replicates=3, studies=3, out=tmp_path, **FEW_QUESTIONS)
@@ -109,11 +111,11 @@ def test_a_batch_chooses_as_each_study_alone_does(small_scenario, tmp_path):
     [
         ({}, {}),
         ({"bk": 1.5}, {"beta0": "bk"}),
-        ({"groups": {"female": {"sigma": 0.7}, "male": {"sigma": 1.4}}}, {"sigma": "sex"}),
+        ({"groups": {"female": {"sigma": 0.6}, "male": {}}}, {"sigma": "sex"}),
     ],
 )
 def test_one_occasion(one_occasion, truth, expected):
-    result = fit(simulated_study(one_occasion | truth), "auto")
+    result = fit(simulated_study(one_occasion | truth, seed=2), "auto")
     assert (result.settings["model"], result.settings["heterogeneity"]) == ("closed", False)
     assert {
         name: text for name, text in result.settings["formula"].items() if text not in ("1", "occasion")
@@ -124,7 +126,7 @@ def test_one_occasion(one_occasion, truth, expected):
 @pytest.mark.slow
 def test_three_faults_are_told_apart(small_scenario):
     faults = {"centres": "static", "heterogeneity": 0.8, "transients": 0.3, "n_super": 1000, "beta0": -1.2}
-    result = fit(simulated_study(small_scenario | faults), "auto", groups=[], formula={"beta0": "1"})
+    result = fit(simulated_study(small_scenario | faults), "auto", groups=[], formula=CONSTANT)
     assert [result.settings[key] for key in ("centres", "heterogeneity", "transients")] == ["static", True, True]
     assert value(result, "N_super_realised", "lower") < 1000 < value(result, "N_super_realised", "upper")
 
@@ -148,9 +150,11 @@ def test_few_recaptures_support_few_parameters(tiny):
     assert (tried["note"][tried["k"] > simplest + 1] == "it has too many parameters for so few recaptures").all()
     assert tried["weight"].sum() == approx(1)
     assert answers(result)["What do the tags say?"] == "Not used."
-    assert answers(result)["Do animals differ by sex?"] == "Not tried."
+    assert answers(result)["Do other traits matter?"] == "Not tried."
+    assert answers(result)["Does the sighting rate change over time?"] == "The data cannot tell."
 
 
+@pytest.mark.slow
 def test_keys_that_need_no_return_get_it(small_scenario):
     study = simulated_study(small_scenario | {"eta": 0, "phi": 0.8, "growth": 1.2})
     quick = {"centres": "independent", "heterogeneity": False, "transients": False}

@@ -318,3 +318,9 @@ def test_a_column_of_the_study_wins_over_a_latent_term(tiny):
     study = replace(tiny, individuals=tiny.individuals.rename(columns={"sex": "h2"}))
     model, _, _ = model_at_random(study, formula={"beta0": "h2"})
     assert (model.design.groups.labels, model.form.latent) == (("F", "M"), False)
+
+
+@pytest.mark.slow
+def test_entry_can_be_free_in_each_class(small):
+    constant = {"phi": "1", "eta": "1"}
+    assert fit(small, formula=constant | {"entry": "occasion*h2"}).nll < fit(small, formula=constant).nll + 1e-4

@@ -319,3 +319,8 @@ def test_keys_without_effect_are_named(uneven, options, ignored):
 def test_scenarios_that_are_refused(small_scenario, scenario, message):
     with pytest.raises(OscrError, match=message):
         worker_for(small_scenario | scenario)
+
+
+def test_phi_stays_below_a_fixed_growth(small):
+    found = fit(small, "no_return", formula={"phi": "1"}, fixed={"growth": 0.3})
+    assert value(found, "growth") == approx(0.3, abs=1e-3)

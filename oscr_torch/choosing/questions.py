@@ -213,8 +213,13 @@ class Agenda:
         settings = self.start
         for question, answer in zip(self.questions, answers, strict=True):
             settings = question.options[answer].applied(settings, self._defaults)
+        return self._without_idle(settings)
+
+    def _without_idle(self, settings: Settings) -> Settings:
+        """Some answers and keys matter only along with others, and should not then be warned of."""
+        if not settings.heterogeneity:
+            settings = replace(settings, heterogeneity_points=Settings.heterogeneity_points)
         if settings.returns:
             return settings
-        # The questions about return then have nothing to act on.
         formula = {name: text for name, text in settings.formula.items() if name != "eta"}
-        return replace(settings, formula=formula, deaths=settings.deaths and self.start.deaths)
+        return replace(settings, formula=formula, deaths=self.start.deaths)

@@ -33,7 +33,6 @@ class Step:
     """A question as it was answered for one data set."""
 
     question: Question
-    round: int
     before: int
     after: int
     trials: dict[int, Trial]
@@ -66,7 +65,7 @@ class Search:
         for number in range(_ROUNDS):
             before = list(self._answers)
             for place in range(len(self.agenda.questions)):
-                self._ask(place, number, rows)
+                self._ask(place, rows)
                 advance(number == 0)
             rows = [row for row in rows if self._answers[row] != before[row]]
         advance(1)
@@ -103,7 +102,7 @@ class Search:
                 found[row] = changed.fault or changed.aic - plain.aic
         return found
 
-    def _ask(self, place: int, number: int, rows: list[int]) -> None:
+    def _ask(self, place: int, rows: list[int]) -> None:
         question, pool = self.agenda.questions[place], self.pool
         trials = {row: {self._answers[row][place]: pool.trial(row, self._answers[row])} for row in rows}
         screened_out: dict[int, dict[int, float | str]] = {row: {} for row in rows}
@@ -122,15 +121,13 @@ class Search:
                 screened_out[row][option] = reason
         for row in rows:
             if len(trials[row]) > 1 or screened_out[row]:
-                self._decide(row, place, number, trials[row], screened_out[row])
+                self._decide(row, place, trials[row], screened_out[row])
 
-    def _decide(
-        self, row: int, place: int, number: int, trials: dict[int, Trial], screened_out: dict[int, float | str]
-    ) -> None:
+    def _decide(self, row: int, place: int, trials: dict[int, Trial], screened_out: dict[int, float | str]) -> None:
         before = self._answers[row][place]
         after = min(trials, key=lambda option: trials[option].score + CLEARLY * (option > 0))
         self._answers[row] = _with(self._answers[row], place, after)
-        self.steps[row].append(Step(self.agenda.questions[place], number, before, after, trials, screened_out))
+        self.steps[row].append(Step(self.agenda.questions[place], before, after, trials, screened_out))
         behind = {option: own.score - trials[after].score for option, own in trials.items() if not own.fault}
         behind |= {option: np.inf if isinstance(own, str) else own for option, own in screened_out.items()}
         self._lost |= {(row, place, option) for option, gap in behind.items() if option and gap > _CLOSE}

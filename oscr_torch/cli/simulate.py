@@ -3,7 +3,7 @@
 from oscr_torch.api.simulating import plan_experiment, simulate
 from oscr_torch.cli.task import Task
 from oscr_torch.report.terminal import print_bias
-from oscr_torch.simulation.shards import fingerprint
+from oscr_torch.simulation.shards import folder_name
 
 
 def run(task: Task) -> None:
@@ -11,7 +11,7 @@ def run(task: Task) -> None:
     replicates, studies = options.pop("replicates"), options.pop("studies")
     if not task.out_was_given:
         # Named after its settings, so that the same command resumes and another does not collide.
-        out /= fingerprint(plan_experiment(**options)[0].identity())
+        out /= folder_name(plan_experiment(**options)[0].identity())
     experiment = simulate(replicates=replicates, studies=studies, out=out, **options)
     task.save_config(out)
     print_bias(experiment.summary)

@@ -56,6 +56,11 @@ def _sweep_folder(swept: tuple[str, ...]) -> str:
     return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
+def _uses_auto(command: str, config: dict[str, Any]) -> bool:
+    named = {"fit": config.get("model"), "simulate": config.get("models")}.get(command)
+    return "auto" in (named if isinstance(named, list) else [named])
+
+
 def _left_to_auto(config: dict[str, Any]) -> dict[str, Any]:
     """`auto` chooses what the user did not set. Those keys become null, in the saved config too."""
     typed = {word.lstrip("+").partition("=")[0] for word in HydraConfig.get().overrides.task}
@@ -71,7 +76,7 @@ def _left_to_auto(config: dict[str, Any]) -> dict[str, Any]:
 def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: DictConfig) -> None:
     try:
         resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        if command in ("fit", "simulate") and "auto" in str(resolved.get("model") or resolved.get("models")):
+        if _uses_auto(command, resolved):
             resolved = _left_to_auto(resolved)
         options = dict(resolved)
         if not options["out"]:

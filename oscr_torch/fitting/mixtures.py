@@ -18,17 +18,21 @@ _APART = {"identity": 0.8, "logit": 0.8, "log": 0.4, "abs": 0.2}
 """On each link: how far the outer classes start from the middle."""
 
 
+def _uses(model: Model, formula: str, terms: tuple[str, ...]) -> bool:
+    return any(column.casefold() in terms for column in model.settings.columns_in(formula))
+
+
 def _differing(model: Model, terms: tuple[str, ...]) -> list[str]:
-    """The parameters whose formulas use any of these."""
-    used = {name: {own.casefold() for own in model.settings.columns_in(name)} for name in model.predictors}
-    return [name for name in used if used[name] & set(terms) and name not in _SIZES]
+    """The parameters whose formulas use any of these. Entry that is free in each occasion is fitted as gamma."""
+    formulas = {name: "entry" if name == "gamma" and not model.settings.pooled else name for name in model.predictors}
+    return [name for name in formulas if name not in _SIZES and _uses(model, formulas[name], terms)]
 
 
 def without_latent(model: Model) -> Model:
     """The same model of animals that are alike, but for what was recorded."""
-    formulas = dict.fromkeys(_differing(model, model.design.groups.latent), "1")
-    kept = {name: text for name, text in model.settings.formula.items() if name != "N"}
-    return model.variant(heterogeneity=False, transients=False, formula=kept | formulas)
+    latent, given = model.design.groups.latent, model.settings.formula
+    formulas = {name: "1" if _uses(model, name, latent) else given[name] for name in given if name != "N"}
+    return model.variant(heterogeneity=False, transients=False, formula=formulas)
 
 
 def _shifted(table: Tensor, by_group: Tensor) -> Tensor:

@@ -16,6 +16,8 @@ from oscr_torch.likelihood.posteriors import posterior_states
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import DIFFERENCE_STEP
 
+_STIFFNESS = 1e6
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -48,6 +50,9 @@ def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
 
 def _value(model: Model, point: Tensor, observed: Observed, penalty: Penalty | None) -> Tensor:
     value = -log_likelihood(model, point, observed)
+    if "growth" in model.predictors:  # it cannot be less than phi, and nothing else would hold phi down
+        excess = (model.turnover(point)[0] - model.values("growth", point)).clamp(min=0) * model.step_lengths.mean()
+        value = value + _STIFFNESS * excess.square().sum((1, 2))
     return value if penalty is None else value + penalty(point[:, : model.size])
 
 

@@ -28,7 +28,7 @@ _REMEDIES = {
     "survival": "It needs deaths=true.",
     "heterogeneity": "It needs heterogeneity=true.",
     "heterogeneity_points": "It needs heterogeneity=true.",
-    "transients": "It needs transients=true, and an open model.",
+    "transients": "It needs transients=true.",
 }
 """For options that a model may have no use for."""
 _DETECTOR_CHOICES = {
@@ -222,8 +222,9 @@ class Settings:
             fixed={name: value for name, value in self.fixed.items() if name in own},
         )
         which = f"model={self.model}" + " likelihood=cjs" * kept.cjs
+        remedies = {name: text for name, text in _REMEDIES.items() if not self.closed or "heterogeneity" in name}
         return kept, [
-            f"{option} has no effect on this model ({which}), and was ignored. {_REMEDIES.get(name, '')}".strip()
+            f"{option} has no effect on this model ({which}), and was ignored. {remedies.get(name, '')}".strip()
             for option, name in unused.items()
         ]
 

@@ -14,6 +14,7 @@ from oscr_torch.surveys.kinds import PARAMETERS
 
 _FOLLOWERS = ("arrivals", "returns", "residence")
 """These only repeat what is said of the rates."""
+_NOT_PROFILED_AT_ZERO = ("heterogeneity", "recruitment")
 _FORMULA_OF = {"alpha": "entry", "g0": "beta0"}
 
 
@@ -61,9 +62,10 @@ def _listed(estimates: pd.DataFrame, chosen: pd.Series) -> str:
 def _boundaries(estimates: pd.DataFrame) -> Iterator[str]:
     parameter, boundary = estimates["parameter"], estimates["note"] == NOTES[Note.BOUNDARY]
     if (chances := boundary & ~parameter.isin([*SIZES, *_FOLLOWERS])).any():
+        method = "bootstrap" if parameter[chances].isin(_NOT_PROFILED_AT_ZERO).any() else "profile"
         yield (
             f"Some estimates ({_listed(estimates, chances)}) are on the boundary (0 or 1), so without a standard error. "
-            "This is common; intervals=profile gives limits."
+            f"This is common; intervals={method} gives limits."
         )
     if (empty := boundary & parameter.isin(["N", "N_super"])).any():
         yield (
