@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import oscr, simulated_study, value
+from helpers import DATA, oscr, simulated_study, value
 from pytest import approx
 
 from oscr_torch import OscrError, compare, fit, read_fit, read_study, simulate
 from oscr_torch.choosing.groups import traits_to_try
 from oscr_torch.model.settings import Settings
+from oscr_torch.report.answer import answer_sentences
 from oscr_torch.study.folder import write_study
 
 CONSTANT = {"phi": "1", "eta": "1", "entry": "1", "beta0": "1"}
@@ -176,7 +177,7 @@ def test_what_cannot_be_chosen_is_refused(attached):
         fit(replace(attached, encounters=once, states=attached.states[:0]), "auto")
 
 
-def test_which_traits_are_tried():
+def test_which_traits_are_tried(tiny):
     number = np.arange(40)
     animals = pd.DataFrame(
         {
@@ -185,15 +186,86 @@ def test_which_traits_are_tried():
             "length": number / 10,
             "scar": np.where(number < 3, "yes", "no"),
             "stage": np.where(number < 10, "young", np.where(number < 16, "old", "unknown")),
+            "Time": number % 2,
             "site": (number // 10).astype(str),
         }
     )
-    tried, left_out = traits_to_try(animals, Settings(), ())
+    study = replace(tiny, individuals=animals, encounters=animals[["individual"]])
+    tried, left_out = traits_to_try(study, Settings(), ())
     assert tried == ["sex"]
     assert left_out == {
         "length": "it has 40 different values",
         "scar": "fewer than 5 animals are yes",
         "stage": "24 animals lack it",
+        "Time": "its name has another meaning in formulas, so rename it",
         "site": "with sex it makes 8 groups",
     }
-    assert traits_to_try(animals, Settings(groups=("site",)), ("groups",)) == (["site"], {})
+    assert traits_to_try(study, Settings(groups=("site",)), ("groups",)) == (["site"], {})
+
+
+QUICK = {"centres": "independent", "heterogeneity": False, "transients": False}
+
+
+@pytest.fixture(scope="module")
+def returning(small_scenario):
+    return simulated_study(small_scenario | {"phi": 0.3, "eta": 0.6, "beta0": -0.8, "alpha_first": 0.6})
+
+
+def test_rates_for_a_unit_of_time_leave_return_open(returning):
+    result = fit(returning, "auto", rates="per_time", formula={"beta0": "1", "phi": "1", "entry": "1"}, **QUICK)
+    assert (result.settings["model"], result.settings["deaths"], result.settings["rates"]) == ("open", True, "per_time")
+
+
+def test_growth_rules_out_return_but_not_in_silence(returning):
+    result = fit(returning, "auto", formula={"growth": "1", "beta0": "1", "phi": "1"}, **QUICK)
+    assert answers(result)["Do animals that leave come back?"] == "Assumed not."
+    assert "Animals do come back" in result.warnings[0]
+
+
+def test_a_value_for_a_parameter_asks_for_its_model(returning):
+    fixed = {"survival": 0.9, "phi": [None, None, None, 0.3]}
+    result = fit(returning, "auto", fixed=fixed, formula={"beta0": "1", "eta": "1", "entry": "1"}, **QUICK)
+    assert value(result, "survival") == approx(0.9)
+    assert answers(result)["Does staying change over time?"] != "As you said."
+    assert "fixed.phi=[null, null, null, 0.3]" in result.auto["command"]
+
+
+@pytest.mark.slow
+def test_a_group_that_comes_late_is_not_counted_early(small_scenario):
+    groups = {"female": {}, "male": {"alpha": [0, 0, 0, 0.5, 0.5]}}
+    study = simulated_study(small_scenario | {"groups": groups, "beta0": -1.2})
+    study = replace(study, individuals=study.individuals.rename(columns={"sex": "a,b"}))
+    result = fit(study, "auto", **QUICK)
+    assert (value(result, "N_realised", group="male")[:3] < 1).all()
+    assert shlex.split(result.auto["command"])[-1] == 'groups=["a,b"]'
+
+
+def test_an_average_keeps_the_doubts_of_its_models(attached):
+    def without(table):
+        return table[table["occasion"] != "2021-06"]
+
+    gap = replace(attached, effort=without(attached.effort), encounters=without(attached.encounters))
+    result = fit(gap, "auto", formula={"phi": "occasion", "beta0": "1"}, deaths=False, **QUICK)
+    assert sum(own["weight"] > 0 for own in result.auto["models"]) > 1
+    assert list(value(result, "N_realised", "note", occasion="2021-06")) == ["not identifiable"]
+
+    doubtful = replace(result, estimates=result.estimates.assign(note="sigma not measured"))
+    assert "is not determined by these data" in next(answer_sentences(doubtful))
+
+
+@pytest.mark.slow
+def test_a_model_that_loses_sigma_is_set_aside():
+    result = fit(DATA / "formats/fit-3/study", "auto", **QUICK | {"centres": "static"})
+    assert result.settings["formula"]["sigma"] == "1"
+    assert any("sigma=sex" in own["model"] and "undetermined" in own["note"] for own in result.auto["models"])
+
+
+def test_compare_takes_the_best_model_and_not_the_average(attached, chosen):
+    alone = fit(attached, **chosen.settings)
+    assert value(chosen, "N_super") != approx(value(alone, "N_super"), rel=1e-4)
+    assert compare([chosen]).table["N_super"].to_numpy() == approx(value(alone, "N_super"), rel=1e-4)
+
+
+def test_a_trait_may_be_called_occasion(attached):
+    named = replace(attached, individuals=attached.individuals.assign(occasion="first"))
+    assert fit(named, "closed").nll == approx(fit(attached, "closed").nll)

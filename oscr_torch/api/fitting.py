@@ -13,7 +13,7 @@ from oscr_torch.hardware import Hardware
 from oscr_torch.model.settings import AUTO, MODELS, Settings
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
-from oscr_torch.results.fitter import Fitter, load_fit
+from oscr_torch.results.fitter import Fitter, best_alone, load_fit
 from oscr_torch.results.profile import profile_intervals
 from oscr_torch.results.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
 from oscr_torch.results.sensitivity import can_regrid, other_grids
@@ -84,7 +84,7 @@ def compare(
     if isinstance(data, list | tuple):
         if candidates or preset or not data or not all(isinstance(item, Fit) for item in data):
             raise OscrError("Give either a study with candidates, or a list of fits and nothing else.")
-        return rank(data)
+        return rank(map(best_alone, data))
     study = as_study(data, Settings(detector_type=options.get("detector_type")).detector_type)  # type: ignore[arg-type]
     model = options.pop("model", None) or ("telemetry" if preset and len(study.states) else "open")
     base, resources = split_options(options | {"model": model})
@@ -125,7 +125,7 @@ def check(
         with shard_folder(resume) as folder:
             result = goodness_of_fit(fitted, count, whole("seed", seed), folder, resources)
     if regrid:
-        table, warnings = other_grids(fitted)
+        table, warnings = other_grids(best_alone(fitted))
         result = replace(result, sensitivity=table, warnings=(*result.warnings, *warnings))
     return result
 

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from oscr_torch.choosing.questions import Agenda, Answers
+from oscr_torch.choosing.agenda import Agenda
+from oscr_torch.choosing.questions import Answers
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome
@@ -19,12 +20,13 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.averaging import AVERAGED, aic_weights, average
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, least_sizes
+from oscr_torch.results.movement import WIDEST_INTERVAL
 
 PLAUSIBLE = 7.0
 """A model whose AIC is further than this above the best has under a thirtieth of its weight, and is not averaged."""
 RECAPTURES_FOR_EACH = 5
 """Of the parameters that a model has beyond the simplest."""
-NO_SIZE = "it leaves the number of animals undetermined"
+NO_SIZE = "it leaves the number of animals, or their range, undetermined"
 _CLASSES_AT_ONCE = 250
 """Over the data sets that are fitted together. Each class has its own copy of their records."""
 
@@ -41,6 +43,8 @@ class Trial:
     x: Tensor | None = None
     sizes: Estimates | None = None
     """Only if it was plausible when it was fitted."""
+    is_measured: bool = False
+    """Whether the data determine those sizes."""
 
     @property
     def aic(self) -> float:
@@ -51,11 +55,14 @@ class Trial:
         return np.inf if self.fault else self.aic
 
 
-def _has_no_size(sizes: Estimates) -> bool:
-    labels = sizes.labels
-    total = "N_super" if (labels["parameter"] == "N_super").any() else "N"
-    rows = ((labels["parameter"] == total) & (labels["group"] == "")).to_numpy()
-    return bool(((sizes.note == Note.NOT_IDENTIFIABLE) | (sizes.se > sizes.estimate))[:, rows].any())
+def _measured(estimates: Estimates, model: Model) -> np.ndarray:
+    """For each fit, whether the data determine the total, and the range of movement on which it rests."""
+    parameter, is_flat = estimates.labels["parameter"], estimates.note == Note.NOT_IDENTIFIABLE
+    is_total = (parameter == ("N" if model.form.closed else "N_super")) & (estimates.labels["group"] == "")
+    vague_total = (is_flat | (estimates.se > estimates.estimate)) & is_total.to_numpy()
+    is_wide = estimates.upper > WIDEST_INTERVAL * estimates.lower
+    vague_range = (is_flat | is_wide) & (parameter == model.survey.range_name).to_numpy()
+    return ~(vague_total | vague_range).any(1)
 
 
 class Pool:
@@ -137,13 +144,13 @@ class Pool:
 
     def _add_sizes(self, name: str, optimum: Optimum, histories: Histories, rows: list[int]) -> None:
         estimates = Uncertainty(optimum).estimates(histories, self._brief)
-        estimates = estimates.rows(list(np.flatnonzero(estimates.labels["parameter"].isin(AVERAGED))))
+        measured = _measured(estimates, optimum.model)
+        sizes = estimates.rows(list(np.flatnonzero(estimates.labels["parameter"].isin(AVERAGED))))
         for place, row in enumerate(rows):
-            sizes, others = estimates.of_fit(place), (own for key, own in self.trials[row].items() if key != name)
             # Where no model has measured the size, a vague one is the best there is.
-            measured = any(own.sizes is not None and not _has_no_size(own.sizes) for own in others)
-            fault = NO_SIZE if measured and _has_no_size(sizes) else ""
-            self.trials[row][name] = replace(self.trials[row][name], sizes=sizes, fault=fault)
+            is_needless = not measured[place] and any(own.is_measured for own in self.trials[row].values())
+            found = {"sizes": sizes.of_fit(place), "is_measured": measured[place], "fault": NO_SIZE * is_needless}
+            self.trials[row][name] = replace(self.trials[row][name], **found)
 
     def weights(self, row: int) -> dict[str, float]:
         """Of the plausible models, best first."""

@@ -1,18 +1,17 @@
-"""What a careful analyst would ask of a study, and the model that each set of answers makes."""
+"""What a careful analyst would ask of a study, and what each answer does to the model."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from oscr_torch.errors import OscrError
 from oscr_torch.model.design import Design
 from oscr_torch.model.settings import Settings
-from oscr_torch.parameters import ENTRY, RATES
 from oscr_torch.study.study import Study
 
 Answers = tuple[int, ...]
 """For each question, the number of an option."""
 
+RETURN = "Do animals that leave come back?"
 _OVER_TIME = {"entry": "Does the number of arrivals", "phi": "Does staying", "eta": "Does returning"}
 _MOST_WALK_CELLS = 300
 _MOST_SURVEY_EFFECTS = 12
@@ -80,23 +79,25 @@ def _about_learning(design: Design) -> Iterator[Question]:
     yield Question("response", "Do animals learn from being caught?", (Option("no learned response"), *options))
 
 
-def _about_groups(design: Design, columns: Collection[str], settings: Settings) -> Iterator[Question]:
+def _about_trait(design: Design, column: str, settings: Settings) -> Iterator[Question]:
+    def question(name: str, subject: str, options: list[Option]) -> Question:
+        text = f"{subject} differ by {column}?"
+        return Question(f"{name} by {column}", text, (Option("no difference"), *options), screened=True)
+
+    term = column if column.isidentifier() else f"`{column}`"
+    if settings.has_free_entry:  # first, as a cohort that came late would otherwise seem hard to see
+        timings = {term: f"a share of latecomers by {column}"}
+        timings |= {f"{name}*{term}": f"{label} by {column}" for name, label in _rate_terms(design).items()}
+        options = [Option(label, terms={"entry": own}) for own, label in timings.items()]
+        yield question("entry", "Does the time of arrival", options)
     rate, spread = design.survey.rate_name, design.survey.range_name
-    for column in columns:
-        term = column if column.isidentifier() else f"`{column}`"
-        seen = [Option(f"the sighting rate by {column}", terms={rate: term})]
-        if settings.spatial:
-            seen.append(Option(f"range by {column}", terms={spread: term}))
-            seen.append(Option(f"both by {column}", terms={rate: term, spread: term}))
-        text = (
-            f"Does the sighting rate or the range differ by {column}?"
-            if settings.spatial
-            else f"Does being seen differ by {column}?"
-        )
-        yield Question(f"seen by {column}", text, (Option("no difference"), *seen), screened=True)
-        for name in () if settings.closed else ("phi", "eta"):
-            options = (Option("no difference"), Option(f"a difference by {column}", terms={name: term}))
-            yield Question(f"{name} by {column}", f"{_OVER_TIME[name]} differ by {column}?", options, screened=True)
+    seen = [Option(f"the sighting rate by {column}", terms={rate: term})]
+    if has_range := settings.spatial and spread not in settings.fixed:
+        seen.append(Option(f"range by {column}", terms={spread: term}))
+        seen.append(Option(f"both by {column}", terms={rate: term, spread: term}))
+    yield question("seen", "Does the sighting rate" + " or the range" * has_range, seen)
+    for name in () if settings.closed else ("phi", "eta"):
+        yield question(name, _OVER_TIME[name], [Option(f"a difference by {column}", terms={name: term})])
 
 
 def _time_terms(study: Study, trend: bool, by_occasion: bool) -> dict[str, str]:
@@ -106,6 +107,11 @@ def _time_terms(study: Study, trend: bool, by_occasion: bool) -> dict[str, str]:
         if name in occasions and 1 < occasions[name].nunique() < len(occasions) - 1:
             found[name] = f"a value for each {name}"
     return found | ({"occasion": "a value for each occasion"} if by_occasion else {})
+
+
+def _rate_terms(design: Design) -> dict[str, str]:
+    """Free rates cannot bridge an occasion without surveys."""
+    return _time_terms(design.study, trend=True, by_occasion=bool(design.survey.surveys.any(1).all()))
 
 
 def _about_time(design: Design, settings: Settings) -> Iterator[Question]:
@@ -119,107 +125,24 @@ def _about_time(design: Design, settings: Settings) -> Iterator[Question]:
         yield Question("surveys", "Does the sighting rate differ between surveys?", options, screened=True)
     if settings.closed:
         return
-    yield question(rate, "Does the sighting rate change over time?", _time_terms(study, False, True))
-    # Free rates cannot bridge an occasion without surveys.
-    terms = _time_terms(study, True, by_occasion=bool(design.survey.surveys.any(1).all()))
+    yield question(rate, "Does the sighting rate change over time?", _time_terms(study, trend=False, by_occasion=True))
     for name, subject in _OVER_TIME.items():
-        if name != "entry" or _entry_is_free(settings):
-            yield question(name, f"{subject} change over time?", terms)
+        if name != "entry" or settings.has_free_entry:
+            yield question(name, f"{subject} change over time?", _rate_terms(design))
 
 
-def _entry_is_free(settings: Settings) -> bool:
-    return not (settings.cjs or settings.pooled or settings.turnover or "alpha" in settings.fixed)
-
-
-def _without_return(settings: Settings) -> Settings:
-    if settings.model == "open":
-        return replace(settings, model="no_return")
-    return replace(settings, fixed={**settings.fixed, "eta": 0})
-
-
-def _return_is_implied(settings: Settings, given: Collection[str]) -> bool | None:
-    """Whether the user's keys need animals to return, or not to; None if they leave it open."""
-    if settings.deaths or settings.pooled or {"formula.eta", "fixed.eta"} & set(given):
-        return True
-    needs_none = {"recruitment", "growth"} & {*settings.formula, *settings.fixed} or settings.rates == "per_time"
-    return False if needs_none else None
-
-
-def _family(design: Design, settings: Settings, given: Collection[str]) -> Settings:
-    """The kind of model that suits the study."""
-    study = design.study
-    is_one_place = len(study.cells) == len(study.detectors) == 1 and design.survey.has_buffer
-    if settings.likelihood == "composite":
-        raise OscrError("model=auto compares models by AIC, which likelihood=composite does not allow. Leave one out.")
-    if design.survey.surveys.any(1).sum() < 2:
-        return replace(settings, model="closed", fixed=({"sigma": 1} if is_one_place else {}) | dict(settings.fixed))
-    return replace(settings, model="nonspatial" if is_one_place else "telemetry" if "telemetry" in given else "open")
-
-
-class Agenda:
-    """The simplest model of a study, and the questions to ask of it, in order."""
-
-    def __init__(self, design: Design, settings: Settings, given: Collection[str], columns: Collection[str]) -> None:
-        """`given` is the keys that the user set, like "centres" and "formula.phi". `columns` are the groups to ask about."""
-        start, asked = _family(design, settings, given), []
-        if not start.closed:
-            with_return, implied = start, _return_is_implied(start, given)
-            start = start if implied else _without_return(start)
-            if implied is None:
-                back = Option("return", {"model": with_return.model, "fixed": with_return.fixed})
-                asked.append(Question("return", "Do animals that leave come back?", (Option("no return"), back)))
-            rates = [name for name in _OVER_TIME if name != "entry" or _entry_is_free(start)]
-            start = start.with_formulas({name: "1" for name in rates if f"formula.{name}" not in given})
-        self.start, self._defaults = (
-            start,
-            {own.name: own.formula or "1" for own in (*design.survey.parameters, *RATES, *ENTRY)},
-        )
-        self.held: list[tuple[Question, str]] = []
-        """The questions that the user's keys have answered, each with such a key."""
-        self.questions: list[Question] = []
-        for question in [*asked, *self._later_questions(design, columns)]:
-            options = tuple(option for option in question.options if not option.clashes(given))
-            if len(options) > 1:
-                self.questions.append(replace(question, options=options))
-            elif len(question.options) > 1 and question.name != "walk":
-                self.held.append((question, question.options[1].clashes(given)[0]))
-
-    def _later_questions(self, design: Design, columns: Collection[str]) -> Iterator[Question]:
-        """What was recorded gets the first chance to explain differences between animals."""
-        start = self.start
-        if start.spatial and not start.closed:
-            yield from _about_centres(design)
-        yield from _about_learning(design)
-        yield from _about_groups(design, columns, start)
-        text = "Are some animals easier to see than others?"
-        yield _yes_or_no("heterogeneity", text, "equal animals", "unequal animals", costly=True)
-        if not start.closed:
-            yield _yes_or_no(
-                "transients", "Do some animals only pass through?", "no transients", "transients", costly=True
-            )
-            text = "Do some absent animals die, or leave for good?"
-            yield _yes_or_no("deaths", text, "no deaths", "deaths", screened=True)
-        yield from _about_time(design, start)
-
-    @property
-    def simplest(self) -> Answers:
-        return (0,) * len(self.questions)
-
-    def quick(self, answers: Answers) -> Answers:
-        """The same without the costly ones."""
-        return tuple(0 if question.costly else answer for question, answer in zip(self.questions, answers, strict=True))
-
-    def settings(self, answers: Answers) -> Settings:
-        settings = self.start
-        for question, answer in zip(self.questions, answers, strict=True):
-            settings = question.options[answer].applied(settings, self._defaults)
-        return self._without_idle(settings)
-
-    def _without_idle(self, settings: Settings) -> Settings:
-        """Some answers and keys matter only along with others, and should not then be warned of."""
-        if not settings.heterogeneity:
-            settings = replace(settings, heterogeneity_points=Settings.heterogeneity_points)
-        if settings.returns:
-            return settings
-        formula = {name: text for name, text in settings.formula.items() if name != "eta"}
-        return replace(settings, formula=formula, deaths=self.start.deaths)
+def later_questions(design: Design, start: Settings, columns: Collection[str]) -> Iterator[Question]:
+    """All but that of return. What was recorded gets the first chance to explain differences between animals."""
+    if start.spatial and not start.closed:
+        yield from _about_centres(design)
+    yield from _about_learning(design)
+    for column in columns:
+        yield from _about_trait(design, column, start)
+    text = "Are some animals easier to see than others?"
+    yield _yes_or_no("heterogeneity", text, "equal animals", "unequal animals", costly=True)
+    if not start.closed:
+        text = "Do some animals only pass through?"
+        yield _yes_or_no("transients", text, "no transients", "transients", costly=True)
+        text = "Do some absent animals die, or leave for good?"
+        yield _yes_or_no("deaths", text, "no deaths", "deaths", screened=True)
+    yield from _about_time(design, start)

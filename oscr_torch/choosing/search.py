@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from oscr_torch import progress
+from oscr_torch.choosing.agenda import Agenda
 from oscr_torch.choosing.pool import Pool, Trial
-from oscr_torch.choosing.questions import Agenda, Answers, Question
+from oscr_torch.choosing.questions import Answers, Question
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings

@@ -1,12 +1,14 @@
 """The search of one data set, in plain words."""
 
+import json
 import shlex
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
 
-from oscr_torch.choosing.pool import NO_SIZE, PLAUSIBLE, Pool, Trial
+from oscr_torch.choosing.pool import NO_SIZE, PLAUSIBLE, Trial
+from oscr_torch.choosing.questions import RETURN
 from oscr_torch.choosing.search import CLEARLY, Search, Step
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumption_warnings import p_text
@@ -18,6 +20,8 @@ Row = tuple[str, str, str]
 def command(settings: Settings, study: str) -> str:
     """Quoted for a shell."""
     words = [word.replace("None", "null") if word.startswith("fixed.") else word for word in settings.overrides()]
+    if any("," in name for name in settings.groups):  # they come last
+        words[-1] = f"groups={json.dumps(settings.groups)}"
     return shlex.join(["oscr", "fit", f"study={study}", *words])
 
 
@@ -82,8 +86,10 @@ def _asked(search: Search) -> Iterator[Row]:
 
 
 def _not_asked(search: Search, left_out: Mapping[str, str]) -> Iterator[Row]:
-    for question, key in search.agenda.held:
-        yield question.text, "As you said.", f"You gave {key}."
+    if key := search.agenda.forbids_return:
+        yield RETURN, "Assumed not.", f"You gave {key}, which needs a model without return."
+    for text, key in search.agenda.held.items():
+        yield text, "As you said.", f"You gave {key}."
     if left_out:
         reasons = "; ".join(f"{column}, as {reason}" for column, reason in left_out.items())
         yield "Do other traits matter?", "Not tried.", f"Left out: {reasons}. To try one, name it in groups=[...]."
@@ -107,14 +113,17 @@ def _total(trial: Trial) -> dict[str, float]:
     return {name: totals["estimate"].max(), f"{name}_se": totals["se"].max()}
 
 
-def ranking(pool: Pool) -> pd.DataFrame:
+def ranking(search: Search) -> pd.DataFrame:
     """Every model that was tried, with the columns of `compare`."""
+    pool = search.pool
     weights, trials, rows = pool.weights(0), pool.trials[0], []
     names = sorted(trials, key=lambda name: trials[name].score)
     for name, trial in ((name, trials[name]) for name in names):
         model = {"model": trial.model.settings.describe(), "k": trial.model.size} if trial.model else {"model": name}
         scores = {"nll": trial.nll, "aic": trial.aic, "delta_aic": trial.aic - pool.lowest_aic(0)}
-        rows.append(model | scores | {"weight": weights.get(name, 0.0)} | _total(trial))
+        rows.append(
+            model | {"chosen": trial is search.chosen(0)} | scores | {"weight": weights.get(name, 0.0)} | _total(trial)
+        )
     return pd.DataFrame(rows).assign(note=[trials[name].fault for name in names])
 
 

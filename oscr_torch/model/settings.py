@@ -147,6 +147,11 @@ class Settings:
         """Whether entrants come from a pool of M animals, some of whom never do."""
         return not (self.closed or self.cjs) and ("gamma" in self.formula or "M" in self.fixed or self.eta_is_gamma)
 
+    @property
+    def has_free_entry(self) -> bool:
+        """Whether formula.entry says when animals enter."""
+        return not (self.closed or self.cjs or self.pooled or self.turnover or "alpha" in self.fixed)
+
     def parameters(self, detection: Sequence[Parameter]) -> list[Parameter]:
         """Those that `formula` and `fixed` can act on in this model, given those of the kind of survey."""
         return [parameter for parameter in (*detection, *ENTRY, *RATES, *SIZES) if parameter.applies(self)]

@@ -5,14 +5,21 @@ from collections.abc import Iterator
 import pandas as pd
 
 from oscr_torch.report.terminal import number
+from oscr_torch.results.estimates import NOTES, Note
 from oscr_torch.results.fit import Fit
+from oscr_torch.results.movement import NOT_MEASURED
 from oscr_torch.study.study import unit
+
+_DOUBTS = (NOTES[Note.NOT_IDENTIFIABLE], NOT_MEASURED)
 
 
 def _with_interval(row: pd.Series, spec: str) -> str:
     estimate, lower, upper = (
         format(row[name], spec) if spec else number(row[name]) for name in ("estimate", "lower", "upper")
     )
+    for doubt in _DOUBTS:
+        if doubt in row["note"]:
+            return f"not determined by these data ({doubt}: see the warnings)"
     return f"{estimate} (no interval)" if pd.isna(row["lower"]) else f"{estimate} (95% interval {lower} to {upper})"
 
 
@@ -36,7 +43,7 @@ def growth_sentences(fit: Fit) -> Iterator[str]:
         verdict = "The data cannot tell whether the population is growing or shrinking"
         if not row["lower"] <= 1 <= row["upper"]:
             verdict = f"The population is {'growing' if row['estimate'] > 1 else 'shrinking'}"
-        change = row[["estimate", "lower", "upper"]] - 1
+        change = pd.concat([row[["estimate", "lower", "upper"]] - 1, row[["note"]]])
         yield f"{verdict}: it changes by {_with_interval(change, '+.1%')} in each {_step(fit)}."
 
 
@@ -44,23 +51,24 @@ def answer_sentences(fit: Fit) -> Iterator[str]:
     form = fit._optimum.model.form
     if form.cjs:
         for row in _totals(fit, "survival" if form.deaths else "phi"):
-            what = "staying" if fit._optimum.model.settings.returns and not form.deaths else "surviving and staying"
+            what = "staying" if fit._optimum.model.settings.returns and not form.deaths else "surviving"
             yield f"The chance of {what} is {_with_interval(row, '.2f')} in each {_step(fit)}."
     for row in _totals(fit, "N_super_realised"):
         yield f"The number of animals that used the area during the study is {_with_interval(row, ',.0f')}."
     for row in _totals(fit, "N_realised") if form.closed else ():
         yield f"The number of animals present is {_with_interval(row, ',.0f')}."
     for row in _totals(fit, "density") if form.closed and len(fit.study.cells) > 1 else ():
-        yield f"Density is {_with_interval(row, '')} per {unit(fit.study, 'area')}."
+        yield f"Density, per {unit(fit.study, 'area')}, is {_with_interval(row, '')}."
     yield from growth_sentences(fit)
 
 
 def averaging_sentence(fit: Fit) -> str:
     models = fit.auto["models"] if fit.auto else []
     plausible = sum(own["weight"] > 0 for own in models)
+    choice = f"Of {len(models)} models tried, this is the simplest that no other clearly beats."
     if plausible < 2 or fit._optimum.model.form.cjs:
-        return f"All estimates are of this, the best of {len(models)} models tried."
+        return choice
     return (
-        f"This is the best of {len(models)} models tried. Numbers of animals and density are averaged over the {plausible} "
-        "that remain plausible, and their intervals allow for the choice."
+        f"{choice} Numbers of animals and density are averaged over the {plausible} that remain plausible, and their "
+        "intervals allow for the choice."
     )

@@ -109,6 +109,12 @@ class Fitter:
         return fit
 
 
+def best_alone(fit: Fit) -> Fit:
+    """A fit of `auto` with the sizes of its best model, in place of the average."""
+    model = fit._optimum.model
+    return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum) if fit.auto else fit
+
+
 def load_fit(folder: Path, engine: Engine) -> Fit:
     saved = read_saved_fit(folder)
     study, device = saved.study, engine.device

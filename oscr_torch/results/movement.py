@@ -43,7 +43,8 @@ def _moves(model: Model) -> pd.DataFrame:
     # Centres that are kept only sometimes still tell something of moves between occasions.
     record = ["individual"] if model.form.linked_centres else ["individual", "stay"]
     moved = (captures.groupby(record)[["x", "y"]].transform("nunique") > 1).any(axis=1)
-    moves = captures.loc[moved, ["individual", "occasion"]].merge(study.individuals, on="individual")
+    moves = captures.loc[moved, ["individual", "occasion"]]
+    moves = moves.merge(study.individuals.drop(columns="occasion", errors="ignore"), on="individual")
     return moves.merge(study.occasions, on="occasion").rename(columns=str.casefold)
 
 

@@ -81,9 +81,8 @@ def profile_intervals(fit: Fit, parameters: Collection[str] | None = None) -> Fi
     optimum, table = fit._optimum, fit.estimates
     link = label_rows(quantities(optimum.model, optimum.x))["link"].reindex(table.index)
     # Realised sizes are not parameters, and a size of 0 cannot be pulled along a log scale.
-    at_zero = (link == "log") & (
-        (table["estimate"] < 1e-5) | (table["parameter"] == "heterogeneity") & (table["note"] == "boundary")
-    )
+    no_spread = (table["parameter"] == "heterogeneity") & (table["note"] == "boundary")
+    at_zero = no_spread | ((link == "log") & (table["estimate"] < 1e-5))
     rows = chosen_rows(table, parameters, link.notna() & ~at_zero)
     brief = not table["parameter"][rows].isin(EXTRAS).any()
     logged = torch.tensor((link.dropna() == "log").to_numpy().copy(), device=optimum.x.device)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oscr_torch.choosing.questions import Agenda
+from oscr_torch.choosing.agenda import Agenda
 from oscr_torch.choosing.search import Search
 from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.data import Histories
