@@ -1,5 +1,7 @@
 """The tests that every fit runs, against the likelihood ratio of a second fit; and what a fit then says."""
 
+from unittest import mock
+
 import pytest
 from helpers import simulated_study, value
 from pytest import approx
@@ -84,3 +86,10 @@ def test_whether_the_population_grows(small_scenario, growth, verdict, tmp_path)
     if growth > 1:
         write_report(result, tmp_path / "report.html")
         assert sentence in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_fit_outlives_tests_that_do_not_fit_in_memory(small, monkeypatch):
+    monkeypatch.setattr("oscr_torch.results.fitter.assumption_tests", mock.Mock(side_effect=MemoryError))
+    result = fit(small, "closed")
+    assert (result.converged, result.assumption_tests) == (True, {})
+    assert said(result, "were not run. Memory ran out")

@@ -10,7 +10,7 @@ import torch
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome
-from oscr_torch.hardware import within_memory
+from oscr_torch.hardware import is_out_of_memory, within_memory
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.design import Design, history_tensors, seen_animals
 from oscr_torch.model.groups import Groups, group_columns
@@ -68,6 +68,17 @@ class Fitter:
         found = {"pairs": int(test.pairs), "correlation": float(test.correlation), "p_value": float(test.p_value)}
         return found if test.p_value.isfinite() else None
 
+    def _assumption_tests(self, uncertainty: Uncertainty) -> tuple[dict[str, float], list[str]]:
+        """Their models are larger than the one that was fitted. If that is too large, a warning takes their place."""
+        try:
+            found = assumption_tests(uncertainty, self.data)
+        except (OscrError, MemoryError, RuntimeError) as error:
+            if not (isinstance(error, OscrError) or is_out_of_memory(error)):
+                raise
+            reason = str(error) if isinstance(error, OscrError) else "Memory ran out."
+            return {}, [f"The tests for unequal animals, transients and learned responses were not run. {reason}"]
+        return {name: float(p_value) for name, p_value in found.items() if p_value.isfinite()}, []
+
     def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
         optimum = within_memory(self.design.survey.engine, lambda: self.data.fit(self.model(settings)))
         require_attempt(optimum)
@@ -89,10 +100,8 @@ class Fitter:
         links |= {name: "log" for name, parameter in PARAMETERS.items() if parameter.is_habitat}
         coefficients.insert(2, "link", coefficients["parameter"].map(links))
         test = self._centre_test(model)
-        p_values = {
-            name: float(own) for name, own in assumption_tests(uncertainty, self.data).items() if own.isfinite()
-        }
-        warnings = tuple(fit_warnings(uncertainty, self.data, estimates, test, p_values, movement))
+        p_values, untested = self._assumption_tests(uncertainty)
+        warnings = (*fit_warnings(uncertainty, self.data, estimates, test, p_values, movement), *untested)
         fit = Fit(
             estimates,
             coefficients,
