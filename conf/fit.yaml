@@ -2,6 +2,7 @@ defaults:
   - shared/run
   - _self_
   - shared/model
+  - shared/posterior
   - shared/replicates
   - shared/compute
   - override hydra/job_logging: none
@@ -10,6 +11,6 @@ defaults:
 study: ???  # a study folder
 out: outputs/fit-${now:%Y%m%d-%H%M%S}
 model: open  # telemetry, open, no_return, nonspatial or closed; or auto, which chooses one, within any keys that you give
-intervals: wald  # wald, profile or bootstrap
+intervals: wald  # wald, profile, bootstrap, or posterior, which samples one
 interval_parameters: null  # like [N_super,sigma]; null for all
 replicates: 200  # for intervals=bootstrap

@@ -33,14 +33,14 @@ def p_values(scenario: dict, options: dict, replicates: int) -> pd.DataFrame:
     model, histories = worker.models["open"], simulate_batch(worker.process, 1, range(replicates)).histories
     histories = replace(histories, groups=histories.groups.any(-1, keepdim=True))  # the model knows no groups
     fits = DataSets(histories).fit(model)
-    observed, rows, failed = discrepancies(fits, histories), [], int((~fits.converged).sum())
+    observed, rows, failed = discrepancies(fits.model, fits.x, histories), [], int((~fits.converged).sum())
     for some in np.split(np.arange(replicates), replicates // 5):
         processes = {row: fitted_process(model, fits.x[[row]], take(histories, slice(row, row + 1))) for row in some}
         draws = joined(
             [simulate_batch(process, 1000 + row, range(BOOTSTRAP)).histories for row, process in processes.items()]
         )
         refits = DataSets(draws).fit(model)
-        simulated, failed = discrepancies(refits, draws), failed + int((~refits.converged).sum())
+        simulated, failed = discrepancies(refits.model, refits.x, draws), failed + int((~refits.converged).sum())
         for row, own in zip(some, torch.arange(len(refits.x)).split(BOOTSTRAP), strict=True):
             kept, occasions = own[refits.converged[own]], model.design.occasions
             data = {name: values[[row]].numpy() for name, values in observed.items()}

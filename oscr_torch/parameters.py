@@ -1,9 +1,10 @@
 """What a parameter is, and those that do not depend on the kind of survey.
 
-A parameter is declared once, here or in its survey's `parameters`. Its keys, help, predictor, start, rows of estimates and
+A parameter is declared once, here or in its survey's `parameters`. Its keys, help, predictor, start, prior, rows of estimates and
 line in the report all follow from that. This module imports nothing heavy, as `--help` reads it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,6 +16,35 @@ BY_DETECTOR = ("group", "occasion", "detector")
 BY_CELL = ("group", "occasion", "cell")
 BY_OCCASION = ("group", "occasion")
 BY_TAG = ("group", "status", "occasion")
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    """What default priors take from a study's design, so that they do not depend on its units."""
+
+    radius: float
+    """Of the state space: the root mean square distance from its middle."""
+    step: float
+    """The mean time from one occasion to the next, in the unit of the rates."""
+    occasions: int
+    effort: float
+    """What multiplies the sighting rate on the average visit."""
+
+
+def lognormal(median: float, sd: float) -> str:
+    return f"lognormal({math.log(median):.6g},{sd:.6g})"
+
+
+def range_prior(study: Yardsticks) -> str:
+    return lognormal(study.radius / 5, 1.5)
+
+
+def shape_prior(study: Yardsticks) -> str:
+    return "lognormal(1,0.6)"
+
+
+def _size_prior(study: Yardsticks) -> str:
+    return lognormal(100, 3)
 
 
 @dataclass(frozen=True)
@@ -44,6 +74,8 @@ class Parameter:
     """More help for its formula."""
     on_request: bool = False
     """Whether it is in a model only if its formula, or a fixed value, is given."""
+    prior: Callable[[Yardsticks], str] = lambda study: "uniform(0,1)"
+    """The default, as a user would write it."""
 
     @property
     def is_habitat(self) -> bool:
@@ -86,6 +118,7 @@ HETEROGENEITY = Parameter(
     "How much animals differ in being seen: the SD of a lifelong effect",
     applies=lambda settings: settings.heterogeneity,
     start=0.5,
+    prior=lambda study: "normal(0,1)",
 )
 
 SIZES = (
@@ -95,8 +128,16 @@ SIZES = (
         "The number expected to use it, in a study like this",
         formula=None,
         applies=lambda settings: not (settings.closed or settings.composite or settings.cjs),
+        prior=_size_prior,
     ),
-    Parameter("M", "log", "The pool from which animals enter, with those that never do", formula=None, applies=_pooled),
+    Parameter(
+        "M",
+        "log",
+        "The pool from which animals enter, with those that never do",
+        formula=None,
+        applies=_pooled,
+        prior=_size_prior,
+    ),
     Parameter(
         "N",
         "log",
@@ -106,6 +147,7 @@ SIZES = (
         lambda settings: settings.closed,
         fixable=False,
         hint="for model=closed; 1 makes it the same in all occasions",
+        prior=_size_prior,
     ),
 )
 """Ways to say how many animals there are. They stand in for each other, so `Specification` picks among them."""
@@ -121,6 +163,7 @@ ENTRY = (
         _free_entry,
         occasions=(1, None),
         fixable=False,
+        prior=lambda study: lognormal(1 / (study.occasions - 1), 1.75),  # the first share is then nearly uniform
     ),
     Parameter(
         "gamma",
@@ -131,6 +174,7 @@ ENTRY = (
         _pooled,
         fixable=False,
         hint="any other formula, like poly(time,2), draws entrants from a pool of M animals",
+        prior=lambda study: f"[{0.1 / study.occasions:.3g},0.9]",
     ),
     Parameter(
         "recruitment",
@@ -141,6 +185,7 @@ ENTRY = (
         occasions=(None, -1),
         hint="where there is no return, it replaces entry",
         on_request=True,
+        prior=lambda study: lognormal(0.3 / study.step, 1.5),
     ),
     Parameter(
         "growth",
@@ -151,6 +196,7 @@ ENTRY = (
         occasions=(None, -1),
         hint="likewise",
         on_request=True,
+        prior=lambda study: lognormal(1, 0.5 / study.step),
     ),
 )
 """Likewise, ways to say when they do."""
@@ -199,7 +245,11 @@ RATES = (
         applies=lambda settings: settings.centres == "fidelity",
     ),
     Parameter(
-        "tau", "log", "Step of the activity centre ({length})", applies=lambda settings: settings.centres == "walk"
+        "tau",
+        "log",
+        "Step of the activity centre ({length})",
+        applies=lambda settings: settings.centres == "walk",
+        prior=range_prior,
     ),
     Parameter(
         "delta_present", "logit", "Chance that a working tag reports a present animal", applies=_imperfect, start=1

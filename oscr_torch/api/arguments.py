@@ -10,6 +10,7 @@ from typing import Any
 from oscr_torch.errors import OscrError, require_number, suggestion
 from oscr_torch.files import Folder, as_path
 from oscr_torch.model.settings import Settings
+from oscr_torch.sampling.options import Sampling
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.study.folder import read_study_as
 from oscr_torch.study.study import Study
@@ -32,6 +33,18 @@ def split_options(options: Mapping[str, Any], without: tuple[str, ...] = ()) -> 
             raise OscrError(f"{name} is not an argument of this function.{suggestion(name, names[0] + names[1])}")
     settings, resources = ({name: options[name] for name in own if name in options} for own in names)
     return Settings(**settings), Resources(**resources)
+
+
+def split_sampling(intervals: str, options: Mapping[str, Any]) -> tuple[Sampling | None, dict[str, Any]]:
+    """How to sample, if that was asked for; and the other keyword arguments."""
+    names = [field.name for field in fields(Sampling)]
+    sampling = Sampling(**{name: options[name] for name in names if options.get(name) is not None})
+    if sampling.prior and intervals != "posterior":
+        raise OscrError(
+            f"prior.{next(iter(sampling.prior))} needs intervals=posterior. Add that, or leave the prior out."
+        )
+    rest = {name: value for name, value in options.items() if name not in names}
+    return sampling if intervals == "posterior" else None, rest
 
 
 def given_keys(options: Mapping[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:

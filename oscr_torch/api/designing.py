@@ -51,6 +51,8 @@ def _source(
         raise OscrError("Give either a scenario or a pilot, and not both.")
     fit = pilot if isinstance(pilot, Fit) else load_fit(as_path(pilot), idle_engine())
     _by_detectors(fit.study)
+    if fit._optimum.model.random_terms:
+        raise OscrError("design judges fits of maximum likelihood, which have no random(). Fit the pilot without it.")
     return Piloted(Fitted.of(fit)), [f"Pilot: {warning}" for warning in fit.warnings]
 
 

@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from itertools import product
 from typing import Any
 
-from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_options, whole
+from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_options, split_sampling, whole
 from oscr_torch.choosing.automatic import Choice
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.files import Folder, as_path
@@ -20,6 +20,11 @@ from oscr_torch.results.sensitivity import can_regrid, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
 from oscr_torch.study.study import Study
+
+_AUTO_POSTERIOR = (
+    "model=auto averages models by AIC, which a posterior does not have. Run it without intervals=posterior, and add that to "
+    "the command that it prints."
+)
 
 
 @show_progress()
@@ -39,8 +44,9 @@ def fit(
     `options` are the other keys of `oscr fit`: `likelihood`, `centres`, `telemetry`, `formula`, `fixed`, `groups`,
     `detector_type`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
     `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
+    `seed`, `chains`, `draws`, `max_draws` and `prior`, like `prior={"sigma": [8, 12]}`, serve `intervals="posterior"`.
     """
-    require_choice("intervals", intervals, ("wald", "profile", "bootstrap"))
+    require_choice("intervals", intervals, ("wald", "profile", "bootstrap", "posterior"))
     require_choice("model", model, (*MODELS, AUTO))
 
     def with_intervals(result: Fit) -> Fit:
@@ -52,11 +58,17 @@ def fit(
             count = whole("replicates", replicates, 20)
             return bootstrap_intervals(result, interval_parameters, count, whole("seed", seed), folder, resources)
 
+    sampling, options = split_sampling(intervals, options)
     options, given = given_keys(options) if model == AUTO else (options | {"model": model}, ())
     settings, resources = split_options(options)
     data = as_study(study, settings.detector_type)
     if model != AUTO:
-        return with_intervals(Fitter(data, [settings], resources.engine()).fit(settings))
+        fitter = Fitter(data, [settings], resources.engine())
+        return (
+            fitter.sample(settings, sampling, whole("seed", seed)) if sampling else with_intervals(fitter.fit(settings))
+        )
+    if sampling:
+        raise OscrError(_AUTO_POSTERIOR)
     choice = Choice(data, settings, given, resources.engine())
     return choice.with_average(with_intervals(choice.best_fit()), "STUDY" if isinstance(study, Study) else str(study))
 
@@ -84,6 +96,8 @@ def compare(
     if isinstance(data, list | tuple):
         if candidates or preset or not data or not all(isinstance(item, Fit) for item in data):
             raise OscrError("Give either a study with candidates, or a list of fits and nothing else.")
+        if any(item.sampling for item in data):
+            raise OscrError("A fit with intervals=posterior has no AIC to rank by. Compare fits made without it.")
         return rank(map(best_alone, data))
     study = as_study(data, Settings(detector_type=options.get("detector_type")).detector_type)  # type: ignore[arg-type]
     model = options.pop("model", None) or ("telemetry" if preset and len(study.states) else "open")
@@ -109,9 +123,9 @@ def check(
     resume: Folder | None = None,
     **options: Any,
 ) -> Check:
-    """Test a fit by parametric bootstrap, and refit a prepared study over wider buffers and finer cells.
+    """Test a fit against data simulated from it, and refit a prepared study over wider buffers and finer cells.
 
-    `replicates=0` skips the bootstrap, whose work is kept in the folder `resume` if one is named.
+    `replicates=0` skips the tests, whose work is kept in the folder `resume` if one is named.
     """
     _, resources = split_options(options, without=tuple(field.name for field in fields(Settings)))
     fitted = fit if isinstance(fit, Fit) else load_fit(as_path(fit), resources.engine())

@@ -10,7 +10,7 @@ from typing import Any
 from weakref import finalize
 
 from oscr_torch import progress
-from oscr_torch.api.arguments import given_keys, split_options, whole
+from oscr_torch.api.arguments import given_keys, split_options, split_sampling, whole
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import Folder, as_path, read_json
@@ -44,6 +44,9 @@ def plan_experiment(
         return plan_experiment(
             values, models or usual, standard_errors, seed, **preset | options | {"formula": formula}
         )
+    intervals = options.pop("intervals", "wald")
+    require_choice("intervals", intervals, ("wald", "posterior"))
+    sampling, options = split_sampling(intervals, options)
     options, given = given_keys(options)
     settings, resources = split_options(options, without=("model",))
     truth = Scenario.of(scenario)
@@ -56,7 +59,14 @@ def plan_experiment(
     if not names or len(set(names)) < len(names):
         raise OscrError("models must name each model once, like models=[open,closed].")
     require_flag("standard_errors", standard_errors)
-    return ExperimentJob(design, truth, settings, names, standard_errors, whole("seed", seed), given=given), resources
+    if sampling and AUTO in names:
+        raise OscrError(
+            "models=[auto] chooses by AIC, which a posterior does not have. Name a model, or use intervals=wald."
+        )
+    job = ExperimentJob(
+        design, truth, settings, names, standard_errors, whole("seed", seed), given=given, sampling=sampling
+    )
+    return job, resources
 
 
 def _run(job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool) -> Experiment:

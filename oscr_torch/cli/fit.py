@@ -8,7 +8,7 @@ import pandas as pd
 from oscr_torch.api.fitting import fit, write_report
 from oscr_torch.cli.task import Task
 from oscr_torch.files import atomic_folder, write_csv
-from oscr_torch.report.answer import answer_sentences, averaging_sentence, growth_sentences
+from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.page import headline_rows
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
@@ -45,11 +45,14 @@ def run(task: Task) -> None:
     result.save(task.out)
     task.save_config(task.out)
     write_derived(result, task.out)
-    title = f"{result._optimum.model.settings.describe()}: k {result.k}, AIC {result.aic:.2f}"
+    score = fit_sentence(result) if result.sampling else f"k {result.k}, AIC {result.aic:.2f}"
+    title = f"{result._optimum.model.settings.describe()}: {score}"
     if result.auto:
         print_lines(f"{step['question']} {step['answer']}" for step in result.auto["steps"][1:])
         title = f"{title}. {averaging_sentence(result)}"
     print_table(headline_rows(result), title)
+    if len(sds := result.coefficients[result.coefficients["term"].str.startswith("sd(")]) and result.sampling:
+        print_table(sds, "How much the pooled levels differ")
     if result.auto:
         print_lines([*answer_sentences(result), f"To fit the best model alone: {result.auto['command']}"])
     else:

@@ -8,7 +8,7 @@ from oscr_torch.presets import CONF, preset_names
 from oscr_torch.surveys.kinds import DETECTION, PARAMETERS
 
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
-_TEXT = re.compile(r"(formula|columns)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
+_TEXT = re.compile(r"(formula|columns|prior)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
 _PREPARE_TEXT = re.compile(
     r"covariates\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
     r"|effort|effort_cells|timezone"

@@ -120,6 +120,7 @@ class DataSets:
 
     def fit(self, model: Model, lent: dict[str, Tensor] | None = None) -> Optimum:
         """`lent` is `estimates_to_lend` of a like model, to start from."""
+        model.require_ordinary()
         key = model.settings.describe()
         if key in self._optima:
             return self._optima[key]

@@ -30,6 +30,8 @@ class Outcome(IntEnum):
     NO_SIGHTINGS = 4
     NO_RECAPTURES = 5
     NOT_ESTIMABLE = 6
+    NOT_MIXED = 7
+    """Of a posterior's chains."""
 
     @property
     def label(self) -> str:

@@ -71,18 +71,29 @@ def _sorted_by(term: str, model: Model, tables: dict[str, Tensor]) -> dict[str, 
     return {name: reordered(table) if table.shape[1] == len(groups) else table for name, table in tables.items()}
 
 
-def in_order(objective: Objective, result: Result) -> Result:
-    """Class 1 is lowest in the first parameter that differs, unless the formulas treat the classes unequally."""
-    model = objective.model
-    if not model.design.groups.latent:
-        return result
-    tables = model.linear(result.x)
+def with_sorted_classes(model: Model, x: Tensor) -> Tensor:
+    """Class 1 is lowest in the first parameter that differs. Formulas that treat the classes unequally get another fit."""
+    tables = unsorted = model.linear(x)
     for term in model.design.groups.latent:
         tables = _sorted_by(term, model, tables)
     if model.form.cjs:  # sizes are relative to the first class
         sizes = tables["N_super"].unflatten(1, (-1, model.design.groups.latent_count))
         tables["N_super"] = (sizes - sizes[..., :1]).flatten(1)
-    x = model.solve(tables)
+    moved = model.solve(tables)
+    for (
+        name,
+        _,
+    ) in model.random_terms:  # a table does not tell their effects from its other terms, so solve for the change
+        own, place = model.predictors[name], model.places[name]
+        moved[:, place] = x[:, place] + own.solve(tables[name]) - own.solve(unsorted[name])
+    return moved
+
+
+def in_order(objective: Objective, result: Result) -> Result:
+    """With sorted classes, where that is the same fit."""
+    if not objective.model.design.groups.latent:
+        return result
+    x = with_sorted_classes(objective.model, result.x)
     value, gradient = objective(x)
     (same,) = ((value - result.value).abs() < 1e-6).nonzero(as_tuple=True)
     moved = replace(result, x=x, value=value, gradient=gradient)

@@ -12,7 +12,7 @@ from oscr_torch.likelihood import definition
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.layouts import Counts, Layout
 from oscr_torch.likelihood.observed import ByAnimal, Observed, Published, WithFirsts
-from oscr_torch.likelihood.posteriors import posterior_states
+from oscr_torch.likelihood.posteriors import posterior_groups, posterior_states
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import DIFFERENCE_STEP
 
@@ -56,7 +56,7 @@ def _value(model: Model, point: Tensor, observed: Observed, penalty: Penalty | N
     return value if penalty is None else value + penalty(point[:, : model.size])
 
 
-def _with_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
+def with_gradient(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         point = point.detach().requires_grad_()
         value = function(point)
@@ -120,9 +120,13 @@ class Objective:
             yield rows, self if size >= len(self) else self.select(rows)
 
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        parts = [_with_gradient(piece.value, point[rows]) for rows, piece in self.pieces()]
+        parts = [with_gradient(piece.value, point[rows]) for rows, piece in self.pieces()]
         values, gradients = zip(*parts, strict=True)
         return parts[0] if len(parts) == 1 else (torch.cat(values), torch.cat(gradients))
+
+    def values(self, point: Tensor) -> Tensor:
+        """As a call, without the gradient."""
+        return torch.cat([piece.value(point[rows]) for rows, piece in self.pieces()])
 
     def posterior_states(self, x: Tensor) -> Iterator[Tensor]:
         """For each piece of the batch, if its layout is by animal."""
@@ -130,6 +134,13 @@ class Objective:
             if isinstance(observed := piece.observe(x[rows]), ByAnimal):
                 classes = self.model.classes
                 yield classes.summed(posterior_states(classes.population(self.model.population(x[rows])), observed))
+
+    def posterior_groups(self, x: Tensor) -> Iterator[Tensor]:
+        """The same for a closed model."""
+        for rows, piece in self.pieces():
+            if isinstance(observed := piece.observe(x[rows]), ByAnimal):
+                classes = self.model.classes
+                yield classes.summed(posterior_groups(classes.split(self.model.sizes(x[rows])), observed))
 
     def _repeated(self, copies: int, observed: Observed | None) -> Callable[[Tensor], Tensor]:
         """`value` for so many points of each problem."""
@@ -146,7 +157,7 @@ class Objective:
         for some in shifts.split(max(1, self.capacity(observed is None) // len(self))):
             if len(some) != copies:
                 copies, value = len(some), self._repeated(len(some), observed)
-            _, gradient = _with_gradient(value, (point[:, None] + some).flatten(0, 1))
+            _, gradient = with_gradient(value, (point[:, None] + some).flatten(0, 1))
             gradients.append(gradient.unflatten(0, (len(self), copies)))
         return torch.cat(gradients, 1)
 

@@ -16,6 +16,15 @@ from oscr_torch.likelihood.observed import ByAnimal
 from oscr_torch.likelihood.population import Population
 
 
+def posterior_groups(sizes: Tensor, observed: ByAnimal) -> Float[Tensor, "batch group animal occasion"]:
+    """P(in this group) for each record of a closed model, which takes each occasion alone. 0 where there is no record."""
+    parts = []
+    for piece, tracks in enumerate(observed.tracks):
+        log_joint = pick(observed.records.emission(piece)[1], tracks.record) + sizes.log()[:, :, None]
+        parts.append(log_joint.masked_fill(tracks.record == 0, -torch.inf).softmax(1).nan_to_num())
+    return torch.cat(parts, 2)
+
+
 @torch.enable_grad()
 def posterior_states(population: Population, observed: ByAnimal) -> Float[Tensor, "batch group animal occasion state"]:
     """P(in this group, and in this state): present, away, and dead if there is such a state."""

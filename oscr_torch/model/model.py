@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.classes import Classes
 from oscr_torch.likelihood.data import NEVER_TAGGED, Histories
 from oscr_torch.likelihood.layouts import Form
 from oscr_torch.likelihood.population import Population, Tags, entry_from_hazards
 from oscr_torch.model.covariates import TAG_TERMS
 from oscr_torch.model.design import Design
+from oscr_torch.model.formulas import without_pooling
 from oscr_torch.model.groups import latent_terms
 from oscr_torch.model.predictors import BOUNDARY
 from oscr_torch.model.settings import Settings
@@ -90,6 +92,24 @@ class Model:
         return self._variants[key]
 
     @property
+    def random_terms(self) -> list[tuple[str, str]]:
+        """The parameter of each random(), and what is inside it."""
+        return [(name, inside) for name, predictor in self.predictors.items() for inside in predictor.random]
+
+    def without_pooling(self) -> "Model":
+        """The nearest model that has a maximum likelihood: each level is free, unless it is of habitat."""
+        given = self.settings.formula.items()
+        formula = {name: without_pooling(name, text, not PARAMETERS[name].is_habitat) for name, text in given}
+        return self.variant(formula=formula)
+
+    def require_ordinary(self) -> None:
+        for name, inside in self.random_terms:
+            raise OscrError(
+                f"formula.{name} has random({inside}), which needs intervals=posterior, in oscr fit or oscr simulate. "
+                f"Add that; or for maximum likelihood, leave the term out, or write factor({inside})."
+            )
+
+    @property
     def has_free_sizes(self) -> bool:
         """Whether each occasion has its own N, so that nothing is known of one without surveys."""
         return "N" in self.predictors and "N" not in self.settings.formula
@@ -110,6 +130,11 @@ class Model:
 
     def solve(self, linear: dict[str, Tensor]) -> Tensor:
         return torch.cat([predictor.solve(linear[name]) for name, predictor in self.predictors.items()], 1)
+
+    def coordinates(self, coefficients: Tensor) -> Tensor:
+        """From all predictors' coefficients, in turn."""
+        parts = [own.coordinates(coefficients[:, self.places[name]]) for name, own in self.predictors.items()]
+        return torch.cat(parts, 1)
 
     def release(self, x: Tensor, gradient: Tensor, speculate: Tensor) -> Tensor:
         parts = [
@@ -206,10 +231,13 @@ class Model:
         weights = pad(self.values("entry", x).expand(-1, -1, len(self.survey.surveys) - 1), (1, 0), value=1.0)
         return self.values("N_super", x), weights / weights.sum(-1, keepdim=True)
 
+    def is_compounded(self, name: str) -> bool:
+        """Whether it is a chance for a unit of time, and not for a step."""
+        return self.settings.rates == "per_time" and name == ("survival" if self.form.deaths else "phi")
+
     def _in_steps(self, name: str, x: Tensor) -> Tensor:
         """phi or survival, from each occasion to the next."""
-        is_per_time = self.settings.rates == "per_time" and name == ("survival" if self.form.deaths else "phi")
-        return over_steps(self.values(name, x), self.step_lengths) if is_per_time else self.values(name, x)
+        return over_steps(self.values(name, x), self.step_lengths) if self.is_compounded(name) else self.values(name, x)
 
     def dynamics(self, x: Tensor) -> Population:
         """An open model's population. Its likelihood takes that of its `classes`."""

@@ -5,9 +5,10 @@ The coordinates are chosen for the optimiser, and are never shown or saved:
 - Where a formula without an offset leaves every distinct probability free, each is sin^2 of a coordinate. An estimate
   of 0 or 1 is then an ordinary minimum, reached in a few steps, where a logit would drift for ever and lose its gradient.
 - Other formulas are rotated and scaled to be orthonormal, so that a covariate's unit does not matter.
+- Random effects come last, as they are. Only their prior tells them from the rest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -37,14 +38,23 @@ class Predictor:
     """A fixed entry's value, and the formula's offset for any other."""
     fixed: Tensor
     """Which entries do not depend on the coordinates."""
+    informed: Tensor
+    """Which entries are free, and have a part in the likelihood."""
     inverse: Tensor
     """(entry, coordinate): least squares for `basis`."""
     to_terms: Tensor
     """(coordinate, term)"""
+    random: dict[str, slice] = field(default_factory=dict)
+    """What is inside each random(), with its coordinates."""
 
     @property
     def size(self) -> int:
         return len(self.terms)
+
+    @property
+    def ordinary_size(self) -> int:
+        """Without the random effects."""
+        return min((place.start for place in self.random.values()), default=self.size)
 
     def _working(self, x: Tensor) -> Tensor:
         return torch.addmm(self.offset, x, self.basis).view(len(x), *self.shape)
@@ -58,24 +68,31 @@ class Predictor:
             return working.abs()
         return working.exp() if self.link == "log" else working
 
-    def _on_link_scale(self, working: Tensor) -> Tensor:
+    def on_link_scale(self, working: Tensor) -> Tensor:
         if self.link == "abs" and self.saturated:
             return working.abs()
         return working.tan().square().log().clamp(-_LOGIT_LIMIT, _LOGIT_LIMIT) if self.sine else working
 
     def linear(self, x: Tensor) -> Tensor:
         """The table on the link scale, with 0 for fixed entries. `solve` undoes it."""
-        return self._on_link_scale(self._working(x)).masked_fill(self.fixed.view(self.shape), 0)
+        return self.on_link_scale(self._working(x)).masked_fill(self.fixed.view(self.shape), 0)
 
     def solve(self, linear: Tensor) -> Tensor:
         """The coordinates that come nearest to a table on the link scale, averaged over any axes that this one lacks."""
         for axis, size in enumerate(self.shape, 1):
             linear = linear.mean(axis, keepdim=True) if size == 1 else linear
         x = (linear.expand(-1, *self.shape).flatten(1) - self.offset.masked_fill(self.fixed, 0)) @ self.inverse
-        return (x / 2).exp().atan() if self.sine else x
+        return self.from_link_scale(x)
+
+    def from_link_scale(self, linear: Tensor) -> Tensor:
+        return (linear / 2).exp().atan() if self.sine else linear
 
     def coefficients(self, x: Tensor) -> Tensor:
-        return self._on_link_scale(x) @ self.to_terms
+        return self.on_link_scale(x) @ self.to_terms
+
+    def coordinates(self, coefficients: Tensor) -> Tensor:
+        """Undoes `coefficients`."""
+        return self.from_link_scale(torch.linalg.solve(self.to_terms, coefficients, left=False))
 
     def terms_on_boundary(self, x: Tensor) -> Tensor:
         """The coefficients that are infinite because they involve a probability of 0 or 1."""
@@ -118,6 +135,13 @@ def independent_columns(matrix: np.ndarray) -> list[int]:
     return kept
 
 
+def _require_few(name: str, terms: list[str]) -> None:
+    if len(terms) > MOST_COEFFICIENTS:
+        raise OscrError(
+            f"{name} would have {len(terms)} coefficients; the limit is {MOST_COEFFICIENTS}. Simplify its formula."
+        )
+
+
 def make_predictor(
     name: str,
     link: str,
@@ -127,15 +151,13 @@ def make_predictor(
     informed: np.ndarray,
     device: torch.device,
     offset: np.ndarray | float = 0.0,
+    may_be_sine: bool = True,
 ) -> Predictor:
     """`design` and `offset` have a row for each entry of `fixed`, which holds natural values, or NaN where they are free.
 
     Terms are dropped unless the `informed` rows tell them apart.
     """
-    if len(terms) > MOST_COEFFICIENTS:
-        raise OscrError(
-            f"{name} would have {len(terms)} coefficients; the limit is {MOST_COEFFICIENTS}. Simplify its formula."
-        )
+    _require_few(name, terms)
     free = np.isnan(fixed).ravel()
     used = free & informed.ravel()
     kept = independent_columns(design[used])
@@ -154,7 +176,7 @@ def make_predictor(
             np.linalg.inv(np.linalg.qr(design[used], mode="r")) * np.sqrt(used.sum()) if kept else np.zeros((0, 0))
         )
         basis = design @ to_terms
-    sine = saturated and link == "logit" and not np.any(offset)
+    sine = may_be_sine and saturated and link == "logit" and not np.any(offset)
     with np.errstate(divide="ignore"):
         if link == "logit":
             held = np.arcsin(np.sqrt(fixed)) if sine else np.log(fixed) - np.log1p(-fixed)
@@ -175,6 +197,36 @@ def make_predictor(
         tensor(basis.T),
         tensor(np.where(free, offset, held.ravel())),
         tensor(~free),
+        tensor(used),
         tensor(np.linalg.pinv(basis * used[:, None]).T),
         tensor(to_terms.T),
+    )
+
+
+def with_random_effects(ordinary: Predictor, design: np.ndarray, levels: dict[str, list[str]]) -> Predictor:
+    """`design` has a column for each of the `levels`, in turn. None is dropped: one without data keeps its prior."""
+    terms, places = list(ordinary.terms), {}
+    for inside, names in levels.items():
+        places[inside] = slice(len(terms), len(terms) + len(names))
+        terms += names
+    _require_few(ordinary.name, terms)
+    basis = torch.cat([ordinary.basis, ordinary.offset.new_tensor(design.T) * ~ordinary.fixed])
+    # In `solve`, the ordinary terms take all that they can of a table, and the random effects only the rest.
+    taken = basis[ordinary.size :] @ ordinary.inverse
+    rest = (basis - torch.cat([ordinary.basis, taken @ ordinary.basis])) * ordinary.informed
+    for inside, place in places.items():
+        if not rest[place].abs().max() > 1e-8:
+            raise OscrError(
+                f"formula.{ordinary.name}: random({inside}) has nothing to pool. It has one level, or the other terms or "
+                "fixed values already set each level, or its levels make no difference to this parameter. Remove it."
+            )
+    of_random = torch.linalg.pinv(rest[ordinary.size :], atol=1e-8)
+    return replace(
+        ordinary,
+        terms=terms,
+        saturated=False,
+        basis=basis,
+        inverse=torch.cat([ordinary.inverse - of_random @ taken, of_random], 1),
+        to_terms=torch.block_diag(ordinary.to_terms, torch.eye(len(taken), dtype=basis.dtype, device=basis.device)),
+        random=places,
     )

@@ -11,7 +11,7 @@ from oscr_torch.errors import OscrError, require_choice, require_number
 from oscr_torch.model.covariates import GROUP_TERM, Grid
 from oscr_torch.model.design import Design
 from oscr_torch.model.formulas import Terms, parse
-from oscr_torch.model.predictors import Predictor, make_predictor
+from oscr_torch.model.predictors import Predictor, make_predictor, with_random_effects
 from oscr_torch.model.settings import Settings
 from oscr_torch.parameters import RATES, Parameter
 from oscr_torch.surveys.kinds import PARAMETERS
@@ -142,13 +142,25 @@ class Specification:
             # Only differences between the cells of one occasion matter.
             by_cell = matrix.reshape(-1, shape[2], matrix.shape[1])
             matrix = (by_cell - by_cell[:, :1]).reshape(matrix.shape)
-        design, offset, fixed = matrix[:, :-1], matrix[:, -1], np.broadcast_to(fixed, shape)
-        predictor = make_predictor(name, link, design, terms.names, fixed, informed, self.design.device, offset)
+        design, random, offset = np.hsplit(matrix, [len(terms.ordinary), -1])
+        fixed, names, device = np.broadcast_to(fixed, shape), list(terms.ordinary), self.design.device
+        predictor = make_predictor(name, link, design, names, fixed, informed, device, offset[:, 0], not terms.random)
+        if terms.random:
+            self._refuse_random_classes(name, terms)
+            predictor = with_random_effects(predictor, random, terms.random)
         return replace(predictor, dropped=[term for term in predictor.dropped if term != "Intercept"])
+
+    def _refuse_random_classes(self, name: str, terms: Terms) -> None:
+        for column in terms.pooled_columns:
+            if column.casefold() in self.design.groups.latent:
+                raise OscrError(f"formula.{name}: latent classes cannot be pooled. Write {column} outside random().")
 
     def _add_detection(self, parameter: Parameter) -> None:
         name = parameter.name
-        bases = {other: own.basis.cpu().numpy().reshape(own.size, *own.shape) for other, own in self.predictors.items()}
+        bases = {
+            other: own.basis.cpu().numpy().reshape(own.size, *own.shape)[: own.ordinary_size]
+            for other, own in self.predictors.items()
+        }
         if (notes := self.survey.left_out(name, name in self.settings.fixed, bases)) is not None:
             self.notes += notes
         elif parameter.formula is None:

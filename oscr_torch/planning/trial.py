@@ -89,10 +89,10 @@ class Trial:
 
     def _estimates(self, optimum: Optimum, histories: Histories) -> Estimates:
         uncertainty = Uncertainty(optimum)
-        rates = uncertainty.delta(self._rates)
+        rates = uncertainty.summarise(self._rates)
         if self.model.form.cjs:
             return rates
-        trend = uncertainty.delta(
+        trend = uncertainty.summarise(
             lambda x: [Quantity("trend", "identity", self._trend(self.model.population(x))[:, None, None])]
         )
         return join([rates, uncertainty.estimates(histories, brief=True).rows(self._size_rows), trend])

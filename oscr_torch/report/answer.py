@@ -36,7 +36,17 @@ def _step(fit: Fit) -> str:
     return "unit of time" if fit.settings["rates"] == "per_time" else "occasion"
 
 
+def _chance(share: float) -> str:
+    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
+
+
 def growth_sentences(fit: Fit) -> Iterator[str]:
+    if fit.sampling and fit.converged and (change := fit.sampling["change"]):
+        ratio, lower, upper = (f"{change[name] - 1:+,.0%}" for name in ("ratio", "lower", "upper"))
+        yield (
+            f"The chance that the population fell, from occasion {change['from']} to {change['to']}, is "
+            f"{_chance(change['chance_of_fall'])}: N changed by {ratio} (95% interval {lower} to {upper})."
+        )
     for row in _totals(fit, "growth"):
         if pd.isna(row["lower"]):
             continue
@@ -60,6 +70,17 @@ def answer_sentences(fit: Fit) -> Iterator[str]:
     for row in _totals(fit, "density") if form.closed and len(fit.study.cells) > 1 else ():
         yield f"Density, per {unit(fit.study, 'area')}, is {_with_interval(row, '')}."
     yield from growth_sentences(fit)
+
+
+def fit_sentence(fit: Fit) -> str:
+    """How the estimates were reached."""
+    if fit.sampling is None or fit.draws is None:
+        return f"{fit.k} parameters, negative log-likelihood {fit.nll:.2f}, AIC {fit.aic:.2f}."
+    facts = fit.sampling
+    return (
+        f"Posterior medians of {len(fit.draws):,} draws in {facts['chains']} chains. R-hat is at most {facts['r_hat']:.3f}, "
+        f"with at least {facts['effective_draws']:,.0f} effective draws and {facts['divergences']} divergences."
+    )
 
 
 def averaging_sentence(fit: Fit) -> str:

@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from oscr_torch.drawing import png
 from oscr_torch.files import write_text
 from oscr_torch.report import maps, plots
-from oscr_torch.report.answer import answer_sentences, averaging_sentence, growth_sentences
+from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import number, without_blank_columns
+from oscr_torch.report.traces import traces
 from oscr_torch.results.fit import Fit
 from oscr_torch.study.study import unit
 from oscr_torch.surveys.kinds import PARAMETERS, figures_of, kind_of
@@ -67,6 +68,7 @@ def _images(fit: Fit) -> tuple[dict[str, str | None], list[str]]:
         "detection": lambda: plots.detection_curve(fit),
         "effects": lambda: plots.covariate_effects(fit),
         "density": lambda: maps.density_maps(fit.study, fit.density()) if fit._optimum.model.has_density else None,
+        "traces": lambda: traces(fit),
     }
     images: dict[str, str | None] = dict.fromkeys(figures)
     failures = []
@@ -104,7 +106,9 @@ def write_page(fit: Fit, path: Path) -> None:
     page = environment.get_template("fit.html").render(
         fit=fit,
         title=_MODELS[settings.model] + ", chosen automatically" * bool(fit.auto),
-        answer=list(answer_sentences(fit) if fit.auto else growth_sentences(fit)),
+        answer=list(answer_sentences(fit) if fit.auto or (fit.sampling and fit.converged) else growth_sentences(fit)),
+        method=fit_sentence(fit),
+        priors=None if fit.priors is None else without_blank_columns(fit.priors),
         averaging=averaging_sentence(fit),
         models=without_blank_columns(pd.DataFrame(fit.auto["models"])) if fit.auto else None,
         command=settings.describe(),

@@ -1,5 +1,6 @@
 """Estimates with standard errors and intervals, for a batch of fits."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
@@ -153,80 +154,27 @@ def least_sizes(model: Model, histories: Histories) -> np.ndarray:
     return np.where(label_rows(certain)["group"] == "", _numpy(everyone), _numpy(stack_values(certain)))
 
 
-class Uncertainty:
-    """Everything that one pass over the curvature of the likelihood gives."""
+class Inference(ABC):
+    """A way to give estimates their intervals."""
 
-    def __init__(self, optimum: Optimum, standard_errors: bool = True) -> None:
-        self.optimum, self.model = optimum, optimum.model
-        groups, occasions = len(self.model.design.groups), len(self.model.design.occasions)
-        self._tilt_shape = (groups, occasions + 1)
-        self._point = pad(optimum.x, (0, groups * (occasions + 1)))
-        self._rows = optimum.objective.curvature(self._point) if standard_errors else None
-        self.covariance = None if self._rows is None else Covariance.of(self._rows[:, :, : self.model.size])
+    optimum: Optimum
+    model: Model
+    covariance: Covariance | None
 
-    def delta(self, function: Callable[[Tensor], list[Quantity]], boundary: Tensor | None = None) -> Estimates:
-        """Estimates of any functions of the coordinates, by the delta method."""
-        x = self.optimum.x
-        found = function(x)
-        labels, estimate = label_rows(found), _numpy(stack_values(found)).copy()
-        slopes = None if self.covariance is None else jacobian(lambda at: stack_values(function(at)), x)
-        se, note = _errors(labels, estimate, slopes, self.covariance)
-        if boundary is not None:
-            note[_numpy(boundary)] = Note.BOUNDARY
-        # What stays the same after an irregular step in every coordinate depends on none. Near 1, a true change is tiny too.
-        step = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sin() / 10
-        rounding = np.where(note == Note.BOUNDARY, 0, 1e-14)
-        note[np.isclose(_numpy(stack_values(function(x + step))), estimate, rtol=rounding, atol=0)] = Note.FIXED
-        se[note != Note.NONE] = np.nan
-        return Estimates(labels, estimate, se, *wald_interval(estimate, se, labels["link"].to_numpy()), note)
+    @abstractmethod
+    def summarise(self, function: Callable[[Tensor], list[Quantity]]) -> Estimates:
+        """Estimates of any functions of the coordinates."""
 
-    def coefficients(self) -> Estimates:
-        model, x = self.model, self.optimum.x
-        boundary = [
-            predictor.terms_on_boundary(x[:, model.places[name]]) for name, predictor in model.predictors.items()
-        ]
-        return self.delta(lambda at: coefficients(model, at), torch.cat(boundary, 1))
+    @abstractmethod
+    def coefficients(self) -> Estimates: ...
 
-    def _per_row(self, by_tilt: Tensor) -> Tensor:
-        """Turn a last axis over the flattened tilt into one over the reported rows."""
-        rows = stack_values(realised_rows(self.model, by_tilt.reshape(-1, *self._tilt_shape)))
-        return rows.view(*by_tilt.shape[:-1], rows.shape[1])
-
-    def _posterior_variance(self, mean: Tensor) -> Tensor:
-        """Of each realised size, if the parameters were known: the curvature in the tilt."""
-        objective, size = self.optimum.objective, self.model.size
-        if objective.separable or self.model.form.closed:
-            tilts = torch.eye(self._point.shape[1] - size, dtype=mean.dtype, device=mean.device)
-            directions = self._per_row(tilts).T
-            changes = objective.gradient_changes(self._point, pad(directions, (size, 0)), observing=False)
-            return -(changes[:, :, size:] * directions).sum(-1).clamp(max=0)
-        # Where every step follows every animal, one pass for their posteriors p is quicker: U + sum p (1 - p) = mean - sum p^2.
-        squares = []
-        for states in objective.posterior_states(self.optimum.x):
-            by_tilt = torch.cat([states[..., 0], states[..., -1:, :].sum(-1)], -1)
-            squares.append(self._per_row(by_tilt.transpose(1, 2).flatten(2)).square().sum(1))
-        return (mean - torch.cat(squares)).clamp(min=0)
-
+    @abstractmethod
     def realised(self, histories: Histories) -> Estimates:
-        """The numbers of animals really there: cumulants of the tilted likelihood (see `likelihood.definition`)."""
-        objective, size = self.optimum.objective, self.model.size
-        mean = -objective.without_records()(self._point)[1][:, size:]
-        found = realised_rows(self.model, mean.unflatten(1, self._tilt_shape))
-        labels, floor = label_rows(found), least_sizes(self.model, histories)
-        estimate = np.maximum(_numpy(stack_values(found)), floor)
-
-        slopes, spread = None, mean.new_zeros(())
-        if self._rows is not None:
-            slopes = -self._per_row(self._rows[:, :, size:]).mT
-            spread = self._posterior_variance(stack_values(found))
-        se, note = _errors(labels, estimate, slopes, self.covariance, spread)
-        empty = estimate < BOUNDARY
-        se[empty], note[empty] = np.nan, Note.BOUNDARY
-        return Estimates(labels, estimate, se, *unseen_interval(estimate, se, floor), note)
+        """The numbers of animals really there."""
 
     def estimates(self, histories: Histories, brief: bool = False) -> Estimates:
         """All rows of estimates.csv."""
-        expected = self.delta(lambda at: quantities(self.model, at, brief))
+        expected = self.summarise(lambda at: quantities(self.model, at, brief))
         if self.model.form.cjs:
             return self._without_first_detection(expected)
         both = join([expected, self.realised(histories)])
@@ -258,6 +206,78 @@ class Uncertainty:
             rows = (found.labels["parameter"] == name).to_numpy()
             for values in (found.lower, found.upper):
                 values[:, rows] = values[:, rows].clip(*limits)
+
+
+class Uncertainty(Inference):
+    """Everything that one pass over the curvature of the likelihood gives."""
+
+    def __init__(self, optimum: Optimum, standard_errors: bool = True) -> None:
+        self.optimum, self.model = optimum, optimum.model
+        groups, occasions = len(self.model.design.groups), len(self.model.design.occasions)
+        self._tilt_shape = (groups, occasions + 1)
+        self._point = pad(optimum.x, (0, groups * (occasions + 1)))
+        self._rows = optimum.objective.curvature(self._point) if standard_errors else None
+        self.covariance = None if self._rows is None else Covariance.of(self._rows[:, :, : self.model.size])
+
+    def summarise(self, function: Callable[[Tensor], list[Quantity]], boundary: Tensor | None = None) -> Estimates:
+        """By the delta method."""
+        x = self.optimum.x
+        found = function(x)
+        labels, estimate = label_rows(found), _numpy(stack_values(found)).copy()
+        slopes = None if self.covariance is None else jacobian(lambda at: stack_values(function(at)), x)
+        se, note = _errors(labels, estimate, slopes, self.covariance)
+        if boundary is not None:
+            note[_numpy(boundary)] = Note.BOUNDARY
+        # What stays the same after an irregular step in every coordinate depends on none. Near 1, a true change is tiny too.
+        step = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sin() / 10
+        rounding = np.where(note == Note.BOUNDARY, 0, 1e-14)
+        note[np.isclose(_numpy(stack_values(function(x + step))), estimate, rtol=rounding, atol=0)] = Note.FIXED
+        se[note != Note.NONE] = np.nan
+        return Estimates(labels, estimate, se, *wald_interval(estimate, se, labels["link"].to_numpy()), note)
+
+    def coefficients(self) -> Estimates:
+        model, x = self.model, self.optimum.x
+        boundary = [
+            predictor.terms_on_boundary(x[:, model.places[name]]) for name, predictor in model.predictors.items()
+        ]
+        return self.summarise(lambda at: coefficients(model, at), torch.cat(boundary, 1))
+
+    def _per_row(self, by_tilt: Tensor) -> Tensor:
+        """Turn a last axis over the flattened tilt into one over the reported rows."""
+        rows = stack_values(realised_rows(self.model, by_tilt.reshape(-1, *self._tilt_shape)))
+        return rows.view(*by_tilt.shape[:-1], rows.shape[1])
+
+    def _posterior_variance(self, mean: Tensor) -> Tensor:
+        """Of each realised size, if the parameters were known: the curvature in the tilt."""
+        objective, size = self.optimum.objective, self.model.size
+        if objective.separable or self.model.form.closed:
+            tilts = torch.eye(self._point.shape[1] - size, dtype=mean.dtype, device=mean.device)
+            directions = self._per_row(tilts).T
+            changes = objective.gradient_changes(self._point, pad(directions, (size, 0)), observing=False)
+            return -(changes[:, :, size:] * directions).sum(-1).clamp(max=0)
+        # Where every step follows every animal, one pass for their posteriors p is quicker: U + sum p (1 - p) = mean - sum p^2.
+        squares = []
+        for states in objective.posterior_states(self.optimum.x):
+            by_tilt = torch.cat([states[..., 0], states[..., -1:, :].sum(-1)], -1)
+            squares.append(self._per_row(by_tilt.transpose(1, 2).flatten(2)).square().sum(1))
+        return (mean - torch.cat(squares)).clamp(min=0)
+
+    def realised(self, histories: Histories) -> Estimates:
+        """Cumulants of the tilted likelihood (see `likelihood.definition`)."""
+        objective, size = self.optimum.objective, self.model.size
+        mean = -objective.without_records()(self._point)[1][:, size:]
+        found = realised_rows(self.model, mean.unflatten(1, self._tilt_shape))
+        labels, floor = label_rows(found), least_sizes(self.model, histories)
+        estimate = np.maximum(_numpy(stack_values(found)), floor)
+
+        slopes, spread = None, mean.new_zeros(())
+        if self._rows is not None:
+            slopes = -self._per_row(self._rows[:, :, size:]).mT
+            spread = self._posterior_variance(stack_values(found))
+        se, note = _errors(labels, estimate, slopes, self.covariance, spread)
+        empty = estimate < BOUNDARY
+        se[empty], note[empty] = np.nan, Note.BOUNDARY
+        return Estimates(labels, estimate, se, *unseen_interval(estimate, se, floor), note)
 
 
 def join(parts: list[Estimates]) -> Estimates:

@@ -1,5 +1,7 @@
 """The record of a fit."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -7,14 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome
 from oscr_torch.hardware import within_memory
 from oscr_torch.results import posterior, prediction
-from oscr_torch.results.estimates import Uncertainty
+from oscr_torch.results.draw_tables import read_draws
+from oscr_torch.results.estimates import Inference, Uncertainty
+from oscr_torch.results.sampled import Sampled, evenly
 from oscr_torch.results.saved import SavedFit, write_fit
 from oscr_torch.study.study import Study
+
+_AVERAGED_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,10 +45,17 @@ class Fit:
     auto: dict[str, Any] | None = None
     """Under `model="auto"`: the `steps` taken, the `models` tried, and the `command` that refits the best. Sizes in `estimates`
     are then averages, and all else is of the best model."""
+    sampling: dict[str, Any] | None = None
+    """Under `intervals="posterior"`: its keys, the worst `r_hat` and `effective_draws`, `divergences`, and the `change` in N."""
+    draws: pd.DataFrame | None = None
+    """Likewise: `.chain`, `.iteration` and `.draw`, then a column for each estimate and coefficient."""
+    priors: pd.DataFrame | None = None
+    """Likewise: each prior, beside the posterior of the same thing."""
 
     @property
     def aic(self) -> float:
-        return 2 * (self.nll + self.k)
+        """NaN for a posterior, which has no maximum likelihood."""
+        return math.nan if self.sampling else 2 * (self.nll + self.k)
 
     @property
     def study(self) -> Study:
@@ -54,8 +68,21 @@ class Fit:
         return model.settings.as_dict(model.survey.parameters)
 
     @cached_property
-    def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self._optimum)
+    def _uncertainty(self) -> Inference:
+        if self.draws is None:
+            return Uncertainty(self._optimum)
+        return Sampled(self._optimum, *read_draws(self._optimum.model, self.draws))
+
+    def _points(self, count: int) -> Tensor:
+        """So many draws of a posterior's coordinates; or else the estimates, once."""
+        inference = self._uncertainty if self.sampling else None
+        return evenly(inference.x, count) if isinstance(inference, Sampled) else self._optimum.x
+
+    def _averaged(self, table: Callable[[Optimum, DataSets], pd.DataFrame]) -> pd.DataFrame:
+        points = self._points(_AVERAGED_DRAWS)
+        return within_memory(
+            self._optimum.model.survey.engine, lambda: posterior.averaged(table, self._optimum, self._data, points)
+        )
 
     def predict(self, parameter: str, data: pd.DataFrame | dict[str, Any]) -> pd.DataFrame:
         """A parameter's formula at the covariates in each row of `data`. Density is relative to the average cell."""
@@ -63,9 +90,7 @@ class Fit:
 
     def states(self) -> pd.DataFrame:
         """For each animal seen and each occasion, the probabilities of `before` (entry), `present`, `away` and any `dead`."""
-        return within_memory(
-            self._optimum.model.survey.engine, lambda: posterior.state_probabilities(self._optimum, self._data)
-        )
+        return self._averaged(posterior.state_probabilities)
 
     def density(self) -> pd.DataFrame:
         """For each cell and occasion, the animals present with their centres there, seen or not, given the data."""
@@ -73,9 +98,7 @@ class Fit:
 
     @cached_property
     def _density(self) -> pd.DataFrame:
-        return within_memory(
-            self._optimum.model.survey.engine, lambda: posterior.realised_density(self._optimum, self._data)
-        )
+        return self._averaged(posterior.realised_density)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the fit and its study as JSON and CSV, for `read_fit`."""
@@ -83,7 +106,7 @@ class Fit:
         content = {
             "nll": self.nll,
             "k": self.k,
-            "aic": self.aic,
+            "aic": None if self.sampling else self.aic,
             "converged": self.converged,
             "status": Outcome(int(optimum.outcome)).label,
             "animals_seen": int(self.study.encounters["individual"].nunique()),
@@ -91,13 +114,17 @@ class Fit:
             "centre_test": self.centre_test,
             "assumption_tests": self.assumption_tests,
             "auto": self.auto,
+            "sampling": self.sampling,
             "warnings": list(self.warnings),
             "link_values": {name: table[0].tolist() for name, table in optimum.model.linear(optimum.x).items()},
         }
-        write_fit(SavedFit(content, self.study, self.estimates, self.coefficients), Path(folder))
+        write_fit(
+            SavedFit(content, self.study, self.estimates, self.coefficients, self.draws, self.priors), Path(folder)
+        )
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         name = "model=auto chose " * bool(self.auto) + self._optimum.model.settings.describe()
-        title = f"<Fit: {name}; k {self.k}, AIC {self.aic:.2f}{state}>"
+        score = f"AIC {self.aic:.2f}" if self.draws is None else f"{len(self.draws)} posterior draws"
+        title = f"<Fit: {name}; k {self.k}, {score}{state}>"
         return "\n".join([title, *(f"Warning: {warning}" for warning in self.warnings)])

@@ -1,10 +1,11 @@
 """Fitting models to one study, and restoring a fit that was saved."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
 from oscr_torch.errors import OscrError
@@ -18,15 +19,22 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumptions import assumption_tests
 from oscr_torch.results.centre_test import centre_test
-from oscr_torch.results.estimates import Uncertainty
+from oscr_torch.results.draw_tables import draws_table, population_change, priors_table, read_draws
+from oscr_torch.results.estimates import Inference, Uncertainty
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import Movement
-from oscr_torch.results.refusals import require_attempt, require_space
+from oscr_torch.results.refusals import IMPOSSIBLE, require_attempt, require_space
+from oscr_torch.results.sampled import sample_posteriors
+from oscr_torch.results.sampling_warnings import mixing_warnings, prior_warnings
 from oscr_torch.results.saved import read_saved_fit, with_formulas_as_fitted
 from oscr_torch.results.unsurveyed import mark_unsurveyed
 from oscr_torch.results.warnings import fit_warnings
+from oscr_torch.sampling.options import Sampling
+from oscr_torch.sampling.priors import Prior
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.kinds import PARAMETERS, kind_of
+
+_UNTESTED = "The tests for unequal animals, transients and learned responses were not run."
 
 
 class Fitter:
@@ -76,7 +84,7 @@ class Fitter:
             if not (isinstance(error, OscrError) or is_out_of_memory(error)):
                 raise
             reason = str(error) if isinstance(error, OscrError) else "Memory ran out."
-            return {}, [f"The tests for unequal animals, transients and learned responses were not run. {reason}"]
+            return {}, [f"{_UNTESTED} {reason}"]
         return {name: float(p_value) for name, p_value in found.items() if p_value.isfinite()}, []
 
     def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
@@ -89,19 +97,29 @@ class Fitter:
         return within_memory(self.design.survey.engine, lambda: self._record(optimum, standard_errors))
 
     def _record(self, optimum: Optimum, standard_errors: bool) -> Fit:
-        model = optimum.model
         uncertainty = Uncertainty(optimum, standard_errors)
-        estimates = mark_unsurveyed(model, uncertainty.estimates(self._histories).table())
-        movement = Movement.of(uncertainty) if model.settings.spatial else None
+        estimates = mark_unsurveyed(optimum.model, uncertainty.estimates(self._histories).table())
+        return self._fit_from(uncertainty, estimates, self._assumption_tests(uncertainty))
+
+    def _fit_from(
+        self,
+        inference: Inference,
+        estimates: pd.DataFrame,
+        tests: tuple[dict[str, float], list[str]],
+        of_sampling: Sequence[str] = (),
+        known: Collection[str] = (),
+    ) -> Fit:
+        """`known` names the parameters whose priors bring in other evidence."""
+        optimum, model, (p_values, untested) = inference.optimum, inference.model, tests
+        movement = Movement.of(inference, model.survey.range_name in known) if model.settings.spatial else None
         if movement is not None:
             estimates = movement.mark(estimates)
-        coefficients = uncertainty.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
+        coefficients = inference.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
         links = {name: predictor.link for name, predictor in model.predictors.items()}
         links |= {name: "log" for name, parameter in PARAMETERS.items() if parameter.is_habitat}
         coefficients.insert(2, "link", coefficients["parameter"].map(links))
         test = self._centre_test(model)
-        p_values, untested = self._assumption_tests(uncertainty)
-        warnings = (*fit_warnings(uncertainty, self.data, estimates, test, p_values, movement), *untested)
+        warnings = (*fit_warnings(inference, self.data, estimates, test, p_values, movement, of_sampling), *untested)
         fit = Fit(
             estimates,
             coefficients,
@@ -114,14 +132,48 @@ class Fitter:
             optimum,
             self.data,
         )
-        fit.__dict__["_uncertainty"] = uncertainty  # fills the cached property
+        fit.__dict__["_uncertainty"] = inference  # fills the cached property
         return fit
+
+    def sample(self, settings: Settings, sampling: Sampling, seed: int) -> Fit:
+        prior = Prior(self.model(settings), sampling.prior)
+        return within_memory(self.design.survey.engine, lambda: self._sample(prior, sampling, seed))
+
+    def _tests_beside_posterior(self, model: Model) -> tuple[dict[str, float], list[str]]:
+        """They are tests of likelihood ratios, so they need a maximum."""
+        optimum = self.data.fit(model.without_pooling())
+        if not optimum.converged.all():
+            return {}, [f"{_UNTESTED} They need the fit of maximum likelihood, which these data do not give."]
+        return self._assumption_tests(Uncertainty(optimum))
+
+    def _sample(self, prior: Prior, sampling: Sampling, seed: int) -> Fit:
+        (found,) = sample_posteriors(prior, self.data, sampling, [(seed, 0)])
+        if isinstance(found, Outcome):
+            raise OscrError(IMPOSSIBLE)
+        sampled, draws = found
+        estimates, priors = sampled.estimates(self._histories).table(), priors_table(prior, sampled)
+        warnings = [*mixing_warnings(prior.model, draws, sampling), *prior_warnings(prior, priors, estimates, sampling)]
+        fit = self._fit_from(sampled, estimates, self._tests_beside_posterior(prior.model), warnings, sampling.prior)
+        account = asdict(sampling) | {"seed": seed} | asdict(draws.mixing) | {"change": population_change(sampled)}
+        return replace(fit, sampling=account, draws=draws_table(sampled, estimates, sampling.chains), priors=priors)
 
 
 def best_alone(fit: Fit) -> Fit:
-    """A fit of `auto` with the sizes of its best model, in place of the average."""
+    """One model's maximum likelihood, in place of an average of `auto` or a posterior."""
+    if not (fit.auto or fit.sampling):
+        return fit
     model = fit._optimum.model
-    return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum) if fit.auto else fit
+    fitter = Fitter(fit.study, [model.settings], model.survey.engine)
+    return fitter.fit(model.without_pooling().settings) if fit.sampling else fitter.record(fit._optimum)
+
+
+def _require_draws(model: Model, draws: pd.DataFrame, folder: Path) -> None:
+    try:
+        is_whole = len(draws) > 1 and bool(read_draws(model, draws)[0].isfinite().all())
+    except KeyError:
+        is_whole = False
+    if not is_whole:
+        raise OscrError(f"{folder / 'draws.csv'} lacks some of this fit's coefficients. Restore it, or fit again.")
 
 
 def load_fit(folder: Path, engine: Engine) -> Fit:
@@ -151,4 +203,7 @@ def load_fit(folder: Path, engine: Engine) -> Fit:
     if not abs(float(nll) - content["nll"]) < model.survey.rounding_in_nll(study, settings):
         raise OscrError(changed)
     optimum = Optimum(objective, x, nll, outcome, torch.zeros_like(outcome))
-    return Fit(saved.estimates, saved.coefficients, *summary, optimum, fitter.data, content.get("auto"))
+    if saved.draws is not None:
+        _require_draws(model, saved.draws, folder)
+    extras = (content.get("auto"), content.get("sampling"), saved.draws, saved.priors)
+    return Fit(saved.estimates, saved.coefficients, *summary, optimum, fitter.data, *extras)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from oscr_torch.field.tables.account import examples
 from oscr_torch.model.model import Model
-from oscr_torch.results.estimates import Note, Uncertainty
+from oscr_torch.results.estimates import Inference, Note
 from oscr_torch.results.quantities import ALL, SIZES, Quantity, label_rows, parameter_rows
 from oscr_torch.study.study import length_text
 from oscr_torch.surveys.kinds import PARAMETERS
@@ -71,18 +71,18 @@ def _level_names(covariates: pd.DataFrame) -> list[str]:
     return [" and ".join(f"{name} {text(value)}" for name, value in row.items()) for _, row in covariates.iterrows()]
 
 
-def _levels(uncertainty: Uncertainty, entries: np.ndarray) -> pd.DataFrame:
+def _levels(uncertainty: Inference, entries: np.ndarray) -> pd.DataFrame:
     """The estimate at each of those entries of the table, with its `name` and any `doubt`."""
     model, name = uncertainty.model, uncertainty.model.survey.range_name
 
     def at(x: Tensor) -> list[Quantity]:
         return [Quantity(name, "log", model.values(name, x).flatten(1)[:, None, entries], ALL, ALL * len(entries))]
 
-    found, span = uncertainty.delta(at), _span(model)
+    found, span = uncertainty.summarise(at), _span(model)
     levels, covariates = found.table(), model.formulas[name].frame.loc[entries]
     tests = {
         Doubt.ONE_PLACE: np.full(len(levels), span == 0),
-        Doubt.NO_MOVES: _without_moves(covariates, _moves(model)),
+        Doubt.NO_MOVES: _without_moves(covariates.drop(columns=model.formulas[name].terms.only_pooled), _moves(model)),
         Doubt.BEYOND_SURVEY: found.estimate[0] > span,
         Doubt.FLAT: found.note[0] == Note.NOT_IDENTIFIABLE,
         Doubt.WIDE: found.upper[0] > WIDEST_INTERVAL * found.lower[0],
@@ -101,12 +101,13 @@ class Movement:
     """Over its table, for a batch of one."""
 
     @classmethod
-    def of(cls, uncertainty: Uncertainty) -> "Movement":
+    def of(cls, uncertainty: Inference, is_known: bool = False) -> "Movement":
+        """`is_known` is for one with a prior from other evidence."""
         model, name = uncertainty.model, uncertainty.model.survey.range_name
         table = model.values(name, uncertainty.optimum.x)
         values, informed = table.flatten().cpu().numpy(), model.formulas[name].frame.index.to_numpy()
         free = informed[~model.predictors[name].fixed.cpu().numpy()[informed]]
-        if not len(free):
+        if is_known or not len(free):
             return cls(model, pd.DataFrame(columns=["estimate", "doubt"]), torch.zeros_like(table))
         entries = np.sort(free[np.unique(values[free], return_index=True)[1]])
         levels = _levels(uncertainty, entries)

@@ -1,5 +1,6 @@
-"""What the data say about each animal and each cell, at the estimates."""
+"""What the data say about each animal and each cell, at given values of the parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,17 @@ from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.fitting.objective import log_likelihood
 from oscr_torch.model.design import seen_animals
 from oscr_torch.results.quantities import size_groups, with_total
+
+
+def averaged(
+    table: Callable[[Optimum, DataSets], pd.DataFrame], optimum: Optimum, data: DataSets, points: torch.Tensor
+) -> pd.DataFrame:
+    """The mean of a table's numbers over several values of the coordinates."""
+    first = table(replace(optimum, x=points[:1]), data)
+    total = first.select_dtypes("float")
+    for place in range(1, len(points)):
+        total = total + table(replace(optimum, x=points[[place]]), data)[total.columns]
+    return first.assign(**total / len(points))
 
 
 def state_probabilities(optimum: Optimum, data: DataSets) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from oscr_torch.errors import OscrError, require_choice
-from oscr_torch.results.estimates import Uncertainty
+from oscr_torch.results.estimates import Inference
 from oscr_torch.results.quantities import ALL, Quantity
 from oscr_torch.surveys.kinds import PARAMETERS
 
@@ -34,7 +34,7 @@ def _like(data: pd.DataFrame, fitted: pd.DataFrame, parameter: str) -> pd.DataFr
     return frame
 
 
-def predict(uncertainty: Uncertainty, parameter: str, data: pd.DataFrame) -> pd.DataFrame:
+def predict(uncertainty: Inference, parameter: str, data: pd.DataFrame) -> pd.DataFrame:
     model = uncertainty.model
     require_choice("parameter", parameter, [name for name in model.formulas if not model.predictors[name].fixed.any()])
     formula, predictor = model.formulas[parameter], model.predictors[parameter]
@@ -51,5 +51,5 @@ def predict(uncertainty: Uncertainty, parameter: str, data: pd.DataFrame) -> pd.
         values = {"log": linear.exp(), "logit": linear.sigmoid()}.get(link, linear)
         return [Quantity(parameter, link, values, ALL, ALL * len(data))]
 
-    found = uncertainty.delta(at).table()
+    found = uncertainty.summarise(at).table()
     return data.assign(**{name: found[name].to_numpy() for name in ("estimate", "se", "lower", "upper", "note")})

@@ -8,6 +8,11 @@ from oscr_torch.model.settings import Settings
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import losses, survey_list
 
+IMPOSSIBLE = (
+    "The data have probability 0 under this model. Check the fixed values: for example, fixed.phi=1 rules out any animal "
+    "being away."
+)
+
 
 def require_space(design: Design, settings: Settings) -> None:
     is_one_place = len(design.study.cells) == len(design.study.detectors) == 1 and design.survey.has_buffer
@@ -49,7 +54,4 @@ def require_attempt(optimum: Optimum) -> None:
     if outcome == Outcome.NO_RECAPTURES:
         raise OscrError(_without_recaptures(optimum.model))
     if outcome == Outcome.IMPOSSIBLE_START:
-        raise OscrError(
-            "The data have probability 0 under this model. Check the fixed values: for example, fixed.phi=1 rules out any "
-            "animal being away."
-        )
+        raise OscrError(IMPOSSIBLE)

@@ -13,7 +13,7 @@ from oscr_torch.model.formulas.earlier import reread
 from oscr_torch.study.folder import read_study, write_study
 from oscr_torch.study.study import Study
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 DERIVED_FILES = (
     "report.html",
     "posterior_states.csv",
@@ -21,6 +21,8 @@ DERIVED_FILES = (
     "density.gpkg",
     "steps.csv",
     "aic.csv",
+    "draws.csv",
+    "priors.csv",
     "config.yaml",
 )
 """Made from a fit, and so out of date once another is saved in its place."""
@@ -33,6 +35,8 @@ class SavedFit:
     study: Study
     estimates: pd.DataFrame
     coefficients: pd.DataFrame
+    draws: pd.DataFrame | None = None
+    priors: pd.DataFrame | None = None
 
 
 def require_fit_folder(folder: Path) -> None:
@@ -50,11 +54,14 @@ def write_fit(fit: SavedFit, folder: Path) -> None:
         write_study(fit.study, scratch / "study")
         write_csv(fit.estimates, scratch / "estimates.csv")
         write_csv(fit.coefficients, scratch / "coefficients.csv")
+        for name, table in {"draws.csv": fit.draws, "priors.csv": fit.priors}.items():
+            if table is not None:
+                write_csv(table, scratch / name)
         write_json(versions | fit.content, scratch / "fit.json")
 
 
 def _read_table(path: Path) -> pd.DataFrame:
-    return read_results(path, text=["parameter", "occasion", "group", "term", "link", "note"])
+    return read_results(path, text=["parameter", "occasion", "group", "term", "link", "note", "of", "key", "prior"])
 
 
 def with_formulas_as_fitted(content: dict[str, Any], study: Study) -> dict[str, Any]:
@@ -75,4 +82,5 @@ def with_formulas_as_fitted(content: dict[str, Any], study: Study) -> dict[str, 
 
 def read_saved_fit(folder: Path) -> SavedFit:
     content, study = read_json(folder / "fit.json", FORMAT_VERSION), read_study(folder / "study")
-    return SavedFit(content, study, _read_table(folder / "estimates.csv"), _read_table(folder / "coefficients.csv"))
+    names = ["estimates", "coefficients", *["draws", "priors"] * bool(content.get("sampling"))]
+    return SavedFit(content, study, *(_read_table(folder / f"{name}.csv") for name in names))

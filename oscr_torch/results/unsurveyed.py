@@ -16,7 +16,7 @@ from oscr_torch.results.quantities import SIZES
 def _has_own_value(model: Model, name: str, step: int) -> bool:
     """Whether the parameter can change at that place among its occasions, and at no other."""
     predictor = model.predictors.get(name)
-    if predictor is None or predictor.shape[-1] == 1 or not 0 <= step < predictor.shape[-1]:
+    if predictor is None or predictor.random or predictor.shape[-1] == 1 or not 0 <= step < predictor.shape[-1]:
         return False
     change = predictor.basis.new_zeros(predictor.shape)
     change[..., step] = 1

@@ -1,6 +1,6 @@
 """What a reader of a fit has to be told, in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -10,7 +10,7 @@ from oscr_torch.likelihood.data import UNKNOWN, Histories
 from oscr_torch.model.design import seen_animals
 from oscr_torch.model.model import Model
 from oscr_torch.results.assumption_warnings import heterogeneity_warnings, rejections
-from oscr_torch.results.estimates import Uncertainty
+from oscr_torch.results.estimates import Inference
 from oscr_torch.results.far_moves import far_move_warnings
 from oscr_torch.results.movement import Movement
 from oscr_torch.results.note_warnings import note_warnings, simpler_model
@@ -58,20 +58,24 @@ def _tags(model: Model, histories: Histories) -> Iterator[str]:
 
 
 def fit_warnings(
-    uncertainty: Uncertainty,
+    uncertainty: Inference,
     data: DataSets,
     estimates: pd.DataFrame,
     centre_test: dict | None,
     p_values: dict[str, float],
     movement: Movement | None,
+    of_sampling: Iterable[str] = (),
 ) -> Iterator[str]:
     """`movement` is None for a model without space."""
     optimum, model, histories = uncertainty.optimum, uncertainty.model, data.histories
-    if not optimum.converged.all():
+    if int(optimum.outcome) == Outcome.NOT_MIXED:
+        yield "The draws do not yet stand for the posterior, so do not use these estimates. The next warnings say why."
+    elif not optimum.converged.all():
         yield (
             f"The fit did not converge ({Outcome(int(optimum.outcome)).label}), so do not use its estimates. "
             f"{simpler_model(model)}"
         )
+    yield from of_sampling
     if movement is not None:
         yield from far_move_warnings(model)
         yield from movement.warnings()

@@ -51,7 +51,7 @@ class BootstrapWorker:
         data = DataSets(as_observed(simulated.histories, model.recorded))
         optimum = data.fit(model)
         realised = realised_rows(model, torch.cat([simulated.present, simulated.n_super[..., None]], -1))
-        tensors = discrepancies(optimum, data.histories) | {
+        tensors = discrepancies(model, optimum.x, data.histories) | {
             "converged": optimum.converged,
             "realised": stack_values(realised),
         }

@@ -9,7 +9,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.chain import make_chain
 from oscr_torch.likelihood.data import Histories
@@ -123,14 +122,14 @@ def _discrepancies(model: Model, x: Tensor, histories: Histories) -> dict[str, T
     }
 
 
-def discrepancies(optimum: Optimum, histories: Histories) -> dict[str, Tensor]:
+def discrepancies(model: Model, x: Tensor, histories: Histories) -> dict[str, Tensor]:
     """Each statistic as (batch, occasion), or as (batch, 1) if it is of whole histories.
 
     `sizes` is no statistic: it has each occasion's animals and sightings, and log sigma, on which the statistics depend.
     """
-    model, (batch, animals, _) = optimum.model, histories.known.shape
+    batch, animals, _ = histories.known.shape
     each = model.class_count * (model.survey.watch_numbers + 4 * animals * len(model.survey.cells))
     size = model.survey.engine.capacity(each)
     pieces = (slice(start, start + size) for start in range(0, batch, size))
-    parts = [_discrepancies(model, optimum.x[rows], take(histories, rows)) for rows in pieces]
+    parts = [_discrepancies(model, x[rows], take(histories, rows)) for rows in pieces]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

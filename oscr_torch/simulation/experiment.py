@@ -17,6 +17,7 @@ from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
+from oscr_torch.simulation.posteriors import DIAGNOSTICS
 from oscr_torch.simulation.runner import running
 from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.simulation.summary import ModelSummary
@@ -91,6 +92,7 @@ def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterato
         fits: dict[str, Any] = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": k}
         fits |= {key: arrays[key] for key in _DATA_COLUMNS}
         fits |= {} if worker.auto is None else {"chosen": arrays.get(f"{name}.chosen", "")}
+        fits |= {key: arrays.get(f"{name}.{key}", np.nan) for key in DIAGNOSTICS if worker.sampled}
         yield pd.DataFrame({"replicate": np.add(shard, 1), "model": name} | fits)
 
 

@@ -1,4 +1,4 @@
-"""Goodness of fit by parametric bootstrap."""
+"""Goodness of fit, by parametric bootstrap or from a posterior's draws."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from oscr_torch.results.fit import Fit
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.bootstrap import refit
 from oscr_torch.simulation.discrepancies import discrepancies, expected_histories, observed_histories
+from oscr_torch.simulation.predictive import predictive_statistics
 
 _FINDINGS = {
     "centres": "Activity centres are not spread as the model says.",
@@ -99,16 +100,22 @@ def _history_table(fit: Fit) -> pd.DataFrame:
         return table
     table["what"] = [f"gap of {gap}" for gap in range(1, len(model.design.occasions))] + ["seen once"]
     histories = fit._data.histories
-    pairs = {
-        "observed": observed_histories(histories),
-        "expected": expected_histories(model, fit._optimum.x, histories),
-    }
-    return table.assign(**{name: gaps[0].tolist() + once.tolist() for name, (gaps, once) in pairs.items()})
+    expected = [
+        np.hstack([gaps[0].cpu(), once.cpu()])
+        for gaps, once in (expected_histories(model, x[None], histories) for x in fit._points(50))
+    ]
+    gaps, once = observed_histories(histories)
+    return table.assign(observed=gaps[0].tolist() + once.tolist(), expected=np.mean(expected, 0))
 
 
 def goodness_of_fit(fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources) -> Check:
-    observed = {name: values.cpu().numpy() for name, values in discrepancies(fit._optimum, fit._data.histories).items()}
-    simulated, warnings = refit(fit, replicates, seed, folder, resources, observed)
+    warnings: list[str] = []
+    if fit.sampling:
+        observed, simulated = predictive_statistics(fit, replicates, seed, folder, resources)
+    else:
+        found = discrepancies(fit._optimum.model, fit._optimum.x, fit._data.histories)
+        observed = {name: values.cpu().numpy() for name, values in found.items()}
+        simulated, warnings = refit(fit, replicates, seed, folder, resources, observed)
     tests = table_of_tests(fit._optimum.model.design.occasions, observed, simulated)
     for test in tests.query("occasion == '' and p_value <= 0.05").itertuples():
         advice = f"{_FINDINGS[test.test]} {_remedy(test.test, fit._optimum.model)}"

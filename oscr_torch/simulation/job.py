@@ -21,11 +21,13 @@ from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import AUTO, Settings
 from oscr_torch.results.centre_test import centre_test
-from oscr_torch.results.estimates import Estimates, Uncertainty, join
+from oscr_torch.results.estimates import Estimates, Inference, Uncertainty, join
 from oscr_torch.results.quantities import estimate_labels
+from oscr_torch.sampling.options import Sampling
 from oscr_torch.simulation.automatic import AutoModel
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.classic import ClassicModel
+from oscr_torch.simulation.posteriors import SampledModel
 from oscr_torch.simulation.process import make_process, scenario_survey
 from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
@@ -78,6 +80,8 @@ class ExperimentJob:
     """Formulas as the release that began the experiment read them."""
     given: tuple[str, ...] = ()
     """The keys of `settings` that the user set, which `auto` must respect."""
+    sampling: Sampling | None = None
+    """Only for intervals=posterior."""
 
     def identity(self) -> dict[str, Any]:
         # The design counts by its contents, so that a moved folder resumes and an edited one does not.
@@ -87,6 +91,7 @@ class ExperimentJob:
         if self.design._kind == "detectors" and self.settings.detection in ("exponential", "hazard_rate"):
             run["curve"] = self.settings.detection  # an experiment that lacks this key was fitted as half-normal
         run |= {"given": list(self.given)} if AUTO in self.models else {}
+        run |= {"intervals": "posterior"} | asdict(self.sampling) if self.sampling else {}
         run |= reading(self.scenario.effect_terms, self.design)
         run |= {} if self.earlier else reading(self.settings.formula.values(), self.design)
         return {"kind": "simulate", "scenario": scenario} | settings | run
@@ -118,6 +123,13 @@ class ExperimentWorker:
         self.replicate_bytes = replicate_bytes(
             self.process, max((model.size for model in self.models.values()), default=0)
         )
+        self.sampled: dict[str, SampledModel] = {}
+        for name, model in self.models.items():
+            if job.sampling is None:
+                model.require_ordinary()
+            else:
+                self.sampled[name] = SampledModel(model, job.sampling, job.seed, len(labels[name]))
+        self.replicate_bytes += max((own.replicate_bytes for own in self.sampled.values()), default=0)
 
     def _labels(self, model: Model) -> pd.DataFrame:
         terms = pd.DataFrame(
@@ -126,12 +138,20 @@ class ExperimentWorker:
         )
         return pd.concat([estimate_labels(model, brief=True), terms], ignore_index=True)
 
-    def _estimates(self, model: Model, data: DataSets) -> Estimates:
-        uncertainty = Uncertainty(data.fit(model), self.job.standard_errors)
-        parts = [uncertainty.estimates(data.histories, brief=True)]
-        if places := [place for place, _ in judged_terms(model, self.job.scenario)]:
-            parts.append(uncertainty.coefficients().rows(places))
+    def _estimates(self, inference: Inference, histories: Histories) -> Estimates:
+        parts = [inference.estimates(histories, brief=True)]
+        if places := [place for place, _ in judged_terms(inference.model, self.job.scenario)]:
+            parts.append(inference.coefficients().rows(places))
         return join(parts)
+
+    def _fitted(self, name: str, data: DataSets, replicates: range) -> Arrays:
+        if name in self.sampled:
+            return self.sampled[name](data, replicates, lambda sampled: self._estimates(sampled, data.histories))
+        optimum = data.fit(self.models[name])
+        estimates = self._estimates(Uncertainty(optimum, self.job.standard_errors), data.histories)
+        arrays = {column: getattr(estimates, column) for column in ESTIMATE_COLUMNS}
+        of_fits = {"outcome": optimum.outcome.cpu().numpy(), "nll": optimum.nll.cpu().numpy()}
+        return arrays | {"note": estimates.note.astype(np.int8)} | of_fits
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         simulated = simulate_batch(self.process, self.job.seed, replicates)
@@ -141,12 +161,9 @@ class ExperimentWorker:
         tensors["closure_p_value"] = closure_test(histories.seen[..., survey.surveys.any(1)])[1]
         sizes = simulated.present.cpu().numpy(), simulated.n_super.cpu().numpy()
         arrays: Arrays = {}
-        for name, model in self.models.items():
-            estimates, optimum = self._estimates(model, data), data.fit(model)
-            arrays |= {f"{name}.{column}": getattr(estimates, column) for column in ESTIMATE_COLUMNS}
-            arrays[f"{name}.note"] = estimates.note.astype(np.int8)
+        for name in self.models:
+            arrays |= {f"{name}.{column}": values for column, values in self._fitted(name, data, replicates).items()}
             arrays[f"{name}.truth"] = self.truths[name].table(self.labels[name], *sizes)
-            tensors |= {f"{name}.outcome": optimum.outcome, f"{name}.nll": optimum.nll}
             advance(len(replicates))
         if self.auto is not None:
             found = self.auto(as_observed(simulated.histories, self.auto.design))

@@ -230,6 +230,11 @@ class Survey(ABC):
         """Starting values on the link scale, one for each data set, for any parameter but the range and the rate."""
         return {}
 
+    @property
+    def usual_effort(self) -> Tensor:
+        """What multiplies the hazard of the average visit."""
+        return self.surveys.new_ones(())
+
     def range_from_spread(self, spread: Tensor) -> Tensor:
         """A start for `range_name`, from the standard deviation of an animal's positions."""
         return spread

@@ -3,8 +3,8 @@
 Saved fits hold formulas, so none is ever run as Python: `evaluation` walks the tree, and knows only its own functions.
 """
 
-from oscr_torch.model.formulas.algebra import Formula, parse, term_name
+from oscr_torch.model.formulas.algebra import Formula, parse, term_name, without_pooling
 from oscr_torch.model.formulas.evaluation import CONSTANTS
 from oscr_torch.model.formulas.terms import Terms
 
-__all__ = ["CONSTANTS", "Formula", "Terms", "parse", "term_name"]
+__all__ = ["CONSTANTS", "Formula", "Terms", "parse", "term_name", "without_pooling"]

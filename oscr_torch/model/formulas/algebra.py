@@ -30,14 +30,20 @@ class Formula:
     terms: tuple[Term, ...]
     """Main effects first."""
     offsets: tuple[Node, ...]
+    random: tuple[Node, ...]
+    """What is inside each random()."""
 
     @property
     def variables(self) -> list[Node]:
         return list(_joined(*self.terms))
 
     @property
+    def expressions(self) -> list[Node]:
+        return [*self.variables, *self.offsets, *self.random]
+
+    @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(sorted({name for node in (*self.variables, *self.offsets) for name in columns_of(node)}))
+        return tuple(sorted({name for node in self.expressions for name in columns_of(node)}))
 
     def has_term(self, column: str) -> bool:
         return (Column(column),) in self.terms
@@ -64,6 +70,10 @@ def _is_offset(node: Node) -> bool:
     return isinstance(node, Call) and node.function == "offset"
 
 
+def _is_random(node: Node) -> bool:
+    return isinstance(node, Call) and node.function == "random"
+
+
 class _Expansion:
     """The last 0 or 1 in a formula decides its intercept, wherever it stands."""
 
@@ -79,7 +89,7 @@ class _Expansion:
             case Column("."):
                 raise FormulaError("there is no dot for all columns. Name each one")
             case Operation("|", _):
-                raise FormulaError("there are no random effects. For `or`, write I(a|b)")
+                raise FormulaError("for a random effect, write random(year), and not (1|year). For `or`, write I(a|b)")
             case Operation("~", _):
                 raise FormulaError("~ is out of place. Write only the right-hand side")
             case Operation("+", parts):
@@ -98,6 +108,8 @@ class _Expansion:
             raise FormulaError(f"{spelt(node)} has no terms to cross. Put arithmetic inside I(), as in I(1/x)")
         if any(map(_is_offset, _joined(*terms))):
             raise FormulaError("an offset cannot interact. Add it alone, with any product inside it")
+        if any(map(_is_random, _joined(*terms))):
+            raise FormulaError("random() cannot interact. For each pair of levels, write random(interaction(a,b))")
         return terms
 
     @staticmethod
@@ -126,21 +138,23 @@ class _Expansion:
         return _crossed([_joined(*right)], left)
 
 
-def _offset(node: Node) -> Node:
+def _argument(node: Node, remedy: str) -> Node:
     if not isinstance(node, Call) or len(node.arguments) != 1 or node.named:
-        raise FormulaError("offset takes one value, as in offset(log(effort))")
+        raise FormulaError(remedy)
     return node.arguments[0]
 
 
 def expand(text: str) -> Formula:
     expansion = _Expansion()
     terms = sorted(expansion.terms(read(text)), key=len)
+    offsets, random = ([term[0] for term in terms if is_one(term[0])] for is_one in (_is_offset, _is_random))
     formula = Formula(
         expansion.intercept,
-        tuple(term for term in terms if not _is_offset(term[0])),
-        tuple(_offset(term[0]) for term in terms if _is_offset(term[0])),
+        tuple(term for term in terms if term[0] not in (*offsets, *random)),
+        tuple(_argument(node, "offset takes one value, as in offset(log(effort))") for node in offsets),
+        tuple(_argument(node, "random takes one column, as in random(year)") for node in random),
     )
-    for node in (*formula.variables, *formula.offsets):
+    for node in formula.expressions:
         require_known_functions(node)
     return formula
 
@@ -154,6 +168,13 @@ def parse(parameter: str, text: str) -> Formula:
     except RecursionError:
         reason = "it is too long. Simplify it"
     raise OscrError(f"formula.{parameter}={text} cannot be read: {reason}.")
+
+
+def without_pooling(parameter: str, text: str, free: bool) -> str:
+    """The formula without its random effects. With `free`, each of their levels gets an ordinary coefficient."""
+    for inside in map(spelt, parse(parameter, text).random):
+        text = f"({text})-random({inside})" + f"+factor({inside})" * free
+    return text
 
 
 def term_name(text: str) -> str:

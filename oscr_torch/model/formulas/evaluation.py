@@ -51,13 +51,17 @@ _LEARNING: dict[str, operators.Function] = {
     "sd": _summary(partial(np.std, ddof=1)),
     "quantile": _quantile,
 }
-FUNCTION_NAMES = sorted({*_LEARNING, *operators.FUNCTIONS, "offset"} - {"["}, key=lambda name: (name.casefold(), name))
+FUNCTION_NAMES = sorted(
+    {*_LEARNING, *operators.FUNCTIONS, "offset", "random"} - {"["}, key=lambda name: (name.casefold(), name)
+)
 
 
 def require_known_functions(node: Node) -> None:
     for name in (part.function for part in walk(node) if isinstance(part, Call)):
         if name == "offset":
             raise FormulaError("an offset cannot go inside a function. Add it as a term of its own")
+        if name == "random":
+            raise FormulaError("random() cannot go inside a function. Add it as a term of its own")
         if name not in _LEARNING and name not in operators.FUNCTIONS:
             nearest = ["ns"] if name in ("s", "te") else get_close_matches(name, FUNCTION_NAMES, n=1)
             remedy = f"Try {nearest[0]}" if nearest else "Compute it as a column of the study"

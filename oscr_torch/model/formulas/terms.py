@@ -14,7 +14,7 @@ from formulaic.parser.types import Factor, Term
 from oscr_torch.errors import OscrError
 from oscr_torch.model.formulas.algebra import Formula, assumed_margins, parse
 from oscr_torch.model.formulas.evaluation import Scope
-from oscr_torch.model.formulas.factors import with_levels
+from oscr_torch.model.formulas.factors import factor, with_levels
 from oscr_torch.model.formulas.tree import Call, FormulaError, Node, Operation, columns_of, label, walk
 from oscr_torch.model.formulas.values import Basis, Labels, State, Value, is_logical, numbers, vector
 
@@ -35,8 +35,11 @@ def _for_formulaic(value: Value) -> object:
     return pd.Series(pd.Categorical(value, [False, True]) if is_logical(value) else numbers(value))
 
 
-def _coded(formula: Formula, values: dict[Node, Value], rows: int) -> tuple[list[str], np.ndarray]:
-    """formulaic chooses the contrasts. It is given values to look up, and nothing to run."""
+def _coded(formula: Formula, values: dict[Node, Value], rows: int) -> tuple[dict[str, str], np.ndarray]:
+    """The name of each column, with that of its term; and the columns.
+
+    formulaic chooses the contrasts. It is given values to look up, and nothing to run.
+    """
 
     def looked_up(term: tuple[Node, ...]) -> Term:
         return Term(Factor(label(variable), eval_method="lookup") for variable in term)
@@ -53,11 +56,11 @@ def _coded(formula: Formula, values: dict[Node, Value], rows: int) -> tuple[list
         na_action="ignore",
         output="numpy",
     )
-    kept = [index for term in own for index in matrix.model_spec.term_indices[term]]
+    kept = {index: str(term) for term in own for index in matrix.model_spec.term_indices[term]}
     names = [matrix.model_spec.column_names[index] for index in kept]
     for condition in (label(node) for node, value in values.items() if is_logical(value)):
         names = [name.replace(f"{condition}[T.True]", condition) for name in names]
-    return names, np.asarray(matrix, dtype=float)[:, kept]
+    return dict(zip(names, kept.values(), strict=True)), np.asarray(matrix, dtype=float)[:, list(kept)]
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,10 @@ class Terms:
     key: str
     formula: Formula
     centred: bool
-    names: list[str] = field(default_factory=list)
+    ordinary: dict[str, str] = field(default_factory=dict)
+    """The name of each column that is no random effect, with that of its term."""
+    random: dict[str, list[str]] = field(default_factory=dict)
+    """What is inside each random(), with the names of its columns: one for every level."""
     learnt: dict[Node, State] = field(default_factory=dict)
     levels: dict[Node, list[str]] = field(default_factory=dict)
 
@@ -78,13 +84,31 @@ class Terms:
         with terms._computing():
             if not formula.intercept and any(map(_is_category, terms._values(data).values())):
                 terms = cls(terms.key, formula, centred=True)
-            return replace(terms, names=_coded(formula, terms._values(data), len(data))[0])
+            random = {
+                label(node): [f"random({label(node)})[{level}]" for level in terms._pooled(node, data).levels]
+                for node in formula.random
+            }
+            return replace(terms, ordinary=_coded(formula, terms._values(data), len(data))[0], random=random)
+
+    @property
+    def names(self) -> list[str]:
+        """Of all columns, with the random effects last."""
+        return [*self.ordinary, *(name for names in self.random.values() for name in names)]
+
+    @property
+    def only_pooled(self) -> list[str]:
+        """The columns that are in random() and in no other term."""
+        return sorted(self.pooled_columns.difference(*map(columns_of, self.formula.variables)))
+
+    @property
+    def pooled_columns(self) -> set[str]:
+        return {name for node in self.formula.random for name in columns_of(node)}
 
     @property
     def by_value(self) -> set[str]:
         """The columns that mean something only at the values that they had, as x does in factor(x)."""
-        parts = (part for node in (*self.formula.variables, *self.formula.offsets) for part in walk(node))
-        return {
+        parts = (part for node in self.formula.expressions for part in walk(node))
+        return self.pooled_columns | {
             name
             for part in parts
             if (isinstance(part, Call) and part.function in _BY_VALUE)
@@ -96,6 +120,8 @@ class Terms:
         """The model matrix and the offset. The `needed` rows must be finite."""
         with self._computing():
             matrix = _coded(self.formula, self._values(data), len(data))[1]
+            for levels in (self._pooled(node, data) for node in self.formula.random):
+                matrix = np.column_stack([matrix, levels.codes[:, None] == np.arange(len(levels.levels))])
             offset = sum((numbers(self._value(node, data)) for node in self.formula.offsets), np.zeros(len(data)))
             wrong = ~np.isfinite(np.column_stack([matrix, offset])) & np.reshape(needed, (-1, 1))
             if wrong.any():
@@ -120,6 +146,9 @@ class Terms:
         if isinstance(value, Labels):
             return with_levels(value, self.levels.setdefault(node, value.levels))
         return value
+
+    def _pooled(self, node: Node, data: pd.DataFrame) -> Labels:
+        return factor(self.learnt.setdefault(Call("random", (node,)), {}), self._variable(node, data))
 
     @contextmanager
     def _computing(self) -> Iterator[None]:

@@ -1,6 +1,8 @@
 """The parameters of detection at detectors."""
 
-from oscr_torch.parameters import BY_DETECTOR, DENSITY, HETEROGENEITY, Parameter
+import math
+
+from oscr_torch.parameters import BY_DETECTOR, DENSITY, HETEROGENEITY, Parameter, range_prior, shape_prior
 
 PARAMETERS = (
     Parameter(
@@ -8,6 +10,7 @@ PARAMETERS = (
         "identity",
         "Log sighting rate per survey at the activity centre (or the logit of g0)",
         axes=BY_DETECTOR,
+        prior=lambda study: f"normal({-2 - math.log(study.effort):.6g},2)",
     ),
     Parameter(
         "beta1",
@@ -17,6 +20,7 @@ PARAMETERS = (
         axes=BY_DETECTOR,
         applies=lambda settings: settings.spatial and settings.effort != "proportional",
         term="log effort",
+        prior=lambda study: "normal(0.5,1)",
     ),
     Parameter(
         "sigma",
@@ -24,6 +28,7 @@ PARAMETERS = (
         "Range of movement within an occasion ({length})",
         axes=BY_DETECTOR,
         applies=lambda settings: settings.spatial,
+        prior=range_prior,
     ),
     Parameter(
         "shape",
@@ -32,6 +37,7 @@ PARAMETERS = (
         axes=BY_DETECTOR,
         applies=lambda settings: settings.detection == "hazard_rate",
         start=1,
+        prior=shape_prior,
     ),
     DENSITY,
     HETEROGENEITY,

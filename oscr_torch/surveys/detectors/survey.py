@@ -124,7 +124,7 @@ class Detectors(Survey):
 
     def warnings(self, study: Study, settings: "Settings", estimates: pd.DataFrame) -> Iterator[str]:
         yield from warnings.about_type(study, self.rows.options)
-        yield from warnings.about_g0(float(self._usual_effort), estimates)
+        yield from warnings.about_g0(float(self.usual_effort), estimates)
         if settings.spatial:
             yield from warnings.about_space(study, self.searched(study), self.rows.options, estimates)
         if (estimates["parameter"] == "beta1").any():
@@ -239,8 +239,7 @@ class Detectors(Survey):
         return (self.array.xy - self.cells.xy[0])[histories.detector]
 
     @property
-    def _usual_effort(self) -> Tensor:
-        """What multiplies the hazard of the average visit."""
+    def usual_effort(self) -> Tensor:
         visits = self.rows.visits
         return (visits.times * (visits.log_effort * self.rows.options.proportional).exp()).sum() / visits.times.sum()
 
@@ -248,7 +247,7 @@ class Detectors(Survey):
         return spread if self.rows.options.curve == "half_normal" else 0.6 * spread
 
     def rate_on_link_scale(self, rate: Tensor) -> Tensor:
-        options, effort = self.rows.options, self._usual_effort
+        options, effort = self.rows.options, self.usual_effort
         if options.probability_scale:
             return rate.clamp(1e-12, 2).expm1().log()
         return ((rate * effort).clamp(1e-9, 50 if options.detector_type == "count" else 2) / effort).log()

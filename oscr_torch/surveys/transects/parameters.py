@@ -5,7 +5,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from oscr_torch.errors import require_choice
-from oscr_torch.parameters import BY_CELL, BY_DETECTOR, BY_OCCASION, DENSITY, HETEROGENEITY, Parameter
+from oscr_torch.parameters import (
+    BY_CELL,
+    BY_DETECTOR,
+    BY_OCCASION,
+    DENSITY,
+    HETEROGENEITY,
+    Parameter,
+    lognormal,
+    range_prior,
+    shape_prior,
+)
 
 if TYPE_CHECKING:
     from oscr_torch.model.settings import Settings
@@ -34,7 +44,12 @@ _of_platforms = partial(Parameter, formula="platform", axes=BY_DETECTOR, by_plat
 
 PARAMETERS = (
     _of_platforms("p0", "logit", "Chance of seeing an animal that is on the line"),
-    _of_platforms("scale", "log", "Scale of the detection function ({length})"),
+    _of_platforms(
+        "scale",
+        "log",
+        "Scale of the detection function ({length})",
+        prior=lambda study: lognormal(study.radius / 30, 2),
+    ),
     _of_platforms(
         "shape",
         "log",
@@ -42,8 +57,11 @@ PARAMETERS = (
         applies=_has_shape,
         start=1,
         hint="for detectors, it is 1 by default",
+        prior=shape_prior,
     ),
-    Parameter("sigma_move", "log", "Range of movement within an occasion ({length})", axes=BY_OCCASION),
+    Parameter(
+        "sigma_move", "log", "Range of movement within an occasion ({length})", axes=BY_OCCASION, prior=range_prior
+    ),
     DENSITY,
     Parameter(
         "use",

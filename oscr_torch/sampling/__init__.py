@@ -1,0 +1,1 @@
+"""Posteriors: priors, and Hamiltonian Monte Carlo for a batch of data sets."""
