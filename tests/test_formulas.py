@@ -107,7 +107,7 @@ def test_coefficients_keep_their_released_names(text, names, tiny):
     ("text", "message"),
     [
         ("z~x", "only the right-hand side"),
-        ("x+(1|a)", "no random effects"),
+        ("x+(1|a)", "write random.year."),
         (".", "Name each one"),
         ("2*x", r"inside I\(\)"),
         ("1/x", r"inside I\(\)"),

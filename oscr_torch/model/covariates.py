@@ -83,8 +83,11 @@ class Grid:
             names = [own for pairs in self.covariates.values() for own, _ in pairs if own != GROUP_TERM]
             names += ["survey", "b", "bk", "the columns of effort.csv"] * ("response" in self.labels)
             names += [term for term in LATENT if term not in names]
+            hint = (
+                " For animals that differ, use heterogeneity=true." if name == "individual" else suggestion(name, names)
+            )
             raise OscrError(
-                f"formula.{self.parameter} cannot use {name}.{suggestion(name, names)} It can use "
+                f"formula.{self.parameter} cannot use {name}.{hint} It can use "
                 f"{', '.join([*names, 'the columns of individuals.csv'])}."
             )
         if len(found) > 1:

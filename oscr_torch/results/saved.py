@@ -56,7 +56,7 @@ def write_fit(fit: SavedFit, folder: Path) -> None:
         write_csv(fit.coefficients, scratch / "coefficients.csv")
         for name, table in {"draws.csv": fit.draws, "priors.csv": fit.priors}.items():
             if table is not None:
-                write_csv(table, scratch / name)
+                write_csv(table, scratch / name, digits=10)
         write_json(versions | fit.content, scratch / "fit.json")
 
 
