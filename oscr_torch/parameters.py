@@ -185,7 +185,7 @@ ENTRY = (
         occasions=(None, -1),
         hint="where there is no return, it replaces entry",
         on_request=True,
-        prior=lambda study: lognormal(0.3 / study.step, 1.5),
+        prior=lambda study: lognormal(0.3 / max(study.step, 1), 1.5),
     ),
     Parameter(
         "growth",

@@ -30,7 +30,9 @@ def test_studies(folder):
 @samples("fit")
 def test_fits(folder, tmp_path):
     fit, saved = read_fit(folder), json.loads((folder / "fit.json").read_text())
-    assert (fit.nll, fit.k, fit.aic) == pytest.approx((saved["nll"], saved["k"], saved["aic"]))
+    aic = float("nan") if saved["aic"] is None else saved["aic"]
+    assert (fit.nll, fit.k, fit.aic) == pytest.approx((saved["nll"], saved["k"], aic), nan_ok=True)
+    assert (fit.draws is not None) == (folder / "draws.csv").exists()
     phi = fit.estimates.query("parameter == 'phi'").iloc[0]
     predicted = fit.predict("phi", {"sex": [phi["group"]]}).iloc[0]
     assert (predicted["estimate"], predicted["se"]) == pytest.approx((phi["estimate"], phi["se"]), rel=1e-3)

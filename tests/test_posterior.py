@@ -129,6 +129,17 @@ def test_priors_that_matter_are_named(tmp_path):
 
 
 @pytest.mark.slow
+def test_only_a_narrow_prior_stands_in_for_movement(tmp_path):
+    study = trap_study(tmp_path, 2, 200)
+    study = replace(study, encounters=study.encounters.drop_duplicates(["individual", "occasion"]))
+    vague, narrow = (fit(study, "closed", prior={"sigma": own}, **BRIEFLY) for own in ([0.001, 1000], [0.3, 0.5]))
+    assert set(value(vague, "N", "note")) == {"sigma not measured"}
+    assert set(value(narrow, "N", "note")) == {""}
+    loose = fit(study, "closed", prior={"sigma": [0.3, 0.5]}, formula={"sigma": "x"}, **BRIEFLY)
+    assert any(own.startswith("prior.sigma is of the average only") for own in loose.warnings)
+
+
+@pytest.mark.slow
 def test_classes_stay_in_order(tmp_path):
     """The data have one class, so the two keep changing places."""
     found = fit(trap_study(tmp_path, 3, 150), "closed", formula={"beta0": "h2+random(occasion)", "N": "1"}, **BRIEFLY)

@@ -104,6 +104,19 @@ def test_survival_is_uniform_over_a_step_in_any_unit_of_time(tiny):
     study = replace(tiny, occasions=tiny.occasions.assign(time=[0, 30, 60, 90]))
     prior = prior_of(study, model="no_return", rates="per_time", formula={"phi": "1"})
     assert is_like(prior.model.dynamics(prior_draws(prior)[0]).phi[:, 0, 0, 0], stats.uniform())
+    weekly = replace(tiny, occasions=tiny.occasions.assign(time=np.arange(4) / 52))
+    with pytest.raises(OscrError, match="Give time in a smaller unit"):
+        prior_of(weekly, model="no_return", rates="per_time")
+
+
+@pytest.mark.parametrize("formula", ["1", "time", "random(occasion)"])
+def test_growth_over_a_step_has_one_prior_in_any_unit_of_time(tiny, formula):
+    def over_a_step(step):
+        study = replace(tiny, occasions=tiny.occasions.assign(time=np.arange(4) * step))
+        prior = prior_of(study, model="no_return", rates="per_time", formula={"growth": formula})
+        return prior.model.values("growth", prior_draws(prior, 50)[0]).log().numpy() * step
+
+    assert over_a_step(365) == pytest.approx(over_a_step(0.5), abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -140,6 +153,7 @@ def test_the_coding_of_a_formula_does_not_matter(tiny, name, formulas):
         ({"prior": {"phi": "uniform(2,3)"}}, "between 0 and 1"),
         ({"prior": "flat"}, "needs a parameter's name"),
         ({"prior": {"sigma": [1, 2]}, "intervals": "wald"}, "prior.sigma needs intervals=posterior"),
+        ({"model": "closed", "groups": ["sex"], "formula": {"N": "1"}, "prior": {"N": [5, 9]}}, "size of its own"),
         ({"chains": 1}, "chains=1"),
         ({"likelihood": "composite"}, "has no posterior"),
         ({"model": "auto"}, "the command that it prints"),

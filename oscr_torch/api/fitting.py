@@ -16,7 +16,7 @@ from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter, best_alone, load_fit
 from oscr_torch.results.profile import profile_intervals
 from oscr_torch.results.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
-from oscr_torch.results.sensitivity import can_regrid, other_grids
+from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
 from oscr_torch.study.study import Study
@@ -139,7 +139,7 @@ def check(
         with shard_folder(resume) as folder:
             result = goodness_of_fit(fitted, count, whole("seed", seed), folder, resources)
     if regrid:
-        table, warnings = other_grids(best_alone(fitted))
+        table, warnings = grids_beside_posterior(fitted) if fitted.sampling else other_grids(best_alone(fitted))
         result = replace(result, sensitivity=table, warnings=(*result.warnings, *warnings))
     return result
 

@@ -1,6 +1,7 @@
 """What a fit says, in a sentence or two."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -40,13 +41,25 @@ def _chance(share: float) -> str:
     return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
+def _change_sentences(fit: Fit, change: dict[str, Any]) -> Iterator[str]:
+    model = fit._optimum.model
+    if fit.estimates["note"][fit.estimates["parameter"] == "N"].str.contains(NOT_MEASURED).any():
+        yield f"Whether the population fell is not determined by these data ({NOT_MEASURED}: see the warnings)."
+        return
+    ratio, lower, upper = (f"{change[name] - 1:+,.0%}" for name in ("ratio", "lower", "upper"))
+    yield (
+        f"The chance that the population fell, from occasion {change['from']} to {change['to']}, is "
+        f"{_chance(change['chance_of_fall'])}: N changed by {ratio} (95% interval {lower} to {upper})."
+    )
+    if model.form.losses and not model.form.closed:
+        yield "That is had no animal been lost on capture."
+    if model.tag_terms:
+        yield "That is had no animal been tagged."
+
+
 def growth_sentences(fit: Fit) -> Iterator[str]:
-    if fit.sampling and fit.converged and (change := fit.sampling["change"]):
-        ratio, lower, upper = (f"{change[name] - 1:+,.0%}" for name in ("ratio", "lower", "upper"))
-        yield (
-            f"The chance that the population fell, from occasion {change['from']} to {change['to']}, is "
-            f"{_chance(change['chance_of_fall'])}: N changed by {ratio} (95% interval {lower} to {upper})."
-        )
+    if fit.sampling and fit.converged and fit.sampling["change"]:
+        yield from _change_sentences(fit, fit.sampling["change"])
     for row in _totals(fit, "growth"):
         if pd.isna(row["lower"]):
             continue
@@ -77,9 +90,10 @@ def fit_sentence(fit: Fit) -> str:
     if fit.sampling is None or fit.draws is None:
         return f"{fit.k} parameters, negative log-likelihood {fit.nll:.2f}, AIC {fit.aic:.2f}."
     facts = fit.sampling
+    restarted = ", once the steps were shortened to avoid them" * bool(facts["restarts"])
     return (
         f"Posterior medians of {len(fit.draws):,} draws in {facts['chains']} chains. R-hat is at most {facts['r_hat']:.3f}, "
-        f"with at least {facts['effective_draws']:,.0f} effective draws and {facts['divergences']} divergences."
+        f"with at least {facts['effective_draws']:,.0f} effective draws and {facts['divergences']} divergences{restarted}."
     )
 
 

@@ -22,7 +22,7 @@ from oscr_torch.results.centre_test import centre_test
 from oscr_torch.results.draw_tables import draws_table, population_change, priors_table, read_draws
 from oscr_torch.results.estimates import Inference, Uncertainty
 from oscr_torch.results.fit import Fit
-from oscr_torch.results.movement import Movement
+from oscr_torch.results.movement import WIDEST_INTERVAL, Movement
 from oscr_torch.results.refusals import IMPOSSIBLE, require_attempt, require_space
 from oscr_torch.results.sampled import sample_posteriors
 from oscr_torch.results.sampling_warnings import mixing_warnings, prior_warnings
@@ -153,18 +153,17 @@ class Fitter:
         sampled, draws = found
         estimates, priors = sampled.estimates(self._histories).table(), priors_table(prior, sampled)
         warnings = [*mixing_warnings(prior.model, draws, sampling), *prior_warnings(prior, priors, estimates, sampling)]
-        fit = self._fit_from(sampled, estimates, self._tests_beside_posterior(prior.model), warnings, sampling.prior)
+        narrow = set(priors["key"][priors["prior_upper"] <= WIDEST_INTERVAL * priors["prior_lower"]])
+        known = [name for name in sampling.prior if f"prior.{name}" in narrow]
+        fit = self._fit_from(sampled, estimates, self._tests_beside_posterior(prior.model), warnings, known)
         account = asdict(sampling) | {"seed": seed} | asdict(draws.mixing) | {"change": population_change(sampled)}
         return replace(fit, sampling=account, draws=draws_table(sampled, estimates, sampling.chains), priors=priors)
 
 
 def best_alone(fit: Fit) -> Fit:
-    """One model's maximum likelihood, in place of an average of `auto` or a posterior."""
-    if not (fit.auto or fit.sampling):
-        return fit
+    """A fit of `auto` with the sizes of its best model, in place of the average."""
     model = fit._optimum.model
-    fitter = Fitter(fit.study, [model.settings], model.survey.engine)
-    return fitter.fit(model.without_pooling().settings) if fit.sampling else fitter.record(fit._optimum)
+    return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum) if fit.auto else fit
 
 
 def _require_draws(model: Model, draws: pd.DataFrame, folder: Path) -> None:

@@ -71,7 +71,7 @@ def _level_names(covariates: pd.DataFrame) -> list[str]:
     return [" and ".join(f"{name} {text(value)}" for name, value in row.items()) for _, row in covariates.iterrows()]
 
 
-def _levels(uncertainty: Inference, entries: np.ndarray) -> pd.DataFrame:
+def _levels(uncertainty: Inference, entries: np.ndarray, is_known: bool) -> pd.DataFrame:
     """The estimate at each of those entries of the table, with its `name` and any `doubt`."""
     model, name = uncertainty.model, uncertainty.model.survey.range_name
 
@@ -87,6 +87,7 @@ def _levels(uncertainty: Inference, entries: np.ndarray) -> pd.DataFrame:
         Doubt.FLAT: found.note[0] == Note.NOT_IDENTIFIABLE,
         Doubt.WIDE: found.upper[0] > WIDEST_INTERVAL * found.lower[0],
     }
+    tests = {Doubt.WIDE: tests[Doubt.WIDE]} if is_known else tests
     return levels.assign(name=_level_names(covariates), doubt=np.select(list(tests.values()), list(tests), np.nan))
 
 
@@ -102,15 +103,15 @@ class Movement:
 
     @classmethod
     def of(cls, uncertainty: Inference, is_known: bool = False) -> "Movement":
-        """`is_known` is for one with a prior from other evidence."""
+        """`is_known` is for one with a narrow prior from other evidence. Only a wide interval then casts doubt on it."""
         model, name = uncertainty.model, uncertainty.model.survey.range_name
         table = model.values(name, uncertainty.optimum.x)
         values, informed = table.flatten().cpu().numpy(), model.formulas[name].frame.index.to_numpy()
         free = informed[~model.predictors[name].fixed.cpu().numpy()[informed]]
-        if is_known or not len(free):
+        if not len(free):
             return cls(model, pd.DataFrame(columns=["estimate", "doubt"]), torch.zeros_like(table))
         entries = np.sort(free[np.unique(values[free], return_index=True)[1]])
-        levels = _levels(uncertainty, entries)
+        levels = _levels(uncertainty, entries, is_known)
         unmeasured = np.isin(values, values[entries][levels["doubt"].notna()])
         return cls(model, levels, table.new_tensor(unmeasured).view_as(table))
 

@@ -7,9 +7,9 @@ import pandas as pd
 from oscr_torch.field.tables.account import examples
 from oscr_torch.model.model import Model
 from oscr_torch.results.draw_tables import CONFLICT, MOSTLY_PRIOR
-from oscr_torch.results.note_warnings import simpler_model
+from oscr_torch.results.note_warnings import simpler_model, varying_formulas
 from oscr_torch.sampling.options import EFFECTS, RANDOM, Sampling
-from oscr_torch.sampling.priors import Prior
+from oscr_torch.sampling.priors import AVERAGE, Prior
 from oscr_torch.sampling.sampler import EFFECTIVE_DRAWS, R_HAT, Draws
 
 _VAGUE = 10
@@ -27,7 +27,8 @@ def _smoother(model: Model) -> str:
         )
     if model.random_terms:
         return "Where the data set each level well, write its column without random(). Or narrow prior.random."
-    return f"Give a narrower prior where you have evidence. {simpler_model(model)}"
+    simpler = f" {simpler_model(model)}" if varying_formulas(model) else ""
+    return f"Give a narrower prior where you have evidence.{simpler}"
 
 
 def mixing_warnings(model: Model, draws: Draws, sampling: Sampling) -> Iterator[str]:
@@ -66,16 +67,21 @@ def prior_warnings(prior: Prior, priors: pd.DataFrame, estimates: pd.DataFrame, 
             f"The data pull far from {examples(keys)}, so the answer is a compromise between the two. Check its unit and its "
             "source, or widen it."
         )
-    expected = {f"prior.{name}" for name in (*sampling.prior, EFFECTS, RANDOM)}
-    if keys := [key for key in _keys_with(MOSTLY_PRIOR, priors) if key not in expected]:
+    for name in priors["parameter"][(priors["of"] == AVERAGE) & priors["parameter"].isin(sampling.prior)]:
         yield (
-            f"The data add little to the default {examples(keys)}, so those estimates mostly repeat it. Give one from other "
-            "evidence, or see whether the sizes move with another."
+            f"prior.{name} is of the average only. formula.{name} lets single values lie far from that: to keep them near, "
+            "narrow prior.effects or prior.random."
+        )
+    if keys := [key for key in _keys_with(MOSTLY_PRIOR, priors) if key not in (f"prior.{EFFECTS}", f"prior.{RANDOM}")]:
+        yield (
+            f"The data add little to {examples(keys)}, so the estimates rest on that. Report it with them, and see whether the "
+            "sizes move with another."
         )
     total = "N" if prior.model.form.closed else "N_super"
-    sizes = estimates[(estimates["parameter"] == total) & (estimates["group"] == "")].dropna(subset="lower")
-    if len(sizes) and (sizes["upper"] > _VAGUE * sizes["lower"]).all():
+    sizes = estimates[(estimates["parameter"] == total) & (estimates["group"] == "")]
+    if len(vague := sizes["occasion"][sizes["upper"] > _VAGUE * sizes["lower"]]):
+        where = f" in {examples(f'occasion {own}' for own in vague)}" if len(sizes) > 1 else ""
         yield (
-            f"The data hardly limit {total}: its upper limit is over {_VAGUE} times its lower, and depends on the priors. Rely "
-            "on the lower limit only, or get more recaptures."
+            f"The data hardly limit {total}{where}: its upper limit is over {_VAGUE} times its lower, and depends on the priors. "
+            "Rely on the lower limit only, or get more recaptures."
         )

@@ -118,3 +118,15 @@ def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
             "New cells take the covariates of the nearest old cell. For real ones, prepare the study again."
         )
     return table, warnings
+
+
+def grids_beside_posterior(fit: Fit) -> tuple[pd.DataFrame, list[str]]:
+    """Sampling on every grid would be slow, and its noise would hide small changes."""
+    model = fit._optimum.model.without_pooling()
+    method = "Other buffers and cells are tried by maximum likelihood, without priors or pooling."
+    try:
+        best = Fitter(fit.study, [model.settings], model.survey.engine).fit(model.settings)
+    except OscrError as error:
+        return pd.DataFrame(), [f"{method} These data give no such fit, so none was tried. {error}"]
+    table, warnings = other_grids(best)
+    return table, [f"{method} Compare their rows with each other only.", *warnings]

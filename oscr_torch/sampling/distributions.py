@@ -17,9 +17,11 @@ from torch import Tensor
 
 from oscr_torch.errors import OscrError
 
+LEAST_CHANCE = 1e-13
+"""A fit cannot hold a smaller probability, so priors are cut there."""
 _FARTHEST, _SPACING = 6.0, 0.1
 _SCORES = np.linspace(-_FARTHEST, _FARTHEST, round(2 * _FARTHEST / _SPACING) + 1)
-_LIMITS = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (0, 1), "abs": (0, np.inf)}
+_LIMITS = {"identity": (-np.inf, np.inf), "log": (0, np.inf), "logit": (LEAST_CHANCE, 1), "abs": (0, np.inf)}
 _TO_LINK: dict[str, Callable] = {"identity": np.asarray, "abs": np.asarray, "log": np.log, "logit": logit}
 _FORMS = (
     "Write a 95% range, as in [8,12], or one of normal(mean,sd), lognormal(meanlog,sdlog), uniform(min,max), "
@@ -69,7 +71,7 @@ def _link_values(name: str, a: float, b: float, link: str) -> np.ndarray:
         return np.exp(values) if link == "abs" else values
     values = _within(_family(name, a, b), *_LIMITS[link])
     if link == "logit":  # nearer to 1, a probability cannot be told from it
-        values = values.clip(1e-15, 1 - 1e-15)
+        values = values.clip(max=1 - 1e-15)
     return _TO_LINK[link](values.clip(min=1e-100) if link == "log" else values)
 
 
@@ -87,7 +89,7 @@ def read_distribution(key: str, text: str, link: str) -> Distribution:
     if not np.isfinite(values).all() or not values[len(values) // 4] < values[-len(values) // 4]:
         low, high = _LIMITS[link]
         raise OscrError(
-            f"{key}={text} is no distribution for a value between {low:g} and {high:g}. Put the lower limit first, keep "
+            f"{key}={text} is no distribution for a value between {low:.0f} and {high:g}. Put the lower limit first, keep "
             "both inside that range, and make any spread positive."
         )
     return Distribution(text, link, values)

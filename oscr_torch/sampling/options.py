@@ -39,8 +39,9 @@ class Sampling:
         object.__setattr__(self, "prior", given)
         for key, limits in {"chains": (2, 1000), "draws": (20, 1e6), "max_draws": (20, 1e6)}.items():
             object.__setattr__(self, key, int(require_number(key, getattr(self, key), *limits, whole=True)))
+        object.__setattr__(self, "max_draws", max(self.max_draws, self.draws))
 
     @property
     def rounds(self) -> int:
         """How often each chain may take `draws` more."""
-        return max(1, self.max_draws // self.draws)
+        return self.max_draws // self.draws

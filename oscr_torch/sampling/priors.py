@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from oscr_torch.errors import OscrError
+from oscr_torch.model.covariates import GROUP_TERM
 from oscr_torch.model.model import Model
 from oscr_torch.parameters import Yardsticks
 from oscr_torch.sampling.blocks import Block, Linear, Sizes, linear_block
-from oscr_torch.sampling.distributions import Distribution, ScoreMap, read_distribution
+from oscr_torch.sampling.distributions import LEAST_CHANCE, Distribution, ScoreMap, read_distribution
 from oscr_torch.sampling.options import EFFECTS, LINKS, RANDOM
 from oscr_torch.surveys.kinds import PARAMETERS
 
+AVERAGE = "average"
 _STANDARD = "normal(0,1)"
 
 
@@ -49,15 +51,21 @@ class _Statements:
         self._model, self._given, self._study = model, given, yardsticks(model)
         self._declared = PARAMETERS | {own.name: own for own in model.survey.parameters}
 
-    def _default(self, key: str) -> str:
-        if key in (EFFECTS, RANDOM):
-            return _STANDARD
-        if self._model.is_compounded(key):  # uniform over the average step
-            return f"beta({self._study.step:.6g},1)"
-        return self._declared[key].prior(self._study)
+    def _default(self, parameter: str, key: str) -> str:
+        step = self._study.step
+        if key in (EFFECTS, RANDOM):  # log growth is proportional to the unit of time
+            return f"normal(0,{0.5 / step:.6g})" if parameter == "growth" else _STANDARD
+        if not self._model.is_compounded(key):
+            return self._declared[key].prior(self._study)
+        if LEAST_CHANCE**step > 0.1:
+            raise OscrError(
+                f"occasions.csv: a step is only {step:.3g} of a unit of time, so the default prior would rule out a low {key}. "
+                f"Give time in a smaller unit, or give prior.{key}."
+            )
+        return f"beta({step:.6g},1)"  # uniform over the average step
 
     def keyed(self, parameter: str, about: str, key: str) -> Statement:
-        text = self._given.get(key) or self._default(key)
+        text = self._given.get(key) or self._default(parameter, key)
         return Statement(parameter, about, read_distribution(f"prior.{key}", text, LINKS[key]), key)
 
     def of_sizes(self, name: str, block: Sizes) -> Iterator[Statement]:
@@ -82,16 +90,15 @@ class _Statements:
     def _level_name(self, name: str, block: Linear, entry: int) -> str:
         predictor = self._model.predictors[name]
         if len(block.levels) == 1:
-            return "average" * (predictor.size > 1)
+            return AVERAGE * (predictor.size > 1)
         covariates = self._model.formulas[name].frame.loc[entry].drop(self._model.formulas[name].terms.only_pooled)
-        return ", ".join(
-            f"{key} {own:g}" if isinstance(own, float) else f"{key} {own}" for key, own in covariates.items()
-        )
+        names = (f"{key} {own:g}" if isinstance(own, float) else f"{key} {own}" for key, own in covariates.items())
+        return ", ".join(names).replace(f"{GROUP_TERM} ", "")
 
     def of_formula(self, name: str, block: Linear) -> Iterator[Statement]:
         predictor, standard = self._model.predictors[name], read_distribution("", _STANDARD, "identity")
         yield from (self.keyed(name, self._level_name(name, block, entry), name) for entry in block.levels)
-        yield from (self.keyed(name, f"effect of {column}", EFFECTS) for column in block.effects)
+        yield from (self.keyed(name, f"standardised effect of {column}", EFFECTS) for column in block.effects)
         for term in predictor.terms[predictor.ordinary_size :]:
             yield Statement(name, term, standard, is_random_effect=True)
 
@@ -100,6 +107,10 @@ class _Statements:
         if name in ("N_super", "M", "N") and name not in model.formulas:
             sizes = Sizes(groups.latent_count if model.form.cjs else len(groups), model.form.cjs)
             return sizes, list(self.of_sizes(name, sizes))
+        if name == "N" and name in self._given and len(groups) > 1:
+            raise OscrError(
+                "prior.N is of all animals, but under formula.N each group or latent class has a size of its own. Remove one."
+            )
         block = linear_block(model.predictors[name], model.formulas.get(name), self._declared[name].is_habitat)
         is_free_entry = name == "gamma" and not model.settings.pooled
         return block, list(self.of_hazards() if is_free_entry else self.of_formula(name, block))

@@ -36,6 +36,8 @@ class Mixing:
     r_hat: float
     effective_draws: float
     divergences: int
+    restarts: int
+    """How often earlier draws were set aside, for having diverged."""
 
     @property
     def is_enough(self) -> bool:
@@ -62,13 +64,14 @@ def varying(draws: np.ndarray) -> np.ndarray:
     return np.ptp(draws, axis=0) > 1e-12 * np.abs(draws).max(0)
 
 
-def _mixing(values: Tensor, chains: int, divergences: int) -> Mixing:
+def _worst(values: Tensor, chains: int) -> tuple[float, float]:
+    """R-hat and effective draws."""
     draws = values.cpu().numpy()
     distinct = np.unique(draws[:: len(draws) // 16], axis=1, return_index=True)[1]  # a constant rate comes many times
     draws = draws[:, distinct[varying(draws[:, distinct])]]
     found = diagnose(draws.reshape(chains, -1, draws.shape[1]))
     r_hat, effective = np.nan_to_num(found.r_hat, nan=99, posinf=99), np.nan_to_num(np.minimum(found.bulk, found.tail))
-    return Mixing(float(r_hat.max()), float(effective.min()), divergences)
+    return float(r_hat.max()), float(effective.min())
 
 
 def _in_order(objective: Objective, x: Tensor) -> Tensor:
@@ -106,7 +109,7 @@ class _Kept:
     def draws(self, judged: Judged) -> Draws:
         x, sds = torch.cat(self.x, 1), torch.cat(self.sds, 1)
         values = torch.cat([judged(x.flatten(0, 1)), sds.flatten(0, 1)], 1)
-        return Draws(x, sds, _mixing(values, len(x), self.divergences))
+        return Draws(x, sds, Mixing(*_worst(values, len(x)), self.divergences, self.retries))
 
 
 def _one_round(chains: Chains, draws: int, advance: progress.Advance) -> tuple[Tensor, list[int]]:

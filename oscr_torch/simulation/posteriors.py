@@ -14,7 +14,7 @@ from oscr_torch.sampling.options import Sampling
 from oscr_torch.sampling.priors import Prior
 from oscr_torch.simulation.batching import Arrays
 
-DIAGNOSTICS = ("draws", "r_hat", "effective_draws", "divergences")
+DIAGNOSTICS = ("draws", "r_hat", "effective_draws", "divergences", "restarts")
 _REALISED_DRAWS = 1000
 
 
