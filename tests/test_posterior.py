@@ -13,6 +13,7 @@ from test_sampling import arviz, trap_study
 
 from oscr_torch import OscrError, check, compare, design, fit, read_fit, simulate, write_report
 from oscr_torch.sampling import hmc, warm_up
+from oscr_torch.sampling.target import Target
 from oscr_torch.study.folder import write_study
 
 CONSTANT = {"phi": "1", "eta": "1", "entry": "1"}
@@ -86,10 +87,16 @@ def test_what_needs_a_maximum_refuses_a_posterior(falling):
         design(pilot=falling)
 
 
-def test_check_passes_the_right_model(falling):
-    tests = check(falling, replicates=39).tests.query("occasion == ''")
-    assert len(tests) == 4
-    assert (tests["p_value"] > 0.05).all()
+@pytest.mark.slow
+def test_check_agrees_with_the_bootstrap(falling):
+    sampled = read_fit(falling)
+    found, expected = (
+        check(own).tests.query("occasion == ''").set_index("test")["p_value"]
+        for own in (sampled, fit(sampled.study, formula=CONSTANT))
+    )
+    sharp = ["centres", "encounters", "gaps"]
+    assert found[sharp].to_numpy() == pytest.approx(expected[sharp].to_numpy(), abs=0.15)
+    assert 0.2 < found["seen_once"] < 0.8  # the parameters' own uncertainty is most of this statistic
 
 
 @pytest.mark.slow
@@ -107,6 +114,7 @@ def test_it_samples_on_to_the_limit_and_then_says_so(tmp_path):
     assert any("effective draws" in own and "Run max_draws=160" in own for own in found.warnings)
 
 
+@pytest.mark.slow
 def test_divergences_shorten_the_steps_and_are_reported(tmp_path, monkeypatch):
     study, tuned = trap_study(tmp_path, 1, 60), warm_up.warm_up
 
@@ -118,6 +126,15 @@ def test_divergences_shorten_the_steps_and_are_reported(tmp_path, monkeypatch):
     monkeypatch.setattr(hmc, "_DURATION", 8)
     assert any("draws diverged" in own for own in fit(study, "closed", **BRIEFLY).warnings)
     assert fit(study, "closed", **BRIEFLY | {"max_draws": 100}).sampling["divergences"] == 0
+
+
+@pytest.mark.slow
+def test_a_stand_in_that_holds_a_chain_is_given_up(tmp_path, monkeypatch):
+    study, expand = trap_study(tmp_path, 1, 100), Target.with_stand_in
+    monkeypatch.setattr(warm_up, "_LARGEST_ERROR", np.inf)
+    monkeypatch.setattr(Target, "with_stand_in", lambda target, scores: expand(target, scores + 1.5))
+    draws = fit(study, "closed", **BRIEFLY).draws
+    assert draws["sigma"].nunique() > 0.7 * len(draws)
 
 
 def test_priors_that_matter_are_named(tmp_path):

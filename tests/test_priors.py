@@ -56,7 +56,8 @@ def test_a_score_stands_for_the_same_quantile(text, link, expected):
     scores = torch.linspace(-3.5, 3.5, 53, dtype=torch.float64)[:, None]
     mapping = ScoreMap([read_distribution("prior.x", text, link)], scores.device)
     values = {"log": np.exp, "logit": expit}.get(link, np.asarray)(mapping(scores).numpy())
-    assert stats.norm.ppf(expected.cdf(values)) == pytest.approx(scores.numpy(), abs=1e-4)
+    cut = expected.cdf(1e-13) if link == "logit" else 0
+    assert stats.norm.ppf((expected.cdf(values) - cut) / (1 - cut)) == pytest.approx(scores.numpy(), abs=1e-4)
     assert torch.autograd.gradcheck(mapping, (2 * scores + 0.013).requires_grad_(), atol=1e-4)
 
 

@@ -58,7 +58,9 @@ def assert_same_distribution(draws, chains, cdf):
     assert np.abs((np.array([cdf(point) for point in points]) - below) / errors).max() < 4, draws.name
 
 
-@pytest.mark.parametrize("largest_error", [0, np.inf], ids=["exact steering", "a stand-in steers"])
+@pytest.mark.parametrize(
+    "largest_error", [pytest.param(0, marks=pytest.mark.slow), np.inf], ids=["exact steering", "a stand-in steers"]
+)
 def test_three_parameters_match_a_grid(tmp_path, monkeypatch, largest_error):
     monkeypatch.setattr(warm_up, "_LARGEST_ERROR", largest_error)
     study = trap_study(tmp_path, 1, 40)

@@ -25,6 +25,8 @@ _USABLE_R_HAT, _USABLE_DRAWS, _USABLE_DIVERGENT = 1.05, 100, 0.01
 """Beyond these, the fit has failed."""
 _RETRIES, _SHORTER = 2, 0.55
 """After divergences, sampling starts again so many times, each with steps that are so much shorter."""
+_FEWEST_MOVES = 0.4
+"""As a share of one chain's proposals. About 0.85 is usual."""
 Judged = Callable[[Tensor], Tensor]
 """From coordinates to the (batch, quantity) values whose draws must be enough."""
 
@@ -122,17 +124,24 @@ def _one_round(chains: Chains, draws: int, advance: progress.Advance) -> tuple[T
     return torch.stack(scores, 2), torch.cat(diverged, 1).sum(1).tolist()
 
 
-def _until_enough(target: Target, chains: Chains, sampling: Sampling, judged: Judged) -> list[Draws]:
+def _has_stuck_chain(scores: Tensor) -> bool:
+    moved = (scores[:, 1:] != scores[:, :-1]).any(-1)
+    return bool(moved.double().mean(1).min() < _FEWEST_MOVES)
+
+
+def _until_enough(target: Target, chains: Chains, sampling: Sampling, judged: Judged) -> list[Draws | None]:
+    """None where a chain is held in a place that the stand-in gets wrong."""
     kept = {row: _Kept(target.select(slice(row, row + 1))) for row in range(len(target))}
-    finished: dict[int, Draws] = {}
+    finished: dict[int, Draws | None] = {}
     for rounds_left in reversed(range(sampling.rounds)):
-        with progress.task(
-            "Sampling" if rounds_left == sampling.rounds - 1 else "Sampling on", sampling.draws
-        ) as advance:
+        description = "Sampling" if rounds_left == sampling.rounds - 1 else "Sampling on"
+        with progress.task(description, sampling.draws) as advance:
             scores, divergences = _one_round(chains, sampling.draws, advance)
         for place, (row, own) in enumerate(kept.items()):
             own.add(scores[place], divergences[place])
-            if own.divergences and own.retries < _RETRIES and rounds_left >= sampling.rounds / 2:
+            if target.stand_in is not None and _has_stuck_chain(scores[place]):
+                finished[row] = None
+            elif own.divergences and own.retries < _RETRIES and rounds_left >= sampling.rounds / 2:
                 own.start_again()
                 chains.step[place] *= _SHORTER
             elif (draws := own.draws(judged)).mixing.is_enough or not rounds_left:
@@ -158,14 +167,19 @@ def sample(
     target, modes, streams = everything.select(possible), mode.x[possible], [streams[row] for row in possible]
     roots = warm_up.curvature_root(target, modes)
     serves = warm_up.stand_in_serves(target, modes, roots, streams)
-    for use_stand_in in serves.unique().tolist():
+    for use_stand_in in (True, False):
         (rows,) = (serves == use_stand_in).nonzero(as_tuple=True)
+        if not len(rows):
+            continue
         own, own_streams = target.select(rows), [streams[row] for row in rows]
         own = own.with_stand_in(modes[rows]) if use_stand_in else own
         starts = warm_up.scattered(own, modes[rows], roots[rows], sampling.chains, own_streams)
         chains = Chains(own, starts, roots[rows], warm_up.first_step(roots[rows]), own_streams)
         with progress.task("Warming up", warm_up.WARM_UP) as advance:
             warm_up.warm_up(chains, advance)
-        for row, draws in zip(possible[rows].tolist(), _until_enough(own, chains, sampling, judged), strict=True):
-            found[row] = draws
+        for row, draws in zip(rows.tolist(), _until_enough(own, chains, sampling, judged), strict=True):
+            if draws is None:
+                serves[row] = False  # so it is sampled again, among the rest
+            else:
+                found[int(possible[row])] = draws
     return found

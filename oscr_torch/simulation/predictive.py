@@ -69,4 +69,5 @@ def predictive_statistics(
     results = join_arrays([arrays for _, arrays in store.read(replicates)])
     names = [name for name in results if not name.startswith(_OF_DATA)]
     observed = {name: results[_OF_DATA + name].mean(0, keepdims=True) for name in names}
-    return observed, {name: results[name] - results[_OF_DATA + name] + observed[name] for name in names}
+    moved = {name: results[name] - results[_OF_DATA + name] + observed[name] for name in names}
+    return observed, {name: own if name == "sizes" else own.clip(min=0) for name, own in moved.items()}
