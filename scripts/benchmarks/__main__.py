@@ -5,6 +5,7 @@ stages     where the time of three whole commands goes: replicates=1000
 baseline   each of the five models beside tuned TMB: replicates=100 baseline_replicates=100 device=cpu
 centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
 detectors  the cost of each type of detector and learned response: replicates=50 rounds=5
+jags       a small posterior beside JAGS: iterations=2500
 shortcuts  what the kernels and each other shortcut save: replicates=50
 launches   how many operations a GPU would launch: replicates=100
 scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] threads=[1,2] workers=1 models=[...]
