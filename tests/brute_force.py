@@ -122,6 +122,8 @@ class BruteForce:
             for o, s in zip(states["occasion"], states["state"], strict=True)
         }
         tagged = self.occasions.index(row["tagged"]) if pd.notna(row.get("tagged")) else self.T
+        if "tagged" not in row and known:
+            tagged = max(min(known), seen.argmax())
         if self.settings.model != "telemetry":
             known = {}
         elif not self.settings.composite:

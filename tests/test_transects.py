@@ -86,6 +86,7 @@ CASES = {
     "the paper's": {"detection": {"ship": "hazard_rate"}, "formula": BY_SEX | {"eta": "gamma"}},
     "own use, no return": {"model": "no_return", "formula": BY_SEX | {"use": "depth:sex", "scale": "platform+time"}},
     "fidelity, truncated": {"model": "telemetry", "centres": "fidelity", "formula": BY_SEX, "fixed": {"M": 9}},
+    "silent tags, of no given date": {"model": "telemetry", "telemetry": "imperfect"},
 }
 
 
