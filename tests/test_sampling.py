@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from importlib import import_module
 from itertools import product
 
 import numpy as np
@@ -27,7 +28,7 @@ SHARES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 def arviz():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return pytest.importorskip("arviz")
+        return import_module("arviz")
 
 
 def trap_study(folder, occasions, animals):
