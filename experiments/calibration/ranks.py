@@ -27,7 +27,7 @@ from oscr_torch.sampling.options import Sampling
 from oscr_torch.sampling.priors import Prior
 from oscr_torch.simulation.simulator import simulate_batch
 
-REPLICATES, BATCH, RANKS, BINS, OCCASIONS, MIDDLE = 200, 100, 100, 10, 19, 9
+REPLICATES, BATCH, RANKS, BINS, OCCASIONS, MIDDLE = 600, 100, 100, 10, 19, 9
 FORMULA = dict.fromkeys(("phi", "eta", "entry"), "random(occasion)")
 PRIOR = {
     "N_super": "lognormal(4.6,0.3)",
@@ -128,12 +128,18 @@ def report(table: pd.DataFrame, folder: Path) -> None:
     print(f"{(table['divergences'] > 0).sum()} had divergences")
 
 
-def main(folder: Path) -> None:
+def kept_ranks(start: int, prior: Prior, out: Path) -> pd.DataFrame:
+    """Of one batch. They are saved, so that a stopped run goes on."""
+    if not (path := out / f"ranks_from_{start}.csv").exists():
+        write_csv(pd.DataFrame(ranks(range(start, start + BATCH), prior)), path)
+    return pd.read_csv(path)
+
+
+def main(out: Path, folder: Path) -> None:
     tune_process()
     prior = Prior(worker({}).models["open"], PRIOR)
-    batches = (range(start, start + BATCH) for start in range(0, REPLICATES, BATCH))
-    report(pd.DataFrame([row for batch in batches for row in ranks(batch, prior)]), folder)
+    report(pd.concat([kept_ranks(start, prior, out) for start in range(0, REPLICATES, BATCH)]), folder)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]))
