@@ -4,15 +4,14 @@ The truths are drawn here with NumPy, and given to the simulator as scenarios. T
 """
 
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
+from rejections import joined
 from scipy import stats
 from scipy.special import expit, logit
-from torch.nn.functional import pad
 
 from oscr_torch.api.simulating import plan_experiment
 from oscr_torch.drawing import GREY, colour, panels, save_figure, style
@@ -75,19 +74,10 @@ def draws_of(sampled: Sampled) -> dict[str, torch.Tensor]:
     return found | {"N_realised, midway": sampled.by_tilt[:, 0, MIDDLE], "N_super_realised": sampled.by_tilt[:, 0, -1]}
 
 
-def as_batch(parts: list[Histories]) -> Histories:
-    def joined(name: str) -> torch.Tensor:
-        tensors, blank = [getattr(own, name).movedim(1, -1) for own in parts], OCCASIONS * (name in ("tagged", "lost"))
-        longest = max(own.shape[-1] for own in tensors)
-        return torch.cat([pad(own, (0, longest - own.shape[-1]), value=blank).movedim(-1, 1) for own in tensors])
-
-    return Histories(*(joined(own.name) for own in fields(Histories) if own.name != "details"))
-
-
 def ranks(replicates: range, prior: Prior) -> list[dict]:
     truths, histories = zip(*map(simulated, replicates), strict=True)
     posteriors = sample_posteriors(
-        prior, DataSets(as_batch(histories)), Sampling(), [(2, own) for own in replicates], RANKS - 1
+        prior, DataSets(joined(list(histories))), Sampling(), [(2, own) for own in replicates], RANKS - 1
     )
     rows = []
     for replicate, truth, found in zip(replicates, truths, posteriors, strict=True):
