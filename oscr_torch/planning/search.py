@@ -80,8 +80,8 @@ def _require_estimated(goal: Goal, trial: Trial) -> None:
         raise OscrError("trend is a change in N, which likelihood=cjs does not estimate. Remove one or the other.")
 
 
-def _screen(trial: Trial, goal: Goal) -> dict[str, Any]:
-    plan, found = trial.job.plan, trial.screen()
+def _screen(plan: Plan, trial: Trial, goal: Goal) -> dict[str, Any]:
+    found = trial.screen()
     row = asdict(plan) | {"cost": plan.cost(goal.costs, found["tagged"])}
     row |= {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
     row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
@@ -164,8 +164,11 @@ def search_designs(
     horizon = max(plan.occasions for plan in plans)
     earlier = ShardFolder(folder).earlier_formulas(settings, baseline.study)
 
+    def job(plan: Plan) -> TrialJob:
+        return TrialJob(source, settings, plan, horizon, seed, earlier)
+
     def trial(plan: Plan) -> Trial:
-        return Trial(TrialJob(source, settings, plan, horizon, seed, earlier), baseline)
+        return job(plan).trial(baseline)
 
     # The two ends of the grid. Bad settings fail here, before anything is written.
     first, last = trial(plans[0]), trial(plans[-1])
@@ -177,7 +180,7 @@ def search_designs(
     rows = []
     with progress.task("Screening", len(plans)) as advance:
         for plan in plans:
-            rows.append(_screen(trial(plan), goal))
+            rows.append(_screen(plan, trial(plan), goal))
             advance(1)
     table = pd.DataFrame(rows).drop(columns=[name for name in PLAN_COLUMNS if values[name] == [None]])
     table = table.sort_values("cost", kind="stable").assign(replicates=0, converged=np.nan)
@@ -195,7 +198,7 @@ def search_designs(
                 continue
             own = trial(plans[place])
             label = f"Simulating design {table.at[place, 'design']}"
-            store = run_job(own.job, replicates, folder / "trials" / plans[place].label, remote, label)
+            store = run_job(job(plans[place]), replicates, folder / "trials" / plans[place].label, remote, label)
             for column, value in simulated_scores(store, replicates, own.parameters, goal.trend).items():
                 if column in table:
                     table.at[place, column] = value

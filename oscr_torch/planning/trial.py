@@ -15,6 +15,7 @@ from oscr_torch.fitting.maximise import Optimum, Outcome
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.population import Population
+from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.grouping import summed
@@ -51,15 +52,19 @@ class TrialJob:
         return {"kind": "trial"} | self.source.identity() | asdict(self.settings) | run
 
     def on(self, engine: Engine) -> "Trial":
-        return Trial(self, self.source.on(engine))
+        return self.trial(self.source.on(engine))
+
+    def trial(self, baseline: Baseline) -> "Trial":
+        model, process = carry_out(baseline, self.plan, self.horizon, self.settings.with_formulas(self.earlier))
+        return Trial(model, process, self.seed, any(baseline.turnover))
 
 
 class Trial:
     steps = 1
 
-    def __init__(self, job: TrialJob, baseline: Baseline) -> None:
-        self.job, self._grows = job, any(baseline.turnover)
-        self.model, self.process = carry_out(baseline, job.plan, job.horizon, job.settings.with_formulas(job.earlier))
+    def __init__(self, model: Model, process: Process, seed: int, grows: bool = False) -> None:
+        """The last column of the process's `entry` is for animals that come too late. If it `grows`, most of them may."""
+        self.model, self.process, self._seed, self._grows = model, process, seed, grows
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
         self.least_batch = least_batch([self.model])
         time = self.model.survey.surveys.new_tensor(self.model.design.study.occasions["time"].to_list())
@@ -76,7 +81,8 @@ class Trial:
 
     def cautions(self) -> list[str]:
         found = [*self.model.notes, *model_cautions(self.model, self.process)]
-        if not self.model.form.telemetry and (self.job.plan.tags or self.job.plan.tag_probability):
+        tagging = self.process.tag_probability if self.process.tag_quota is None else self.process.tag_quota
+        if tagging.any() and not self.model.form.telemetry:
             found.append(f"model={self.model.settings.model} makes no use of what tags report. Use model=telemetry.")
         return found
 
@@ -112,7 +118,7 @@ class Trial:
         return truth
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
-        simulated = simulate_batch(self.process, self.job.seed, replicates)
+        simulated = simulate_batch(self.process, self._seed, replicates)
         histories = as_observed(simulated.histories, self.model.recorded)
         optimum = DataSets(histories).fit(self.model)
         estimates = self._estimates(optimum, histories)
@@ -139,7 +145,7 @@ class Trial:
             population=replace(dynamics, n_super=dynamics.n_super * copies),
             tag_quota=None if quota is None else quota * copies,
         )
-        simulated = simulate_batch(large, self.job.seed, [0])
+        simulated = simulate_batch(large, self._seed, [0])
         histories = as_observed(simulated.histories, self.model.recorded)
         x = true_coordinates(self.model, large)
         outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
