@@ -113,8 +113,6 @@ def test_a_pilot_predicts_its_own_errors(small):
     total = pilot.estimates.query("parameter == 'N_super_realised' and group == ''").iloc[0]
     assert row["screened_cv_N_super"] == approx(total["se"] / total["estimate"], rel=0.1)
     assert row["seen"] == approx(small.encounters["individual"].nunique(), rel=0.03)
-    with pytest.raises(OscrError, match="open spatial fit"):
-        design(pilot=fit(small, "closed"))
 
 
 ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0}
@@ -210,7 +208,7 @@ def test_the_command_writes_everything_and_reuses_its_work(scenario, tmp_path, m
         ({"trips": list(range(1, 100)), "km": list(range(1, 100))}, "the limit is"),
         ({"scenario": {"tag_probability": 0.5}}, "part of the design"),
         ({"scenario": {"transients": [0.1, 0.5]}}, "one share"),
-        ({"scenario": "burgess"}, "one cell"),
+        ({"scenario": "burgess"}, "one share"),
         ({"scenario": "right_whale", "models": ["open"]}, "transects"),
     ],
 )

@@ -9,6 +9,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.files import Folder, as_path, write_csv
 from oscr_torch.hardware import idle_engine
 from oscr_torch.model.settings import Settings
+from oscr_torch.planning.models import is_one_site
 from oscr_torch.planning.plans import checked_costs
 from oscr_torch.planning.population import NOT_PLANNED, Imagined, Piloted
 from oscr_torch.planning.search import Designs, Goal, search_designs
@@ -30,8 +31,6 @@ Values = float | Sequence[float] | None
 def _by_detectors(study: Study) -> Study:
     if kind_of(study) is not Detectors:
         raise OscrError(NOT_PLANNED)
-    if len(study.cells) == 1:
-        raise OscrError("design needs a spatial study, and this one has one cell. Try its models with oscr simulate.")
     return study
 
 
@@ -42,9 +41,16 @@ def _source(
     truth = Scenario.of(read_preset(scenario)["scenario"] if isinstance(scenario, str) else scenario)
     if pilot is None:
         study = _by_detectors(read_study(truth.design))
+        if len(study.cells) == 1 and not is_one_site(study):
+            raise OscrError(
+                "The design has one cell, and detectors away from its centre. Add cells, or move them there."
+            )
         if truth.shares() is not None:
-            raise OscrError("design takes one share of transients. To try several, use -m scenario.transients=0.2,0.5.")
-        if truth.tags is not None or truth.tag_probability != Scenario().tag_probability:
+            raise OscrError(
+                "design takes one share of transients, like scenario.transients=0.5. To try several, use "
+                "-m scenario.transients=0.2,0.5."
+            )
+        if truth.tags is not None or truth.tag_probability not in (0, Scenario().tag_probability):
             raise OscrError("Tagging is part of the design. Give tag_probability or tags without `scenario.` in front.")
         return Imagined(study, truth), []
     if truth != Scenario():

@@ -4,6 +4,7 @@ from dataclasses import fields
 
 from oscr_torch.api.designing import design
 from oscr_torch.cli.task import Task
+from oscr_torch.presets import preset_names, read_preset
 from oscr_torch.report.designs import print_designs
 from oscr_torch.report.failures import written
 from oscr_torch.simulation.batching import Resources
@@ -15,10 +16,12 @@ _RESOURCES = tuple(own.name for own in fields(Resources))
 
 
 def run(task: Task) -> None:
-    out = task.out
+    out, options = task.out, dict(task.options)
+    if options.get("models") in [read_preset(name).get("models") for name in preset_names("scenario")]:
+        options.pop("models", None)  # those that a preset gives to oscr simulate
     if not task.out_was_given:
-        out /= folder_name({key: value for key, value in task.options.items() if key not in _REUSABLE + _RESOURCES})
-    result = design(out=out, **task.options)
+        out /= folder_name({key: value for key, value in options.items() if key not in _REUSABLE + _RESOURCES})
+    result = design(out=out, **options)
     task.save_config(out)
     print_designs(result)
     print(f"Wrote {out}: {written(out, 'designs.csv', 'heat_map.png', 'frontier.png', 'tensorboard')}.")

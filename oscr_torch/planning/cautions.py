@@ -14,7 +14,7 @@ from oscr_torch.simulation.simulator import Process
 def _has_like_classes(model: Model, process: Process) -> bool:
     """Whether the latent classes differ in nothing but size, at the model's nearest point to the truth."""
     tables = model.linear(true_coordinates(model, process))
-    by_group = [table for name, table in tables.items() if name != "N_super" and table.shape[1] > 1]
+    by_group = [table for name, table in tables.items() if name not in ("N_super", "N") and table.shape[1] > 1]
     by_class = [table.unflatten(1, (-1, model.design.groups.latent_count)) for table in by_group]
     return all(torch.allclose(table, table[:, :, :1], atol=1e-6) for table in by_class)
 
@@ -32,6 +32,14 @@ def _not_there(model: Model, process: Process) -> list[str]:
     return found
 
 
+NEW_ANIMALS = "model=closed takes each occasion's animals to be new ones, and here some stay or return."
+
+
+def meets_animals_again(model: Model, process: Process) -> bool:
+    """Whether the model is closed, though the same animals are there in several occasions."""
+    return model.form.closed and bool(process.population.phi.any() or process.population.eta.any())
+
+
 def model_cautions(model: Model, process: Process) -> Iterator[str]:
     if parts := not_held(model, process):
         keys = [f"{key}=true" for key in KEYS_THAT_FIT if key in parts and not getattr(model.settings, key)]
@@ -45,6 +53,9 @@ def model_cautions(model: Model, process: Process) -> Iterator[str]:
             f"The truth has no {' or '.join(parts)}. Screening misses what it costs to estimate something that is not "
             "there: go by the simulated figures."
         )
+    lasting = process.population.kappa.any() or process.heterogeneity is not None or model.form.latent
+    if meets_animals_again(model, process) and (lasting or not model.has_free_sizes):
+        yield f"{NEW_ANIMALS} Screened CVs are then rough: go by the simulated figures, or use an open model."
     if model.form.cjs and (model.form.latent or model.form.linked_centres):
         yield (
             "likelihood=cjs takes newly seen animals to be of the same mix in every occasion. With classes of animals, or "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from oscr_torch.parameters import RATES
 from oscr_torch.results.selection import candidate
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.scenario import Scenario, as_term
+from oscr_torch.study.study import Study
+from oscr_torch.surveys.detectors.options import effort_form
+from oscr_torch.surveys.kinds import DETECTION
 
 _TURNOVER = {"recruitment", "growth"}
 _SHARES = {"entry", "alpha"}
@@ -105,9 +109,26 @@ def ready_for(changes: Mapping[str, Any], scenario: Scenario) -> Settings:
     return settings
 
 
+def is_one_site(study: Study) -> bool:
+    """Whether it has one cell with every detector at its centre, so that distance plays no part."""
+    places = study.detectors[["x", "y"]].to_numpy()
+    return len(study.cells) == 1 and not len(study.transects) and (places == study.cells[["x", "y"]].to_numpy()).all()
+
+
+def suited_to(study: Study, settings: Settings) -> Settings:
+    """One occasion needs a closed model. At one site, any model is non-spatial once sigma, which does nothing, is fixed."""
+    if is_one_site(study):
+        formula = {name: text for name, text in settings.formula.items() if name not in ("sigma", "shape", "density")}
+        settings = replace(settings, formula=formula, fixed={**settings.fixed, "sigma": 1}, centres="independent")
+        settings = replace(settings, detection=None)
+    return replace(settings, model="closed") if len(study.occasions) == 1 else settings
+
+
 def pilot_settings(fitted: Fitted) -> Settings:
-    """The pilot's model, with telemetry, and with entry left free if it came from a pool."""
-    settings = fitted.settings
+    """An open pilot's model gets telemetry if it can have it, and its entry is left free if it came from a pool."""
+    settings, study = fitted.settings, fitted.study
+    can_use_tags = not settings.closed and (settings.spatial or is_one_site(study))
+    model = "telemetry" if can_use_tags else settings.model
     formula = {name: text for name, text in settings.formula.items() if "gamma" not in (name, text)}
     fixed = {name: value for name, value in settings.fixed.items() if name != "M"}
     pool = Settings(formula={"gamma": settings.formula.get("gamma", "1")})
@@ -117,7 +138,10 @@ def pilot_settings(fitted: Fitted) -> Settings:
             formula["eta"] = formula["entry"]
     if settings.model == "no_return":  # which would make no use of tags
         fixed["eta"] = 0
-    return replace(settings, model="telemetry", formula=formula, fixed=fixed)
+    has_slope = "effort" in study.effort and effort_form(study, settings) == "power"
+    if settings.model == "nonspatial" != model and has_slope:
+        fixed["beta1"] = 0
+    return suited_to(study, replace(settings, model=model, formula=formula, fixed=fixed))
 
 
 def _displaced(changes: Mapping[str, Any]) -> set[str]:
@@ -141,8 +165,9 @@ def changed_settings(inherited: Settings, changes: Mapping[str, Any]) -> Setting
         fixed={name: value for name, value in inherited.fixed.items() if name not in displaced},
     )
     settings = candidate(kept, changes)
-    require_choice("model", settings.model, ("telemetry", "open", "no_return"))
     require_choice("likelihood", settings.likelihood, ("full", "cjs"))
+    if settings.closed or not settings.spatial:  # only what the user asked for deserves a note that it has no effect
+        settings = candidate(settings.applicable(list(chain(*DETECTION.values())))[0], changes)
     if "N_super" in settings.fixed or settings.pooled:
         raise OscrError("design needs N_super free, and entry without a pool. Remove fixed.N_super, fixed.M and gamma.")
     return settings

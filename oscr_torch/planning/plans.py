@@ -16,7 +16,7 @@ MOST_PLANS = 2000
 COSTS = {"tag": 500.0, "trip": 1000.0, "km": 5.0, "occasion": 0.0}
 """Invented, and only there so that the command runs without arguments."""
 _USUAL_TAGGING = (0.0, 0.1, 0.25, 0.5)
-_LIMITS = {"tag_probability": (0, 1), "tags": (0, 1e7), "trips": (0.01, 1e4), "km": (1e-9, 1e6), "occasions": (3, 500)}
+_LIMITS = {"tag_probability": (0, 1), "tags": (0, 1e7), "trips": (0.01, 1e4), "km": (1e-9, 1e6), "occasions": (1, 500)}
 
 
 @dataclass(frozen=True)
@@ -65,8 +65,14 @@ def _values(key: str, given: Any, usual: list) -> list:
     return sorted(map(int, numbers) if whole else numbers)
 
 
-def make_plans(study: Study, grid: Mapping[str, Any]) -> list[Plan]:
-    """Every combination. What `grid` leaves as None is varied about the study as it is, or kept."""
+def _usual_trips(study: Study, trips: float) -> list[float]:
+    """Half to double. At one site, half of a single trip would leave every other occasion without a survey."""
+    factors = (1, 2, 3, 4) if trips < 2 and (len(study.cells) == 1 or len(study.occasions) == 1) else (0.5, 1, 1.5, 2)
+    return [float(f"{trips * factor:.3g}") for factor in factors]
+
+
+def make_plans(study: Study, grid: Mapping[str, Any], with_tags: bool = True) -> list[Plan]:
+    """Every combination. What `grid` leaves as None is varied about the study as it is, or kept; tagging, only `with_tags`."""
     trips, km = float(trips_made(study).mean()), km_per_trip(study)
     if grid["tags"] is not None and grid["tag_probability"] is not None:
         raise OscrError("Give either tag_probability, or tags for a fixed budget, and not both.")
@@ -74,11 +80,12 @@ def make_plans(study: Study, grid: Mapping[str, Any]) -> list[Plan]:
         raise OscrError("km cannot be varied: the design's effort.csv has no effort column. Vary trips instead.")
     tagging: list[tuple[float | None, int | None]]
     if grid["tags"] is None:
-        tagging = [(chance, None) for chance in _values("tag_probability", grid["tag_probability"], [*_USUAL_TAGGING])]
+        usual = [*_USUAL_TAGGING] if with_tags else [0.0]
+        tagging = [(chance, None) for chance in _values("tag_probability", grid["tag_probability"], usual)]
     else:
         tagging = [(None, tags) for tags in _values("tags", grid["tags"], [])]
     efforts = (
-        _values("trips", grid["trips"], [float(f"{trips * factor:.3g}") for factor in (0.5, 1, 1.5, 2)]),
+        _values("trips", grid["trips"], _usual_trips(study, trips)),
         _values("km", grid["km"], [km and float(f"{km:.3g}")]),
         _values("occasions", grid["occasions"], [len(study.occasions)]),
     )
@@ -100,7 +107,7 @@ def _with_occasions(study: Study, count: int) -> Study:
     links["new"] = [
         f"{label} ({turn + 1})" if turn else label for label, turn in zip(links["occasion"], rounds, strict=True)
     ]
-    period = np.ptp(old["time"]) + np.median(np.diff(old["time"]))
+    period = np.ptp(old["time"]) + (np.median(np.diff(old["time"])) if len(old) > 1 else 1)
 
     def repeated(table: pd.DataFrame) -> pd.DataFrame:
         return links.merge(table).drop(columns="occasion").rename(columns={"new": "occasion"})

@@ -13,9 +13,9 @@ from oscr_torch.model.design import Design, seen_animals
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
-from oscr_torch.planning.models import changed_settings, has_turnover, pilot_settings, ready_for, scenario_settings
+from oscr_torch.planning.models import changed_settings, has_turnover, is_one_site, pilot_settings, ready_for, suited_to
 from oscr_torch.planning.plans import Plan, planned_study, trip_length
-from oscr_torch.planning.repeating import Rounds, repeat
+from oscr_torch.planning.repeating import Rounds, new_each_time, repeat
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.process import make_process, scenario_survey
@@ -28,6 +28,10 @@ from oscr_torch.surveys.detectors.survey import Detectors
 from oscr_torch.surveys.protocol import Detection
 
 NOT_PLANNED = "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
+_NEEDS_SPACE = (
+    "model=nonspatial is planned only for one site, or from a pilot that was fitted so. Leave it out, or see its bias with "
+    "oscr simulate."
+)
 
 
 def at_detectors(detection: Detection) -> AtDetectors:
@@ -48,6 +52,8 @@ class Baseline:
     """Whether survival is per_step or per_time."""
     turnover: list[bool]
     """For each group, whether its entry follows from recruitment or growth."""
+    closed: bool = False
+    """Whether nothing is known of staying and returning, so that each occasion has animals of its own."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +63,17 @@ class Imagined:
 
     @property
     def settings(self) -> Settings:
-        return scenario_settings(self.scenario)
+        return self.settings_with({})
 
     def settings_with(self, changes: Mapping[str, Any]) -> Settings:
-        return changed_settings(ready_for(changes, self.scenario), changes)
+        settings = changed_settings(suited_to(self.design, ready_for(changes, self.scenario)), changes)
+        if not settings.spatial and not is_one_site(self.design):
+            raise OscrError(_NEEDS_SPACE)
+        if len(self.design.occasions) == 1 and not settings.closed:
+            raise OscrError(
+                f"model={settings.model} needs two or more occasions, and the design has one. Leave model out."
+            )
+        return settings
 
     def identity(self) -> dict[str, Any]:
         return {"scenario": asdict(self.scenario) | {"design": study_digest(self.design)}}
@@ -68,7 +81,8 @@ class Imagined:
     def on(self, engine: Engine) -> Baseline:
         study = scenario_study(self.scenario, self.design)
         process = make_process(self.scenario, study, scenario_survey(self.scenario, study, Settings(), engine))
-        return Baseline(study, process, len(self.scenario.by_group()), self.scenario.rates, has_turnover(self.scenario))
+        groups, closed = len(self.scenario.by_group()), len(study.occasions) == 1
+        return Baseline(study, process, groups, self.scenario.rates, has_turnover(self.scenario), closed)
 
 
 @dataclass(frozen=True)
@@ -82,13 +96,22 @@ class Piloted:
                 "The pilot has likelihood=cjs, so it does not say how many animals other effort would find. Fit it with "
                 "likelihood=full, and give likelihood=cjs to design."
             )
-        if settings.closed or settings.composite or not settings.spatial:
-            raise OscrError(
-                f"The pilot is {settings.describe()}. A design needs an open spatial fit with likelihood=full: fit that first."
-            )
+        if settings.composite:
+            raise OscrError(f"The pilot is {settings.describe()}. A design needs likelihood=full: fit that first.")
 
     def settings_with(self, changes: Mapping[str, Any]) -> Settings:
-        return changed_settings(pilot_settings(self.fitted), changes)
+        pilot, settings = self.fitted.settings, changed_settings(pilot_settings(self.fitted), changes)
+        if pilot.closed and not settings.closed:
+            raise OscrError(
+                f"The pilot is closed, so it says nothing of the staying and returning that model={settings.model} "
+                "estimates. Leave model out, or fit the pilot with an open model."
+            )
+        if pilot.spatial != settings.spatial and not is_one_site(self.fitted.study):
+            no_sigma = (
+                "The pilot is non-spatial, so it says nothing of sigma. Leave model out, or fit the pilot with it."
+            )
+            raise OscrError(_NEEDS_SPACE if pilot.spatial else no_sigma)
+        return settings
 
     def identity(self) -> dict[str, Any]:
         return {"pilot": self.fitted.identity()}
@@ -100,7 +123,7 @@ class Piloted:
             process = replace(process, population=replace(process.population, tags=None))
         process = replace(process, fixed_size=True)
         turnover = [model.settings.turnover is not None] * len(model.design.groups)
-        return Baseline(study, process, len(model.recorded.groups), model.settings.rates, turnover)
+        return Baseline(study, process, len(model.recorded.groups), model.settings.rates, turnover, model.form.closed)
 
 
 def _carried_out(baseline: Baseline, plan: Plan) -> tuple[Study, AtDetectors]:
@@ -122,12 +145,16 @@ def carry_out(baseline: Baseline, plan: Plan, horizon: int, settings: Settings) 
     base, (study, detection) = baseline.process, _carried_out(baseline, plan)
     survey = Detectors.of(study, settings, base.survey.engine, {"losses": np.array(base.survey.loss)})
     groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
-    rounds = Rounds(base.population, baseline.study, baseline.rates, baseline.turnover)
+    if baseline.closed:
+        population = new_each_time(base.population, plan.occasions, horizon)
+    else:
+        rounds = Rounds(base.population, baseline.study, baseline.rates, baseline.turnover)
+        population = rounds.population(plan.occasions, horizon)
     process = replace(
         base,
         survey=detection.survey,
         detection=detection,
-        population=rounds.population(plan.occasions, horizon),
+        population=population,
         tag_probability=survey.surveys.new_full((plan.occasions,), plan.tag_probability or 0.0),
         tag_quota=None if plan.tags is None else tag_quota(plan.tags, survey),
     )

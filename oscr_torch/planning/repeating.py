@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.data import NEVER_TAGGED
@@ -27,6 +26,19 @@ def _usual(table: Tensor, months: np.ndarray, month: object) -> Tensor:
     """The mean over the last axis: of the occasions in `month`, if there are any."""
     alike = table.new_tensor((months == month) | (month not in months))
     return (table * alike).sum(-1, keepdim=True) / alike.sum().clamp(min=1)
+
+
+def _entry(entrants: Tensor, occasions: int) -> Tensor:
+    """The share that enters in each occasion, and then the share that comes too late."""
+    shares = entrants / entrants.sum(-1, keepdim=True).clamp(min=1e-300)
+    return torch.cat([shares[..., :occasions], shares[..., occasions:].sum(-1, keepdim=True)], -1)
+
+
+def new_each_time(dynamics: Population, occasions: int, horizon: int) -> Population:
+    """As `Rounds.population`, for a closed truth: the design's sizes over and over, with nobody there twice."""
+    entrants = repeat(dynamics.sizes(), 2, horizon)
+    nobody = entrants.new_zeros(*entrants.shape[:2], 1, occasions - 1)
+    return Population(entrants.sum(-1), _entry(entrants, occasions), nobody, nobody, entrants.new_zeros(1, 1))
 
 
 class Rounds:
@@ -54,7 +66,9 @@ class Rounds:
     def _eta(self, occasions: int) -> Tensor:
         eta, months = self._dynamics.eta[..., 1:], self._months
         first, last = (_usual(eta, months[1:-1], month) for month in (months[0], months[-1]))
-        return pad(repeat(torch.cat([first, eta, last], -1), 3, occasions - 1)[..., 1:], (1, 0))
+        returning = repeat(torch.cat([first, eta, last], -1), 3, occasions - 1)
+        returning[..., :1] = 0  # nobody is away yet
+        return returning
 
     def _recruited(self, occasions: int) -> Tensor:
         """Entrants relative to the first, if the population goes on changing at the design's rates."""
@@ -86,7 +100,6 @@ class Rounds:
     def population(self, occasions: int, horizon: int) -> Population:
         """The same animals for every length of study up to `horizon`. A last column of `entry` holds those that come too late."""
         dynamics, entrants = self._dynamics, self._entrants(horizon)
-        shares = entrants / entrants.sum(-1, keepdim=True).clamp(min=1e-300)
         if dynamics.survival is None:
             phi, survival = self._compounded(dynamics.phi, occasions), None
         else:
@@ -94,7 +107,7 @@ class Rounds:
         return replace(
             dynamics,
             n_super=entrants.sum(-1),
-            entry=torch.cat([shares[..., :occasions], shares[..., occasions:].sum(-1, keepdim=True)], -1),
+            entry=_entry(entrants, occasions),
             phi=phi,
             eta=self._eta(occasions),
             survival=survival,

@@ -11,9 +11,11 @@ import pandas as pd
 from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_choice, require_number
 from oscr_torch.model.formulas.earlier import reading
+from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
+from oscr_torch.planning.cautions import NEW_ANIMALS, meets_animals_again
 from oscr_torch.planning.plans import Plan, make_plans
-from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.population import Baseline, Imagined, Piloted
 from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores
 from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
 from oscr_torch.simulation.batching import Resources
@@ -29,7 +31,7 @@ _NO_TURNOVER = "It needs likelihood=full, formula.growth or formula.recruitment,
 _HOW_TO_ESTIMATE = {
     "N_super": _NO_SIZES,
     "N": _NO_SIZES,
-    "eta": "It needs model=telemetry or model=open.",
+    "eta": "It needs model=telemetry or model=open, and three or more occasions.",
     "survival": "It needs deaths=true, and animals that return. Where none do, survival is phi: give target_parameter=phi.",
     "growth": _NO_TURNOVER,
     "recruitment": _NO_TURNOVER,
@@ -49,6 +51,23 @@ class Goal:
             raise OscrError(f"target_cv={self.cv} is not a share. For {self.cv}%, write {float(self.cv) / 100:g}.")
         if self.trend is not None:
             require_number("trend", self.trend, -0.99, 10)
+
+    def for_model(self, model: Model) -> "Goal":
+        """With one occasion, N_super is N. Refuses a goal that a closed model cannot have."""
+        if not model.form.closed:
+            return self
+        is_single = len(model.design.occasions) == 1
+        if self.parameter != "N" and not (is_single and self.parameter == "N_super"):
+            raise OscrError(
+                f"target_parameter={self.parameter} is not in a closed model, which has only each occasion's N. Give "
+                "target_parameter=N" + ("." if is_single else ", or use an open model.")
+            )
+        if self.trend is not None and (is_single or model.settings.formula.get("N") == "1"):
+            raise OscrError(
+                "trend needs two or more occasions, each with its own N. Remove it, or give more occasions and "
+                "formula.N=occasion or formula.N=time."
+            )
+        return replace(self, parameter="N")
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +97,16 @@ def _require_estimated(goal: Goal, trial: Trial) -> None:
         raise OscrError(f"target_parameter={name} is not in the fitted model. {_HOW_TO_ESTIMATE[name]}")
     if goal.trend is not None and "trend" not in trial.parameters:
         raise OscrError("trend is a change in N, which likelihood=cjs does not estimate. Remove one or the other.")
+
+
+def _about_occasions(baseline: Baseline, longest: Trial, goal: Goal) -> Iterator[str]:
+    labels = np.array(longest.model.design.occasions)
+    if not longest.occasions.all():
+        yield f"N is not judged in the occasions that have no surveys: {', '.join(labels[~longest.occasions])}."
+    if len(baseline.study.occasions) == 2 < len(labels) and not baseline.closed:
+        yield "A design of two occasions has no eta, so no animal returns in the longer ones. Start from three or more."
+    if goal.trend is not None and meets_animals_again(longest.model, longest.process):
+        yield f"{NEW_ANIMALS} Screened power is then rough: go by the simulated power."
 
 
 def _screen(plan: Plan, trial: Trial, goal: Goal) -> dict[str, Any]:
@@ -160,7 +189,8 @@ def search_designs(
 ) -> Designs:
     """`shortlist` designs are simulated, and then any that may be the cheapest to meet the target. None simulates all."""
     baseline = source.on((replace(resources, device="cpu") if resources.scheduler else resources).engine())
-    plans = make_plans(baseline.study, grid)
+    with_tags = settings.spatial and not settings.closed
+    plans = make_plans(baseline.study, grid, with_tags)
     horizon = max(plan.occasions for plan in plans)
     earlier = ShardFolder(folder).earlier_formulas(settings, baseline.study)
 
@@ -172,8 +202,9 @@ def search_designs(
 
     # The two ends of the grid. Bad settings fail here, before anything is written.
     first, last = trial(plans[0]), trial(plans[-1])
+    goal = goal.for_model(last.model).for_model(first.model)
     _require_estimated(goal, first)
-    cautions = dict.fromkeys([*first.cautions(), *last.cautions()])
+    cautions = dict.fromkeys([*first.cautions(), *last.cautions(), *_about_occasions(baseline, last, goal)])
     values = {name: list(dict.fromkeys(getattr(plan, name) for plan in plans)) for name in PLAN_COLUMNS}
     model = asdict(settings) | ({} if earlier else reading(settings.formula.values(), baseline.study))
     ShardFolder(folder).claim({"kind": "design"} | source.identity() | model | values | {"seed": seed})

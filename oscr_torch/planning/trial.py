@@ -19,14 +19,15 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.grouping import summed
-from oscr_torch.planning.plans import Plan
+from oscr_torch.planning.plans import Plan, cycle
 from oscr_torch.planning.population import Baseline, Imagined, Piloted, carry_out
 from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
 from oscr_torch.planning.repeating import within_study
 from oscr_torch.planning.truth import true_coordinates
-from oscr_torch.results.estimates import Estimates, Uncertainty, join
+from oscr_torch.results.estimates import Estimates, Note, Uncertainty, join
 from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
 from oscr_torch.simulation.batching import Arrays
+from oscr_torch.simulation.effort import trips_made
 from oscr_torch.simulation.job import as_observed, least_batch, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
 
@@ -56,25 +57,38 @@ class TrialJob:
 
     def trial(self, baseline: Baseline) -> "Trial":
         model, process = carry_out(baseline, self.plan, self.horizon, self.settings.with_formulas(self.earlier))
-        return Trial(model, process, self.seed, any(baseline.turnover))
+        judged = None
+        if model.has_free_sizes:  # it has no N where the design never had a survey
+            surveyed = trips_made(baseline.study) > 0
+            judged = surveyed[cycle(len(surveyed), self.plan.occasions)]
+        return Trial(model, process, self.seed, any(baseline.turnover), judged)
 
 
 class Trial:
     steps = 1
 
-    def __init__(self, model: Model, process: Process, seed: int, grows: bool = False) -> None:
-        """The last column of the process's `entry` is for animals that come too late. If it `grows`, most of them may."""
+    def __init__(
+        self, model: Model, process: Process, seed: int, grows: bool = False, occasions: np.ndarray | None = None
+    ) -> None:
+        """The last column of the process's `entry` is for animals that come too late. If it `grows`, most of them may.
+
+        `occasions` marks those in which N and its trend are judged: by default, all.
+        """
         self.model, self.process, self._seed, self._grows = model, process, seed, grows
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
         self.least_batch = least_batch([self.model])
-        time = self.model.survey.surveys.new_tensor(self.model.design.study.occasions["time"].to_list())
-        self._trend_weights = (time - time.mean()) / (time - time.mean()).square().sum()
+        listed = model.design.study.occasions
+        self.occasions = np.ones(len(listed), bool) if occasions is None else np.array(occasions, bool)
+        self._places = np.flatnonzero(self.occasions).tolist()
+        self._time = time = model.survey.surveys.new_tensor(listed["time"].to_list())[self._places]
+        self._has_trend = not model.form.cjs and len(time) > 1
         labels, suffix = estimate_labels(self.model, brief=True), "_realised" * self.process.fixed_size
         sizes = labels["parameter"].isin([f"N{suffix}", f"N_super{suffix}"]) & (labels["group"] == "")
+        sizes &= ~labels["occasion"].isin(listed["occasion"][~self.occasions])
         self._size_rows = np.flatnonzero(sizes).tolist()
         size_names = labels["parameter"][sizes].str.removesuffix("_realised")
         rate_names = label_rows(self._rates(time.new_zeros(1, self.model.size)))["parameter"]
-        self.parameters = np.array([*rate_names, *size_names, *["trend"] * (not self.model.form.cjs)])
+        self.parameters = np.array([*rate_names, *size_names, *["trend"] * self._has_trend])
         """What each column of the results estimates. Saved shards rely on this order."""
         self.judged = [name for name in JUDGED if name in _ALWAYS_JUDGED or name in self.parameters]
         """What the table of designs has columns for."""
@@ -83,25 +97,34 @@ class Trial:
         found = [*self.model.notes, *model_cautions(self.model, self.process)]
         tagging = self.process.tag_probability if self.process.tag_quota is None else self.process.tag_quota
         if tagging.any() and not self.model.form.telemetry:
-            found.append(f"model={self.model.settings.model} makes no use of what tags report. Use model=telemetry.")
+            name = self.model.settings.model
+            remedy = "Use model=telemetry." if name in ("open", "no_return") else "They only add to the cost."
+            found.append(f"model={name} makes no use of what tags report. {remedy}")
         return found
 
     def _trend(self, dynamics: Population) -> Tensor:
         """The least-squares slope of log N over time."""
-        return dynamics.sizes().sum(1).log() @ self._trend_weights
+        time = self._time - self._time.mean()
+        return dynamics.sizes().sum(1)[:, self._places].log() @ (time / time.square().sum())
 
     def _rates(self, x: Tensor) -> list[Quantity]:
+        if self.model.form.closed:
+            return []
         return rate_rows(self.model, fitted_rates(self.model, x), self.model.values("N_super", x))
 
     def _estimates(self, optimum: Optimum, histories: Histories) -> Estimates:
         uncertainty = Uncertainty(optimum)
-        rates = uncertainty.summarise(self._rates)
-        if self.model.form.cjs:
-            return rates
-        trend = uncertainty.summarise(
-            lambda x: [Quantity("trend", "identity", self._trend(self.model.population(x))[:, None, None])]
-        )
-        return join([rates, uncertainty.estimates(histories, brief=True).rows(self._size_rows), trend])
+        parts = [] if self.model.form.closed else [uncertainty.summarise(self._rates)]
+        if not self.model.form.cjs:
+            parts.append(uncertainty.estimates(histories, brief=True).rows(self._size_rows))
+        if self._has_trend:
+            trend = uncertainty.summarise(
+                lambda x: [Quantity("trend", "identity", self._trend(self.model.population(x))[:, None, None])]
+            )
+            if (parts[-1].note == Note.NOT_SURVEYED).any():  # it would run through a placeholder
+                trend.blank(np.ones(1, bool), Note.NOT_SURVEYED)
+            parts.append(trend)
+        return join(parts)
 
     def _truth(self, process: Process, simulated: Simulated) -> np.ndarray:
         dynamics, batch = within_study(process.population), len(simulated.present)
@@ -113,7 +136,8 @@ class Trial:
             return truth
         expected = (dynamics.sizes(), dynamics.n_super)
         present, total = (simulated.present, simulated.n_super) if process.fixed_size else expected
-        for name, own in {"N": present.sum(1), "N_super": total.sum(1), "trend": self._trend(dynamics)}.items():
+        sizes = {"N": present.sum(1)[:, self._places], "N_super": total.sum(1)}
+        for name, own in (sizes | ({"trend": self._trend(dynamics)} if self._has_trend else {})).items():
             truth[:, self.parameters == name] = own.view(len(own), -1).cpu().numpy()
         return truth
 
@@ -151,7 +175,7 @@ class Trial:
         outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
         optimum = Optimum(DataSets(histories).objective(self.model), x, x[:, 0] * 0, outcome, outcome)
         se, truth = self._estimates(optimum, histories).se[0] * copies**0.5, self._truth(large, simulated)[0]
-        found = {} if form.cjs else {"trend_se": se[-1]}
+        found = {"trend_se": se[-1]} if self._has_trend else {}
         for name in self.judged:
             own = (self.parameters == name) & (np.isfinite(se) | (name.startswith("N")))
             found[f"cv_{name}"] = np.sqrt(np.mean(se[own] ** 2)) / truth[own].mean() if truth[own].sum() else np.nan

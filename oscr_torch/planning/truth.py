@@ -79,6 +79,10 @@ def _log_sizes(model: Model, dynamics: Population) -> Tensor:
     return (by_class - by_class[..., :1]).flatten(1)  # it has only their ratios
 
 
+def _log_present(model: Model, process: Process) -> Tensor:
+    return summed(within_study(process.population).sizes(), len(model.design.groups)).clamp(min=1e-9).log()
+
+
 def true_coordinates(model: Model, process: Process) -> Tensor:
     """The model's nearest point to the truth."""
     detection, dynamics = at_detectors(process.detection), as_modelled(model, process)
@@ -92,6 +96,7 @@ def true_coordinates(model: Model, process: Process) -> Tensor:
         "density": habitat - habitat[..., :1],
         "heterogeneity": _heterogeneity(process),
         "N_super": _log_sizes(model, dynamics),
+        "N": _log_present(model, process),
         "gamma": logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
         "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
         "transients": logit(0 * dynamics.n_super if dynamics.transients is None else dynamics.transients),
@@ -124,6 +129,8 @@ def _seeing(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
     """What of detection has a say in the model's likelihood."""
     first = model.design.first_surveyed + 1 if model.form.cjs else 0  # before that, nobody can be recaptured
     tables = {name: table[:, :, :, first:] for name, table in _on_each_visit(detection).items()}
+    if len(model.survey.cells) == 1:  # there are no distances for it to act on
+        del tables["sigma"]
     return tables | {"density": detection.log_density}
 
 
@@ -146,8 +153,8 @@ def _ignored(model: Model, process: Process) -> dict[str, bool]:
     has_deaths = dynamics.survival is not None and (dynamics.survival < 1 - _TOLERANCE).any() and dynamics.eta.any()
     has = {
         "heterogeneity": (_heterogeneity(process) > _TOLERANCE).any(),
-        "transients": has_transients,
-        "deaths": has_deaths,
+        "transients": has_transients and not model.form.closed,
+        "deaths": has_deaths and not model.form.closed,
     }
     return {key: bool(has[key]) and not getattr(model.settings, key) for key in KEYS_THAT_FIT}
 
@@ -156,18 +163,22 @@ def not_held(model: Model, process: Process) -> list[str]:
     """The parts of the truth that no values of the model's parameters reproduce."""
     x, dynamics = true_coordinates(model, process), as_modelled(model, process)
     detection, nearest = at_detectors(process.detection), at_detectors(model.typical_detection(x))
-    fitted = _seeing(model, nearest) | _rates(model.population(x))
+    fitted = _seeing(model, nearest) | ({} if model.form.closed else _rates(model.population(x)))
     true = _seeing(model, detection) | _rates(dynamics) | {"heterogeneity": _heterogeneity(process)}
     if model.settings.heterogeneity:
         fitted["heterogeneity"] = model.values("heterogeneity", x)
     if model.form.cjs:
         del fitted["entry"]
     wrong = {name: _differs(fitted[name], true[name], dynamics.n_super) for name in fitted if name in true}
-    wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
-    if model.settings.centres != "fidelity":
-        wrong["centres"] |= wrong.pop("kappa")
+    if model.form.closed:
+        gaps = (model.values("N", x).log() - _log_present(model, process))[..., model.survey.surveys.any(1)]
+        wrong["N"] = bool((gaps.abs() > _TOLERANCE).any())
+    elif len(model.survey.cells) > 1:
+        wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
+    if model.settings.centres != "fidelity" and wrong.pop("kappa", False) and "centres" in wrong:
+        wrong["centres"] = True
     assumed, real = nearest.survey.rows.options, detection.survey.rows.options
-    for key in ("detector_type", "curve", "probability_scale"):
+    for key in ("detector_type", *["curve"] * (len(model.survey.cells) > 1), "probability_scale"):
         wrong[key.replace("_", " ")] = getattr(assumed, key) != getattr(real, key)
     ignored = _ignored(model, process)
     return [name for name in wrong if wrong[name]] + [key for key in ignored if ignored[key]]

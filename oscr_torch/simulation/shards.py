@@ -26,7 +26,13 @@ from oscr_torch.study.study import Study
 
 FORMAT_VERSION = 1
 SHARD_SIZE = 100
+_FIRST_KEYS = (
+    *("pilot", "tag_probability", "tags", "trips", "km", "occasions", "model", "centres", "telemetry", "detector_type"),
+    *("detection", "detection_scale", "effort", "formula", "fixed"),
+)
+"""Those that have always had a part in a folder's name even when they are null."""
 _LATER_KEYS = ("heterogeneity", "heterogeneity_points", "transients", "deaths", "rates")
+"""Those whose default is not null."""
 _LATER_SCENARIO_KEYS = ("survival", "rates", "recruitment", "growth")
 
 
@@ -37,7 +43,7 @@ def fingerprint(content: Any) -> str:
 def folder_name(keys: Mapping[str, Any]) -> str:
     """For a command without `out`. Later keys count only if they are used, so that earlier releases' folders are still found."""
     unused = {key for key in _LATER_KEYS if keys.get(key) in (None, getattr(Settings, key))}
-    unused |= {"likelihood"} if keys.get("likelihood") is None else set()
+    unused |= {key for key, value in keys.items() if value is None and key not in _FIRST_KEYS}
     usual = {key for key in _LATER_SCENARIO_KEYS if keys["scenario"][key] == getattr(Scenario, key)}
     scenario = {key: value for key, value in keys["scenario"].items() if key not in usual}
     return fingerprint({key: value for key, value in keys.items() if key not in unused} | {"scenario": scenario})
