@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
+from pyproj import CRS
+from pyproj.exceptions import CRSError
 from scipy.spatial import KDTree
 
 from oscr_torch.errors import OscrError
@@ -40,6 +42,13 @@ def cell_outlines(study: Study) -> np.ndarray:
     return outlines_of(study.cells, study.cell_shapes)[0]
 
 
+def points_inside(shapes: np.ndarray) -> np.ndarray:
+    """(shape, 2): each centroid, or another point of the shape where it bends around that."""
+    centroids = shapely.centroid(shapes)
+    inside = np.where(shapely.intersects(shapes, centroids), centroids, shapely.point_on_surface(shapes))
+    return shapely.get_coordinates(inside)
+
+
 def locate(outlines: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The cell nearest to each point, and whether the point is in it, allowing for rounded coordinates."""
     (_, cell), gap = shapely.STRtree(outlines).query_nearest(
@@ -48,18 +57,34 @@ def locate(outlines: np.ndarray, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return cell, gap <= 0.01 * np.sqrt(shapely.area(outlines).max())
 
 
-def write_geopackage(study: Study, table: pd.DataFrame, path: Path) -> None:
-    """Write a table that has a `cell` column as polygons in the study's CRS."""
-    import geopandas
-    from pyproj import CRS
-    from pyproj.exceptions import CRSError
-
+def map_system(study: Study) -> tuple[CRS, float]:
+    """The study's CRS, and the factor that turns the study's coordinates into that system's."""
     try:
         crs = CRS.from_user_input(study.info["crs"])
     except CRSError:
         raise OscrError(f"study.yaml: crs {study.info['crs']} is not known. Give a code like EPSG:32619.") from None
     metres = metres_in(study)
-    scale = metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0
+    return crs, metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0
+
+
+def projected_system(study: Study) -> tuple[CRS, float] | None:
+    """The same, if the study has a CRS, for turning its coordinates into degrees and back."""
+    if not study.info.get("crs"):
+        return None
+    crs, scale = map_system(study)
+    if not crs.is_projected:
+        raise OscrError(
+            f"study.yaml: crs {study.info['crs']} is in degrees. Give the projected system of the study's x and y, "
+            "like EPSG:32619."
+        )
+    return crs, scale
+
+
+def write_geopackage(study: Study, table: pd.DataFrame, path: Path) -> None:
+    """Write a table that has a `cell` column as polygons in the study's CRS."""
+    import geopandas
+
+    crs, scale = map_system(study)
     outlines = shapely.transform(cell_outlines(study), lambda xy: xy * scale)
     layer = geopandas.GeoDataFrame(table, geometry=outlines[positions(table["cell"], study.cells["cell"])], crs=crs)
     with atomic_file(path) as scratch:
