@@ -150,8 +150,8 @@ def _require_near(study: Study, around: Surroundings, table: Table, xy: np.ndarr
         )
     if (outside := gaps > 0.01 * around.width).any():
         table.notes.append(
-            f"{table.source}: {examples(table.cells['detector'][outside])} ({outside.sum():,} in all) are kept, though "
-            f"up to {length_text(study, gaps.max())} outside the cells."
+            f"{table.source}: places up to {length_text(study, gaps.max())} outside the cells are kept "
+            f"({outside.sum():,} in all: {examples(table.cells['detector'][outside])})."
         )
 
 
@@ -161,7 +161,7 @@ def _covariates(study: Study, table: Table) -> pd.DataFrame:
     spelling = {column_key(name): name for name in found}
     columns = [name for name in table.cells if name not in ("detector", *WHERE, *LIMITS)]
     if columns:
-        table.notes.append(f"{table.source}: the columns {', '.join(columns)} are taken as covariates.")
+        table.notes.append(f"{table.source}: other columns are taken as covariates: {', '.join(columns)}.")
     for column in columns:
         if (name := spelling.get(column_key(column))) is None:
             found[column] = table.covariate(column).to_numpy()
