@@ -10,21 +10,24 @@ defaults:
 
 out: outputs/design  # by default, a folder in here named after the study
 pilot: null  # a saved fit, in place of the scenario
-tag_probability: null  # the values to try; null is [0,0.1,0.25,0.5]
+tag_probability: null  # the values to try; null is [0,0.1,0.25,0.5], or 0 for closed models and transects
 tags: null  # or budgets of tags, like [0,20,50]
 trips: null  # in the average occasion; null is half to double the design's
 km: null  # of the average trip; null keeps the design's
 occasions: null  # null keeps the design's
+spacing: null  # of transects, like [4,8]; null keeps the design's lines
+platforms: null  # which flies them all, like [mixed,small_plane]; null is mixed, the design's own
 cost:  # in any one currency; these are invented
   tag: 500
-  trip: 1000
+  trip: 1000  # this and km may be by platform, like {plane:4000,ship:9000}
   km: 5
   occasion: 0
 target_cv: 0.03
 target_parameter: N_super  # N_super, N, phi or eta; or survival, growth or recruitment, if the model has it
 trend: null  # a change in N for each occasion, like -0.02, whose power to report
-shortlist: 4  # how many designs to simulate: 0 for none, or all
+shortlist: null  # how many designs to simulate: 0 for none, or all; null is 4, or 0 for transects
 replicates: 200
+pilot_draws: 40  # truths drawn from a pilot's uncertainty, for the chance of meeting the target; 0 for none
 model: null  # the model to fit. This and the rest follow the truth unless given
 likelihood: null  # cjs, for a target of phi or survival
 centres: null
@@ -38,5 +41,6 @@ detector_type: null
 detection: null
 detection_scale: null
 effort: null
+quadrature: null
 formula: null  # like formula.phi=occasion
 fixed: null

@@ -109,13 +109,13 @@ def test_the_cheapest_design_that_meets_the_target(scenario):
 
 def test_a_pilot_predicts_its_own_errors(small):
     pilot = fit(small, formula={"phi": "sex", "eta": "1"})
-    row = design(pilot=pilot, tag_probability=0, trips=4, shortlist=0).table.iloc[0]
+    row = design(pilot=pilot, tag_probability=0, trips=4, shortlist=0, pilot_draws=0).table.iloc[0]
     total = pilot.estimates.query("parameter == 'N_super_realised' and group == ''").iloc[0]
     assert row["screened_cv_N_super"] == approx(total["se"] / total["estimate"], rel=0.1)
     assert row["seen"] == approx(small.encounters["individual"].nunique(), rel=0.03)
 
 
-ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0}
+ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0, "pilot_draws": 0}
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,10 @@ def test_the_command_writes_everything_and_reuses_its_work(scenario, tmp_path, m
         ({"scenario": {"tag_probability": 0.5}}, "part of the design"),
         ({"scenario": {"transients": [0.1, 0.5]}}, "one share"),
         ({"scenario": "burgess"}, "one share"),
-        ({"scenario": "right_whale", "models": ["open"]}, "transects"),
+        ({"spacing": 5}, "for line transects"),
+        ({"cost": {"km": {"boat": 1}}}, "cost.km"),
+        ({"model": "nonspatial"}, "only for one site"),
+        ({"formula": {"gamma": "time"}}, "only with formula.eta=gamma"),
     ],
 )
 def test_mistakes(arguments, message):

@@ -104,7 +104,7 @@ def test_a_saved_fit_predicts_simulates_and_plans(varied, tmp_path):
     assert loaded.warnings == varied.warnings
     pd.testing.assert_frame_equal(loaded.predict("density", at), varied.predict("density", at), rtol=1e-5)
     assert check(loaded, replicates=2).tests["p_value"].notna().all()
-    plan = design(pilot=loaded, tag_probability=0.2, trips=4, shortlist=0)
+    plan = design(pilot=loaded, tag_probability=0.2, trips=4, shortlist=0, pilot_draws=0)
     assert plan.table["screened_cv_N_super"].item() < 0.5
     assert not any("cannot match" in warning for warning in plan.warnings)
 

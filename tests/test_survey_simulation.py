@@ -136,7 +136,8 @@ def test_intervals_and_a_plan_from_a_pilot(nights):
         (own, name, end) for own in (profile, bootstrap) for name in ("N_super", "sigma") for end in ("lower", "upper")
     ):
         assert value(other, name, end) == approx(value(wald, name, end), rel=0.06)
-    planned = design(pilot=wald, tag_probability=0, trips=[4, 6], shortlist="all", replicates=100, target_cv=0.2)
+    grid = {"tag_probability": 0, "trips": [4, 6]}
+    planned = design(pilot=wald, shortlist="all", replicates=100, target_cv=0.2, pilot_draws=0, **grid)
     assert "cannot match" not in repr(planned)
     assert planned.table["screened_cv_N_super"].to_numpy() == approx(planned.table["cv_N_super"].to_numpy(), rel=0.25)
     assert planned.table["cv_N_super"].is_monotonic_decreasing

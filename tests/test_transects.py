@@ -13,7 +13,7 @@ from pytest import approx
 from scipy.special import gamma as gamma_function
 from scipy.special import softmax
 
-from oscr_torch import OscrError, check, compare, design, fit, read_fit, read_study, simulate
+from oscr_torch import OscrError, check, compare, fit, read_fit, read_study, simulate
 from oscr_torch.model.settings import Settings
 from oscr_torch.presets import read_preset
 from oscr_torch.results.fitter import Fitter
@@ -204,8 +204,6 @@ def test_what_transects_cannot_do(tiny_lines):
     ):
         with pytest.raises(OscrError, match=message):
             fit(tiny_lines, quadrature=0.01, **options)
-    with pytest.raises(OscrError, match="does not lay out transects"):
-        design({"design": "right_whale"})
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.shards import folder_name
 
 # Changing these leaves the simulated data as they are, so a second run can reuse them.
-_REUSABLE = ("cost", "target_cv", "target_parameter", "trend", "shortlist", "replicates")
+_REUSABLE = ("cost", "target_cv", "target_parameter", "trend", "shortlist", "replicates", "pilot_draws")
 _RESOURCES = tuple(own.name for own in fields(Resources))
 
 

@@ -23,14 +23,14 @@ _SHARES = {"entry", "alpha"}
 """The two ways to say when animals enter."""
 
 
-def _told_apart(scenario: Scenario) -> list[Mapping[str, Any]]:
+def told_apart(scenario: Scenario) -> list[Mapping[str, Any]]:
     """What sets each group apart. Nobody in the field can tell a transient from a resident, so the model is not told either."""
     return list(scenario.overrides.values()) if scenario.transients is None else []
 
 
-def _formula(scenario: Scenario, *names: str, by_occasion: bool = False) -> str:
+def simplest_formula(scenario: Scenario, *names: str, by_occasion: bool = False) -> str:
     """The simplest for a parameter that follows from these values of the scenario."""
-    groups = _told_apart(scenario)
+    groups = told_apart(scenario)
     everyone = (asdict(scenario), *groups)
     varies = any(isinstance(own.get(name), list | tuple | str) for own in everyone for name in names)
     by_group = any(name in own for own in groups for name in names)
@@ -57,30 +57,31 @@ def _with_demography(settings: Settings, scenario: Scenario) -> Settings:
         return settings
     settings, formulas = replace(settings, rates=scenario.rates), dict(settings.formula)
     if not _is_always(scenario, "eta", 0):
-        return replace(settings, deaths=has_deaths).with_formulas({"survival": _formula(scenario, "survival")})
+        return replace(settings, deaths=has_deaths).with_formulas({"survival": simplest_formula(scenario, "survival")})
     formulas.pop("eta", None)
     if has_deaths:  # where nobody returns, a death is one more way to leave
         mixes_units = scenario.rates == "per_time" and not _is_always(scenario, "phi", 1)
-        formulas["phi"] = _formula(scenario, "phi", "survival", by_occasion=mixes_units)
+        formulas["phi"] = simplest_formula(scenario, "phi", "survival", by_occasion=mixes_units)
     for name in sorted(_TURNOVER):
         if all(own[name] is not None for own in scenario.by_group().values()):
             formulas.pop("entry", None)
-            formulas[name] = _formula(scenario, name)
+            formulas[name] = simplest_formula(scenario, name)
     return replace(settings, formula=formulas, fixed={"eta": 0})
 
 
-def scenario_settings(scenario: Scenario) -> Settings:
+def habitat_formula(scenario: Scenario, name: str) -> str:
+    """The simplest for density, or for use."""
+    groups = told_apart(scenario)
+    terms = dict.fromkeys(term for own in (asdict(scenario), *groups) for term in own.get(name) or {})
+    formula = "+".join(map(as_term, terms)) or "1"
+    return f"({formula}):group" if terms and any(name in own for own in groups) else formula
+
+
+def _scenario_settings(scenario: Scenario, of_detection: Mapping[str, str]) -> Settings:
     """The simplest model that holds the scenario, but for its heterogeneity and transients."""
-    groups = _told_apart(scenario)
-    formulas = {name: _formula(scenario, name) for name in ("beta0", "sigma", "phi", "eta")}
-    learnt = [f"{name}*group" for name in scenario.responses if any(name in own for own in groups)]
-    formulas["beta0"] = "+".join([formulas["beta0"], *scenario.detection_terms, *learnt]).removeprefix("1+")
-    if scenario.detection == "hazard_rate":
-        formulas["shape"] = _formula(scenario, "shape")
-    habitat = dict.fromkeys(name for own in (asdict(scenario), *groups) for name in own.get("density") or {})
-    formulas["density"] = "+".join(map(as_term, habitat)) or "1"
-    if habitat and any("density" in own for own in groups):
-        formulas["density"] = f"({formulas['density']}):group"
+    groups = told_apart(scenario)
+    formulas = {**of_detection} | {name: simplest_formula(scenario, name) for name in ("phi", "eta")}
+    formulas["density"] = habitat_formula(scenario, "density")
     entry_keys = {"alpha", "alpha_first", "gamma", *_TURNOVER}
     if any(entry_keys & set(own) for own in groups):
         formulas["entry"] = "occasion*group"
@@ -99,11 +100,11 @@ def _named(changes: Mapping[str, Any]) -> set[str]:
     return {name for table in tables for name, value in table.items() if value is not None}
 
 
-def ready_for(changes: Mapping[str, Any], scenario: Scenario) -> Settings:
+def ready_for(changes: Mapping[str, Any], scenario: Scenario, of_detection: Mapping[str, str]) -> Settings:
     """The scenario's model, with what the user's changes call for, and without what they would trip over."""
-    settings = scenario_settings(scenario)
+    settings = _scenario_settings(scenario, of_detection)
     if changes.get("heterogeneity"):
-        settings = settings.with_formulas({"heterogeneity": _formula(scenario, "heterogeneity")})
+        settings = settings.with_formulas({"heterogeneity": simplest_formula(scenario, "heterogeneity")})
     if changes.get("model") == "no_return" or "eta" in _named(changes):
         settings = replace(settings, fixed={})  # it holds only eta
     return settings
@@ -149,6 +150,8 @@ def _displaced(changes: Mapping[str, Any]) -> set[str]:
     given, displaced = _named(changes), set()
     if changes.get("likelihood") == "cjs" or given & _TURNOVER:
         displaced |= _TURNOVER | _SHARES
+    if "gamma" in given or (isinstance(formula := changes.get("formula"), Mapping) and formula.get("eta") == "gamma"):
+        displaced |= _TURNOVER | _SHARES
     if given & _SHARES:
         displaced |= _TURNOVER
     for key, name in {"heterogeneity": "heterogeneity", "transients": "transients", "deaths": "survival"}.items():
@@ -168,6 +171,11 @@ def changed_settings(inherited: Settings, changes: Mapping[str, Any]) -> Setting
     require_choice("likelihood", settings.likelihood, ("full", "cjs"))
     if settings.closed or not settings.spatial:  # only what the user asked for deserves a note that it has no effect
         settings = candidate(settings.applicable(list(chain(*DETECTION.values())))[0], changes)
-    if "N_super" in settings.fixed or settings.pooled:
-        raise OscrError("design needs N_super free, and entry without a pool. Remove fixed.N_super, fixed.M and gamma.")
+    if {"N_super", "M"} & set(settings.fixed):
+        raise OscrError("design needs the number of animals free. Remove fixed.N_super and fixed.M.")
+    if settings.pooled and not settings.eta_is_gamma:
+        raise OscrError(
+            "design takes entry from a pool only with formula.eta=gamma, which gives the pool its size. Give that, or "
+            "formula.gamma=occasion to leave entry free."
+        )
     return settings

@@ -1,22 +1,25 @@
-"""A plan for a survey, the grid of plans to compare, and what each costs."""
+"""A plan for a survey, and the grid of plans to compare."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.simulation.effort import scale_effort, trips_made
+from oscr_torch.simulation.effort import trips_made
 from oscr_torch.study.study import Study
 
 MOST_PLANS = 2000
 COSTS = {"tag": 500.0, "trip": 1000.0, "km": 5.0, "occasion": 0.0}
 """Invented, and only there so that the command runs without arguments."""
-_USUAL_TAGGING = (0.0, 0.1, 0.25, 0.5)
 _LIMITS = {"tag_probability": (0, 1), "tags": (0, 1e7), "trips": (0.01, 1e4), "km": (1e-9, 1e6), "occasions": (1, 500)}
+_LIMITS["spacing"] = (1e-9, 1e9)
+_LATER_FIELDS = ("spacing", "platform")
 
 
 @dataclass(frozen=True)
@@ -30,32 +33,43 @@ class Plan:
     km: float | None
     """Of the average trip. None where the design records no effort."""
     occasions: int
+    spacing: float | None = None
+    """Of transects. None keeps the design's lines."""
+    platform: str | None = None
+    """The one that flies them all. None keeps the design's."""
 
     @property
     def label(self) -> str:
-        return ",".join(f"{name}={value:.10g}" for name, value in asdict(self).items() if value is not None)
-
-    def cost(self, costs: Mapping[str, float], tagged: float) -> float:
-        """A budget of tags is paid for whether or not all are used."""
-        each_trip = costs["trip"] + (self.km or 0) * costs["km"]
-        tags = tagged if self.tags is None else self.tags
-        return tags * costs["tag"] + self.occasions * (costs["occasion"] + self.trips * each_trip)
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        texts = {name: quote(own, safe="") if isinstance(own, str) else f"{own:.10g}" for name, own in given.items()}
+        return ",".join(f"{name}={text}" for name, text in texts.items())
 
 
-def checked_costs(given: Mapping[str, Any] | None) -> dict[str, float]:
+def plan_identity(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a plan's fields, or lists of them. Later ones count only if used, so that earlier releases' folders still extend."""
+    return {name: own for name, own in values.items() if name not in _LATER_FIELDS or own not in (None, [None])}
+
+
+def checked_costs(given: Mapping[str, Any] | None, platforms: Sequence[str] = ()) -> dict[str, float]:
+    """By item. Each of the `platforms` has its own too, like "km.ship"."""
     if not isinstance(given, Mapping | None):
         raise OscrError("cost needs an item's name, as in cost.tag=500.")
     for name in given or {}:
         require_choice("cost: item", name, COSTS)
-    return {name: require_number(f"cost.{name}", value, 0) for name, value in (COSTS | dict(given or {})).items()}
+    costs: dict[str, float] = {}
+    for name, value in (COSTS | dict(given or {})).items():
+        if isinstance(value, Mapping) and platforms and name in ("trip", "km"):
+            own = {str(platform): price for platform, price in value.items()}
+            if set(own) != set(platforms):
+                raise OscrError(f"cost.{name} needs one number, or one for each platform: {', '.join(platforms)}.")
+            costs |= {f"{name}.{key}": require_number(f"cost.{name}.{key}", own[key], 0) for key in platforms}
+        else:
+            costs[name] = require_number(f"cost.{name}", value, 0)
+            costs |= {f"{name}.{platform}": costs[name] for platform in platforms}
+    return costs
 
 
-def km_per_trip(study: Study) -> float | None:
-    total = study.effort["effort"].sum() if "effort" in study.effort else 0
-    return float(total / trips_made(study).sum()) if total else None
-
-
-def _values(key: str, given: Any, usual: list) -> list:
+def grid_values(key: str, given: Any, usual: list) -> list:
     if given is None:
         return usual
     whole, listed = key in ("tags", "occasions"), given if isinstance(given, list | tuple | np.ndarray) else [given]
@@ -71,27 +85,23 @@ def _usual_trips(study: Study, trips: float) -> list[float]:
     return [float(f"{trips * factor:.3g}") for factor in factors]
 
 
-def make_plans(study: Study, grid: Mapping[str, Any], with_tags: bool = True) -> list[Plan]:
-    """Every combination. What `grid` leaves as None is varied about the study as it is, or kept; tagging, only `with_tags`."""
-    trips, km = float(trips_made(study).mean()), km_per_trip(study)
+def make_plans(
+    study: Study, grid: Mapping[str, Any], layouts: Mapping[str, list], usual_tagging: Sequence[float]
+) -> list[Plan]:
+    """Every combination. What `grid` leaves as None is varied about the study as it is, or kept."""
     if grid["tags"] is not None and grid["tag_probability"] is not None:
         raise OscrError("Give either tag_probability, or tags for a fixed budget, and not both.")
-    if grid["km"] is not None and km is None:
-        raise OscrError("km cannot be varied: the design's effort.csv has no effort column. Vary trips instead.")
-    tagging: list[tuple[float | None, int | None]]
-    if grid["tags"] is None:
-        usual = [*_USUAL_TAGGING] if with_tags else [0.0]
-        tagging = [(chance, None) for chance in _values("tag_probability", grid["tag_probability"], usual)]
-    else:
-        tagging = [(None, tags) for tags in _values("tags", grid["tags"], [])]
-    efforts = (
-        _values("trips", grid["trips"], _usual_trips(study, trips)),
-        _values("km", grid["km"], [km and float(f"{km:.3g}")]),
-        _values("occasions", grid["occasions"], [len(study.occasions)]),
-    )
-    if (count := len(tagging) * int(np.prod([len(values) for values in efforts]))) > MOST_PLANS:
+    tagging = "tag_probability" if grid["tags"] is None else "tags"
+    values = {
+        "trips": grid_values("trips", grid["trips"], _usual_trips(study, float(trips_made(study).mean()))),
+        **layouts,
+        "occasions": grid_values("occasions", grid["occasions"], [len(study.occasions)]),
+        tagging: grid_values(tagging, grid[tagging], [*usual_tagging]),
+    }
+    if (count := math.prod(map(len, values.values()))) > MOST_PLANS:
         raise OscrError(f"The grid has {count:,} designs, and the limit is {MOST_PLANS:,}. Try fewer values.")
-    return [Plan(*tags, *effort) for effort in product(*efforts) for tags in tagging]
+    unset: dict[str, Any] = dict.fromkeys(("tag_probability", "tags", "km"))
+    return [Plan(**unset | dict(zip(values, own, strict=True))) for own in product(*values.values())]
 
 
 def cycle(length: int, wanted: int) -> np.ndarray:
@@ -99,7 +109,7 @@ def cycle(length: int, wanted: int) -> np.ndarray:
     return np.arange(wanted) % length
 
 
-def _with_occasions(study: Study, count: int) -> Study:
+def with_occasions(study: Study, count: int) -> Study:
     old = study.occasions
     source, rounds = cycle(len(old), count), np.arange(count) // len(old)
     occasions = old.iloc[source].reset_index(drop=True)
@@ -116,26 +126,13 @@ def _with_occasions(study: Study, count: int) -> Study:
         study,
         occasions=occasions.assign(occasion=links["new"], time=occasions["time"] + rounds * period),
         effort=repeated(study.effort),
+        transects=repeated(study.transects) if len(study.transects) else study.transects,
         cell_covariates=repeated(study.cell_covariates),
     )
 
 
-def trip_length(study: Study, plan: Plan) -> float:
-    """The plan's trips as a multiple of the design's, in km."""
-    km = km_per_trip(study)
-    return plan.km / km if plan.km and km else 1.0
-
-
-def planned_study(study: Study, plan: Plan, proportional: bool = False) -> Study:
-    """The design, surveyed as planned.
-
-    More trips are more surveys, each as good as before. Longer trips raise the effort of each, and leave their number alone.
-    """
-    longer = _with_occasions(study, plan.occasions)
-    factor = plan.trips / trips_made(study)[cycle(len(study.occasions), plan.occasions)].mean()
-    effort = scale_effort(longer, np.full(plan.occasions, factor), "trips").effort
-    if "effort" in effort:
-        # With effort=power, a pooled study's total effort sets the rate of each survey, however many there are.
-        amount = longer.effort["effort"] if "surveys" in effort and not proportional else effort["effort"]
-        effort = effort.assign(effort=amount * trip_length(study, plan))
-    return replace(longer, effort=effort, encounters=study.encounters[:0], states=study.states[:0])
+def more_trips(study: Study, plan: Plan) -> np.ndarray:
+    """For each planned occasion, its trips as a multiple of the design's."""
+    if not (made := trips_made(study)[cycle(len(study.occasions), plan.occasions)].mean()):
+        raise OscrError(f"occasions={plan.occasions} stops before the design's first survey. Raise it.")
+    return np.full(plan.occasions, plan.trips / made)

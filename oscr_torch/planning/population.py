@@ -4,18 +4,16 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from oscr_torch.errors import OscrError
-from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.design import Design, seen_animals
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
+from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.models import changed_settings, has_turnover, is_one_site, pilot_settings, ready_for, suited_to
-from oscr_torch.planning.plans import Plan, planned_study, trip_length
-from oscr_torch.planning.repeating import Rounds, new_each_time, repeat
+from oscr_torch.planning.plans import Plan
+from oscr_torch.planning.repeating import Rounds, new_each_time
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.process import make_process, scenario_survey
@@ -23,11 +21,9 @@ from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.detection import AtDetectors
-from oscr_torch.surveys.detectors.pooling import kinds_of, pool_visits
-from oscr_torch.surveys.detectors.survey import Detectors
 from oscr_torch.surveys.protocol import Detection
 
-NOT_PLANNED = "design does not lay out transects. Compare your own with oscr simulate -m scenario.design=A,B."
+NOT_PLANNED = "Only visits to detectors can be placed. For transects, compare values of spacing, trips and platforms."
 _NEEDS_SPACE = (
     "model=nonspatial is planned only for one site, or from a pilot that was fitted so. Leave it out, or see its bias with "
     "oscr simulate."
@@ -35,7 +31,7 @@ _NEEDS_SPACE = (
 
 
 def at_detectors(detection: Detection) -> AtDetectors:
-    """A plan changes visits to detectors, so that is the only kind of survey that can be planned."""
+    """For what can be done with no other kind of survey."""
     if not isinstance(detection, AtDetectors):
         raise OscrError(NOT_PLANNED)
     return detection
@@ -66,7 +62,8 @@ class Imagined:
         return self.settings_with({})
 
     def settings_with(self, changes: Mapping[str, Any]) -> Settings:
-        settings = changed_settings(suited_to(self.design, ready_for(changes, self.scenario)), changes)
+        simplest = ready_for(changes, self.scenario, planner_of(self.design).formulas(self.scenario))
+        settings = changed_settings(suited_to(self.design, simplest), changes)
         if not settings.spatial and not is_one_site(self.design):
             raise OscrError(_NEEDS_SPACE)
         if len(self.design.occasions) == 1 and not settings.closed:
@@ -126,24 +123,10 @@ class Piloted:
         return Baseline(study, process, len(model.recorded.groups), model.settings.rates, turnover, model.form.closed)
 
 
-def _carried_out(baseline: Baseline, plan: Plan) -> tuple[Study, AtDetectors]:
-    """The planned study, and the truth in it. Each visit keeps the rate that its kind and effort had."""
-    detection, study = at_detectors(baseline.process.detection), baseline.study
-    known, options = detection.survey, detection.survey.rows.options
-    if abs(trip_length(study, plan) - 1) > 0.01 and detection.beta1 is None and not options.proportional:
-        raise OscrError("km cannot be varied: the pilot has no beta1, the effect of effort. Vary trips instead.")
-    marked = replace(study, effort=study.effort.assign(_kind=kinds_of(study, options.covariates)))
-    planned = planned_study(marked, plan, options.proportional)
-    visits = pool_visits(planned, options, known.effort_offset, known.surveys.device, like=known.rows.visits)
-    survey = replace(known, surveys=visits.times.sum(-1), rows=replace(known.rows, visits=visits))
-    repeated = map_tensors(lambda table: repeat(table, 2, plan.occasions), detection)
-    return replace(planned, effort=planned.effort.drop(columns="_kind")), replace(repeated, survey=survey)
-
-
 def carry_out(baseline: Baseline, plan: Plan, horizon: int, settings: Settings) -> tuple[Model, Process]:
     """The model that the planned survey would fit, and the process that would make its data."""
-    base, (study, detection) = baseline.process, _carried_out(baseline, plan)
-    survey = Detectors.of(study, settings, base.survey.engine, {"losses": np.array(base.survey.loss)})
+    base, planner = baseline.process, planner_of(baseline.study)
+    study, detection, true_survey, survey = planner.carried_out(baseline.study, base.detection, plan, settings)
     groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
     if baseline.closed:
         population = new_each_time(base.population, plan.occasions, horizon)
@@ -152,7 +135,7 @@ def carry_out(baseline: Baseline, plan: Plan, horizon: int, settings: Settings) 
         population = rounds.population(plan.occasions, horizon)
     process = replace(
         base,
-        survey=detection.survey,
+        survey=true_survey,
         detection=detection,
         population=population,
         tag_probability=survey.surveys.new_full((plan.occasions,), plan.tag_probability or 0.0),

@@ -19,6 +19,8 @@ def fitted_rates(model: Model, x: Tensor) -> dict[str, Tensor]:
     """Those that the model has, for its unit of time."""
     names: list[str] = [name for name in ("phi", "eta", "survival") if name in model.predictors]
     found = {name: model.values(name, x) for name in names}
+    if model.settings.eta_is_gamma and (eta := model.returning(x)) is not None and eta.numel():
+        found["eta"] = eta
     if model.settings.turnover:
         phi, recruitment = model.turnover(x)
         growth = model.values("growth", x).maximum(phi) if "growth" in model.predictors else phi + recruitment

@@ -9,65 +9,27 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch import progress
-from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.errors import OscrError
 from oscr_torch.model.formulas.earlier import reading
-from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import NEW_ANIMALS, meets_animals_again
-from oscr_torch.planning.plans import Plan, make_plans
+from oscr_torch.planning.chances import CHANCE_COLUMNS, about_chance, chance_of_meeting
+from oscr_torch.planning.goal import Goal, require_estimated
+from oscr_torch.planning.kinds import planner_of
+from oscr_torch.planning.plans import Plan, make_plans, plan_identity
 from oscr_torch.planning.population import Baseline, Imagined, Piloted
 from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores
+from oscr_torch.planning.transects import MIXED
 from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.cluster import local_cluster
 from oscr_torch.simulation.runner import run_job
 from oscr_torch.simulation.shards import ShardFolder
+from oscr_torch.study.study import Study
 
 MARGIN = 1.1
 """A design whose screened CV is within this factor of the target may yet meet it."""
-PLAN_COLUMNS = ("tag_probability", "tags", "trips", "km", "occasions")
-_NO_SIZES = "likelihood=cjs gives no sizes. Give target_parameter=phi or survival, or use likelihood=full."
-_NO_TURNOVER = "It needs likelihood=full, formula.growth or formula.recruitment, and fixed.eta=0."
-_HOW_TO_ESTIMATE = {
-    "N_super": _NO_SIZES,
-    "N": _NO_SIZES,
-    "eta": "It needs model=telemetry or model=open, and three or more occasions.",
-    "survival": "It needs deaths=true, and animals that return. Where none do, survival is phi: give target_parameter=phi.",
-    "growth": _NO_TURNOVER,
-    "recruitment": _NO_TURNOVER,
-}
-
-
-@dataclass(frozen=True)
-class Goal:
-    parameter: str
-    cv: float
-    trend: float | None
-    costs: Mapping[str, float]
-
-    def __post_init__(self) -> None:
-        require_choice("target_parameter", self.parameter, JUDGED)
-        if not require_number("target_cv", self.cv, 0) < 1:
-            raise OscrError(f"target_cv={self.cv} is not a share. For {self.cv}%, write {float(self.cv) / 100:g}.")
-        if self.trend is not None:
-            require_number("trend", self.trend, -0.99, 10)
-
-    def for_model(self, model: Model) -> "Goal":
-        """With one occasion, N_super is N. Refuses a goal that a closed model cannot have."""
-        if not model.form.closed:
-            return self
-        is_single = len(model.design.occasions) == 1
-        if self.parameter != "N" and not (is_single and self.parameter == "N_super"):
-            raise OscrError(
-                f"target_parameter={self.parameter} is not in a closed model, which has only each occasion's N. Give "
-                "target_parameter=N" + ("." if is_single else ", or use an open model.")
-            )
-        if self.trend is not None and (is_single or model.settings.formula.get("N") == "1"):
-            raise OscrError(
-                "trend needs two or more occasions, each with its own N. Remove it, or give more occasions and "
-                "formula.N=occasion or formula.N=time."
-            )
-        return replace(self, parameter="N")
+PLAN_COLUMNS = ("tag_probability", "tags", "trips", "km", "occasions", "spacing", "platform")
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,13 +54,6 @@ class Designs:
         return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def _require_estimated(goal: Goal, trial: Trial) -> None:
-    if (name := goal.parameter) not in trial.parameters:
-        raise OscrError(f"target_parameter={name} is not in the fitted model. {_HOW_TO_ESTIMATE[name]}")
-    if goal.trend is not None and "trend" not in trial.parameters:
-        raise OscrError("trend is a change in N, which likelihood=cjs does not estimate. Remove one or the other.")
-
-
 def _about_occasions(baseline: Baseline, longest: Trial, goal: Goal) -> Iterator[str]:
     labels = np.array(longest.model.design.occasions)
     if not longest.occasions.all():
@@ -109,9 +64,11 @@ def _about_occasions(baseline: Baseline, longest: Trial, goal: Goal) -> Iterator
         yield f"{NEW_ANIMALS} Screened power is then rough: go by the simulated power."
 
 
-def _screen(plan: Plan, trial: Trial, goal: Goal) -> dict[str, Any]:
+def _screen(study: Study, plan: Plan, trial: Trial, goal: Goal) -> dict[str, Any]:
     found = trial.screen()
-    row = asdict(plan) | {"cost": plan.cost(goal.costs, found["tagged"])}
+    row = asdict(plan) | planner_of(study).fieldwork(study, trial.model.design.study, plan, goal.costs)
+    tags = found["tagged"] if plan.tags is None else plan.tags  # a budget is paid for whether or not all are used
+    row["cost"] += tags * goal.costs["tag"] + plan.occasions * goal.costs["occasion"]
     row |= {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
     row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
     return row | ({} if goal.trend is None else {"screened_power": screened_power(goal.trend, found["trend_se"])})
@@ -128,10 +85,16 @@ def _promising(cv: pd.Series, target: float) -> list[int]:
     return [*cv.index[hopeful & frontier], *cv[~hopeful & frontier].sort_values().index, *cv.index[~frontier]]
 
 
+def describe_lines(row: pd.Series) -> str:
+    spacing = f", with lines {row['spacing']:g} apart" if "spacing" in row else ""
+    return spacing + (f", all by {row['platform']}" if row.get("platform", MIXED) != MIXED else "")
+
+
 def describe(row: pd.Series) -> str:
     tagging = f"{row['tags']:g} tags" if "tags" in row else f"tagging probability {row['tag_probability']:g}"
     length = f" of {row['km']:g} km" if "km" in row else ""
-    return f"{tagging}, and {row['trips']:g} trips{length} in each of {row['occasions']:g} occasions"
+    occasions = "one occasion" if row["occasions"] == 1 else f"each of {row['occasions']:g} occasions"
+    return f"{tagging}, and {row['trips']:g} trips{length} in {occasions}{describe_lines(row)}"
 
 
 def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:
@@ -145,34 +108,66 @@ def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:
         yield f"In the chosen design {name} has a bias of {bias / row[f'truth_{name}']:+.1%}, which the CV does not show."
 
 
+def _best_known(table: pd.DataFrame, goal: Goal) -> pd.Series:
+    """The CVs that decide: the simulated ones, if there are any."""
+    return table[f"cv_{goal.parameter}" if table["replicates"].any() else f"screened_cv_{goal.parameter}"]
+
+
+def _meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
+    """A CV among the fits that happened to converge flatters a design whose fits often fail."""
+    cv = _best_known(table, goal).fillna(table[f"screened_cv_{goal.parameter}"])
+    return (cv <= goal.cv) & ~(table["converged"] < 0.95)
+
+
+def _named(table: pd.DataFrame, goal: Goal) -> list[int]:
+    """The design that the verdict names, if any: the cheapest that meets the target, or else the most precise."""
+    cv = _best_known(table, goal)
+    return [*table.index[_meets_target(table, goal) & cv.notna()][:1]] or [*table.index[on_frontier(cv)][-1:]]
+
+
+def _chances(
+    row: pd.Series, job: TrialJob, baseline: Baseline, draws: Sequence[Piloted], goal: Goal
+) -> dict[str, float]:
+    engine, name = baseline.process.survey.engine, goal.parameter
+
+    def trials() -> Iterator[Trial]:
+        with progress.task(f"Design {row['design']} under the pilot's uncertainty", len(draws)) as advance:
+            for draw in draws:
+                yield job.trial(draw.on(engine))
+                advance(1)
+
+    simulated = (row[f"cv_{name}"], row[f"cv_{name}_se"]) if row["replicates"] else None
+    return chance_of_meeting(trials(), goal, job.trial(baseline), simulated)
+
+
 def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> Designs:
-    name, simulated = goal.parameter, table["replicates"] > 0
-    cv = table[f"cv_{name}" if simulated.any() else f"screened_cv_{name}"]
-    table["meets_target"] = cv.fillna(table[f"screened_cv_{name}"]) <= goal.cv
-    # A CV among the fits that happened to converge flatters a design whose fits often fail.
-    table.loc[table["converged"] < 0.95, "meets_target"] = False
+    name, simulated, cv = goal.parameter, table["replicates"] > 0, _best_known(table, goal)
+    table["meets_target"] = _meets_target(table, goal)
     warnings = [*doubts] + [
         f"{1 - row['converged']:.1%} of the fits of design {row['design']} failed, and are not in its CV, bias or coverage."
         for _, row in table[table["converged"] < 1].iterrows()
     ]
     aim = f"a CV of {100 * goal.cv:.3g}% for {name}"
-    if not (good := table["meets_target"] & cv.notna()).any():
-        verdict = f"No design reaches {aim}."
-        if cv.notna().any():
-            best = table[on_frontier(cv)].iloc[-1]
-            verdict += f" The most precise is design {best['design']}, at {100 * cv[best.name]:.3g}%: {describe(best)}."
+    if not (named := _named(table, goal)):
+        return Designs(table, None, f"No design reaches {aim}.", tuple(warnings), goal)
+    best = table.loc[named[0]]
+    chance, unlikely = about_chance(best)
+    if not best["meets_target"]:
+        verdict = (
+            f"No design reaches {aim}. The most precise is design {best['design']}, at {100 * cv[best.name]:.3g}%: "
+            f"{describe(best)}.{chance}"
+        )
         return Designs(table, None, verdict, tuple(warnings), goal)
-    best = table[good].iloc[0]
     verdict = (
         f"The cheapest design with {aim} is design {best['design']}: {describe(best)}. It costs {best['cost']:,.0f}, and its "
-        f"{'simulated' if simulated.any() else 'screened'} CV is {100 * cv[best.name]:.3g}%."
+        f"{'simulated' if simulated.any() else 'screened'} CV is {100 * cv[best.name]:.3g}%.{chance}"
     )
     near = table[: best.name][(cv - 2 * table[f"cv_{name}_se"] <= goal.cv)[: best.name]].query("converged >= 0.95")
     warnings += [
         f"The cheaper design {design} misses the target by less than twice its Monte Carlo error. Raise replicates to be sure."
         for design in near["design"][:1]
     ]
-    return Designs(table, best, verdict, (*warnings, *_cautions(best, goal)), goal)
+    return Designs(table, best, verdict, (*warnings, *_cautions(best, goal), *unlikely), goal)
 
 
 def search_designs(
@@ -186,11 +181,16 @@ def search_designs(
     seed: int,
     folder: Path,
     resources: Resources,
+    draws: Sequence[Piloted] = (),
 ) -> Designs:
-    """`shortlist` designs are simulated, and then any that may be the cheapest to meet the target. None simulates all."""
+    """`shortlist` designs are simulated, and then any that may be the cheapest to meet the target. None simulates all.
+
+    `draws` are other truths that a pilot allows.
+    """
     baseline = source.on((replace(resources, device="cpu") if resources.scheduler else resources).engine())
-    with_tags = settings.spatial and not settings.closed
-    plans = make_plans(baseline.study, grid, with_tags)
+    study, planner = baseline.study, planner_of(baseline.study)
+    usual_tagging = planner.USUAL_TAGGING if settings.spatial and not settings.closed else (0.0,)
+    plans = make_plans(study, grid, planner.layouts(study, grid), usual_tagging)
     horizon = max(plan.occasions for plan in plans)
     earlier = ShardFolder(folder).earlier_formulas(settings, baseline.study)
 
@@ -203,22 +203,26 @@ def search_designs(
     # The two ends of the grid. Bad settings fail here, before anything is written.
     first, last = trial(plans[0]), trial(plans[-1])
     goal = goal.for_model(last.model).for_model(first.model)
-    _require_estimated(goal, first)
+    require_estimated(goal, first)
     cautions = dict.fromkeys([*first.cautions(), *last.cautions(), *_about_occasions(baseline, last, goal)])
+    doubts = [*doubts, *cautions, *planner.cautions(study, plans)]
     values = {name: list(dict.fromkeys(getattr(plan, name) for plan in plans)) for name in PLAN_COLUMNS}
     model = asdict(settings) | ({} if earlier else reading(settings.formula.values(), baseline.study))
-    ShardFolder(folder).claim({"kind": "design"} | source.identity() | model | values | {"seed": seed})
+    ShardFolder(folder).claim({"kind": "design"} | source.identity() | model | plan_identity(values) | {"seed": seed})
     rows = []
     with progress.task("Screening", len(plans)) as advance:
         for plan in plans:
-            rows.append(_screen(plan, trial(plan), goal))
+            rows.append(_screen(study, plan, trial(plan), goal))
             advance(1)
-    table = pd.DataFrame(rows).drop(columns=[name for name in PLAN_COLUMNS if values[name] == [None]])
+    table = pd.DataFrame(rows)
+    table = table.drop(columns=[name for name in PLAN_COLUMNS if table[name].isna().all()])
+    table = table.fillna({"platform": MIXED})
     table = table.sort_values("cost", kind="stable").assign(replicates=0, converged=np.nan)
     table.insert(0, "design", range(1, len(table) + 1))
     scores = [f"{score}_{name}{end}" for name in first.judged for score in SCORES for end in ("", "_se")]
     scores += [f"{score}_{name}" for score in ("truth", "with_interval") for name in first.judged]
     scores += ["power", "power_se"] * (goal.trend is not None)
+    scores += CHANCE_COLUMNS * bool(draws)
     table = table.reindex(columns=[*table, *scores])
     screened = table[f"screened_cv_{goal.parameter}"]
     with local_cluster(resources if shortlist != 0 else Resources()) as remote:
@@ -233,4 +237,13 @@ def search_designs(
             for column, value in simulated_scores(store, replicates, own.parameters, goal.trend).items():
                 if column in table:
                     table.at[place, column] = value
-    return _conclude(table.reset_index(drop=True), goal, [*doubts, *cautions])
+    for place in dict.fromkeys([*_named(table, goal), *table.index[table["replicates"] > 0]] if draws else []):
+        try:
+            found = _chances(table.loc[place], job(plans[place]), baseline, draws, goal)
+        except OscrError as error:
+            doubts.append(
+                f"Design {table.at[place, 'design']} has no figure for chance: one of the pilot's draws failed. {error}"
+            )
+        else:
+            table.loc[place, list(found)] = list(found.values())
+    return _conclude(table.reset_index(drop=True), goal, doubts)

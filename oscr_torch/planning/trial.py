@@ -19,7 +19,8 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.grouping import summed
-from oscr_torch.planning.plans import Plan, cycle
+from oscr_torch.planning.kinds import planner_of
+from oscr_torch.planning.plans import Plan, cycle, plan_identity
 from oscr_torch.planning.population import Baseline, Imagined, Piloted, carry_out
 from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
 from oscr_torch.planning.repeating import within_study
@@ -33,8 +34,9 @@ from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes,
 
 _ALWAYS_JUDGED = ("N_super", "N", "phi", "eta")
 JUDGED = (*_ALWAYS_JUDGED, "survival", "growth", "recruitment")
-# The size of the population whose information stands for the expectation: less where each animal is costly.
-_SCREENED_ANIMALS, _SCREENED_ANIMALS_ONE_BY_ONE = 20_000, 5_000
+_MOST_ONE_BY_ONE = 5_000
+"""The size of the screened population, in a model that follows each animal."""
+_ROUGH_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class TrialJob:
     """Formulas as the release that began the design study read them."""
 
     def identity(self) -> dict[str, Any]:
-        run = {"plan": asdict(self.plan), "horizon": self.horizon, "seed": self.seed}
+        run = {"plan": plan_identity(asdict(self.plan)), "horizon": self.horizon, "seed": self.seed}
         return {"kind": "trial"} | self.source.identity() | asdict(self.settings) | run
 
     def on(self, engine: Engine) -> "Trial":
@@ -150,24 +152,28 @@ class Trial:
         arrays = {name: getattr(estimates, name) for name in ("estimate", "se", "lower", "upper")}
         return arrays | {"truth": self._truth(self.process, simulated), "outcome": optimum.outcome.cpu().numpy()}
 
-    def screen(self) -> dict[str, float]:
+    def screen(self, rough: bool = False) -> dict[str, float]:
         """Expected counts, CVs and the trend's standard error, with no fitting.
 
         Animals are independent, so the information grows in proportion to their number. That of one very large population
         at the true values, scaled down, is the expected information to within a percent or two, or about a tenth for a
         rate that the design can hardly tell from another.
+
+        A `rough` screening takes fewer animals, and just as many whatever the truth, so that all truths have the same luck.
         """
         dynamics, form, quota = self.process.population, self.model.form, self.process.tag_quota
         if self._grows:  # most of its animals may come too late, and leave few to learn from
             in_time = within_study(dynamics)
             dynamics = replace(in_time, entry=pad(in_time.entry, (0, 1)))
         one_by_one = form.linked_centres or form.imperfect or form.latent or self.process.group_known < 1
-        animals = _SCREENED_ANIMALS_ONE_BY_ONE if one_by_one else _SCREENED_ANIMALS
-        copies = max(1, round(animals / max(float(dynamics.n_super.sum()), 1)))
+        most = planner_of(self.model.design.study).most_screened(self.model.design.study)
+        animals = min(most, _MOST_ONE_BY_ONE) if one_by_one else most
+        size = max(float(dynamics.n_super.sum()), 1)
+        copies = _ROUGH_SHARE * animals / size if rough else max(1, round(animals / size))
         large = replace(
             self.process,
             population=replace(dynamics, n_super=dynamics.n_super * copies),
-            tag_quota=None if quota is None else quota * copies,
+            tag_quota=None if quota is None else (quota * copies).round().long(),
         )
         simulated = simulate_batch(large, self._seed, [0])
         histories = as_observed(simulated.histories, self.model.recorded)

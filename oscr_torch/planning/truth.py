@@ -2,67 +2,23 @@
 
 import math
 from dataclasses import fields
-from typing import cast
 
 import torch
 from torch import Tensor
 
+from oscr_torch.likelihood.data import NEVER_TAGGED
 from oscr_torch.likelihood.population import Population, Tags
 from oscr_torch.model.model import Model
 from oscr_torch.planning.grouping import averaged, in_parts, summed
-from oscr_torch.planning.population import at_detectors
+from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.rates import as_modelled, true_rates, unrecorded_transients
 from oscr_torch.planning.repeating import within_study
 from oscr_torch.simulation.simulator import Process
-from oscr_torch.surveys.detectors.detection import AtDetectors
-from oscr_torch.surveys.detectors.survey import Detectors
-from oscr_torch.surveys.detectors.terms import Rows
-from oscr_torch.surveys.detectors.visits import Visits
+from oscr_torch.surveys.protocol import Detection
 
 _TOLERANCE = 0.01  # on a probability, or on a logarithm
 KEYS_THAT_FIT = ("heterogeneity", "transients", "deaths")
 """Parts of the truth that a model has if the key of that name is true."""
-
-
-def _mean_over_visits(table: Tensor, visits: Visits, shape: tuple[int, ...]) -> Tensor:
-    """From `_by_survey` to a predictor's `shape`. Its entries without a visit have no say in a fit."""
-    kind, made = visits.on_surveys(visits.kind), (visits.level >= 0).to(table.dtype)
-
-    def by_entry(values: Tensor) -> Tensor:
-        by_kind = values.new_zeros(*values.shape[:-1], visits.kinds).scatter_add(-1, kind.expand_as(values), values)
-        return by_kind.sum_to_size(*values.shape[:-3], *(*shape, 1)[1:4])
-
-    means = (by_entry(table * made) / by_entry(made).clamp(min=1)).movedim(2, -1)
-    return means if len(shape) > 3 else means[..., 0, 0]
-
-
-def _by_survey(table: Tensor, rows: Rows, responses: list[int]) -> Tensor:
-    """From a table by level to (batch, group, response, occasion, detector, survey)."""
-    chosen = table.expand(-1, -1, *rows.blocks["sighting"])[..., responses]
-    return rows.visits.on_surveys(chosen.movedim(-1, 2))
-
-
-def _detection_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
-    true, fitted = detection.survey.rows, cast(Detectors, model.typical_survey).rows
-    responses = true.options.matching(fitted.options)
-    shape = torch.full_like(detection.sigma, 3) if detection.shape is None else detection.shape
-    by_level = {
-        "beta0": detection.hazards.log_rate + true.visits.at_levels(detection.beta0) * true.options.probability_scale,
-        "sigma": true.visits.at_levels(detection.sigma.log()),
-        "shape": true.visits.at_levels(shape.log()),
-    }
-    on_surveys = {name: _by_survey(table, true, responses) for name, table in by_level.items()}
-
-    # The model centres log effort on its own design, so beta0 is whatever that leaves of the true rate.
-    slope = detection.beta0.new_tensor(fitted.options.proportional or "beta1" in model.predictors)
-    if "beta1" in model.predictors and not true.options.proportional:
-        slope = 0 * slope if detection.beta1 is None else detection.beta1.mean()
-    on_surveys["beta0"] = on_surveys["beta0"] - slope * fitted.visits.on_surveys(fitted.visits.log_effort)
-    return {
-        name: _mean_over_visits(table, fitted.visits, model.predictors[name].shape)
-        for name, table in on_surveys.items()
-        if name in model.predictors
-    } | {"beta1": slope.view(1, 1)}
 
 
 def _heterogeneity(process: Process) -> Tensor:
@@ -83,21 +39,32 @@ def _log_present(model: Model, process: Process) -> Tensor:
     return summed(within_study(process.population).sizes(), len(model.design.groups)).clamp(min=1e-9).log()
 
 
+def _pool_hazards(dynamics: Population) -> Tensor:
+    """gamma, from a pool of the size that makes first entry as likely as return."""
+    alpha, eta = dynamics.entry, dynamics.eta[:, :, NEVER_TAGGED, 1:]
+    earlier = alpha.cumsum(-1) - alpha
+    # gamma_t = ever alpha_t / (1 - ever earlier_t), where `ever` is the share of the pool that enters at all.
+    ever = eta.sum(-1) / (alpha[..., 2:] + eta * earlier[..., 2:]).sum(-1).clamp(min=1e-300)
+    ever = ever.clamp(1e-3, 1 - 1e-9)[..., None]
+    return ever * alpha / (1 - ever * earlier)
+
+
 def true_coordinates(model: Model, process: Process) -> Tensor:
     """The model's nearest point to the truth."""
-    detection, dynamics = at_detectors(process.detection), as_modelled(model, process)
-    survey = detection.survey
+    detection, survey, dynamics = process.detection, process.survey, as_modelled(model, process)
 
     def logit(probability: Tensor | None) -> Tensor:
         return survey.cells.area.new_full((1, 1), 10.0) if probability is None else probability.logit().clamp(-10, 10)
 
     habitat, alpha = detection.log_density - survey.cells.area.log(), dynamics.entry.clamp(min=1e-9)
-    tables = _detection_tables(model, detection) | {
+    tables = planner_of(model.design.study).true_tables(model, detection) | {
         "density": habitat - habitat[..., :1],
         "heterogeneity": _heterogeneity(process),
         "N_super": _log_sizes(model, dynamics),
         "N": _log_present(model, process),
-        "gamma": logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
+        "gamma": logit(_pool_hazards(dynamics))
+        if model.settings.pooled
+        else logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
         "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
         "transients": logit(0 * dynamics.n_super if dynamics.transients is None else dynamics.transients),
         "kappa": logit(dynamics.kappa if dynamics.tau is None else 0 * dynamics.kappa),
@@ -116,22 +83,10 @@ def _rates(population: Population) -> dict[str, Tensor]:
     return {name: table for name, table in tables.items() if isinstance(table, Tensor) and name != "n_super"}
 
 
-def _on_each_visit(detection: AtDetectors) -> dict[str, Tensor]:
-    """The log hazard at the centre, and log sigma, by occasion, detector and survey, for each of the three responses."""
-    hazards = detection.hazards
-    visits, options = hazards.rows.visits, hazards.rows.options
-    peak = hazards.log_rate + visits.at_levels(hazards.curve.logs(detection.sigma.new_zeros(1))[..., 0])
-    tables = {"sighting rates": peak, "sigma": visits.at_levels(detection.sigma.log()).expand_as(peak)}
-    return {name: _by_survey(own, hazards.rows, [0, options.elsewhere, options.here]) for name, own in tables.items()}
-
-
-def _seeing(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
+def _seeing(model: Model, detection: Detection) -> dict[str, Tensor]:
     """What of detection has a say in the model's likelihood."""
     first = model.design.first_surveyed + 1 if model.form.cjs else 0  # before that, nobody can be recaptured
-    tables = {name: table[:, :, :, first:] for name, table in _on_each_visit(detection).items()}
-    if len(model.survey.cells) == 1:  # there are no distances for it to act on
-        del tables["sigma"]
-    return tables | {"density": detection.log_density}
+    return planner_of(model.design.study).seeing(detection, first) | {"density": detection.log_density}
 
 
 def _differs(fitted: Tensor, true: Tensor, sizes: Tensor) -> bool:
@@ -162,7 +117,7 @@ def _ignored(model: Model, process: Process) -> dict[str, bool]:
 def not_held(model: Model, process: Process) -> list[str]:
     """The parts of the truth that no values of the model's parameters reproduce."""
     x, dynamics = true_coordinates(model, process), as_modelled(model, process)
-    detection, nearest = at_detectors(process.detection), at_detectors(model.typical_detection(x))
+    detection, nearest = process.detection, model.typical_detection(x)
     fitted = _seeing(model, nearest) | ({} if model.form.closed else _rates(model.population(x)))
     true = _seeing(model, detection) | _rates(dynamics) | {"heterogeneity": _heterogeneity(process)}
     if model.settings.heterogeneity:
@@ -177,8 +132,7 @@ def not_held(model: Model, process: Process) -> list[str]:
         wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
     if model.settings.centres != "fidelity" and wrong.pop("kappa", False) and "centres" in wrong:
         wrong["centres"] = True
-    assumed, real = nearest.survey.rows.options, detection.survey.rows.options
-    for key in ("detector_type", *["curve"] * (len(model.survey.cells) > 1), "probability_scale"):
-        wrong[key.replace("_", " ")] = getattr(assumed, key) != getattr(real, key)
+    assumed, real = map(planner_of(model.design.study).form, (nearest, detection))
+    wrong |= {key: assumed[key] != real[key] for key in real}
     ignored = _ignored(model, process)
     return [name for name in wrong if wrong[name]] + [key for key in ignored if ignored[key]]

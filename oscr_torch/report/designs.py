@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from oscr_torch.drawing import COLOURS, GREY, panels, style
 from oscr_torch.files import atomic_folder
-from oscr_torch.planning.search import PLAN_COLUMNS, Designs, on_frontier
+from oscr_torch.planning.search import PLAN_COLUMNS, Designs, describe_lines, on_frontier
 from oscr_torch.report.failures import draw
 from oscr_torch.report.tensorboard import events
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
@@ -23,18 +23,21 @@ def _effort_label(row: pd.Series) -> str:
         f"{row['trips']:g} trips"
         + (f" of {row['km']:g} km" if "km" in row else "")
         + f", {row['occasions']:g} occasions"
+        + describe_lines(row)
     )
 
 
 @style()
 def heat_map(designs: Designs) -> Figure:
     goal, tagging = designs._goal, "tags" if "tags" in designs.table else "tag_probability"
-    table = designs.table.sort_values([name for name in ("occasions", "km", "trips") if name in designs.table])
+    layout = ("platform", "spacing") if {"platform", "spacing"} & set(designs.table) else ("km",)
+    table = designs.table.sort_values([name for name in ("occasions", *layout, "trips") if name in designs.table])
     table = table.assign(effort=[_effort_label(row) for _, row in table.iterrows()])
     cv = table.pivot(index="effort", columns=tagging, values=f"screened_cv_{goal.parameter}").loc[
         table["effort"].unique()
     ]
-    figure, (axes,) = panels(1, 1, min(4.8 + 0.75 * cv.shape[1], 16), min(1.6 + 0.36 * len(cv), 30), "constrained")
+    width = min(4.8 + 0.75 * cv.shape[1] + 0.08 * max(cv.index.str.len().max() - 35, 0), 16)
+    figure, (axes,) = panels(1, 1, width, min(1.6 + 0.36 * len(cv), 30), "constrained")
     image = axes.imshow(cv, cmap="viridis_r", aspect="auto", origin="lower")
     for row, column in np.argwhere(cv.notna()) if cv.size <= 600 else ():
         value = float(cv.iat[row, column])
@@ -87,6 +90,11 @@ def frontier_figure(designs: Designs) -> Figure:
     return figure
 
 
+def _plain(value: str | float) -> str | float:
+    """TensorBoard refuses NumPy's integers."""
+    return value if isinstance(value, str) else float(value)
+
+
 def report_designs(designs: Designs, folder: Path) -> None:
     draw(folder / "heat_map.png", heat_map, designs)
     draw(folder / "frontier.png", frontier_figure, designs)
@@ -104,7 +112,7 @@ def report_designs(designs: Designs, folder: Path) -> None:
         for _, row in table[table["replicates"] > 0].iterrows():
             with events(scratch / f"design-{row['design']}") as log:
                 scores = row.drop([*plan, "design"]).astype(float)
-                log.results({name: float(row[name]) for name in plan}, dict(scores), int(row["replicates"]))
+                log.results({name: _plain(row[name]) for name in plan}, dict(scores), int(row["replicates"]))
 
 
 def _percent(values: pd.Series, errors: pd.Series | None = None, digits: int = 1) -> list[str]:
@@ -114,12 +122,16 @@ def _percent(values: pd.Series, errors: pd.Series | None = None, digits: int = 1
     return [text and f"{text} ({100 * error:.{digits}f})" for text, error in zip(texts, errors, strict=True)]
 
 
+def _as_text(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
 def print_designs(designs: Designs) -> None:
     table, target = designs.table, designs._goal.parameter
     if len(table) > _MOST_ROWS:
         table = table[on_frontier(table[f"screened_cv_{target}"]) | (table["replicates"] > 0)]
     shown = table[["design"]].assign(
-        **{name.removesuffix("_probability"): table[name].map("{:g}".format) for name in PLAN_COLUMNS if name in table},
+        **{name.removesuffix("_probability"): table[name].map(_as_text) for name in PLAN_COLUMNS if name in table},
         **{name: table[name].map("{:,.0f}".format) for name in ("cost", "seen", "tagged")},
         **{name: _percent(table[f"screened_cv_{name}"]) for name in designs._judged},
         **({"power": _percent(table["screened_power"], digits=0)} if "power" in table else {}),
@@ -136,6 +148,8 @@ def print_designs(designs: Designs) -> None:
         }
         if "power" in table:
             columns["power"] = _percent(tried["power"], tried["power_se"], 0)
+        if "chance" in table:
+            columns["chance"] = _percent(tried["chance"], tried["chance_se"], 0)
         title = f"{target} in {tried['replicates'].iloc[0]} simulated data sets (Monte Carlo error)"
         print_table(tried[["design"]].assign(**columns), title)
     print_lines([designs.verdict])

@@ -13,6 +13,8 @@ from oscr_torch.study.surveys import by_survey, survey_list
 def trips_made(study: Study) -> np.ndarray:
     """In each occasion: its surveys. If they are pooled, the `trips` of occasions.csv, else the most of any detector."""
     occasions = study.occasions["occasion"]
+    if len(study.transects):
+        return study.transects.groupby("occasion")["survey"].nunique().reindex(occasions, fill_value=0).to_numpy(float)
     if by_survey(study):
         return survey_list(study.effort)["occasion"].value_counts().reindex(occasions, fill_value=0).to_numpy(float)
     most = study.effort.groupby("occasion")["surveys"].max().reindex(occasions, fill_value=0)
@@ -39,23 +41,30 @@ def _count_through(lengths: np.ndarray) -> np.ndarray:
     return np.arange(lengths.sum()) - np.repeat(lengths.cumsum() - lengths, lengths)
 
 
-def _repeat_surveys(study: Study, trips: np.ndarray, key: str) -> pd.DataFrame:
-    """Fewer surveys stop early, and more start over from an occasion's first. They are numbered afresh."""
+def repeat_surveys(
+    study: Study, table: pd.DataFrame, surveys: pd.DataFrame, trips: np.ndarray, key: str
+) -> pd.DataFrame:
+    """Fewer surveys stop early, and more start over from an occasion's first. They are numbered afresh.
+
+    `table` has rows by occasion and survey, and `surveys` gives each survey's `place` in its occasion.
+    """
     made = trips_made(study).astype(int)
     wanted = _whole(made * trips, key)
     number = _count_through(wanted)
     links = pd.DataFrame(
         {"occasion": study.occasions["occasion"].repeat(wanted), "place": number % made.repeat(wanted)}
     )
-    links = links.assign(_new=(number + 1).astype(str)).merge(survey_list(study.effort)).drop(columns="place")
-    effort = links.merge(study.effort, on=["occasion", "survey"])
-    return effort.assign(survey=effort["_new"])[study.effort.columns]
+    links = links.assign(_new=(number + 1).astype(str)).merge(surveys).drop(columns="place")
+    rows = links.merge(table, on=["occasion", "survey"])
+    return rows.assign(survey=rows["_new"])[table.columns]
 
 
 def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
     """Multiply each occasion's surveys by `trips`, and their total effort with them."""
     if by_survey(study):
-        return study if (trips == 1).all() else replace(study, effort=_repeat_surveys(study, trips, key))
+        if (trips == 1).all():
+            return study
+        return replace(study, effort=repeat_surveys(study, study.effort, survey_list(study.effort), trips, key))
     effort = study.effort.copy()
     surveys = _whole(
         effort["surveys"].to_numpy() * trips[positions(effort["occasion"], study.occasions["occasion"])], key

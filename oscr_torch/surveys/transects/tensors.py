@@ -74,9 +74,13 @@ def line_tensors(study: Study, device: torch.device, fineness: float, reach: flo
     extent = np.linalg.norm(np.ptp(np.concatenate([corners.reshape(-1, 2), ends.reshape(-1, 2)]), axis=0))
     nodes = Nodes(reach, min(float(extent), truncation), fineness)
     inputs = (ends, number, platform, corners, cell, np.array([reach, truncation, fineness]))
-    # Each candidate model, and each stage of an experiment, asks for the same one.
-    if (key := hashlib.sha256(b"".join(part.tobytes() for part in inputs)).hexdigest()) not in _latest:
-        _latest.clear()
+    # Each candidate model, and each stage of an experiment, asks for the same one. A plan takes turns with its pilot.
+    key = hashlib.sha256(b"".join(part.tobytes() for part in inputs)).hexdigest()
+    if key in _latest:
+        _latest[key] = _latest.pop(key)  # the one used last comes last
+    else:
+        for old in list(_latest)[:-1]:
+            del _latest[old]
         surveys = [(ends[number == own], platform[number == own]) for own in range(len(keys))]
         _latest[key] = distance_shares(surveys, corners, cell, nodes, reach, truncation, fineness)
 

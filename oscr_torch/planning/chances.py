@@ -1,0 +1,134 @@
+"""A pilot's uncertainty, carried along: other truths that it allows, and the chance that a design meets its goal under them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from oscr_torch.model.model import Model
+from oscr_torch.optimize.curvature import Covariance
+from oscr_torch.planning.goal import Goal
+from oscr_torch.planning.population import Piloted
+from oscr_torch.planning.trial import Trial
+from oscr_torch.results.fit import Fit
+from oscr_torch.simulation.fitted import Fitted
+
+CHANCE_COLUMNS = ("chance", "chance_se", "screened_cv_lower", "screened_cv_upper")
+POOR_CHANCE = 0.7
+_WIDEST = 1.5
+"""The largest standard deviation that is drawn, on a link scale. Two of them are a factor of 20."""
+_NAMED_SHARE = 0.1
+"""A parameter is named for directions that lie in its coordinates by at least this much."""
+_PILOT_STREAM = 2**32 - 1
+"""No replicate has this number."""
+
+
+def _spread(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
+    """The principal axes of the pilot's covariance as columns, the standard deviation along each, and its flat directions."""
+    covariance = cast(Covariance, fit._uncertainty.covariance)
+    axes, sds, _ = torch.linalg.svd(covariance.root[0].cpu())
+    flat = covariance.flat[0].cpu()
+    return axes, sds, flat / flat.norm(dim=0).clamp(min=1e-300)
+
+
+def _normal_draws(fit: Fit, count: int, seed: int) -> Tensor:
+    """In pairs of opposites. A probability of 0 or 1 is an ordinary minimum in these coordinates, so it is drawn inward."""
+    (axes, sds, _), x = _spread(fit), fit._optimum.x
+    normal = torch.from_numpy(np.random.default_rng([seed, _PILOT_STREAM]).normal(size=(-(-count // 2), len(sds))))
+    # The symmetric root does not depend on the signs of the axes, which differ between machines.
+    steps = normal @ (axes * sds.clamp(max=_WIDEST)) @ axes.T
+    return x + torch.stack([steps, -steps], 1).flatten(0, 1)[:count].to(x.device)
+
+
+def pilot_draws(fit: Fit, count: int, seed: int) -> list[Piloted]:
+    """From its posterior if it has one, or else from the normal distribution of its estimates."""
+    if not count:
+        return []
+    fitted, model = Fitted.of(fit), fit._optimum.model
+    tables = model.linear(fit._points(count) if fit.sampling else _normal_draws(fit, count, seed))
+    return [
+        Piloted(replace(fitted, link_values={name: table[[draw]].tolist() for name, table in tables.items()}))
+        for draw in range(count)
+    ]
+
+
+def _listed(model: Model, names: Iterable[str]) -> str:
+    return ", ".join("entry" if name == "gamma" and not model.settings.pooled else name for name in names)
+
+
+def _along(model: Model, directions: Tensor) -> str:
+    shares = directions.square().sum(1)
+    least = min(_NAMED_SHARE, float(shares.max()))
+    names = [name for name, place in model.places.items() if least and shares[place].sum() >= least]
+    return _listed(model, names)
+
+
+def draw_cautions(fit: Fit) -> Iterator[str]:
+    """What of the pilot's uncertainty `pilot_draws` leaves out, or treats in its own way."""
+    if fit.sampling:
+        return
+    (axes, sds, flat), model = _spread(fit), fit._optimum.model
+    remedy = "The chance is then too sure. Fit the pilot with simpler formulas, or with intervals=posterior."
+    if names := _along(model, flat):
+        yield f"The pilot does not determine all of {names}, and its draws keep that part at the estimates. {remedy}"
+    if names := _along(model, axes * (sds > _WIDEST)):
+        yield f"The pilot hardly measures {names}, and its draws are held to an SD of {_WIDEST} on the link scale. {remedy}"
+    on_boundary = fit.coefficients.query("note == 'boundary'")["parameter"].unique()
+    if names := _listed(model, on_boundary):
+        yield f"The pilot has estimates of 0 or 1 for {names}. Its draws move them inward, as far as its data allow."
+
+
+def _share_error(met: np.ndarray) -> float:
+    """The two of a pair are not independent. That all draws agree does not prove that the next would."""
+    by_pair = np.bincount(np.arange(len(met)) // 2, met - met.mean())
+    variance = (by_pair**2).sum() * len(by_pair) / max(len(by_pair) - 1, 1) / len(met) ** 2
+    return max(float(np.sqrt(variance)), 1 / (len(met) + 1))
+
+
+def _screened_cv(trial: Trial, key: str, correction: float) -> float:
+    """A small population may fail to determine the target by bad luck. If a large one fails too, the design misses it."""
+    if np.isfinite(correction) and np.isfinite(cv := trial.screen(rough=True)[key]):
+        return cv * correction
+    return cv if np.isfinite(cv := trial.screen()[key]) else np.inf
+
+
+def chance_of_meeting(
+    trials: Iterable[Trial], goal: Goal, at_estimates: Trial, simulated: tuple[float, float] | None = None
+) -> dict[str, float]:
+    """The `CHANCE_COLUMNS` of one design, from its trial under each of `pilot_draws` in turn, all with one seed.
+
+    Each is screened roughly, with the same luck. So is the trial `at_estimates`, whose full screening shows what that luck
+    did. If the design was `simulated` at the estimates, give its CV and error: the chance then allows for how far
+    screening was from it.
+    """
+    key = f"cv_{goal.parameter}"
+    screened, rough = at_estimates.screen()[key], at_estimates.screen(rough=True)[key]
+    cv, error = (screened, 0.0) if simulated is None else simulated
+    if not np.isfinite([screened, cv, error]).all():
+        return dict.fromkeys(CHANCE_COLUMNS, np.nan)
+    cvs = np.array([_screened_cv(trial, key, screened / rough) for trial in trials])
+    met, if_better, if_worse = (cvs * own / screened <= goal.cv for own in (cv, cv - error, cv + error))
+    se = np.hypot(_share_error(met), (if_better.mean() - if_worse.mean()) / 2)
+    lower, upper = np.quantile(cvs, 0.05, method="lower"), np.quantile(cvs, 0.95, method="higher")
+    return dict(zip(CHANCE_COLUMNS, map(float, (met.mean(), se, lower, upper)), strict=True))
+
+
+def about_chance(row: pd.Series) -> tuple[str, list[str]]:
+    """For a design with the `CHANCE_COLUMNS`: a sentence to add to the verdict, and any warning if it is the choice."""
+    if not np.isfinite(chance := row.get("chance", np.nan)):
+        return "", []
+    lower, upper = row["screened_cv_lower"], row["screened_cv_upper"]
+    limit = f"{100 * upper:.3g}%" if np.isfinite(upper) else "none at all"
+    sentence = (
+        f" Given the pilot's uncertainty, its chance of meeting the target is {chance:.0%} (Monte Carlo error "
+        f"{100 * row['chance_se']:.0f}), and 90% of its screened CVs lie between {100 * lower:.3g}% and {limit}."
+    )
+    warning = (
+        f"The chosen design meets the target at the pilot's estimates, but under only {chance:.0%} of the truths that the "
+        "pilot allows. For a safer one, lower target_cv."
+    )
+    return sentence, [warning] if chance < POOR_CHANCE else []

@@ -1,0 +1,108 @@
+"""What to tell the user about an optimised design."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch.planning.goal import Goal
+from oscr_torch.planning.placing.problem import Problem, effort_exponent
+from oscr_torch.planning.placing.search import Judge
+from oscr_torch.planning.population import at_detectors
+from oscr_torch.planning.trial import Trial
+from oscr_torch.results.unsurveyed import unsurveyed_warnings
+from oscr_torch.study.shapes import cell_spacing
+from oscr_torch.study.study import Study
+from oscr_torch.surveys.detectors.pooling import pool_visits
+
+_MUCH_LOST = 0.25
+_COARSE = 2.0
+"""Cells this many sigmas apart make a place at a cell's centre seem better than one between."""
+
+
+def aim(goal: Goal) -> str:
+    return f"the least CV of {goal.parameter}" if goal.trend is None else "the most power to see a trend"
+
+
+def _score(table: pd.DataFrame, goal: Goal) -> tuple[str, pd.Series]:
+    """What the designs are ranked by, in words and by design."""
+    simulated = bool(table["replicates"].any())
+    if goal.trend is not None:
+        words, column = "power", "power" if simulated else "screened_power"
+    else:
+        words, column = f"CV of {goal.parameter}", f"{'' if simulated else 'screened_'}cv_{goal.parameter}"
+    values = table.set_index("design").reindex(columns=[column])[column]
+    return f"{'simulated' if simulated else 'screened'} {words}", values
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if np.isfinite(share) else "unknown"
+
+
+def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool) -> str:
+    (words, score), (present, _, best) = _score(table, goal), (row for _, row in table.iterrows())
+    text = f"The best design found for {aim(goal)} has {best['visits']:,} visits to {best['places']:,} places"
+    text += f", and {best['tags']:,} tags" * bool(best["tags"]) + f". Its visits cost {best['cost']:,.6g}" * has_costs
+    text += (
+        f". Its {words} is {_percent(score['optimised'])}, against {_percent(score['even'])} for an even design and "
+        f"{_percent(score['present'])} for the present one"
+    )
+    text += f", which has {present['visits']:,} visits." if present["visits"] != best["visits"] else "."
+    if goal.trend is None and np.isfinite(score["optimised"]):
+        text += f" It {'meets' if score['optimised'] <= goal.cv else 'misses'} the target of {_percent(goal.cv)}."
+    return text
+
+
+def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
+    name, (words, score), rows = goal.parameter, _score(table, goal), table.set_index("design")
+    for design in score.index[score.isna()]:
+        yield f"The {design} design has no {words}: the model cannot estimate it from those surveys. Try simpler formulas."
+    if not rows["replicates"].any():
+        yield "No design was simulated, so bias, coverage and failed fits are unknown. Raise shortlist."
+        return
+    for design, share in rows["converged"][rows["converged"] < 1].items():
+        yield f"{1 - share:.1%} of the fits of the {design} design failed, and are not in its CV, bias or coverage."
+    if score.isna()["optimised"] or f"cv_{name}" not in rows:
+        return
+    best, column = rows.loc["optimised"], f"rmse_{name}" if goal.trend is None else "power"
+    lead = (rows[column] - best[column]) * (-1 if goal.trend is None else 1)
+    for design in rows.index[(lead > best[f"{column}_se"]) & (rows["cost"] <= 1.01 * best["cost"])]:
+        yield (
+            f"In simulation the {design} design does better. The search goes by large samples, and these data are too "
+            "sparse for that: prefer that design, or raise least.occasion or least.recaptures."
+        )
+    bias, truth = best[f"bias_{name}"], best[f"truth_{name}"]
+    if abs(bias) > 2 * best[f"bias_{name}_se"] + best[f"cv_{name}"] * truth / 2:
+        yield f"In the optimised design {name} has a bias of {bias / truth:+.1%}, which the CV does not show."
+
+
+def _about_beta0(problem: Problem, study: Study) -> Iterator[str]:
+    if not (beta1 := effort_exponent(problem.baseline)):
+        return
+    known = at_detectors(problem.baseline.process.detection).survey
+    own = pool_visits(study, known.rows.options, known.effort_offset, known.surveys.device)
+    if abs(shift := beta1 * (own.centre - known.rows.visits.centre)) > 0.005:
+        yield (
+            "beta0 is the rate at a design's own mean log effort. To simulate the same animals on the new study, add "
+            f"{shift:.4f} to beta0."
+        )
+
+
+def about_search(problem: Problem, judge: Judge, trial: Trial, study: Study, losses: pd.DataFrame) -> Iterator[str]:
+    yield from unsurveyed_warnings(trial.model)
+    if (moves := losses["recaptures_elsewhere"].iloc[0]) < judge.least_moves:
+        yield (
+            f"The design expects {moves:.3g} recaptures at a different place, and none was found with the {judge.least_moves:g} "
+            "of least.recaptures. So sigma will be poorly measured. Raise the effort, or offer places closer together."
+        )
+    for row in losses[losses["loss"] > _MUCH_LOST].itertuples():
+        yield (
+            f"With {row.truth}, the design's error would be {row.loss:.0%} above that of one made for it. If that may be so, "
+            "measure it first, or compare with the even design in sensitivity.csv."
+        )
+    detection = at_detectors(problem.baseline.process.detection)
+    if judge.precision.measures_sigma and cell_spacing(study.cells) > _COARSE * float(detection.sigma.min()):
+        yield "The cells are over 2 sigma apart, so the search may favour places for lying at their centres. Use smaller cells."
+    if detection.survey.rows.options.here or detection.survey.loss:
+        yield "The search leaves out learned responses and losses on capture. The screened and simulated figures have them."
+    yield from _about_beta0(problem, study)

@@ -1,0 +1,131 @@
+"""Finding the best design, and trying it beside the present one and an even one."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch import progress
+from oscr_torch.model.settings import Settings
+from oscr_torch.planning.goal import Goal, require_estimated
+from oscr_torch.planning.placing import advice
+from oscr_torch.planning.placing.problem import Problem, Request, visits_made
+from oscr_torch.planning.placing.relocating import ScheduleJob, detector_covariates
+from oscr_torch.planning.placing.search import best_design
+from oscr_torch.planning.placing.sensitivity import sensitivity
+from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.scores import screened_power, simulated_scores
+from oscr_torch.planning.trial import Trial
+from oscr_torch.simulation.batching import Resources
+from oscr_torch.simulation.cluster import local_cluster
+from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.shards import ShardFolder, fingerprint
+from oscr_torch.study.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class BestDesign:
+    """The results of `design` with `optimise`. docs/optimising.md describes the tables."""
+
+    study: Study
+    """The best design, with no animals."""
+    visits: pd.DataFrame
+    table: pd.DataFrame
+    """A row each for the present, the even and the optimised design."""
+    sensitivity: pd.DataFrame
+    verdict: str
+    warnings: tuple[str, ...]
+    _goal: Goal
+    _present: Study
+    _candidates: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def _visit_table(problem: Problem, design: np.ndarray) -> pd.DataFrame:
+    """A row for each place that is visited, and a column for each occasion."""
+    visits, occasions = problem.visits(design), problem.baseline.study.occasions["occasion"]
+    places = problem.places[["detector", "x", "y"]].assign(total=visits.sum(0))
+    by_occasion = pd.DataFrame(visits.T, places.index, [f"in {label}" for label in occasions])
+    return pd.concat([places, by_occasion], axis=1)[visits.any(0)].reset_index(drop=True)
+
+
+def _screened(trial: Trial, goal: Goal) -> dict[str, Any]:
+    found = trial.screen()
+    row = {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
+    row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
+    if goal.trend is not None:
+        row |= {"screened_trend_se": found["trend_se"], "screened_power": screened_power(goal.trend, found["trend_se"])}
+    return row
+
+
+def _as_planned(problem: Problem, design: np.ndarray, goal: Goal) -> Study:
+    study = problem.study(problem.visits(design))
+    info = study.info | {"description": f"A planned survey, with no data, made for {advice.aim(goal)}."}
+    occasions = study.occasions.assign(tags=problem.tags(design)) if any(problem.tags(design)) else study.occasions
+    return replace(study, individuals=study.individuals[["individual"]][:0], occasions=occasions, info=info, notes=())
+
+
+def optimise_design(
+    source: Imagined | Piloted,
+    doubts: Sequence[str],
+    settings: Settings,
+    request: Request,
+    goal: Goal,
+    replicates: int,
+    seed: int,
+    folder: Path,
+    resources: Resources,
+) -> BestDesign:
+    """With 0 `replicates`, nothing is simulated."""
+    baseline = source.on(replace(resources, device="cpu").engine())  # the search's steps are too small for a GPU
+    covariates = detector_covariates(baseline.study, [source.settings_with({}), settings])
+    problem = Problem(baseline, settings, covariates, request)
+    choice, judged = problem.choice, tuple(problem.judged.tolist())
+
+    def jobs(designs: dict[str, np.ndarray]) -> dict[str, ScheduleJob]:
+        schedules = problem.schedules(designs).items()
+        return {name: ScheduleJob(source, settings, own, covariates, judged, seed) for name, own in schedules}
+
+    # Bad settings fail here, before anything is written.
+    even, like_present = problem.allowed_near(choice.even()), problem.allowed_near(choice.like(problem.present))
+    first = jobs({"even": even})["even"].trial(baseline)
+    goal = goal.for_model(first.model)
+    require_estimated(goal, first)
+    target = goal.parameter if goal.trend is None else "trend"
+    judge = problem.judge(target, baseline)
+    ShardFolder(folder).claim({"kind": "optimised design"} | source.identity() | asdict(settings) | {"seed": seed})
+
+    designs = {"even": even, "optimised": best_design(judge, [even, like_present], seed)}
+    all_jobs = jobs(designs)
+    rows: list[dict[str, Any]] = []
+    with progress.task("Screening", len(all_jobs)) as advance:
+        trials = {name: job.trial(baseline) for name, job in all_jobs.items()}
+        for name, job in all_jobs.items():
+            made = visits_made(job.schedule.study)
+            cost = problem.cost(problem.visits(designs[name]) if name in designs else problem.present)
+            amounts = {"visits": made.sum(), "places": made.any(0).sum(), "tags": sum(job.schedule.tags), "cost": cost}
+            rows.append({"design": name} | amounts | _screened(trials[name], goal) | {"replicates": 0})
+            advance(1)
+    column = f"screened_cv_{target}" if goal.trend is None else "screened_trend_se"
+    losses = sensitivity(problem, judge, target, designs, {row["design"]: row[column] for row in rows}, seed)
+    with local_cluster(resources if replicates else Resources()) as remote:
+        for row in rows if replicates else ():
+            job, name = all_jobs[row["design"]], row["design"]
+            place = folder / "trials" / f"{name}-{fingerprint(job.identity())}"
+            store = run_job(job, replicates, place, remote, f"Simulating the {name} design")
+            row |= simulated_scores(store, replicates, trials[name].parameters, goal.trend)
+    table, study = pd.DataFrame(rows).dropna(axis=1, how="all"), _as_planned(problem, designs["optimised"], goal)
+    warnings = [
+        *doubts,
+        *trials["optimised"].cautions(),
+        *problem.notes,
+        *advice.about_search(problem, judge, trials["optimised"], study, losses),
+        *advice.about_trials(table, goal),
+    ]
+    visits, verdict = _visit_table(problem, designs["optimised"]), advice.verdict(table, goal, problem.has_costs)
+    return BestDesign(study, visits, table, losses, verdict, tuple(warnings), goal, baseline.study, problem.places)

@@ -1,0 +1,215 @@
+"""The precision that a design would give, as a smooth and quick function of its visits and tags.
+
+It guides the search. What is reported comes from `Trial`, which takes none of the shortcuts of `sightings` and `returns`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from oscr_torch.likelihood.batches import map_tensors, take
+from oscr_torch.likelihood.chain import Chain, make_chain
+from oscr_torch.limits import require_at_most
+from oscr_torch.model.model import Model
+from oscr_torch.planning.placing.information import STEP, TINY, slopes
+from oscr_torch.planning.placing.relocating import usual_effort
+from oscr_torch.planning.placing.returns import Tagging, Timing, between_places
+from oscr_torch.planning.placing.sightings import Sightings, within_occasions
+from oscr_torch.planning.population import at_detectors
+from oscr_torch.planning.rates import fitted_rates, rate_rows
+from oscr_torch.planning.truth import true_coordinates
+from oscr_torch.simulation.simulator import Process
+from oscr_torch.surveys.detectors.survey import Detectors
+
+_MOST_HAZARDS = 60_000_000
+_FLAT = 1e-2
+"""The curvature below which a fit calls a direction flat. As a floor, it makes a target along one very imprecise."""
+_TRACE = 1e-6
+"""Of a visit, at every place, so that a place without any still has a slope."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    parameter: str
+    """One that a design is judged by, or "trend"."""
+    occasions: np.ndarray
+    """Whether N is judged in each."""
+
+
+class Outlook(NamedTuple):
+    """For each design."""
+
+    error: Tensor
+    """The CV of the target, or the standard error of the trend."""
+    moves: Tensor
+    """The recaptures expected at a different place."""
+
+
+def _alike_occasions(table: Tensor) -> Tensor:
+    """Cut axis 3 to length 1, if nothing differs along it."""
+    first = table[:, :, :, :1]
+    return first.clone() if torch.allclose(table, first, rtol=1e-12, atol=0) else table
+
+
+def _hazards(model: Model, x: Tensor) -> Tensor:
+    """(1, nudge, class, #occasion, place, cell): of one visit to a naive animal, before any effect of beta1."""
+    hazards = replace(at_detectors(model.detection(x)), beta1=None).hazards
+    found: list[Tensor] = []
+    for occasion in range(len(model.design.occasions)):
+        ((_, own),) = hazards.of_surveys(occasion, [0])
+        own = own[:, :, :, 0]
+        found.append(found[0] if found and torch.allclose(own, found[0], rtol=1e-12, atol=0) else own)
+        if found[-1] is not found[0]:
+            _require_room(own.numel() * len(model.design.occasions))
+    return torch.stack(found[:1] if all(own is found[0] for own in found) else found, 2)[None]
+
+
+def _require_room(hazards: int) -> None:
+    what, remedy = (
+        "to optimise, places times cells times rates",
+        "Use fewer candidates, larger cells or simpler formulas.",
+    )
+    require_at_most(what, hazards, _MOST_HAZARDS, remedy)
+
+
+def _felt_in_sightings(model: Model, x: Tensor) -> Tensor:
+    """The nudges that change how or where animals are seen, or the mix of those that cannot be told apart. 0 is the first."""
+    sizes = model.population(x).sizes().unflatten(1, (len(model.recorded.groups), -1)) + TINY
+    mix = sizes / sizes.sum(2, keepdim=True)
+    felt = ((mix - mix[:1]).abs() > 1e-6 * STEP).flatten(1).any(1)
+    felt[: model.detection_size + 1] = True
+    for name in {"kappa", "tau"} & set(model.places):
+        felt[1:][model.places[name]] = True
+    return felt.nonzero()[:, 0]
+
+
+def _tagging(model: Model, process: Process, moves: Tensor) -> Tagging | None:
+    tagging = process.tag_probability if process.tag_quota is None else process.tag_quota
+    if not (model.form.telemetry and tagging.any()):
+        return None
+    tags, probability = process.population.tags, None
+    if process.tag_quota is None:
+        probability = float(process.tag_probability[0])
+    if tags is None:
+        return Tagging(moves, 1.0, 1.0, probability)
+    return Tagging(
+        moves, float(tags.delta_present.mean() + tags.delta_away.mean()) / 2, float(tags.retention.mean()), probability
+    )
+
+
+class Precision:
+    def __init__(self, model: Model, process: Process, aim: Aim) -> None:
+        """`model` and `process` are those of a design that visits every place in every occasion."""
+        self._model, self._aim, self._realised = model, aim, process.fixed_size
+        self._survey, self._groups = cast(Detectors, model.survey), len(model.recorded.groups)
+        self.measures_sigma = "sigma" in model.predictors and model.predictors["sigma"].size > 0
+        truth = true_coordinates(model, process)
+        self._x = x = truth + STEP * pad(torch.eye(model.size, dtype=truth.dtype, device=truth.device), (0, 0, 1, 0))
+        self._felt = _felt_in_sightings(model, x)
+        self._as_felt = torch.zeros_like(x[:, 0], dtype=torch.long).index_put_((self._felt,), self._felt.argsort())
+        """For each nudge, the felt one that has the same detection."""
+        _require_room(len(self._felt) * model.class_count * self._survey.array.distance2.numel())
+        self._hazard = _hazards(model, x[self._felt])
+        self._beta1 = model.values("beta1", x[self._felt]).view(1, -1, 1, 1, 1) if "beta1" in model.predictors else None
+
+        self._population = replace(model.classes.population(model.population(x)), tags=None)
+        shape = (len(x), model.class_count, len(model.design.occasions), -1)
+        self._density = model.detection(x).log_density.exp().expand(shape)
+        chain = make_chain(
+            self._population.untagged(), torch.ones_like(self._density), self._density, self._survey.cells
+        )
+        self._present = (self._population.n_super[..., None, None] * chain.unseen_before()[:, :, :, 0, 0])[None]
+        """(1, nudge, class, occasion, cell)"""
+        self._chain = chain
+        self._tagging = _tagging(model, process, self._population.transitions()[None, :, :, -1])
+        self._expected = self._expected_target()[None]
+        self._steady = _alike_occasions(self._present / (self._present.sum((2, 4), keepdim=True) + TINY)).shape[3] == 1
+
+    def _expected_target(self) -> Tensor:
+        """(nudge, value)"""
+        model, x, name = self._model, self._x, self._aim.parameter
+        sizes = self._population.sizes().sum(1)[:, self._aim.occasions]
+        if name == "N_super":
+            return self._population.n_super.sum(1, keepdim=True)
+        if name == "N":
+            return sizes
+        if name == "trend":
+            time = x.new_tensor(model.design.study.occasions["time"].to_list())[self._aim.occasions]
+            return sizes.log() @ ((time - time.mean()) / (time - time.mean()).square().sum())[:, None]
+        (rows,) = rate_rows(model, {name: fitted_rates(model, x)[name]}, model.values("N_super", x))
+        return rows.values.flatten(1)
+
+    def numbers(self, places: int, occasions: int) -> int:
+        """Roughly how many one design takes at once."""
+        _, nudges, classes, own_occasions, _, cells = self._hazard.shape
+        every_occasion = len(self._model.design.occasions)
+        linked = self._model.form.linked_centres
+        occasions = max(occasions, own_occasions) if self._steady and not linked else every_occasion
+        of_timing = len(self._x) * classes * every_occasion**2 * (cells if linked else 1)
+        return nudges * classes * occasions * places * (cells + places) + of_timing
+
+    def _sightings(self, places: Tensor, visits: Tensor) -> Sightings:
+        hazard = self._hazard[0].movedim(3, 0)[places].movedim(1, 4)
+        visits = visits[:, None, None]
+        if self._beta1 is not None:  # with effort=power, the rate of each visit follows the total effort at its place
+            effort = visits.clamp(min=1) * (usual_effort(self._model.design.study) or 1) + self._survey.effort_offset
+            hazard = hazard * (self._beta1 * (effort.log() - self._survey.rows.visits.centre)).exp()[..., None]
+        return Sightings.of(hazard, visits + _TRACE, self._survey.rows.options.detector_type)
+
+    def _chain_for(self, missed: Tensor, nudges: Tensor) -> Chain:
+        """`missed` is (design, nudge, class, occasion, cell), where one cell stands for independent centres."""
+        chain = replace(
+            self._chain, missed=self._chain.missed[..., :1], density=self._chain.density[..., : missed.shape[4]]
+        )
+        chain = map_tensors(lambda table: table.repeat(len(missed), *[1] * (table.ndim - 1)), take(chain, nudges))
+        density = chain.density if self._model.form.linked_centres else torch.ones_like(chain.density)
+        return replace(chain, missed=missed.flatten(0, 1), density=density)
+
+    def _timing(self, sightings: Sightings) -> Timing:
+        designs, present, missed = len(sightings.seen), self._present, 1 - sightings.seen
+        if not self._model.form.linked_centres:
+            present, missed = present.sum(-1, keepdim=True), (missed * self._density[self._felt]).sum(-1, keepdim=True)
+        missed = missed[:, self._as_felt].expand(designs, *present.shape[1:])
+        chain = self._chain_for(missed, torch.arange(len(self._x), device=missed.device))
+        return Timing.of(
+            chain, self._population.n_super.repeat(designs, 1), present.expand_as(missed).flatten(0, 1), designs
+        )
+
+    def _from_places(self, sightings: Sightings) -> tuple[Tensor, Tensor]:
+        """The information in the felt coordinates, and the recaptures at different places."""
+        present = self._present[:, self._felt]
+        is_steady = self._steady and sightings.seen.shape[3] == 1  # then all occasions can be taken as one
+        found, moves = within_occasions(sightings, present.sum(3, keepdim=True) if is_steady else present, self._groups)
+        if not self._model.form.linked_centres:
+            return found, moves
+        missed = (1 - sightings.seen).expand(-1, *present.shape[1:])
+        later, later_moves = between_places(self._chain_for(missed, self._felt), sightings, present, self._groups)
+        return found + later, moves + later_moves * (self._model.form.centres == "static")
+
+    def _error(self, information: Tensor, timing: Timing) -> Tensor:
+        name, estimated, by_chance = self._aim.parameter, self._expected, information.new_zeros(())
+        if self._realised and name in ("N", "N_super"):
+            # Only the unseen are in doubt: they are a Poisson number, whose mean is estimated.
+            seen = timing.seen[..., self._aim.occasions] if name == "N" else timing.first.sum(3, keepdim=True)
+            estimated = estimated - seen.sum(2)
+            by_chance = estimated[:, 0].clamp(min=0)
+        gradient = slopes(estimated).expand(len(information), -1, -1)
+        floor = _FLAT * torch.eye(information.shape[1], dtype=information.dtype, device=information.device)
+        variance = (gradient * torch.linalg.solve(information + floor, gradient)).sum(1) + by_chance
+        return variance.mean(1).sqrt() / (1 if name == "trend" else self._expected[:, 0].mean())
+
+    def __call__(self, places: Tensor, visits: Tensor, tags: Tensor) -> Outlook:
+        """`places` is (design, place), and numbers the candidates. `visits` is (design, #occasion, place)."""
+        sightings = self._sightings(places, visits)
+        timing = self._timing(sightings)
+        information, tracked = visits.new_zeros(()), torch.zeros_like(timing.seen[:, :1])
+        if self._tagging is not None:
+            information, tracked = self._tagging.follow(tags, timing.seen, timing.seen / (self._present.sum(-1) + TINY))
+        of_places, moves = self._from_places(sightings)
+        coordinates = torch.eye(self._model.size, dtype=moves.dtype, device=moves.device)[self._felt[1:] - 1]
+        information = information + timing.information(self._groups, tracked) + coordinates.T @ of_places @ coordinates
+        return Outlook(self._error(information, timing), moves)

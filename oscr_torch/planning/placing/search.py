@@ -1,0 +1,148 @@
+"""Finding the best whole numbers of visits and tags.
+
+From each of several starts, the gradient moves many visits at a time. It cannot see what the first or last visit to a place is
+worth, so the search ends with exchanges, each of which is judged by its own result.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from oscr_torch import progress
+from oscr_torch.planning.placing.choices import Choice
+from oscr_torch.planning.placing.precision import Outlook, Precision
+
+_GAIN = 1e-7
+"""A smaller change in the log of the error is none."""
+_MOST_STEPS, _MOST_ROUNDS, _PATIENCE = 120, 40, 10
+_MOMENTUM = 0.6
+"""The share of the earlier slopes in each step. Without it, visits go back and forth between neighbours."""
+_ENOUGH, _ENOUGH_IF_QUICK = 1e-3, 5e-3
+"""In a large problem, a run of steps or a round of exchanges that gains less than this share is the last."""
+_FEW_NUMBERS, _RANDOM_STARTS = 40, 12
+"""So small a problem is quick, and its steps are coarse, so it also gets random starts."""
+_UNVISITED_AT_ONCE = 100
+_NUMBERS_AT_ONCE = 2_000_000
+_SHORTFALL = 10.0
+"""What a shortfall of recaptures weighs against the error, both as logs."""
+
+
+@dataclass(frozen=True)
+class Judge:
+    precision: Precision
+    choice: Choice
+    least_moves: float = 0.0
+
+    def _outlook(self, designs: torch.Tensor, places: torch.Tensor) -> Outlook:
+        visits, tags = self.choice.visits_and_tags(designs)
+        return self.precision(places, visits.gather(2, places[:, None].expand(-1, visits.shape[1], -1)), tags)
+
+    def _score(self, outlook: Outlook) -> torch.Tensor:
+        shortfall = ((self.least_moves + 1) / (outlook.moves + 1)).log().clamp(min=0)
+        return outlook.error.log() + _SHORTFALL * shortfall
+
+    def outlook(self, designs: np.ndarray) -> Outlook:
+        """Only the places that a design visits are worked on."""
+        numbers = torch.tensor(designs, dtype=torch.float64)
+        visits, _ = self.choice.visits_and_tags(numbers)
+        unvisited = ~visits.any(1)
+        places = unvisited.argsort(dim=1, stable=True)[:, : max(int((~unvisited).sum(1).max()), 1)]
+        size = max(1, _NUMBERS_AT_ONCE // self.precision.numbers(places.shape[1], visits.shape[1]))
+        parts = [self._outlook(*part) for part in zip(numbers.split(size), places.split(size), strict=True)]
+        return Outlook(*map(torch.cat, zip(*parts, strict=True)))
+
+    def scores(self, designs: np.ndarray) -> np.ndarray:
+        """Lower is better."""
+        return self._score(self.outlook(designs)).nan_to_num(torch.inf).numpy()
+
+    def slope(self, design: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Of many unvisited places only a sample get one, and the rest 0."""
+        numbers = torch.tensor(design[None], dtype=torch.float64, requires_grad=True)
+        visited = self.choice.visits_and_tags(numbers)[0][0].any(0).numpy()
+        others = random.permutation(np.flatnonzero(~visited))[:_UNVISITED_AT_ONCE]
+        places = torch.tensor(np.append(np.flatnonzero(visited), others))
+        with torch.enable_grad():
+            (gradient,) = torch.autograd.grad(self._score(self._outlook(numbers, places[None])).sum(), numbers)
+        return gradient[0].nan_to_num().numpy()
+
+
+@dataclass(frozen=True)
+class _Point:
+    design: np.ndarray
+    score: float
+
+    def or_better(self, judge: Judge, designs: np.ndarray) -> "_Point":
+        if not len(designs):
+            return self
+        scores = judge.scores(designs)
+        best = int(scores.argmin())
+        return _Point(designs[best], scores[best]) if scores[best] < self.score - _GAIN else self
+
+
+def _is_small(choice: Choice) -> bool:
+    return int(np.count_nonzero(choice.rules.most > choice.rules.least)) <= _FEW_NUMBERS
+
+
+def _descend(judge: Judge, point: _Point, random: np.random.Generator, enough: float) -> _Point:
+    """Steps grow while they succeed, and shrink when they fail."""
+    choice, total = judge.choice, point.design.sum()
+    steps = total / 2
+    scores: list[float] = []
+    slope = heading = judge.slope(point.design, random)
+    while steps >= 2 and len(scores) < _MOST_STEPS:
+        usual = total / max(np.count_nonzero(point.design), 1)
+        reach = np.ceil(np.maximum(point.design, usual) * steps / total) * choice.follows_slope
+        moved = choice.rules.downhill(point.design, heading, reach, int(steps))
+        better = point if moved is None else point.or_better(judge, moved[None])
+        if better is point:
+            steps, heading = steps / 2, slope
+        else:
+            point, steps, slope = better, min(1.3 * steps, total), judge.slope(better.design, random)
+            heading = _MOMENTUM * heading + (1 - _MOMENTUM) * slope
+        scores.append(point.score)
+        if len(scores) > _PATIENCE and scores[-_PATIENCE] - point.score < enough:
+            break
+    return point
+
+
+def _exchange(judge: Judge, point: _Point, random: np.random.Generator, enough: float) -> _Point:
+    choice = judge.choice
+    least_gain = 0 if _is_small(choice) else enough
+    for _ in range(_MOST_ROUNDS):
+        before = point.score
+        slope = judge.slope(point.design, random) if choice.follows_slope.any() else np.zeros(len(point.design))
+        for givers in choice.givers(point.design, random):
+            point = point.or_better(judge, choice.exchanges(point.design, givers, slope, random))
+        if before - point.score <= least_gain:
+            break
+    return point
+
+
+def _random_starts(choice: Choice, random: np.random.Generator) -> list[np.ndarray]:
+    drawn = (choice.allowed_near(choice.at_random(random)) for _ in range(_RANDOM_STARTS * _is_small(choice)))
+    return [design for design in drawn if design is not None]
+
+
+def _best(judge: Judge, given: list[np.ndarray], seed: int, quick: bool, description: str) -> np.ndarray:
+    random, enough, ends = np.random.default_rng(seed), _ENOUGH_IF_QUICK if quick else _ENOUGH, []
+    starts = given if quick else given + _random_starts(judge.choice, random)
+    starts = list({start.tobytes(): start for start in starts}.values())
+    with progress.task(description, 2 * len(starts)) as advance:
+        for start in starts:
+            point = _Point(start, math.inf).or_better(judge, start[None])
+            point = _descend(judge, point, random, enough) if judge.choice.follows_slope.any() else point
+            advance(1)
+            ends.append(_exchange(judge, point, random, enough))
+            advance(1)
+    return min(ends, key=lambda point: point.score).design
+
+
+def best_design(judge: Judge, starts: list[np.ndarray], seed: int, quick: bool = False) -> np.ndarray:
+    """With the recaptures that `judge` asks for, if any design has them. Otherwise they would be pursued at any price."""
+    free = _best(replace(judge, least_moves=0.0), starts, seed, quick, "Searching")
+    if judge.outlook(free[None]).moves >= judge.least_moves:
+        return free
+    kept = _best(judge, [free, *starts[:1]], seed, quick, "Searching for more recaptures")
+    return kept if judge.outlook(kept[None]).moves >= judge.least_moves else free

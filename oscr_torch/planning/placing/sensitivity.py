@@ -1,0 +1,55 @@
+"""What a design loses if sigma or density is not what was assumed."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from oscr_torch import progress
+from oscr_torch.planning.placing.problem import Problem
+from oscr_torch.planning.placing.search import Judge, best_design
+from oscr_torch.planning.population import Baseline, at_detectors
+
+_FACTORS = {"half": 0.5, "twice": 2.0}
+
+
+def _other_truths(baseline: Baseline, sigma_too: bool) -> Iterator[tuple[str, Baseline]]:
+    """The rate at an animal's centre stays as it was, so with half the sigma it is seen about a quarter as often."""
+    process, detection = baseline.process, at_detectors(baseline.process.detection)
+    for word, factor in _FACTORS.items() if sigma_too else ():
+        ranging = replace(detection, sigma=detection.sigma * factor)
+        yield f"{word} the sigma", replace(baseline, process=replace(process, detection=ranging))
+    for word, factor in _FACTORS.items():
+        population = replace(process.population, n_super=process.population.n_super * factor)
+        yield f"{word} the density", replace(baseline, process=replace(process, population=population))
+
+
+def sensitivity(
+    problem: Problem,
+    judge: Judge,
+    target: str,
+    designs: Mapping[str, np.ndarray],
+    screened: Mapping[str, float],
+    seed: int,
+) -> pd.DataFrame:
+    """Each design's error under each truth, beside that of the design that would then have been chosen.
+
+    The search's own measure has no Monte Carlo noise, so it shows small losses. It is scaled to agree with `screened`.
+    """
+    stacked, names = np.array(list(designs.values())), list(designs)
+    assumed = judge.outlook(stacked)
+    scale = np.array([screened[name] for name in names]) / assumed.error.numpy()
+    best = names.index("optimised")
+    rows = [["as assumed", *(screened[name] for name in names), screened["optimised"], float(assumed.moves[best])]]
+    truths = list(_other_truths(problem.baseline, judge.precision.measures_sigma))
+    with progress.task("Trying other truths", len(truths)) as advance:
+        for label, baseline in truths:
+            other = problem.judge(target, baseline)
+            redone = best_design(other, [designs["optimised"]], seed, quick=True)
+            error, moves = (own.numpy() for own in other.outlook(np.vstack([stacked, redone])))
+            rows.append([label, *(error[:-1] * scale), min(error[-1], error[best]) * scale[best], moves[best]])
+            advance(1)
+    table = pd.DataFrame(rows, columns=["truth", *names, "best_possible", "recaptures_elsewhere"])
+    table.insert(len(table.columns) - 1, "loss", table["optimised"] / table["best_possible"] - 1)
+    return table
