@@ -28,8 +28,10 @@ from oscr_torch.surveys.detectors.survey import Detectors
 _MOST_HAZARDS = 60_000_000
 _FLAT = 1e-2
 """The curvature below which a fit calls a direction flat. As a floor, it makes a target along one very imprecise."""
-_TRACE = 1e-6
-"""Of a visit, at every place, so that a place without any still has a slope."""
+_TRACE = 1e-12
+"""Of a visit at every place, so that an occasion with none divides nothing by 0."""
+_FAINTEST = 1e-30
+"""Of a hazard. Products of smaller ones would leave the range in which a CPU is quick."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def _hazards(model: Model, x: Tensor) -> Tensor:
     found: list[Tensor] = []
     for occasion in range(len(model.design.occasions)):
         ((_, own),) = hazards.of_surveys(occasion, [0])
-        own = own[:, :, :, 0]
+        own = own[:, :, :, 0].clamp(min=_FAINTEST)
         found.append(found[0] if found and torch.allclose(own, found[0], rtol=1e-12, atol=0) else own)
         if found[-1] is not found[0]:
             _require_room(own.numel() * len(model.design.occasions))
@@ -153,7 +155,7 @@ class Precision:
         return nudges * classes * occasions * places * (cells + places) + of_timing
 
     def _sightings(self, places: Tensor, visits: Tensor) -> Sightings:
-        hazard = self._hazard[0].movedim(3, 0)[places].movedim(1, 4)
+        hazard = self._hazard.index_select(4, places)
         visits = visits[:, None, None]
         if self._beta1 is not None:  # with effort=power, the rate of each visit follows the total effort at its place
             effort = visits.clamp(min=1) * (usual_effort(self._model.design.study) or 1) + self._survey.effort_offset
@@ -203,7 +205,7 @@ class Precision:
         return variance.mean(1).sqrt() / (1 if name == "trend" else self._expected[:, 0].mean())
 
     def __call__(self, places: Tensor, visits: Tensor, tags: Tensor) -> Outlook:
-        """`places` is (design, place), and numbers the candidates. `visits` is (design, #occasion, place)."""
+        """`places` numbers some of the candidates, and `visits` to them are (design, #occasion, place)."""
         sightings = self._sightings(places, visits)
         timing = self._timing(sightings)
         information, tracked = visits.new_zeros(()), torch.zeros_like(timing.seen[:, :1])

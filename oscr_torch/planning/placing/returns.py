@@ -67,7 +67,7 @@ class Timing:
 def between_places(chain: Chain, sightings: Sightings, present: Tensor, groups: int) -> tuple[Tensor, Tensor]:
     """Where centres last: the information in where an animal turns up in a later occasion, and how many have moved."""
     designs, occasions = len(sightings.seen), present.shape[3]
-    at_place = (sightings.share * sightings.seen[..., None, :]).expand(-1, -1, -1, occasions, -1, -1)
+    at_place = (sightings.each * (sightings.seen / sightings.total)[..., None, :]).expand(-1, -1, -1, occasions, -1, -1)
     visits = sightings.visits.expand(-1, -1, -1, occasions, -1)
     waiting = _unseen_since(chain, (at_place * visits[..., None] * present[..., None, :]).flatten(0, 1))
     pairs = [mass.unflatten(0, (designs, -1)) @ at_place[:, :, :, t].mT for t, mass in enumerate(waiting, 1)]

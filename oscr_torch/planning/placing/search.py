@@ -24,6 +24,8 @@ _ENOUGH, _ENOUGH_IF_QUICK = 1e-3, 5e-3
 _FEW_NUMBERS, _RANDOM_STARTS = 40, 12
 """So small a problem is quick, and its steps are coarse, so it also gets random starts."""
 _UNVISITED_AT_ONCE = 100
+_TRACE = 1e-6
+"""Of a visit at every place, so that a place without any still has a slope."""
 _NUMBERS_AT_ONCE = 2_000_000
 _SHORTFALL = 10.0
 """What a shortfall of recaptures weighs against the error, both as logs."""
@@ -35,22 +37,22 @@ class Judge:
     choice: Choice
     least_moves: float = 0.0
 
-    def _outlook(self, designs: torch.Tensor, places: torch.Tensor) -> Outlook:
+    def _outlook(self, designs: torch.Tensor, places: torch.Tensor, trace: float = 0.0) -> Outlook:
         visits, tags = self.choice.visits_and_tags(designs)
-        return self.precision(places, visits.gather(2, places[:, None].expand(-1, visits.shape[1], -1)), tags)
+        return self.precision(places, visits[:, :, places] + trace, tags)
 
     def _score(self, outlook: Outlook) -> torch.Tensor:
         shortfall = ((self.least_moves + 1) / (outlook.moves + 1)).log().clamp(min=0)
         return outlook.error.log() + _SHORTFALL * shortfall
 
     def outlook(self, designs: np.ndarray) -> Outlook:
-        """Only the places that a design visits are worked on."""
+        """Only the places that are visited are worked on, so designs that are much alike are quickest."""
         numbers = torch.tensor(designs, dtype=torch.float64)
         visits, _ = self.choice.visits_and_tags(numbers)
-        unvisited = ~visits.any(1)
-        places = unvisited.argsort(dim=1, stable=True)[:, : max(int((~unvisited).sum(1).max()), 1)]
-        size = max(1, _NUMBERS_AT_ONCE // self.precision.numbers(places.shape[1], visits.shape[1]))
-        parts = [self._outlook(*part) for part in zip(numbers.split(size), places.split(size), strict=True)]
+        visited = visits.any(1)
+        size = max(1, _NUMBERS_AT_ONCE // self.precision.numbers(int(visited.any(0).sum()), visits.shape[1]))
+        batches = zip(numbers.split(size), visited.split(size), strict=True)
+        parts = [self._outlook(batch, own.any(0).nonzero()[:, 0]) for batch, own in batches]
         return Outlook(*map(torch.cat, zip(*parts, strict=True)))
 
     def scores(self, designs: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ class Judge:
         others = random.permutation(np.flatnonzero(~visited))[:_UNVISITED_AT_ONCE]
         places = torch.tensor(np.append(np.flatnonzero(visited), others))
         with torch.enable_grad():
-            (gradient,) = torch.autograd.grad(self._score(self._outlook(numbers, places[None])).sum(), numbers)
+            (gradient,) = torch.autograd.grad(self._score(self._outlook(numbers, places, _TRACE)).sum(), numbers)
         return gradient[0].nan_to_num().numpy()
 
 

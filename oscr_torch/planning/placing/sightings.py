@@ -28,17 +28,18 @@ class Sightings:
     mean: Tensor
     variance: Tensor
     """Of the number."""
-    share: Tensor
-    """By place and cell: the chance that a sighting comes from one given visit there."""
+    each: Tensor
+    total: Tensor
+    """`each` is by place too. Over `total`, it is the chance that a sighting comes from one given visit there."""
     repeats: bool
     """Whether one visit can give several sightings."""
 
     @classmethod
     def of(cls, hazard: Tensor, visits: Tensor, detector_type: str) -> "Sightings":
-        """`hazard` is that of one visit."""
+        """`hazard` is that of one visit. The designs may share it, which saves most of the work."""
 
         def over_visits(table: Tensor) -> Tensor:
-            return (visits[..., None, :] @ table)[..., 0, :]
+            return torch.einsum("...p,...pc->...c", visits, table)
 
         exposure = over_visits(hazard) + TINY
         missed, seen = (-exposure).exp(), -(-exposure).expm1()
@@ -46,18 +47,22 @@ class Sightings:
             chance = -(-hazard.clamp(max=30)).expm1()
             mean, squares = over_visits(chance) + TINY, over_visits(chance.square())
             once = missed * over_visits(chance / (1 - chance))
-            return cls(visits, seen, once, mean, mean - squares, chance / mean[..., None, :], False)
-        share = hazard / exposure[..., None, :]
+            return cls(visits, seen, once, mean, mean - squares, chance, mean, False)
         if detector_type == "count":
-            return cls(visits, seen, missed * exposure, exposure, exposure, share, True)
+            return cls(visits, seen, missed * exposure, exposure, exposure, hazard, exposure, True)
         surveys = visits.amax(-1, keepdim=True).clamp(min=1)  # traps compete for an animal in each
         caught = -(-exposure / surveys).expm1()
         once = surveys * caught * (exposure / surveys - exposure).exp()
-        return cls(visits, seen, once, surveys * caught, surveys * caught * (1 - caught), share, False)
+        return cls(visits, seen, once, surveys * caught, surveys * caught * (1 - caught), hazard, exposure, False)
 
     def by_place(self, animals: Tensor) -> Tensor:
         """From numbers of animals by (..., kind, cell) to those whose chosen sighting came from one given visit to each place."""
-        return animals @ self.share.mT
+        return torch.einsum("...kc,...pc->...kp", animals / self.total[..., None, :], self.each)
+
+    def by_pair(self, animals: Tensor) -> Tensor:
+        """From numbers of animals by cell to those with two sightings from given visits, by (place, place)."""
+        weighted = self.each * (animals / self.total.square())[..., None, :]
+        return torch.einsum("...kc,...pc->...kp", weighted, self.each)
 
 
 def next_places(pairs: Tensor, first_visits: Tensor, next_visits: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +97,7 @@ def within_occasions(sightings: Sightings, present: Tensor, groups: int) -> tupl
     mean = at_beyond / at_again
     information = information + of_means(mean, at_square / at_again - mean.square(), visits * at_again)
 
-    pairs = by_group(sightings.by_place(sightings.share * (recaptures * present)[..., None, :]), groups)
+    pairs = by_group(sightings.by_pair(recaptures * present), groups)
     same_visit = torch.eye(visits.shape[-1], dtype=visits.dtype, device=visits.device) * (not sightings.repeats)
     other_visits = (visits[..., None, :] - same_visit).clamp(min=0)
     of_places, moved = next_places(pairs, visits * (at_again + at_beyond)[:, :1], other_visits)
