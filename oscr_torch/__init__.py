@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from oscr_torch._public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
+    "BestDesign",
     "Check",
     "Classic",
     "Comparison",

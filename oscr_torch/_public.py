@@ -9,6 +9,7 @@ from oscr_torch.api.simulating import read_experiment, simulate
 from oscr_torch.errors import OscrError
 from oscr_torch.estimators.all_ages import Demography
 from oscr_torch.estimators.tables import Classic
+from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.planning.search import Designs
 from oscr_torch.preparation.result import Preparation
 from oscr_torch.results.fit import Fit

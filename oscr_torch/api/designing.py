@@ -1,75 +1,67 @@
 """Planning a survey."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
+from oscr_torch.api import optimising
 from oscr_torch.api.arguments import shard_folder, split_options, whole
+from oscr_torch.api.planned_for import ScenarioKeys, from_guesses, from_pilot, from_scenario, model_keys
 from oscr_torch.errors import OscrError
 from oscr_torch.files import Folder, as_path, write_csv
-from oscr_torch.hardware import idle_engine
-from oscr_torch.model.settings import Settings
-from oscr_torch.planning import chances
 from oscr_torch.planning.goal import Goal
+from oscr_torch.planning.guesses import Guesses
 from oscr_torch.planning.kinds import planner_of
-from oscr_torch.planning.models import is_one_site
-from oscr_torch.planning.plans import checked_costs
-from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.placing.optimising import BestDesign, optimise_design
+from oscr_torch.planning.plans import COSTS, checked_costs
 from oscr_torch.planning.search import Designs, search_designs
-from oscr_torch.presets import read_preset
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
-from oscr_torch.results.fitter import load_fit
-from oscr_torch.simulation.fitted import Fitted
-from oscr_torch.simulation.scenario import Scenario
-from oscr_torch.study.folder import read_study
 
 Values = float | Sequence[float] | None
 
 
-def _imagined(truth: Scenario) -> Imagined:
-    study = read_study(truth.design)
-    if len(study.cells) == 1 and not len(study.transects) and not is_one_site(study):
-        raise OscrError("The design has one cell, and detectors away from its centre. Add cells, or move them there.")
-    if truth.shares() is not None:
+def _refuse_given(keys: Mapping[str, Any], reason: str) -> None:
+    for key, value in keys.items():
+        if value is not None:
+            raise OscrError(f"{key} {reason}")
+
+
+def _refuse_idle_keys(placing: Mapping[str, Any], guesses: Mapping[str, Any], pilot: Any, cost: Any) -> None:
+    if guesses["area"] is None:
+        _refuse_given(guesses, "goes with area. Give that too, or set the truth with scenario.* keys or a pilot.")
+        if placing["optimise"] != "stations":
+            _refuse_given({"stations": placing["stations"]}, "needs optimise=stations, or area.")
+    elif pilot is not None:
+        raise OscrError("Give either an area or a pilot, and not both. To offer new places to a pilot, use candidates.")
+    if placing["optimise"] is None:
+        _refuse_given({**placing, "stations": None}, "needs optimise=effort or optimise=stations.")
+    elif checked_costs(cost) != COSTS:
         raise OscrError(
-            "design takes one share of transients, like scenario.transients=0.5. To try several, use "
-            "-m scenario.transients=0.2,0.5."
+            "cost.* is for comparing designs. With optimise, give budget, and the candidates a column of cost."
         )
-    if truth.tags is not None or truth.tag_probability not in (0, Scenario().tag_probability):
-        raise OscrError("Tagging is part of the design. Give tag_probability or tags without `scenario.` in front.")
-    return Imagined(study, truth)
 
 
-def _source(
-    scenario: str | Mapping[str, Any] | None, pilot: Fit | Folder | None
-) -> tuple[Imagined | Piloted, Fit | None]:
-    """The population, and any fit that it comes from."""
-    truth = Scenario.of(read_preset(scenario)["scenario"] if isinstance(scenario, str) else scenario)
-    if pilot is None:
-        return _imagined(truth), None
-    if truth != Scenario():
-        raise OscrError("Give either a scenario or a pilot, and not both.")
-    fit = pilot if isinstance(pilot, Fit) else load_fit(as_path(pilot), idle_engine())
-    if fit._optimum.model.random_terms:
-        raise OscrError("design judges fits of maximum likelihood, which have no random(). Fit the pilot without it.")
-    return Piloted(Fitted.of(fit)), fit
+def _report(result: Designs, out: Folder) -> None:
+    write_csv(result.table, as_path(out) / "designs.csv", digits=7)
+    with dispensable("Part of the report"):
+        from oscr_torch.report.designs import report_designs
 
-
-def _model_keys(scenario: str | Mapping[str, Any] | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that were given, over any of a preset's."""
-    names, preset = [own.name for own in fields(Settings)], read_preset(scenario) if isinstance(scenario, str) else {}
-    keys = {name: value for name, value in {**preset, **given}.items() if name in names}
-    both = [name for name in keys if all(isinstance(own.get(name), Mapping) for own in (preset, given))]
-    return keys | {name: {**preset[name], **given[name]} for name in both}
+        report_designs(result, as_path(out))
 
 
 @show_progress()
 def design(
-    scenario: str | Mapping[str, Any] | None = None,
+    scenario: ScenarioKeys = None,
     *,
     pilot: Fit | Folder | None = None,
+    area: Folder | Sequence[float] | None = None,
+    land: Folder | None = None,
+    density: float | None = None,
+    sigma: float | None = None,
+    g0: float | None = None,
+    buffer_km: float | None = None,
+    cell_km2: float | None = None,
     tag_probability: Values = None,
     tags: Values = None,
     trips: Values = None,
@@ -78,6 +70,13 @@ def design(
     spacing: Values = None,
     platforms: str | Sequence[str] | None = None,
     cost: Mapping[str, float | Mapping[str, float]] | None = None,
+    optimise: str | None = None,
+    candidates: Folder | None = None,
+    budget: float | None = None,
+    stations: int | None = None,
+    least: Mapping[str, Any] | None = None,
+    most: Mapping[str, Any] | None = None,
+    closed: str | Sequence[str] | None = None,
     target_cv: float = 0.03,
     target_parameter: str = "N_super",
     trend: float | None = None,
@@ -87,36 +86,48 @@ def design(
     seed: int = 1,
     out: Folder | None = None,
     **options: Any,
-) -> Designs:
-    """Compare survey designs for a scenario, or for the population that a pilot study's fit estimates.
+) -> Designs | BestDesign:
+    """Compare survey designs, or with `optimise` find the best one, for a scenario, a pilot study's fit or an area.
 
-    The arguments are the keys of `oscr design`. With `out`, the table, figures and TensorBoard events are kept there, and a
-    second call resumes.
+    The arguments are the keys of `oscr design`. With `out`, the results are kept there, and a second call resumes.
     """
-    source, fit = _source(scenario, pilot)
+    grid: dict[str, Any] = {"tag_probability": tag_probability, "tags": tags, "trips": trips, "km": km}
+    grid |= {"occasions": occasions, "spacing": spacing, "platforms": platforms}
+    guesses: dict[str, Any] = {"area": area, "land": land, "density": density, "sigma": sigma, "g0": g0}
+    guesses |= {"buffer_km": buffer_km, "cell_km2": cell_km2}
+    placing: dict[str, Any] = {"optimise": optimise, "candidates": candidates, "budget": budget, "stations": stations}
+    placing |= {"least": least, "most": most, "closed": closed}
+    _refuse_idle_keys(placing, guesses, pilot, cost)
+    seed, pilot_draws, replicates = (
+        whole("seed", seed),
+        whole("pilot_draws", pilot_draws),
+        whole("replicates", replicates, 2),
+    )
     given = {key: value for key, value in options.items() if value is not None}
     _, resources = split_options(given)
-    settings = source.settings_with(_model_keys(scenario, given))
-    if isinstance(source, Imagined) and source.scenario.tag_probability == 0 and tags is tag_probability is None:
-        tag_probability = 0
-    tagging, lines = {"tag_probability": tag_probability, "tags": tags}, {"spacing": spacing, "platforms": platforms}
-    grid = {**tagging, "trips": trips, "km": km, "occasions": occasions, **lines}
-    study = source.design if isinstance(source, Imagined) else source.fitted.study
-    planner = planner_of(study)
-    goal = Goal(target_parameter, target_cv, trend, checked_costs(cost, planner.platforms(study)))
-    shortlist = planner.USUAL_SHORTLIST if shortlist is None else shortlist
-    seed, pilot_draws = whole("seed", seed), whole("pilot_draws", pilot_draws)
-    doubts, draws = [], []
-    if fit is not None:
-        draws = chances.pilot_draws(fit, pilot_draws, seed)
-        doubts = [*(f"Pilot: {warning}" for warning in fit.warnings), *(chances.draw_cautions(fit) if draws else ())]
-    counts = (None if shortlist == "all" else whole("shortlist", shortlist), whole("replicates", replicates, 2))
-    with shard_folder(out) as folder:
-        result = search_designs(source, doubts, settings, grid, goal, *counts, seed, folder, resources, draws)
-    if out is not None:
-        write_csv(result.table, as_path(out) / "designs.csv", digits=7)
-        with dispensable("Part of the report"):
-            from oscr_torch.report.designs import report_designs
 
-            report_designs(result, as_path(out))
-    return result
+    if area is not None:
+        planned = from_guesses(scenario, Guesses(**guesses), stations, grid)
+    else:
+        planned = from_scenario(scenario) if pilot is None else from_pilot(scenario, pilot, pilot_draws, seed)
+    if planned.forbids_tags and tags is tag_probability is None:
+        grid["tag_probability"] = 0
+    settings, planner = planned.source.settings_with(model_keys(scenario, given)), planner_of(planned.study)
+    goal = Goal(target_parameter, target_cv, trend, checked_costs(cost, planner.platforms(planned.study)))
+    shortlist = planner.USUAL_SHORTLIST if shortlist is None else shortlist
+    listed = None if shortlist == "all" else whole("shortlist", shortlist)
+
+    with shard_folder(out) as folder:
+        if optimise is None:
+            run = (listed, replicates, seed, folder, resources, planned.draws)
+            compared = search_designs(planned.source, planned.doubts, settings, grid, goal, *run)
+            if out is not None:
+                _report(compared, out)
+            return compared
+        request = optimising.make_request(planned, settings, grid, placing)
+        source, *draws = optimising.resized_sources(planned, grid)
+        replicates = 0 if listed == 0 else replicates
+        best = optimise_design(
+            source, planned.doubts, settings, request, goal, replicates, seed, folder, resources, draws
+        )
+        return best if out is None else optimising.save_best(best, folder)

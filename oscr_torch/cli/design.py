@@ -4,14 +4,17 @@ from dataclasses import fields
 
 from oscr_torch.api.designing import design
 from oscr_torch.cli.task import Task
+from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.presets import preset_names, read_preset
-from oscr_torch.report.designs import print_designs
+from oscr_torch.report.designs import print_best_design, print_designs
 from oscr_torch.report.failures import written
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.shards import folder_name
 
 # Changing these leaves the simulated data as they are, so a second run can reuse them.
 _REUSABLE = ("cost", "target_cv", "target_parameter", "trend", "shortlist", "replicates", "pilot_draws")
+_AIMS = ("target_parameter", "trend")
+"""These change an optimised design."""
 _RESOURCES = tuple(own.name for own in fields(Resources))
 
 
@@ -20,8 +23,14 @@ def run(task: Task) -> None:
     if options.get("models") in [read_preset(name).get("models") for name in preset_names("scenario")]:
         options.pop("models", None)  # those that a preset gives to oscr simulate
     if not task.out_was_given:
-        out /= folder_name({key: value for key, value in options.items() if key not in _REUSABLE + _RESOURCES})
+        reusable = [key for key in _REUSABLE if not (options["optimise"] and key in _AIMS)]
+        out /= folder_name({key: value for key, value in options.items() if key not in (*reusable, *_RESOURCES)})
     result = design(out=out, **options)
     task.save_config(out)
-    print_designs(result)
-    print(f"Wrote {out}: {written(out, 'designs.csv', 'heat_map.png', 'frontier.png', 'tensorboard')}.")
+    if isinstance(result, BestDesign):
+        print_best_design(result)
+        files = ["study", "visits.csv", "maps.png", "places.gpkg", "places.gpx", "designs.csv", "sensitivity.csv"]
+    else:
+        print_designs(result)
+        files = ["designs.csv", "heat_map.png", "frontier.png", "tensorboard"]
+    print(f"Wrote {out}: {written(out, *files)}.")

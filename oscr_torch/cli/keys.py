@@ -8,13 +8,15 @@ from oscr_torch.presets import CONF, preset_names
 from oscr_torch.surveys.kinds import DETECTION, PARAMETERS
 
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
-_TEXT = re.compile(r"(formula|columns|prior)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories")
+_TEXT = re.compile(
+    r"(formula|columns|prior)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories|candidates|land"
+)
 _PREPARE_TEXT = re.compile(
-    r"covariates\..+|area|land|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
+    r"covariates\..+|area|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
     r"|effort|effort_cells|timezone"
 )
 # Names, or lists of them, in which 1.10 and 007 must not become numbers.
-_LABELS = ("traits", "groups", "species", "categories", "fits", "sessions", "occasion_columns")
+_LABELS = ("traits", "groups", "species", "categories", "fits", "sessions", "occasion_columns", "closed", "platforms")
 _NAMES = ("tracks", "detections", "traps", "array", *_LABELS)
 _BY_PLATFORM = [f"scenario.{name}" for name, parameter in PARAMETERS.items() if parameter.by_platform]
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
@@ -113,7 +115,7 @@ class Keys:
     def _is_text(self, key: str, value: str) -> bool:
         if key in _NAMES or (self._command == "prepare" and _PREPARE_TEXT.fullmatch(key)):
             return True
-        return bool(_TEXT.fullmatch(key)) or (key in ("lengths", "ages") and value[:1] not in "[{")
+        return bool(_TEXT.fullmatch(key)) or (key in ("lengths", "ages", "area") and value[:1] not in "[{")
 
     def overrides(self, words: list[str]) -> tuple[list[str], tuple[str, ...]]:
         """The arguments for Hydra, and the keys that they sweep."""

@@ -1,18 +1,20 @@
 """A pilot's uncertainty, carried along: other truths that it allows, and the chance that a design meets its goal under them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from oscr_torch import progress
+from oscr_torch.errors import OscrError
 from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import Covariance
 from oscr_torch.planning.goal import Goal
-from oscr_torch.planning.population import Piloted
+from oscr_torch.planning.population import Baseline, Piloted, Source
 from oscr_torch.planning.trial import Trial
 from oscr_torch.results.fit import Fit
 from oscr_torch.simulation.fitted import Fitted
@@ -115,6 +117,26 @@ def chance_of_meeting(
     se = np.hypot(_share_error(met), (if_better.mean() - if_worse.mean()) / 2)
     lower, upper = np.quantile(cvs, 0.05, method="lower"), np.quantile(cvs, 0.95, method="higher")
     return dict(zip(CHANCE_COLUMNS, map(float, (met.mean(), se, lower, upper)), strict=True))
+
+
+def design_chances(
+    row: Mapping[str, Any], trial: Callable[[Baseline], Trial], baseline: Baseline, draws: Sequence[Source], goal: Goal
+) -> tuple[dict[str, float], list[str]]:
+    """The `CHANCE_COLUMNS` for a row of a table of designs, and a warning if they could not be had."""
+    engine, name = baseline.process.survey.engine, goal.parameter
+
+    def trials() -> Iterator[Trial]:
+        with progress.task(f"Design {row['design']} under the pilot's uncertainty", len(draws)) as advance:
+            for draw in draws:
+                yield trial(draw.on(engine))
+                advance(1)
+
+    simulated = (row.get(f"cv_{name}", np.nan), row.get(f"cv_{name}_se", np.nan)) if row["replicates"] else None
+    try:
+        return chance_of_meeting(trials(), goal, trial(baseline), simulated), []
+    except OscrError as error:
+        failure = f"Design {row['design']} has no figure for chance: one of the pilot's draws failed. {error}"
+        return dict.fromkeys(CHANCE_COLUMNS, np.nan), [failure]
 
 
 def about_chance(row: pd.Series) -> tuple[str, list[str]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.engine import Engine
@@ -50,6 +50,17 @@ class Baseline:
     """For each group, whether its entry follows from recruitment or growth."""
     closed: bool = False
     """Whether nothing is known of staying and returning, so that each occasion has animals of its own."""
+
+
+class Source(Protocol):
+    """Where the truth comes from. It can be sent to a worker."""
+
+    def settings_with(self, changes: Mapping[str, Any]) -> Settings:
+        """Of the simplest model that holds the truth, with these changes."""
+
+    def identity(self) -> dict[str, Any]: ...
+
+    def on(self, engine: Engine) -> Baseline: ...
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch import progress
-from oscr_torch.errors import OscrError
 from oscr_torch.model.formulas.earlier import reading
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import NEW_ANIMALS, meets_animals_again
-from oscr_torch.planning.chances import CHANCE_COLUMNS, about_chance, chance_of_meeting
+from oscr_torch.planning.chances import CHANCE_COLUMNS, about_chance, design_chances
 from oscr_torch.planning.goal import Goal, require_estimated
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.plans import Plan, make_plans, plan_identity
-from oscr_torch.planning.population import Baseline, Imagined, Piloted
+from oscr_torch.planning.population import Baseline, Source
 from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores
 from oscr_torch.planning.transects import MIXED
 from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
@@ -125,21 +124,6 @@ def _named(table: pd.DataFrame, goal: Goal) -> list[int]:
     return [*table.index[_meets_target(table, goal) & cv.notna()][:1]] or [*table.index[on_frontier(cv)][-1:]]
 
 
-def _chances(
-    row: pd.Series, job: TrialJob, baseline: Baseline, draws: Sequence[Piloted], goal: Goal
-) -> dict[str, float]:
-    engine, name = baseline.process.survey.engine, goal.parameter
-
-    def trials() -> Iterator[Trial]:
-        with progress.task(f"Design {row['design']} under the pilot's uncertainty", len(draws)) as advance:
-            for draw in draws:
-                yield job.trial(draw.on(engine))
-                advance(1)
-
-    simulated = (row[f"cv_{name}"], row[f"cv_{name}_se"]) if row["replicates"] else None
-    return chance_of_meeting(trials(), goal, job.trial(baseline), simulated)
-
-
 def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> Designs:
     name, simulated, cv = goal.parameter, table["replicates"] > 0, _best_known(table, goal)
     table["meets_target"] = _meets_target(table, goal)
@@ -171,7 +155,7 @@ def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> De
 
 
 def search_designs(
-    source: Imagined | Piloted,
+    source: Source,
     doubts: Sequence[str],
     settings: Settings,
     grid: Mapping[str, Any],
@@ -181,7 +165,7 @@ def search_designs(
     seed: int,
     folder: Path,
     resources: Resources,
-    draws: Sequence[Piloted] = (),
+    draws: Sequence[Source] = (),
 ) -> Designs:
     """`shortlist` designs are simulated, and then any that may be the cheapest to meet the target. None simulates all.
 
@@ -238,12 +222,7 @@ def search_designs(
                 if column in table:
                     table.at[place, column] = value
     for place in dict.fromkeys([*_named(table, goal), *table.index[table["replicates"] > 0]] if draws else []):
-        try:
-            found = _chances(table.loc[place], job(plans[place]), baseline, draws, goal)
-        except OscrError as error:
-            doubts.append(
-                f"Design {table.at[place, 'design']} has no figure for chance: one of the pilot's draws failed. {error}"
-            )
-        else:
-            table.loc[place, list(found)] = list(found.values())
+        found, failures = design_chances(table.loc[place].to_dict(), job(plans[place]).trial, baseline, draws, goal)
+        table.loc[place, list(found)] = list(found.values())
+        doubts += failures
     return _conclude(table.reset_index(drop=True), goal, doubts)

@@ -21,7 +21,7 @@ from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.grouping import summed
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.plans import Plan, cycle, plan_identity
-from oscr_torch.planning.population import Baseline, Imagined, Piloted, carry_out
+from oscr_torch.planning.population import Baseline, Source, carry_out
 from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
 from oscr_torch.planning.repeating import within_study
 from oscr_torch.planning.truth import true_coordinates
@@ -41,7 +41,7 @@ _ROUGH_SHARE = 0.2
 
 @dataclass(frozen=True)
 class TrialJob:
-    source: Imagined | Piloted
+    source: Source
     settings: Settings
     plan: Plan
     horizon: int

@@ -10,7 +10,9 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from oscr_torch.drawing import COLOURS, GREY, panels, style
 from oscr_torch.files import atomic_folder
+from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.planning.search import PLAN_COLUMNS, Designs, describe_lines, on_frontier
+from oscr_torch.planning.trial import JUDGED
 from oscr_torch.report.failures import draw
 from oscr_torch.report.tensorboard import events
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
@@ -126,6 +128,24 @@ def _as_text(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
+def _print_simulated(table: pd.DataFrame, target: str) -> None:
+    tried = table[table["replicates"] > 0]
+    if not len(tried) or f"cv_{target}" not in table:
+        return
+    truth = tried[f"truth_{target}"]
+    columns = {"CV": _percent(tried[f"cv_{target}"], tried[f"cv_{target}_se"], 2)}
+    columns |= {
+        name: _percent(tried[f"{score}_{target}"] / scale, tried[f"{score}_{target}_se"] / scale)
+        for name, score, scale in (("bias", "bias", truth), ("RMSE", "rmse", truth), ("coverage", "coverage", 1))
+    }
+    if "power" in table:
+        columns["power"] = _percent(tried["power"], tried["power_se"], 0)
+    if "chance" in table:
+        columns["chance"] = _percent(tried["chance"], tried["chance_se"], 0)
+    title = f"{target} in {tried['replicates'].iloc[0]} simulated data sets (Monte Carlo error)"
+    print_table(tried[["design"]].assign(**columns), title)
+
+
 def print_designs(designs: Designs) -> None:
     table, target = designs.table, designs._goal.parameter
     if len(table) > _MOST_ROWS:
@@ -139,18 +159,40 @@ def print_designs(designs: Designs) -> None:
     print_table(
         shown, "Screened CVs" + ", of the designs that are best for their cost" * (len(table) < len(designs.table))
     )
-    if len(tried := table[table["replicates"] > 0]):
-        truth = tried[f"truth_{target}"]
-        columns = {"CV": _percent(tried[f"cv_{target}"], tried[f"cv_{target}_se"], 2)}
-        columns |= {
-            name: _percent(tried[f"{score}_{target}"] / scale, tried[f"{score}_{target}_se"] / scale)
-            for name, score, scale in (("bias", "bias", truth), ("RMSE", "rmse", truth), ("coverage", "coverage", 1))
-        }
-        if "power" in table:
-            columns["power"] = _percent(tried["power"], tried["power_se"], 0)
-        if "chance" in table:
-            columns["chance"] = _percent(tried["chance"], tried["chance_se"], 0)
-        title = f"{target} in {tried['replicates'].iloc[0]} simulated data sets (Monte Carlo error)"
-        print_table(tried[["design"]].assign(**columns), title)
+    _print_simulated(table, target)
     print_lines([designs.verdict])
     print_warnings(designs.warnings)
+
+
+def _print_sensitivity(best: BestDesign) -> None:
+    table, goal = best.sensitivity, best._goal
+    shown = table[["truth"]].assign(
+        **{name.replace("_", " "): _percent(table[name], digits=2) for name in ("even", "optimised", "best_possible")},
+        loss=_percent(table["loss"], digits=0),
+        **{"recaptures elsewhere": table["recaptures_elsewhere"].map("{:,.0f}".format)},
+    )
+    measure = f"CV of {goal.parameter}" if goal.trend is None else "standard error of the trend"
+    print_table(shown, f"Screened {measure} under other truths")
+
+
+def print_best_design(best: BestDesign) -> None:
+    table = best.table
+    counts = [name for name in ("visits", "places", "tags", "cost", "seen", "recaptured") if table[name].any()]
+    if table["cost"].eq(table["visits"]).all():
+        counts.remove("cost")
+    cvs = {name.removeprefix("screened_cv_"): name for name in table if name.removeprefix("screened_cv_") in JUDGED}
+    shown = table[["design"]].assign(
+        **{name: table[name].map("{:,.0f}".format) for name in counts},
+        **{name: _percent(table[column]) for name, column in cvs.items()},
+        **({"power": _percent(table["screened_power"], digits=0)} if "screened_power" in table else {}),
+        **(
+            {"chance": _percent(table["chance"], digits=0)}
+            if "chance" in table and not table["replicates"].any()
+            else {}
+        ),
+    )
+    print_table(shown, "Screened CVs")
+    _print_simulated(table, best._goal.parameter)
+    _print_sensitivity(best)
+    print_lines([best.verdict])
+    print_warnings(best.warnings)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from oscr_torch.planning.chances import about_chance
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.placing.problem import Problem, effort_exponent
 from oscr_torch.planning.placing.search import Judge
@@ -50,6 +51,7 @@ def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool) -> str:
     text += f", which has {present['visits']:,} visits." if present["visits"] != best["visits"] else "."
     if goal.trend is None and np.isfinite(score["optimised"]):
         text += f" It {'meets' if score['optimised'] <= goal.cv else 'misses'} the target of {_percent(goal.cv)}."
+        text += about_chance(best)[0]
     return text
 
 

@@ -36,7 +36,8 @@ class Ground:
     """With a regular grid of stations, and no animals."""
     candidates: Candidates
     """A finer lattice, which includes those stations."""
-    notes: tuple[str, ...]
+    description: str
+    warnings: tuple[str, ...]
 
 
 def _positive(key: str, value: object) -> float:
@@ -123,7 +124,7 @@ def lay_ground(
 ) -> Ground:
     """`area` is a file of polygons, or the width and height of a rectangle in km. Stations keep off `land`."""
     sigma = _positive("sigma", sigma_km)
-    counts = {"stations": stations, "occasions": occasions, "surveys": surveys}
+    counts = {"stations": stations, "occasions": occasions, "trips": surveys}
     stations, occasions, surveys = (int(require_number(key, count, 1, whole=True)) for key, count in counts.items())
     buffer = BUFFER_SIGMAS * sigma if buffer_km is None else require_number("buffer_km", buffer_km, 0)
     recipe, reader = Recipe(land=as_path(land) if land else None, shape="square", shore_m=0), Reader()
@@ -153,5 +154,7 @@ def lay_ground(
         f"There are {len(places):,} candidate places in the area, {finer.spacing:.3g} km apart.",
     ]
     if sigma**2 > region.area:
-        notes.append(f"sigma, at {sigma:g} km, is large beside the area. Check that it is in km, and not in metres.")
-    return Ground(study, Candidates(places, None, ()), (*notes, *reader.account.warnings, *study.notes))
+        reader.account.warnings.append(
+            f"sigma, at {sigma:g} km, is large beside the area. Check that it is in km, and not in metres."
+        )
+    return Ground(study, Candidates(places, None, ()), " ".join(notes), (*reader.account.warnings, *study.notes))

@@ -10,13 +10,14 @@ import pandas as pd
 
 from oscr_torch import progress
 from oscr_torch.model.settings import Settings
+from oscr_torch.planning.chances import design_chances
 from oscr_torch.planning.goal import Goal, require_estimated
 from oscr_torch.planning.placing import advice
 from oscr_torch.planning.placing.problem import Problem, Request, visits_made
 from oscr_torch.planning.placing.relocating import ScheduleJob, detector_covariates
 from oscr_torch.planning.placing.search import best_design
 from oscr_torch.planning.placing.sensitivity import sensitivity
-from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.planning.population import Source
 from oscr_torch.planning.scores import screened_power, simulated_scores
 from oscr_torch.planning.trial import Trial
 from oscr_torch.simulation.batching import Resources
@@ -71,7 +72,7 @@ def _as_planned(problem: Problem, design: np.ndarray, goal: Goal) -> Study:
 
 
 def optimise_design(
-    source: Imagined | Piloted,
+    source: Source,
     doubts: Sequence[str],
     settings: Settings,
     request: Request,
@@ -80,8 +81,9 @@ def optimise_design(
     seed: int,
     folder: Path,
     resources: Resources,
+    draws: Sequence[Source] = (),
 ) -> BestDesign:
-    """With 0 `replicates`, nothing is simulated."""
+    """With 0 `replicates`, nothing is simulated. `draws` are other truths that a pilot allows."""
     baseline = source.on(replace(resources, device="cpu").engine())  # the search's steps are too small for a GPU
     covariates = detector_covariates(baseline.study, [source.settings_with({}), settings])
     problem = Problem(baseline, settings, covariates, request)
@@ -119,6 +121,11 @@ def optimise_design(
             place = folder / "trials" / f"{name}-{fingerprint(job.identity())}"
             store = run_job(job, replicates, place, remote, f"Simulating the {name} design")
             row |= simulated_scores(store, replicates, trials[name].parameters, goal.trend)
+    doubts = list(doubts)
+    for row in rows if draws else ():
+        found, failures = design_chances(row, all_jobs[row["design"]].trial, baseline, draws, goal)
+        row |= found
+        doubts += failures
     table, study = pd.DataFrame(rows).dropna(axis=1, how="all"), _as_planned(problem, designs["optimised"], goal)
     warnings = [
         *doubts,

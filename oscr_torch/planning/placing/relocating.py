@@ -16,7 +16,7 @@ from oscr_torch.model.design import Design
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
-from oscr_torch.planning.population import Baseline, Imagined, Piloted, at_detectors
+from oscr_torch.planning.population import Baseline, Source, at_detectors
 from oscr_torch.planning.trial import Trial
 from oscr_torch.simulation.effort import keep_surveys_apart
 from oscr_torch.simulation.job import study_digest
@@ -138,7 +138,7 @@ def carry_out_schedule(
 
 @dataclass(frozen=True)
 class ScheduleJob:
-    source: Imagined | Piloted
+    source: Source
     settings: Settings
     schedule: Schedule
     covariates: list[str]

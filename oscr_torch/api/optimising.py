@@ -1,0 +1,98 @@
+"""From the keys of `design` to a search for the best places and times, and from its result to files."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from oscr_torch.api.arguments import listed, whole
+from oscr_torch.api.planned_for import PlannedFor
+from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.model.settings import Settings
+from oscr_torch.planning import detectors
+from oscr_torch.planning.placing.candidates import Candidates, read_candidates
+from oscr_torch.planning.placing.field_files import GPX, write_field_files
+from oscr_torch.planning.placing.optimising import BestDesign
+from oscr_torch.planning.placing.problem import Request
+from oscr_torch.planning.placing.resizing import Resized
+from oscr_torch.planning.plans import cycle, make_plans
+from oscr_torch.planning.population import NOT_PLANNED, Source
+from oscr_torch.report.failures import dispensable, draw
+from oscr_torch.simulation.effort import trips_made
+from oscr_torch.study.folder import write_study
+
+MAPS = "maps.png"
+
+
+def _require_placeable(planned: PlannedFor, grid: Mapping[str, Any]) -> None:
+    if len(planned.study.transects):
+        raise OscrError(NOT_PLANNED)
+    detectors.layouts(planned.study, grid)
+    for key, values in grid.items():
+        if values is not None and len(listed(values)) != 1:
+            raise OscrError(f"optimise takes one value of {key}. To try several, use -m {key}=A,B.")
+    if grid["tags"] is not None and grid["tag_probability"] is not None:
+        raise OscrError("Give either tag_probability, or tags for a fixed budget, and not both.")
+
+
+def _candidates(planned: PlannedFor, optimise: str, given: Any) -> Candidates:
+    if given is None and planned.ground is not None and optimise == "stations":
+        return planned.ground.candidates
+    return read_candidates(planned.study, "detectors" if given is None else given)
+
+
+def _tags(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any]) -> tuple[int, float | None]:
+    """The budget, or else the chance of tagging. By default, as many animals are tagged as in the design's own study."""
+    if grid["tags"] is not None:
+        return whole("tags", listed(grid["tags"])[0]), None
+    if grid["tag_probability"] is not None:
+        return 0, require_number("tag_probability", listed(grid["tag_probability"])[0], 0, 1) or None
+    return planned.study.states["individual"].nunique() * (settings.model == "telemetry"), None
+
+
+def make_request(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any], keys: Mapping[str, Any]) -> Request:
+    optimise = keys["optimise"]
+    require_choice("optimise", optimise, ("effort", "stations"))
+    _require_placeable(planned, grid)
+    return Request(
+        optimise,
+        _candidates(planned, optimise, keys["candidates"]),
+        *_tags(planned, settings, grid),
+        keys["budget"],
+        keys["stations"],
+        keys["least"],
+        keys["most"],
+        [str(season) for season in listed(keys["closed"])],
+    )
+
+
+def resized_sources(planned: PlannedFor, grid: Mapping[str, Any]) -> list[Source]:
+    """The population and then a pilot's draws, under the design with any other trips, km and occasions."""
+    sources: list[Source] = [planned.source, *planned.draws]
+    if planned.ground is not None or all(grid[key] is None for key in ("trips", "km", "occasions")):
+        return sources
+    study = planned.study
+    sizes = {**grid, "tags": 0, "tag_probability": None}
+    (plan, *_) = make_plans(study, sizes, detectors.layouts(study, grid), ())
+    if grid["trips"] is None:  # each occasion keeps its own
+        made = trips_made(study)
+        plan = replace(plan, trips=float(made[cycle(len(made), plan.occasions)].mean()))
+    if grid["km"] is None:
+        plan = replace(plan, km=None)
+    return [Resized(source, plan) for source in sources]
+
+
+def save_best(best: BestDesign, folder: Path) -> BestDesign:
+    """Write the whole set of files, or none. The result gains any warnings about them."""
+    with atomic_folder(folder, stale=[GPX, MAPS]) as scratch:
+        write_study(best.study, scratch / "study")
+        write_csv(best.visits, scratch / "visits.csv")
+        write_csv(best.table, scratch / "designs.csv", digits=7)
+        write_csv(best.sensitivity, scratch / "sensitivity.csv", digits=4)
+        notes = write_field_files(best.study, scratch)
+    with dispensable(MAPS):
+        from oscr_torch.report.placing_maps import effort_maps
+
+        draw(folder / MAPS, effort_maps, best.study, best._present, best._candidates)
+    return replace(best, warnings=(*best.warnings, *notes))

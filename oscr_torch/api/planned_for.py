@@ -1,0 +1,89 @@
+"""The population that a survey is planned for: a scenario's, a pilot's, or a guess."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from oscr_torch import progress
+from oscr_torch.api.arguments import listed
+from oscr_torch.errors import OscrError
+from oscr_torch.files import Folder, as_path
+from oscr_torch.hardware import idle_engine
+from oscr_torch.model.settings import Settings
+from oscr_torch.planning import chances
+from oscr_torch.planning.guesses import Guesses, guessed_population
+from oscr_torch.planning.models import is_one_site
+from oscr_torch.planning.placing.area import Ground
+from oscr_torch.planning.plans import grid_values
+from oscr_torch.planning.population import Imagined, Piloted
+from oscr_torch.presets import read_preset
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import load_fit
+from oscr_torch.simulation.fitted import Fitted
+from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.study.folder import read_study
+from oscr_torch.study.study import Study
+
+ScenarioKeys = str | Mapping[str, Any] | None
+
+
+@dataclass(frozen=True)
+class PlannedFor:
+    source: Imagined | Piloted
+    study: Study
+    doubts: tuple[str, ...] = ()
+    draws: tuple[Piloted, ...] = ()
+    """Other truths that a pilot allows."""
+    ground: Ground | None = None
+
+    @property
+    def forbids_tags(self) -> bool:
+        return isinstance(self.source, Imagined) and self.source.scenario.tag_probability == 0
+
+
+def _scenario(keys: ScenarioKeys) -> Scenario:
+    truth = Scenario.of(read_preset(keys)["scenario"] if isinstance(keys, str) else keys)
+    if truth.shares() is not None:
+        raise OscrError(
+            "design takes one share of transients, like scenario.transients=0.5. To try several, use "
+            "-m scenario.transients=0.2,0.5."
+        )
+    if truth.tags is not None or truth.tag_probability not in (0, Scenario().tag_probability):
+        raise OscrError("Tagging is part of the design. Give tag_probability or tags without `scenario.` in front.")
+    return truth
+
+
+def from_scenario(keys: ScenarioKeys) -> PlannedFor:
+    truth = _scenario(keys)
+    study = read_study(truth.design)
+    if len(study.cells) == 1 and not len(study.transects) and not is_one_site(study):
+        raise OscrError("The design has one cell, and detectors away from its centre. Add cells, or move them there.")
+    return PlannedFor(Imagined(study, truth), study)
+
+
+def from_pilot(keys: ScenarioKeys, pilot: Fit | Folder, count: int, seed: int) -> PlannedFor:
+    if Scenario.of(read_preset(keys)["scenario"] if isinstance(keys, str) else keys) != Scenario():
+        raise OscrError("Give either a scenario or a pilot, and not both.")
+    fit = pilot if isinstance(pilot, Fit) else load_fit(as_path(pilot), idle_engine())
+    if fit._optimum.model.random_terms:
+        raise OscrError("design judges fits of maximum likelihood, which have no random(). Fit the pilot without it.")
+    source, draws = Piloted(Fitted.of(fit)), chances.pilot_draws(fit, count, seed)
+    doubts = [*(f"Pilot: {warning}" for warning in fit.warnings), *(chances.draw_cautions(fit) if draws else ())]
+    return PlannedFor(source, source.fitted.study, tuple(doubts), tuple(draws))
+
+
+def from_guesses(keys: ScenarioKeys, guesses: Guesses, stations: int | None, grid: Mapping[str, Any]) -> PlannedFor:
+    """The ground is laid for the most trips and occasions that are to be tried."""
+    occasions = max(grid_values("occasions", grid["occasions"], [1]))
+    trips = max(grid_values("trips", grid["trips"], [])) if listed(grid["trips"]) else None
+    source, ground = guessed_population(guesses, _scenario(keys), stations, trips, occasions)
+    progress.notice(ground.description)
+    return PlannedFor(source, ground.study, ground.warnings, ground=ground)
+
+
+def model_keys(scenario: ScenarioKeys, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that were given, over any of a preset's."""
+    names, preset = [own.name for own in fields(Settings)], read_preset(scenario) if isinstance(scenario, str) else {}
+    keys = {name: value for name, value in {**preset, **given}.items() if name in names}
+    both = [name for name in keys if all(isinstance(own.get(name), Mapping) for own in (preset, given))]
+    return keys | {name: {**preset[name], **given[name]} for name in both}

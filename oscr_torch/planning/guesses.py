@@ -1,0 +1,68 @@
+"""A population to plan for, from an area and guesses at density and detection."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from oscr_torch.errors import OscrError, require_number
+from oscr_torch.files import Folder
+from oscr_torch.hardware import idle_engine
+from oscr_torch.planning.placing.area import Ground, lay_ground
+from oscr_torch.planning.population import Imagined
+from oscr_torch.simulation.scenario import Scenario
+
+USUAL = {"g0": 0.1, "stations": 30, "trips": 10}
+_IN_PLACE_OF = {"design": "area", "n_super": "density", "sigma": "sigma", "beta0": "g0"}
+"""The values of a scenario that the guesses set, and the key for each."""
+
+
+@dataclass(frozen=True)
+class Guesses:
+    """The user's keys."""
+
+    area: Folder | Sequence[float]
+    land: Folder | None = None
+    density: float | None = None
+    sigma: float | None = None
+    g0: float | None = None
+    buffer_km: float | None = None
+    cell_km2: float | None = None
+
+
+def _beta0(g0: float, scenario: Scenario) -> float:
+    if not 0 < require_number("g0", g0, 0, 1) < 1:
+        raise OscrError(f"g0={g0} must lie between 0 and 1. It is the chance of a detection on one survey.")
+    return math.log(g0 / (1 - g0) if scenario.detection_scale == "probability" else -math.log1p(-g0))
+
+
+def _with_density(source: Imagined, density: float) -> Imagined:
+    """With so many animals on each km2 in the average occasion."""
+    population = source.on(idle_engine()).process.population
+    present = float(population.sizes().sum(1).mean() / population.n_super.sum())
+    n_super = density * float(source.design.cells["area"].sum()) / present
+    if not 1 <= n_super <= 1e7:
+        raise OscrError(f"density={density:g} gives {n_super:,.3g} animals in all. Check that it is for one km2.")
+    return replace(source, scenario=replace(source.scenario, n_super=n_super))
+
+
+def guessed_population(
+    guesses: Guesses, scenario: Scenario, stations: int | None, trips: int | None, occasions: int
+) -> tuple[Imagined, Ground]:
+    """On a regular grid of stations. `scenario` says all that the guesses do not, such as survival."""
+    if guesses.density is None or guesses.sigma is None:
+        raise OscrError(
+            "area needs guesses at density, in animals per km2, and sigma, in km: like density=0.05 sigma=2."
+        )
+    for name, key in _IN_PLACE_OF.items():
+        if getattr(scenario, name) != getattr(Scenario, name):
+            raise OscrError(f"With area, {key} takes the place of scenario.{name}. Leave that out.")
+    given = {"g0": guesses.g0, "stations": stations, "trips": trips}
+    g0, count, each = (USUAL[key] if value is None else value for key, value in given.items())
+    sizes = (guesses.buffer_km, guesses.cell_km2)
+    ground = lay_ground(guesses.area, guesses.land, guesses.sigma, count, occasions, each, *sizes)
+    # A density says nothing of the exact number there, so its CV includes that chance too.
+    truth = replace(scenario, population="poisson", sigma=float(guesses.sigma), beta0=_beta0(g0, scenario))
+    source = _with_density(Imagined(ground.study, truth), require_number("density", guesses.density, 0))
+    if assumed := [f"{key}={USUAL[key]}" for key, value in given.items() if value is None]:
+        ground = replace(ground, warnings=(f"This plan assumes {', '.join(assumed)}. Give your own.", *ground.warnings))
+    return source, ground
