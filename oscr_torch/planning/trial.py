@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from oscr_torch import progress
 from oscr_torch.fitting.data_sets import DataSets
-from oscr_torch.fitting.maximise import Optimum, Outcome
+from oscr_torch.fitting.maximise import Optimum, Outcome, maximise
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.population import Population
@@ -152,8 +152,25 @@ class Trial:
         arrays = {name: getattr(estimates, name) for name in ("estimate", "se", "lower", "upper")}
         return arrays | {"truth": self._truth(self.process, simulated), "outcome": optimum.outcome.cpu().numpy()}
 
+    def _errors_near(self, truth: Tensor, histories: Histories) -> np.ndarray:
+        """From the curvature at the true values.
+
+        Where a probability is near 0 or 1, or hardly measured, chance can bend that the wrong way. Then it is taken at the
+        maximum nearby, where it cannot be.
+        """
+        objective = DataSets(histories).objective(self.model)
+        outcome = torch.full_like(truth[:, 0], Outcome.CONVERGED, dtype=torch.long)
+
+        def estimates(x: Tensor) -> Estimates:
+            return self._estimates(Optimum(objective, x, x[:, 0] * 0, outcome, outcome), histories)
+
+        found, of_sizes = estimates(truth), np.isin(self.parameters, ["N", "N_super", "trend"])
+        if not (found.note[0, of_sizes] == Note.NOT_IDENTIFIABLE).any():
+            return found.se[0]
+        return np.where(np.isnan(found.se[0]), estimates(maximise(objective, truth).x).se[0], found.se[0])
+
     def screen(self, rough: bool = False) -> dict[str, float]:
-        """Expected counts, CVs and the trend's standard error, with no fitting.
+        """Expected counts, CVs and the trend's standard error, from one data set.
 
         Animals are independent, so the information grows in proportion to their number. That of one very large population
         at the true values, scaled down, is the expected information to within a percent or two, or about a tenth for a
@@ -177,10 +194,8 @@ class Trial:
         )
         simulated = simulate_batch(large, self._seed, [0])
         histories = as_observed(simulated.histories, self.model.recorded)
-        x = true_coordinates(self.model, large)
-        outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
-        optimum = Optimum(DataSets(histories).objective(self.model), x, x[:, 0] * 0, outcome, outcome)
-        se, truth = self._estimates(optimum, histories).se[0] * copies**0.5, self._truth(large, simulated)[0]
+        se = self._errors_near(true_coordinates(self.model, large), histories) * copies**0.5
+        truth = self._truth(large, simulated)[0]
         found = {"trend_se": se[-1]} if self._has_trend else {}
         for name in self.judged:
             own = (self.parameters == name) & (np.isfinite(se) | (name.startswith("N")))

@@ -1,9 +1,10 @@
 """What to tell the user about an optimised design."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from oscr_torch.planning.chances import about_chance
 from oscr_torch.planning.goal import Goal
@@ -17,6 +18,9 @@ from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.pooling import pool_visits
 
 _MUCH_LOST = 0.25
+_NEARLY = 0.8
+_HOPEFUL = 1.5
+_HUDDLED = 0.7
 _COARSE = 2.0
 """Cells this many sigmas apart make a place at a cell's centre seem better than one between."""
 
@@ -66,6 +70,8 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
         yield f"{1 - share:.1%} of the fits of the {design} design failed, and are not in its CV, bias or coverage."
     if score.isna()["optimised"] or f"cv_{name}" not in rows:
         return
+    for design in rows.index[rows[f"cv_{name}"] > _HOPEFUL * rows.get(f"screened_cv_{name}", np.nan)]:
+        yield f"The {design} design's data are too sparse for its screened figures, which are hopeful. Go by the simulated."
     best, column = rows.loc["optimised"], f"rmse_{name}" if goal.trend is None else "power"
     lead = (rows[column] - best[column]) * (-1 if goal.trend is None else 1)
     for design in rows.index[(lead > best[f"{column}_se"]) & (rows["cost"] <= 1.01 * best["cost"])]:
@@ -85,21 +91,40 @@ def _about_beta0(problem: Problem, study: Study) -> Iterator[str]:
     own = pool_visits(study, known.rows.options, known.effort_offset, known.surveys.device)
     if abs(shift := beta1 * (own.centre - known.rows.visits.centre)) > 0.005:
         yield (
-            "beta0 is the rate at a design's own mean log effort. To simulate the same animals on the new study, add "
-            f"{shift:.4f} to beta0."
+            "beta0 is the rate at a design's own mean log effort. To simulate the same animals on the new study, change "
+            f"beta0 by {shift:+.4f}."
+        )
+
+
+def about_reach(problem: Problem, designs: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """The model's density carries what is learnt in one corner to all the rest, so the search sees no harm in huddling."""
+    cells, sigma = problem.baseline.study.cells, float(at_detectors(problem.baseline.process.detection).sigma.mean())
+
+    def sampled(visits: np.ndarray) -> float:
+        distance, _ = KDTree(problem.places[["x", "y"]][visits.any(0)]).query(cells[["x", "y"]])
+        return float(cells["area"] @ np.exp(-((distance / sigma) ** 2) / 2))
+
+    best, even = (sampled(problem.visits(designs[name])) for name in ("optimised", "even"))
+    if best < _HUDDLED * even:
+        yield (
+            f"The design samples only {best / even:.0%} of the ground that the even one does, and takes density elsewhere to "
+            "be as the model says. If it may not be, the estimate is biased: require places all over the area with the "
+            "candidates' column least, or plan each part on its own."
         )
 
 
 def about_search(problem: Problem, judge: Judge, trial: Trial, study: Study, losses: pd.DataFrame) -> Iterator[str]:
     yield from unsurveyed_warnings(trial.model)
-    if (moves := losses["recaptures_elsewhere"].iloc[0]) < judge.least_moves:
+    if round(moves := losses["recaptures_elsewhere"].iloc[0]) < judge.least_moves * (1 if judge.insists else _NEARLY):
+        wanted = f"{judge.least_moves:g}"
+        reason = f"More would cost much precision; least.recaptures={wanted} insists on them."
         yield (
-            f"The design expects {moves:.3g} recaptures at a different place, and none was found with the {judge.least_moves:g} "
-            "of least.recaptures. So sigma will be poorly measured. Raise the effort, or offer places closer together."
+            f"The design expects only {moves:.3g} recaptures at a different place, so sigma will be poorly measured. "
+            f"{f'None was found with {wanted}.' if judge.insists else reason} Raise the effort, or offer places closer together."
         )
-    for row in losses[losses["loss"] > _MUCH_LOST].itertuples():
+    if lost := [f"{row.loss:.0%} with {row.truth}" for row in losses[losses["loss"] > _MUCH_LOST].itertuples()]:
         yield (
-            f"With {row.truth}, the design's error would be {row.loss:.0%} above that of one made for it. If that may be so, "
+            f"The design's error is above that of one made for another truth, by {' and '.join(lost)}. If that may be so, "
             "measure it first, or compare with the even design in sensitivity.csv."
         )
     detection = at_detectors(problem.baseline.process.detection)

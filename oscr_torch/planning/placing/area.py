@@ -116,16 +116,16 @@ def lay_ground(
     area: Folder | Sequence[float],
     land: Folder | None,
     sigma_km: float,
-    stations: int,
+    stations: float,
     occasions: int,
-    surveys: int,
+    surveys: float,
     buffer_km: float | None = None,
     cell_km2: float | None = None,
 ) -> Ground:
     """`area` is a file of polygons, or the width and height of a rectangle in km. Stations keep off `land`."""
     sigma = _positive("sigma", sigma_km)
     counts = {"stations": stations, "occasions": occasions, "trips": surveys}
-    stations, occasions, surveys = (int(require_number(key, count, 1, whole=True)) for key, count in counts.items())
+    number, occasions, surveys = (int(require_number(key, count, 1, whole=True)) for key, count in counts.items())
     buffer = BUFFER_SIGMAS * sigma if buffer_km is None else require_number("buffer_km", buffer_km, 0)
     recipe, reader = Recipe(land=as_path(land) if land else None, shape="square", shore_m=0), Reader()
     if isinstance(area, str | PathLike):
@@ -138,9 +138,9 @@ def lay_ground(
     if not (region := polygons_of(space.area.difference(space.land))).area > 1e-6 * space.area.area:
         raise OscrError(f"{land} covers all of {area}. land is what to remove: leave it out for a study on land.")
 
-    lattice, xy = widest_grid(interior := Interior(region), stations)
+    lattice, xy = widest_grid(interior := Interior(region), number)
     study = _study(grid, _named("s", xy), occasions, surveys)
-    finer = _finer_lattice(interior, lattice, sigma, stations)
+    finer = _finer_lattice(interior, lattice, sigma, number)
     others = finer.points(interior)
     others = others[KDTree(xy).query(others)[0] > finer.spacing / 2]
     places = unlimited(pd.concat([study.detectors, _named("p", others)], ignore_index=True))
@@ -148,8 +148,8 @@ def lay_ground(
         f"The area is {_km2(region.area)} km2{', without land' * bool(land)}. With a buffer of {buffer:.3g} km "
         f"({buffer / sigma:.2g} sigma), the state space is {_km2(space.region.area)} km2.",
         f"It has {len(study.cells):,} square cells, {size**0.5:.3g} km ({size**0.5 / sigma:.2g} sigma) wide.",
-        f"The regular grid has {stations:,} stations, {lattice.spacing:.3g} km ({lattice.spacing / sigma:.2g} sigma) apart."
-        if stations > 1
+        f"The regular grid has {number:,} stations, {lattice.spacing:.3g} km ({lattice.spacing / sigma:.2g} sigma) apart."
+        if number > 1
         else "The one station is in the middle of the area.",
         f"There are {len(places):,} candidate places in the area, {finer.spacing:.3g} km apart.",
     ]

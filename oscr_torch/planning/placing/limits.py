@@ -37,7 +37,7 @@ class Limits:
     most: dict[str, np.ndarray]
     recaptures: float
     given: tuple[str, ...]
-    """The keys that the user set, other than for recaptures."""
+    """The keys that the user set."""
 
     @classmethod
     def of(cls, least: Mapping[str, Any] | None, most: Mapping[str, Any] | None, occasions: int) -> "Limits":
@@ -48,7 +48,7 @@ class Limits:
             for name in values or {}:
                 require_choice(f"{side}: limit", name, usual)
             own = {name: value for name, value in (values or {}).items() if value is not None}
-            given += [f"{side}.{name}" for name in own if name in MOST]
+            given += [f"{side}.{name}" for name in own]
             sides[side] = {name: _visits(f"{side}.{name}", own.get(name, usual[name]), occasions) for name in MOST}
         for name in MOST:
             if f"least.{name}" not in given:  # a default gives way

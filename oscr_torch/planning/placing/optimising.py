@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch import progress
+from oscr_torch.errors import OscrError
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.chances import design_chances
 from oscr_torch.planning.goal import Goal, require_estimated
 from oscr_torch.planning.placing import advice
 from oscr_torch.planning.placing.problem import Problem, Request, visits_made
 from oscr_torch.planning.placing.relocating import ScheduleJob, detector_covariates
-from oscr_torch.planning.placing.search import best_design
+from oscr_torch.planning.placing.search import Judge, best_design
 from oscr_torch.planning.placing.sensitivity import sensitivity
 from oscr_torch.planning.population import Source
 from oscr_torch.planning.scores import screened_power, simulated_scores
 from oscr_torch.planning.trial import Trial
+from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.cluster import local_cluster
 from oscr_torch.simulation.runner import run_job
@@ -71,6 +73,14 @@ def _as_planned(problem: Problem, design: np.ndarray, goal: Goal) -> Study:
     return replace(study, individuals=study.individuals[["individual"]][:0], occasions=occasions, info=info, notes=())
 
 
+def _require_determined(judge: Judge, design: np.ndarray, target: str, trial: Trial) -> None:
+    if not judge.outlook(design[None]).determined:
+        remedy = (
+            " ".join(unsurveyed_warnings(trial.model)) or "Use simpler formulas, more occasions, more effort or tags."
+        )
+        raise OscrError(f"No design was found from which the model can estimate {target}. {remedy}")
+
+
 def optimise_design(
     source: Source,
     doubts: Sequence[str],
@@ -100,9 +110,13 @@ def optimise_design(
     require_estimated(goal, first)
     target = goal.parameter if goal.trend is None else "trend"
     judge = problem.judge(target, baseline)
-    ShardFolder(folder).claim({"kind": "optimised design"} | source.identity() | asdict(settings) | {"seed": seed})
-
+    identity = {"kind": "optimised design"} | source.identity() | asdict(settings) | {"seed": seed}
+    if any(folder.glob("*")):  # a folder that is taken is refused at once, and a new one is made only for a result
+        ShardFolder(folder).claim(identity)
     designs = {"even": even, "optimised": best_design(judge, [even, like_present], seed)}
+    _require_determined(judge, designs["optimised"], target, first)
+    ShardFolder(folder).claim(identity)
+
     all_jobs = jobs(designs)
     rows: list[dict[str, Any]] = []
     with progress.task("Screening", len(all_jobs)) as advance:
@@ -132,6 +146,7 @@ def optimise_design(
         *trials["optimised"].cautions(),
         *problem.notes,
         *advice.about_search(problem, judge, trials["optimised"], study, losses),
+        *advice.about_reach(problem, designs),
         *advice.about_trials(table, goal),
     ]
     visits, verdict = _visit_table(problem, designs["optimised"]), advice.verdict(table, goal, problem.has_costs)

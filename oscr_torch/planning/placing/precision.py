@@ -49,6 +49,8 @@ class Outlook(NamedTuple):
     """The CV of the target, or the standard error of the trend."""
     moves: Tensor
     """The recaptures expected at a different place."""
+    determined: Tensor
+    """Whether the error is the data's doing, and not mostly that of the floor under the information."""
 
 
 def _alike_occasions(table: Tensor) -> Tensor:
@@ -192,7 +194,7 @@ class Precision:
         later, later_moves = between_places(self._chain_for(missed, self._felt), sightings, present, self._groups)
         return found + later, moves + later_moves * (self._model.form.centres == "static")
 
-    def _error(self, information: Tensor, timing: Timing) -> Tensor:
+    def _outlook(self, information: Tensor, timing: Timing, moves: Tensor) -> Outlook:
         name, estimated, by_chance = self._aim.parameter, self._expected, information.new_zeros(())
         if self._realised and name in ("N", "N_super"):
             # Only the unseen are in doubt: they are a Poisson number, whose mean is estimated.
@@ -201,8 +203,10 @@ class Precision:
             by_chance = estimated[:, 0].clamp(min=0)
         gradient = slopes(estimated).expand(len(information), -1, -1)
         floor = _FLAT * torch.eye(information.shape[1], dtype=information.dtype, device=information.device)
-        variance = (gradient * torch.linalg.solve(information + floor, gradient)).sum(1) + by_chance
-        return variance.mean(1).sqrt() / (1 if name == "trend" else self._expected[:, 0].mean())
+        solved = torch.linalg.solve(information + floor, gradient)
+        variance, of_floor = (gradient * solved).sum(1), _FLAT * solved.square().sum(1)
+        error = (variance + by_chance).mean(1).sqrt() / (1 if name == "trend" else self._expected[:, 0].mean())
+        return Outlook(error, moves, of_floor.sum(1) < variance.sum(1) / 2)
 
     def __call__(self, places: Tensor, visits: Tensor, tags: Tensor) -> Outlook:
         """`places` numbers some of the candidates, and `visits` to them are (design, #occasion, place)."""
@@ -214,4 +218,4 @@ class Precision:
         of_places, moves = self._from_places(sightings)
         coordinates = torch.eye(self._model.size, dtype=moves.dtype, device=moves.device)[self._felt[1:] - 1]
         information = information + timing.information(self._groups, tracked) + coordinates.T @ of_places @ coordinates
-        return Outlook(self._error(information, timing), moves)
+        return self._outlook(information, timing, moves)

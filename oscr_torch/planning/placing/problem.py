@@ -108,7 +108,7 @@ class Problem:
         return effort_choice(self.places, occasions, is_open, limits, budget, self._request.tags)
 
     def _stations(self, is_open: np.ndarray) -> Choice:
-        for key in self._limits.given:
+        for key in sorted(set(self._limits.given) - {"least.recaptures"}):
             raise OscrError(
                 f"{key} is for optimise=effort. A station is surveyed as the design's are, or `trips` times."
             )
@@ -174,4 +174,5 @@ class Problem:
         """`baseline` is this problem's, or one with another truth."""
         model, process = self.everywhere(baseline)
         precision = Precision(model, process, Aim(target, self.judged))
-        return Judge(precision, self.choice, self._limits.recaptures * precision.measures_sigma)
+        insists = "least.recaptures" in self._limits.given
+        return Judge(precision, self.choice, self._limits.recaptures * precision.measures_sigma, insists)

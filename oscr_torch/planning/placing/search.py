@@ -27,8 +27,8 @@ _UNVISITED_AT_ONCE = 100
 _TRACE = 1e-6
 """Of a visit at every place, so that a place without any still has a slope."""
 _NUMBERS_AT_ONCE = 2_000_000
-_SHORTFALL = 10.0
-"""What a shortfall of recaptures weighs against the error, both as logs."""
+_IF_WISHED, _IF_REQUIRED = 0.25, 10.0
+"""What a shortfall of recaptures weighs against the error, both as logs. At 0.25, twice as many are worth a fifth more error."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Judge:
     precision: Precision
     choice: Choice
     least_moves: float = 0.0
+    insists: bool = False
 
     def _outlook(self, designs: torch.Tensor, places: torch.Tensor, trace: float = 0.0) -> Outlook:
         visits, tags = self.choice.visits_and_tags(designs)
@@ -43,7 +44,7 @@ class Judge:
 
     def _score(self, outlook: Outlook) -> torch.Tensor:
         shortfall = ((self.least_moves + 1) / (outlook.moves + 1)).log().clamp(min=0)
-        return outlook.error.log() + _SHORTFALL * shortfall
+        return outlook.error.log() + (_IF_REQUIRED if self.insists else _IF_WISHED) * shortfall
 
     def outlook(self, designs: np.ndarray) -> Outlook:
         """Only the places that are visited are worked on, so designs that are much alike are quickest."""
@@ -142,9 +143,9 @@ def _best(judge: Judge, given: list[np.ndarray], seed: int, quick: bool, descrip
 
 
 def best_design(judge: Judge, starts: list[np.ndarray], seed: int, quick: bool = False) -> np.ndarray:
-    """With the recaptures that `judge` asks for, if any design has them. Otherwise they would be pursued at any price."""
-    free = _best(replace(judge, least_moves=0.0), starts, seed, quick, "Searching")
-    if judge.outlook(free[None]).moves >= judge.least_moves:
+    """If `judge` insists on recaptures that no design has, they are only wished for, or they would be pursued at any price."""
+    free = _best(replace(judge, insists=False), starts, seed, quick, "Searching")
+    if not judge.insists or judge.outlook(free[None]).moves >= judge.least_moves:
         return free
     kept = _best(judge, [free, *starts[:1]], seed, quick, "Searching for more recaptures")
     return kept if judge.outlook(kept[None]).moves >= judge.least_moves else free

@@ -47,7 +47,7 @@ def sensitivity(
         for label, baseline in truths:
             other = problem.judge(target, baseline)
             redone = best_design(other, [designs["optimised"]], seed, quick=True)
-            error, moves = (own.numpy() for own in other.outlook(np.vstack([stacked, redone])))
+            error, moves, _ = (own.numpy() for own in other.outlook(np.vstack([stacked, redone])))
             rows.append([label, *(error[:-1] * scale), min(error[-1], error[best]) * scale[best], moves[best]])
             advance(1)
     table = pd.DataFrame(rows, columns=["truth", *names, "best_possible", "recaptures_elsewhere"])
