@@ -166,9 +166,8 @@ class Precision:
 
     def _chain_for(self, missed: Tensor, nudges: Tensor) -> Chain:
         """`missed` is (design, nudge, class, occasion, cell), where one cell stands for independent centres."""
-        chain = replace(
-            self._chain, missed=self._chain.missed[..., :1], density=self._chain.density[..., : missed.shape[4]]
-        )
+        density = self._chain.density[..., : missed.shape[4]]
+        chain = replace(self._chain, missed=torch.ones_like(density), density=density)
         chain = map_tensors(lambda table: table.repeat(len(missed), *[1] * (table.ndim - 1)), take(chain, nudges))
         density = chain.density if self._model.form.linked_centres else torch.ones_like(chain.density)
         return replace(chain, missed=missed.flatten(0, 1), density=density)
