@@ -1,0 +1,96 @@
+"""Optimised stations beside regular grids and the best of 200 random layouts. Arguments: OUT HERE [REPLICATES]."""
+
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pandas as pd
+import shapely
+
+import oscr_torch as oscr
+from oscr_torch.drawing import colour, panels, save_figure, style
+from oscr_torch.hardware import idle_engine
+from oscr_torch.planning.guesses import Guesses, guessed_population
+from oscr_torch.planning.placing.area import regular_grid
+from oscr_torch.planning.placing.problem import Problem, Request
+from oscr_torch.planning.placing.relocating import with_visits
+from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.study.folder import write_study
+
+GUESSES = {"density": 0.5, "sigma": 1.0, "g0": 0.1}
+STATIONS, NIGHTS, RANDOM_LAYOUTS = 30, 10, 200
+GRADIENT = 0.1
+"""In the second truth, the rise in log density for each km to the east."""
+VALLEYS = [[(0, 0), (6, 3), (12, 2), (20, 7), (27, 6)], [(6, 3), (7, 10), (3, 16)], [(20, 7), (18, 13), (22, 19)]]
+AREAS = {
+    "square": shapely.box(0, 0, 14, 14),
+    "valleys": shapely.multilinestrings([shapely.LineString(line) for line in VALLEYS]).buffer(0.9)
+    | shapely.Point(29, 15).buffer(1.8),
+}
+"""In km. The second is a narrow, branching strip with an outlying patch."""
+
+
+def as_file(shape: shapely.Geometry, path: Path) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    in_metres = shapely.transform(shape, lambda xy: 1000 * xy + [490_000, 100_000])
+    geopandas.GeoSeries([in_metres], crs=32636).to_file(path)
+    return path
+
+
+def best_random(source, ground) -> np.ndarray:
+    """Judged as the optimiser judges its own."""
+    baseline = source.on(idle_engine())
+    problem = Problem(baseline, source.settings, [], Request("stations", ground.candidates, 0))
+    random = np.random.default_rng(1)
+    layouts = np.array([problem.choice.at_random(random) for _ in range(RANDOM_LAYOUTS)])
+    best = layouts[problem.judge("N", baseline).scores(layouts).argmin()]
+    return problem.study(problem.visits(best)).detectors[["x", "y"]].to_numpy()
+
+
+def simulated(source, xy: np.ndarray, folder: Path, replicates: int) -> dict[str, float]:
+    places = pd.DataFrame({"detector": [f"s{number}" for number in range(len(xy))], "x": xy[:, 0], "y": xy[:, 1]})
+    study = with_visits(source.design, places, None, np.full((1, len(xy)), NIGHTS))
+    write_study(replace(study, cells=study.cells.assign(east=study.cells["x"])), folder / "study")
+    truth = {key: getattr(source.scenario, key) for key in ("n_super", "population", "sigma", "beta0")}
+    truth["design"] = str(folder / "study")
+    keys = {"trips": NIGHTS, "shortlist": 1, "replicates": replicates}
+    even = oscr.design(truth, **keys, out=folder / "even").table.iloc[0]
+    sloped = truth | {"density": {"east": GRADIENT}}
+    uneven = oscr.design(sloped, formula={"density": "1"}, **keys, out=folder / "gradient").table.iloc[0]
+    row = {name: even[name] for name in ("seen", "recaptured", "converged", "screened_cv_N", "coverage_N")}
+    row |= {name: even[name] / even["truth_N"] for name in ("bias_N", "bias_N_se", "rmse_N", "rmse_N_se")}
+    return row | {"bias_N_with_gradient": uneven["bias_N"] / uneven["truth_N"]}
+
+
+def main(out: Path, here: Path, replicates: int) -> None:
+    rows = []
+    figure, axes = panels(4 * len(AREAS), 4, 10, 2.5, "constrained")
+    panel = iter(axes)
+    for area, shape in AREAS.items():
+        path = as_file(shape, out / f"{area}.gpkg")
+        source, ground = guessed_population(Guesses(path, **GUESSES), Scenario(), STATIONS, NIGHTS, 1)
+        outline = ground.study.outline
+        region = shapely.union_all(shapely.from_wkt(outline["wkt"][outline["part"] == "area"].to_numpy()))
+        best = oscr.design(area=path, **GUESSES, stations=STATIONS, trips=NIGHTS, optimise="stations", shortlist=0)
+        layouts = {
+            "grid over the area": ground.study.detectors[["x", "y"]].to_numpy(),
+            "grid at 2 sigma": regular_grid(region, STATIONS, 2 * GUESSES["sigma"]),
+            f"best of {RANDOM_LAYOUTS} random": best_random(source, ground),
+            "optimised": best.visits[["x", "y"]].to_numpy(),
+        }
+        for layout, xy in layouts.items():
+            rows.append({"area": area, "layout": layout} | simulated(source, xy, out / area / layout, replicates))
+            own = next(panel)
+            geopandas.GeoSeries([region]).plot(ax=own, color="#e8eef3")
+            own.scatter(*xy.T, 12, colour(0))
+            own.set_title(f"{layout}: RMSE {rows[-1]['rmse_N']:.0%}", size=9)
+            own.set_axis_off()
+    pd.DataFrame(rows).to_csv(here / "summary.csv", index=False, float_format="%.4g")
+    save_figure(figure, here / "figure.png")
+
+
+if __name__ == "__main__":
+    with style():
+        main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]) if len(sys.argv) > 3 else 1000)
