@@ -6,6 +6,7 @@ import pytest
 from helpers import CPU, oscr, simulated_study, value
 from pytest import approx
 from test_design_closed import one_site_cv, one_site_design
+from test_optimum import tiny
 
 from oscr_torch import design, fit
 from oscr_torch.planning.chances import chance_of_meeting, draw_cautions, pilot_draws
@@ -80,7 +81,7 @@ def test_the_chance_allows_for_rough_screening_and_for_the_simulated_cv():
 
 
 def test_a_posterior_gives_its_own_draws(site):
-    sampled = fit(site, "closed", fixed={"sigma": 1}, intervals="posterior", chains=2, draws=50, warmup=50)
+    sampled = fit(site, "closed", fixed={"sigma": 1}, intervals="posterior", chains=2, draws=50)
     values = drawn(pilot_draws(sampled, 10, 1), "beta0")
     assert len(np.unique(values)) > 5
     assert abs(values - sampled.draws.filter(like="beta0").iloc[:, 0].to_numpy()).min(1) == approx(0, abs=1e-6)
@@ -88,7 +89,7 @@ def test_a_posterior_gives_its_own_draws(site):
 
 def test_boundaries_are_drawn_inward_and_flat_directions_are_reported():
     """Nobody returns, and with one survey and free rates, the last phi and the last beta0 only come as a product."""
-    study = simulated_study({"design": "one_site", "n_super": 400, "beta0": 0.0, "eta": 0, "phi": 0.8}, seed=2)
+    study = simulated_study({"design": "one_site", "n_super": 400, "beta0": 0.0, "eta": 0, "phi": 0.8})
     bounded = fit(study, "telemetry", fixed={"sigma": 1}, formula={"phi": "1", "eta": "1"})
     assert value(bounded, "eta")[0] < 1e-5
     eta = np.array([draw.on(CPU).process.population.eta.max() for draw in pilot_draws(bounded, 12, 1)])
@@ -110,3 +111,13 @@ def test_the_command_reports_chances_for_what_it_simulated_and_reuses_its_folder
     assert pd.read_csv(out / "designs.csv")["chance"].notna().tolist() == [False, True, False]
     assert oscr("design", *keys, "pilot_draws=0") == 0
     assert "chance" not in pd.read_csv(out / "designs.csv")
+
+
+def test_a_truth_near_a_boundary_is_screened_whatever_the_luck(tmp_path):
+    """By chance, the curvature along an entry share of almost 0 is often negative."""
+    scenario = tiny(tmp_path, 5, 4, 1)[0] | {"alpha": [0.5, 0.0001, 0.4998, 0.0001], "n_super": 300, "beta0": -2}
+    cvs = [
+        design(scenario, tags=0, trips=2, shortlist=0, seed=seed).table["screened_cv_N_super"].item()
+        for seed in range(6)
+    ]
+    assert cvs == approx([np.median(cvs)] * 6, rel=0.15)

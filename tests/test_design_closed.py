@@ -152,7 +152,7 @@ def test_the_command_takes_a_preset_for_one_site(tmp_path, capsys):
     assert oscr("design", "scenario=burgess", "scenario.transients=0.3", "shortlist=0", f"out={tmp_path}") == 0
     table = pd.read_csv(tmp_path / "designs.csv")
     assert table[["tag_probability", "trips"]].to_numpy().tolist() == [[0, 1], [0, 2], [0, 3], [0, 4]]
-    assert "heterogeneity=true" in capsys.readouterr().out
+    assert "heterogeneity=true" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

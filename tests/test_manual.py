@@ -9,7 +9,18 @@ import pytest
 from helpers import ROOT, oscr
 
 PAGES = sorted((ROOT / "docs").glob("*.md"))
-SLOW = ("analysis", "transects", "classic", "simulating", "designing", "auto", "survival", "models", "posteriors", "optimising")
+SLOW = (
+    "analysis",
+    "transects",
+    "classic",
+    "simulating",
+    "designing",
+    "auto",
+    "survival",
+    "models",
+    "posteriors",
+    "optimising",
+)
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import geopandas
@@ -22,7 +23,7 @@ from oscr_torch.study.folder import write_study
 GUESSES = {"density": 0.5, "sigma": 1.0, "g0": 0.1}
 STATIONS, NIGHTS, RANDOM_LAYOUTS = 30, 10, 200
 GRADIENT = 0.1
-"""In the second truth, the rise in log density for each km to the east."""
+"""In the other truths, the rise in log density for each km to the east, west, north or south."""
 VALLEYS = [[(0, 0), (6, 3), (12, 2), (20, 7), (27, 6)], [(6, 3), (7, 10), (3, 16)], [(20, 7), (18, 13), (22, 19)]]
 AREAS = {
     "square": shapely.box(0, 0, 14, 14),
@@ -52,16 +53,20 @@ def best_random(source, ground) -> np.ndarray:
 def simulated(source, xy: np.ndarray, folder: Path, replicates: int) -> dict[str, float]:
     places = pd.DataFrame({"detector": [f"s{number}" for number in range(len(xy))], "x": xy[:, 0], "y": xy[:, 1]})
     study = with_visits(source.design, places, None, np.full((1, len(xy)), NIGHTS))
-    write_study(replace(study, cells=study.cells.assign(east=study.cells["x"])), folder / "study")
+    write_study(
+        replace(study, cells=study.cells.assign(east=study.cells["x"], north=study.cells["y"])), folder / "study"
+    )
     truth = {key: getattr(source.scenario, key) for key in ("n_super", "population", "sigma", "beta0")}
     truth["design"] = str(folder / "study")
-    keys = {"trips": NIGHTS, "shortlist": 1, "replicates": replicates}
-    even = oscr.design(truth, **keys, out=folder / "even").table.iloc[0]
-    sloped = truth | {"density": {"east": GRADIENT}}
-    uneven = oscr.design(sloped, formula={"density": "1"}, **keys, out=folder / "gradient").table.iloc[0]
+    keys = {"trips": NIGHTS, "shortlist": 1, "formula": {"density": "1"}}
+    even = oscr.design(truth, **keys, replicates=replicates).table.iloc[0]
     row = {name: even[name] for name in ("seen", "recaptured", "converged", "screened_cv_N", "coverage_N")}
     row |= {name: even[name] / even["truth_N"] for name in ("bias_N", "bias_N_se", "rmse_N", "rmse_N_se")}
-    return row | {"bias_N_with_gradient": uneven["bias_N"] / uneven["truth_N"]}
+    biases = []
+    for axis, slope in product(("east", "north"), (GRADIENT, -GRADIENT)):
+        sloped = oscr.design(truth | {"density": {axis: slope}}, **keys, replicates=replicates // 4).table.iloc[0]
+        biases.append(sloped["bias_N"] / sloped["truth_N"])
+    return row | {"worst_bias_with_gradient": max(biases, key=abs)}
 
 
 def main(out: Path, here: Path, replicates: int) -> None:
@@ -85,7 +90,7 @@ def main(out: Path, here: Path, replicates: int) -> None:
             own = next(panel)
             geopandas.GeoSeries([region]).plot(ax=own, color="#e8eef3")
             own.scatter(*xy.T, 12, colour(0))
-            own.set_title(f"{layout}: RMSE {rows[-1]['rmse_N']:.0%}", size=9)
+            own.set_title(f"{layout}: RMSE {rows[-1]['rmse_N']:.1%}", size=9)
             own.set_axis_off()
     pd.DataFrame(rows).to_csv(here / "summary.csv", index=False, float_format="%.4g")
     save_figure(figure, here / "figure.png")

@@ -1,6 +1,6 @@
 """Finding the best design, and trying it beside the present one and an even one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -66,6 +66,20 @@ def _screened(trial: Trial, goal: Goal) -> dict[str, Any]:
     return row
 
 
+def _screened_rows(
+    problem: Problem, designs: Mapping[str, np.ndarray], jobs: Mapping[str, ScheduleJob], goal: Goal
+) -> list[dict[str, Any]]:
+    rows = []
+    with progress.task("Screening", len(jobs)) as advance:
+        for name, job in jobs.items():
+            made = visits_made(job.schedule.study)
+            cost = problem.cost(problem.visits(designs[name]) if name in designs else problem.present)
+            amounts = {"visits": made.sum(), "places": made.any(0).sum(), "tags": sum(job.schedule.tags), "cost": cost}
+            rows.append({"design": name} | amounts | _screened(job.trial(problem.baseline), goal) | {"replicates": 0})
+            advance(1)
+    return rows
+
+
 def _as_planned(problem: Problem, design: np.ndarray, goal: Goal) -> Study:
     study = problem.study(problem.visits(design))
     info = study.info | {"description": f"A planned survey, with no data, made for {advice.aim(goal)}."}
@@ -118,36 +132,29 @@ def optimise_design(
     ShardFolder(folder).claim(identity)
 
     all_jobs = jobs(designs)
-    rows: list[dict[str, Any]] = []
-    with progress.task("Screening", len(all_jobs)) as advance:
-        trials = {name: job.trial(baseline) for name, job in all_jobs.items()}
-        for name, job in all_jobs.items():
-            made = visits_made(job.schedule.study)
-            cost = problem.cost(problem.visits(designs[name]) if name in designs else problem.present)
-            amounts = {"visits": made.sum(), "places": made.any(0).sum(), "tags": sum(job.schedule.tags), "cost": cost}
-            rows.append({"design": name} | amounts | _screened(trials[name], goal) | {"replicates": 0})
-            advance(1)
+    rows = _screened_rows(problem, designs, all_jobs, goal)
     column = f"screened_cv_{target}" if goal.trend is None else "screened_trend_se"
     losses = sensitivity(problem, judge, target, designs, {row["design"]: row[column] for row in rows}, seed)
-    with local_cluster(resources if replicates else Resources()) as remote:
-        for row in rows if replicates else ():
-            job, name = all_jobs[row["design"]], row["design"]
-            place = folder / "trials" / f"{name}-{fingerprint(job.identity())}"
-            store = run_job(job, replicates, place, remote, f"Simulating the {name} design")
-            row |= simulated_scores(store, replicates, trials[name].parameters, goal.trend)
-    doubts = list(doubts)
+    if replicates:
+        with local_cluster(resources) as remote:
+            for row, job in zip(rows, all_jobs.values(), strict=True):
+                place = folder / "trials" / f"{row['design']}-{fingerprint(job.identity())}"
+                store = run_job(job, replicates, place, remote, f"Simulating the {row['design']} design")
+                row |= simulated_scores(store, replicates, job.trial(baseline).parameters, goal.trend)
     for row in rows if draws else ():
         found, failures = design_chances(row, all_jobs[row["design"]].trial, baseline, draws, goal)
         row |= found
-        doubts += failures
-    table, study = pd.DataFrame(rows).dropna(axis=1, how="all"), _as_planned(problem, designs["optimised"], goal)
-    warnings = [
+        doubts = [*doubts, *failures]
+
+    table, best = pd.DataFrame(rows).dropna(axis=1, how="all"), all_jobs["optimised"].trial(baseline)
+    study, visits = _as_planned(problem, designs["optimised"], goal), _visit_table(problem, designs["optimised"])
+    warnings = (
         *doubts,
-        *trials["optimised"].cautions(),
+        *best.cautions(),
         *problem.notes,
-        *advice.about_search(problem, judge, trials["optimised"], study, losses),
+        *advice.about_search(problem, judge, best, study, losses),
         *advice.about_reach(problem, designs),
         *advice.about_trials(table, goal),
-    ]
-    visits, verdict = _visit_table(problem, designs["optimised"]), advice.verdict(table, goal, problem.has_costs)
-    return BestDesign(study, visits, table, losses, verdict, tuple(warnings), goal, baseline.study, problem.places)
+    )
+    verdict = advice.verdict(table, goal, problem.has_costs)
+    return BestDesign(study, visits, table, losses, verdict, warnings, goal, baseline.study, problem.places)
