@@ -121,3 +121,11 @@ def test_a_truth_near_a_boundary_is_screened_whatever_the_luck(tmp_path):
         for seed in range(6)
     ]
     assert cvs == approx([np.median(cvs)] * 6, rel=0.15)
+
+
+def test_a_maximum_far_from_the_truth_is_not_taken_for_it(shared):
+    """With one survey an occasion and hardly a recapture, phi can run to 0, where its standard error is tiny."""
+    scenario = {"design": str(shared / "reference/dipper")}
+    for seed in range(1, 9):
+        table = design(scenario, tag_probability=0, trips=1, target_parameter="phi", shortlist=0, seed=seed).table
+        assert not table["screened_cv_phi"].item() < 0.3

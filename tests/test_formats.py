@@ -7,7 +7,7 @@ from functools import partial
 
 import pandas as pd
 import pytest
-from helpers import DATA
+from helpers import DATA, oscr
 
 from oscr_torch import OscrError, read_experiment, read_fit, read_study, simulate, write_report
 
@@ -97,3 +97,17 @@ def test_a_remark_in_version_1_is_not_taken_for_a_later_key(tmp_path):
     folder = shutil.copytree(SAMPLES / "study-1", tmp_path / "study")
     (folder / "study.yaml").write_text("format_version: 1\neffort: km of track\ndetector_type: hexagons\n")
     assert read_study(folder).info == {"effort_note": "km of track", "detector_type_note": "hexagons"}
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("simulate scenario.n_super=50 models=[closed] replicates=2", "67662216e120"),
+        ("design trips=[3] tag_probability=[0.1] occasions=4 scenario.n_super=200 shortlist=0", "330cbe021afa"),
+    ],
+)
+def test_without_out_the_folder_that_the_first_release_named_is_found(command, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "outputs" / command.split()[0] / name).mkdir(parents=True)
+    assert oscr(*command.split()) == 0
+    assert (folder / "experiment.json").exists()

@@ -101,6 +101,9 @@ def test_a_pilot_is_lengthened_and_each_design_gets_its_chance(array, quick):
     assert best.table["visits"].tolist() == [6 * 5 * 3] * 3
     assert best.table["chance"].between(0, 1).all()
     assert "its chance of meeting the target" in best.verdict
+    table = design(pilot=pilot, optimise="effort", trend=-0.15, shortlist=0, pilot_draws=4).table
+    assert "chance" not in table
+    assert table["power_over_draws"].to_numpy() == approx(table["screened_power"].to_numpy(), abs=0.1)
 
 
 def test_a_trend_moves_the_visits_to_the_ends(array, quick):
@@ -120,13 +123,26 @@ def test_guesses_give_the_animals_that_geometry_says():
     )
 
 
-def test_density_is_that_of_the_average_occasion(monkeypatch):
+def test_guessed_density_is_steady_unless_the_scenario_says_otherwise(monkeypatch):
     calls = []
     monkeypatch.setattr("oscr_torch.api.designing.search_designs", lambda *arguments: calls.append(arguments))
+    design(**AREA, occasions=4)
     design({"phi": 0.5, "eta": 0, "alpha_first": 0.5}, **AREA, occasions=2)
-    ((source, doubts, *_),) = calls
-    assert source.scenario.n_super * (0.5 + 0.75) / 2 == approx(3 * source.design.cells["area"].sum())
-    assert "assumes stations=30, trips=10" in doubts[0]
+    for (source, doubts, *_), densities, words in zip(
+        calls, ([3] * 4, [2.4, 3.6]), ("stations=30, trips=10, a steady population", "from 2.4 to 3.6"), strict=True
+    ):
+        sizes = source.on(CPU).process.population.sizes().flatten().numpy()
+        assert sizes / source.design.cells["area"].sum() == approx(densities)
+        assert words in " ".join(doubts)
+
+
+def test_what_is_left_over_or_given_up_is_told(array, quick):
+    best = design(array, optimise="effort", tags=900, most={"place": 4}, shortlist=0)
+    assert "room for only 20 of the budget of 40" in repr(best)
+    assert "of the 900 tags will find an animal" in repr(best)
+    best = design(area=[5, 4], density=2, sigma=1, stations=8, optimise="stations", shortlist=0)
+    assert best.sensitivity["loss"][0] > 0.02
+    assert "least.recaptures=0 seeks the least error alone" in repr(best)
 
 
 @pytest.mark.slow
@@ -148,10 +164,10 @@ def test_the_command_goes_from_a_map_to_files_for_the_field(tmp_path, monkeypatc
 
 
 def test_the_saved_study_is_the_design_that_was_judged(array, tmp_path, quick):
-    best = design(array, optimise="effort", candidates="cells", budget=30, shortlist=0, out=tmp_path)
+    best = design(array, optimise="effort", candidates="cells", budget=30, tags=12, shortlist=0, out=tmp_path)
     assert isinstance(best, BestDesign)
     again = design(array | {"design": str(tmp_path / "study")}, optimise="effort", shortlist=0).table.iloc[0]
-    assert again["visits"] == 30
+    assert (again["visits"], again["tags"]) == (30, 12)
     assert again["screened_cv_N_super"] == approx(best.table["screened_cv_N_super"].iloc[-1], rel=0.06)
     with pytest.raises(OscrError, match="holds a different experiment"):
         design(array | {"phi": 0.5}, optimise="effort", out=tmp_path)
@@ -183,6 +199,8 @@ def test_a_target_that_no_design_can_estimate_is_refused_before_anything_is_writ
         ({"scenario": None, "area": [5, 5], "sigma": 1}, "needs guesses at density"),
         ({"scenario": None, **AREA, "g0": 1}, "between 0 and 1"),
         ({"scenario": None, **AREA, "density": 1e-5}, "for one km2"),
+        ({"scenario": None, **AREA, "tags": 5}, "before the last occasion"),
+        ({"candidates": 5}, "name of a file"),
         ({"scenario": "right_whale"}, "Only visits to detectors"),
     ],
     ids=lambda own: own if isinstance(own, str) else "",

@@ -110,7 +110,7 @@ def design(
         planned = from_guesses(scenario, Guesses(**guesses), stations, grid)
     else:
         planned = from_scenario(scenario) if pilot is None else from_pilot(scenario, pilot, pilot_draws, seed)
-    if planned.forbids_tags and tags is tag_probability is None:
+    if planned.is_untagged and tags is tag_probability is None:
         grid["tag_probability"] = 0
     settings, planner = planned.source.settings_with(model_keys(scenario, given)), planner_of(planned.study)
     goal = Goal(target_parameter, target_cv, trend, checked_costs(cost, planner.platforms(planned.study)))

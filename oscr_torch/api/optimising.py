@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from oscr_torch.api.arguments import listed, whole
 from oscr_torch.api.planned_for import PlannedFor
@@ -37,6 +40,8 @@ def _require_placeable(planned: PlannedFor, grid: Mapping[str, Any]) -> None:
 
 
 def _candidates(planned: PlannedFor, optimise: str, given: Any) -> Candidates:
+    if not isinstance(given, str | PathLike | None):
+        raise OscrError("candidates must be detectors, cells, or the name of a file of places.")
     if given is None and planned.ground is not None and optimise == "stations":
         return planned.ground.candidates
     return read_candidates(planned.study, "detectors" if given is None else given)
@@ -48,7 +53,9 @@ def _tags(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any]) -> t
         return whole("tags", listed(grid["tags"])[0]), None
     if grid["tag_probability"] is not None:
         return 0, require_number("tag_probability", listed(grid["tag_probability"])[0], 0, 1) or None
-    return planned.study.states["individual"].nunique() * (settings.model == "telemetry"), None
+    study = planned.study
+    in_plan = pd.to_numeric(study.occasions["tags"], errors="coerce").sum() if "tags" in study.occasions else 0
+    return (study.states["individual"].nunique() or int(in_plan)) * (settings.model == "telemetry"), None
 
 
 def make_request(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any], keys: Mapping[str, Any]) -> Request:

@@ -37,8 +37,9 @@ class PlannedFor:
     ground: Ground | None = None
 
     @property
-    def forbids_tags(self) -> bool:
-        return isinstance(self.source, Imagined) and self.source.scenario.tag_probability == 0
+    def is_untagged(self) -> bool:
+        """Unless tags are asked for."""
+        return isinstance(self.source, Imagined) and (self.source.scenario.tag_probability == 0 or bool(self.ground))
 
 
 def _scenario(keys: ScenarioKeys) -> Scenario:

@@ -3,13 +3,13 @@
 from dataclasses import fields
 
 from oscr_torch.api.designing import design
+from oscr_torch.cli.default_folder import default_folder
 from oscr_torch.cli.task import Task
 from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.presets import preset_names, read_preset
 from oscr_torch.report.designs import print_best_design, print_designs
 from oscr_torch.report.failures import written
 from oscr_torch.simulation.batching import Resources
-from oscr_torch.simulation.shards import folder_name
 
 # Changing these leaves the simulated data as they are, so a second run can reuse them.
 _REUSABLE = ("cost", "target_cv", "target_parameter", "trend", "shortlist", "replicates", "pilot_draws")
@@ -24,7 +24,8 @@ def run(task: Task) -> None:
         options.pop("models", None)  # those that a preset gives to oscr simulate
     if not task.out_was_given:
         reusable = [key for key in _REUSABLE if not (options["optimise"] and key in _AIMS)]
-        out /= folder_name({key: value for key, value in options.items() if key not in (*reusable, *_RESOURCES)})
+        named = {key: value for key, value in options.items() if key not in (*reusable, *_RESOURCES)}
+        out = default_folder(out, named, also_later=["detection"])
     result = design(out=out, **options)
     task.save_config(out)
     if isinstance(result, BestDesign):

@@ -13,7 +13,7 @@ COMMANDS = {
     "fit": "fit one model to a study folder, and write its report",
     "compare": "rank models by AIC, and average their sizes",
     "check": "test a fit by parametric bootstrap, and against wider buffers and finer cells",
-    "design": "find the cheapest mix of tags and trips that gives a target precision",
+    "design": "find the cheapest mix of tags and trips for a target precision, or where and when to search",
     "classic": "estimate by the classic non-spatial methods, and test closure",
     "demography": "scale an estimate up to all ages",
     "example": "copy out the raw files of a simulated season, to try prepare on",

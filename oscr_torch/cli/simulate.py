@@ -1,17 +1,16 @@
 """`oscr simulate`"""
 
 from oscr_torch.api.simulating import plan_experiment, simulate
+from oscr_torch.cli.default_folder import default_folder
 from oscr_torch.cli.task import Task
 from oscr_torch.report.terminal import print_bias
-from oscr_torch.simulation.shards import folder_name
 
 
 def run(task: Task) -> None:
     options, out = dict(task.options), task.out
     replicates, studies = options.pop("replicates"), options.pop("studies")
     if not task.out_was_given:
-        # Named after its settings, so that the same command resumes and another does not collide.
-        out /= folder_name(plan_experiment(**options)[0].identity())
+        out = default_folder(out, plan_experiment(**options)[0].identity())
     experiment = simulate(replicates=replicates, studies=studies, out=out, **options)
     task.save_config(out)
     print_bias(experiment.summary)

@@ -15,6 +15,7 @@ from oscr_torch.model.model import Model
 from oscr_torch.optimize.curvature import Covariance
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.population import Baseline, Piloted, Source
+from oscr_torch.planning.scores import screened_power
 from oscr_torch.planning.trial import Trial
 from oscr_torch.results.fit import Fit
 from oscr_torch.simulation.fitted import Fitted
@@ -119,10 +120,20 @@ def chance_of_meeting(
     return dict(zip(CHANCE_COLUMNS, map(float, (met.mean(), se, lower, upper)), strict=True))
 
 
+def _mean_power(trials: Iterable[Trial], trend: float, at_estimates: Trial) -> float:
+    correction = at_estimates.screen()["trend_se"] / at_estimates.screen(rough=True)["trend_se"]
+    return float(np.mean([screened_power(trend, _screened_cv(trial, "trend_se", correction)) for trial in trials]))
+
+
 def design_chances(
-    row: Mapping[str, Any], trial: Callable[[Baseline], Trial], baseline: Baseline, draws: Sequence[Source], goal: Goal
+    row: Mapping[str, Any],
+    trial: Callable[[Baseline], Trial],
+    baseline: Baseline,
+    draws: Sequence[Source],
+    goal: Goal,
+    of_power: bool = False,
 ) -> tuple[dict[str, float], list[str]]:
-    """The `CHANCE_COLUMNS` for a row of a table of designs, and a warning if they could not be had."""
+    """For a row of a table of designs: its `CHANCE_COLUMNS`, or else its mean power. And a warning if there are none."""
     engine, name = baseline.process.survey.engine, goal.parameter
 
     def trials() -> Iterator[Trial]:
@@ -133,10 +144,12 @@ def design_chances(
 
     simulated = (row.get(f"cv_{name}", np.nan), row.get(f"cv_{name}_se", np.nan)) if row["replicates"] else None
     try:
+        if of_power:
+            return {"power_over_draws": _mean_power(trials(), goal.trend or 0, trial(baseline))}, []
         return chance_of_meeting(trials(), goal, trial(baseline), simulated), []
     except OscrError as error:
         failure = f"Design {row['design']} has no figure for chance: one of the pilot's draws failed. {error}"
-        return dict.fromkeys(CHANCE_COLUMNS, np.nan), [failure]
+        return {}, [failure]
 
 
 def about_chance(row: pd.Series) -> tuple[str, list[str]]:
@@ -147,7 +160,7 @@ def about_chance(row: pd.Series) -> tuple[str, list[str]]:
     limit = f"{100 * upper:.3g}%" if np.isfinite(upper) else "none at all"
     sentence = (
         f" Given the pilot's uncertainty, its chance of meeting the target is {chance:.0%} (Monte Carlo error "
-        f"{100 * row['chance_se']:.0f}), and 90% of its screened CVs lie between {100 * lower:.3g}% and {limit}."
+        f"{100 * row['chance_se']:.0f} points), and 90% of its screened CVs lie between {100 * lower:.3g}% and {limit}."
     )
     warning = (
         f"The chosen design meets the target at the pilot's estimates, but under only {chance:.0%} of the truths that the "

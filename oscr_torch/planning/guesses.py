@@ -12,6 +12,7 @@ from oscr_torch.planning.population import Imagined
 from oscr_torch.simulation.scenario import Scenario
 
 USUAL = {"g0": 0.1, "stations": 30, "trips": 10}
+_OF_ENTRY = ("alpha_first", "alpha", "gamma", "recruitment", "growth")
 _IN_PLACE_OF = {"design": "area", "n_super": "density", "sigma": "sigma", "beta0": "g0"}
 """The values of a scenario that the guesses set, and the key for each."""
 
@@ -35,14 +36,24 @@ def _beta0(g0: float, scenario: Scenario) -> float:
     return math.log(g0 / (1 - g0) if scenario.detection_scale == "probability" else -math.log1p(-g0))
 
 
-def _with_density(source: Imagined, density: float) -> Imagined:
-    """With so many animals on each km2 in the average occasion."""
+def _steady(scenario: Scenario, occasions: int) -> Scenario:
+    """The default scenario's population fills up from nearly nothing, which no guess at density means."""
+    says_how_it_changes = any(getattr(scenario, name) != getattr(Scenario, name) for name in _OF_ENTRY)
+    if occasions == 1 or says_how_it_changes or scenario.eta not in (0, Scenario.eta):
+        return scenario
+    return replace(scenario, eta=0, growth=1.0)
+
+
+def _with_density(source: Imagined, density: float) -> tuple[Imagined, list[str]]:
+    """With so many animals on each km2 in the average occasion; and a warning, if the occasions differ."""
     population = source.on(idle_engine()).process.population
-    present = float(population.sizes().sum(1).mean() / population.n_super.sum())
-    n_super = density * float(source.design.cells["area"].sum()) / present
+    present = population.sizes().sum(1) / population.n_super.sum()
+    n_super = density * float(source.design.cells["area"].sum() / present.mean())
     if not 1 <= n_super <= 1e7:
         raise OscrError(f"density={density:g} gives {n_super:,.3g} animals in all. Check that it is for one km2.")
-    return replace(source, scenario=replace(source.scenario, n_super=n_super))
+    low, high = (float(density * own / present.mean()) for own in present.aminmax())
+    warning = f"Under the scenario's entry and staying, density runs from {low:.3g} to {high:.3g} over the occasions."
+    return replace(source, scenario=replace(source.scenario, n_super=n_super)), [warning] * (high > 1.1 * low)
 
 
 def guessed_population(
@@ -62,7 +73,11 @@ def guessed_population(
     ground = lay_ground(guesses.area, guesses.land, guesses.sigma, count, occasions, each, *sizes)
     # A density says nothing of the exact number there, so its CV includes that chance too.
     truth = replace(scenario, population="poisson", sigma=float(guesses.sigma), beta0=_beta0(g0, scenario))
-    source = _with_density(Imagined(ground.study, truth), require_number("density", guesses.density, 0))
-    if assumed := [f"{key}={USUAL[key]}" for key, value in given.items() if value is None]:
-        ground = replace(ground, warnings=(f"This plan assumes {', '.join(assumed)}. Give your own.", *ground.warnings))
-    return source, ground
+    steady = _steady(truth, occasions)
+    source, warnings = _with_density(Imagined(ground.study, steady), require_number("density", guesses.density, 0))
+    assumed = [f"{key}={USUAL[key]}" for key, value in given.items() if value is None]
+    if steady is not truth:
+        assumed.append(f"a steady population with no returns and a survival of scenario.phi={steady.phi}")
+    if assumed:
+        warnings.insert(0, f"This plan assumes {', '.join(assumed)}. Give your own values if they differ.")
+    return source, replace(ground, warnings=(*warnings, *ground.warnings))

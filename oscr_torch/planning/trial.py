@@ -27,6 +27,7 @@ from oscr_torch.planning.repeating import within_study
 from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, join
 from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
+from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.effort import trips_made
 from oscr_torch.simulation.job import as_observed, least_batch, tallies
@@ -37,6 +38,8 @@ JUDGED = (*_ALWAYS_JUDGED, "survival", "growth", "recruitment")
 _MOST_ONE_BY_ONE = 5_000
 """The size of the screened population, in a model that follows each animal."""
 _ROUGH_SHARE = 0.2
+_NEAR = 0.2
+"""Estimates within this share of the true values have much the same errors."""
 
 
 @dataclass(frozen=True)
@@ -165,9 +168,14 @@ class Trial:
             return self._estimates(Optimum(objective, x, x[:, 0] * 0, outcome, outcome), histories)
 
         found, of_sizes = estimates(truth), np.isin(self.parameters, ["N", "N_super", "trend"])
-        if not (found.note[0, of_sizes] == Note.NOT_IDENTIFIABLE).any():
+        if not (found.note[0, of_sizes] == Note.NOT_IDENTIFIABLE).any() or any(unsurveyed_warnings(self.model)):
             return found.se[0]
-        return np.where(np.isnan(found.se[0]), estimates(maximise(objective, truth).x).se[0], found.se[0])
+        fitted = estimates(maximise(objective, truth).x)
+        # A maximum that has run off along a ridge says nothing of the truth's precision.
+        near = np.isclose(fitted.estimate[0], found.estimate[0], rtol=_NEAR, atol=_NEAR / 10)
+        if not (near & np.isfinite(fitted.se[0]))[of_sizes].all():
+            return found.se[0]
+        return np.where(np.isnan(found.se[0]) & near, fitted.se[0], found.se[0])
 
     def screen(self, rough: bool = False) -> dict[str, float]:
         """Expected counts, CVs and the trend's standard error, from one data set.

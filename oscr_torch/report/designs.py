@@ -177,7 +177,9 @@ def _print_sensitivity(best: BestDesign) -> None:
 
 def print_best_design(best: BestDesign) -> None:
     table = best.table
-    counts = [name for name in ("visits", "places", "tags", "cost", "seen", "recaptured") if table[name].any()]
+    counts = [
+        name for name in ("visits", "places", "tags", "cost", "seen", "recaptured", "tagged") if table[name].any()
+    ]
     if table["cost"].eq(table["visits"]).all():
         counts.remove("cost")
     cvs = {name.removeprefix("screened_cv_"): name for name in table if name.removeprefix("screened_cv_") in JUDGED}

@@ -8,7 +8,7 @@ import hashlib
 import json
 import re
 import zipfile
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -26,27 +26,10 @@ from oscr_torch.study.study import Study
 
 FORMAT_VERSION = 1
 SHARD_SIZE = 100
-_FIRST_KEYS = (
-    *("pilot", "tag_probability", "tags", "trips", "km", "occasions", "model", "centres", "telemetry", "detector_type"),
-    *("detection", "detection_scale", "effort", "formula", "fixed"),
-)
-"""Those that have always had a part in a folder's name even when they are null."""
-_LATER_KEYS = ("heterogeneity", "heterogeneity_points", "transients", "deaths", "rates")
-"""Those whose default is not null."""
-_LATER_SCENARIO_KEYS = ("survival", "rates", "recruitment", "growth")
 
 
 def fingerprint(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
-
-
-def folder_name(keys: Mapping[str, Any]) -> str:
-    """For a command without `out`. Later keys count only if they are used, so that earlier releases' folders are still found."""
-    unused = {key for key in _LATER_KEYS if keys.get(key) in (None, getattr(Settings, key))}
-    unused |= {key for key, value in keys.items() if value is None and key not in _FIRST_KEYS}
-    usual = {key for key in _LATER_SCENARIO_KEYS if keys["scenario"][key] == getattr(Scenario, key)}
-    scenario = {key: value for key, value in keys["scenario"].items() if key not in usual}
-    return fingerprint({key: value for key, value in keys.items() if key not in unused} | {"scenario": scenario})
 
 
 def _differences(old: Any, new: Any, usual: Any, key: str = "") -> Iterator[str]:

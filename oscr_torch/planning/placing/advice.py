@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from oscr_torch.planning.chances import about_chance
 from oscr_torch.planning.goal import Goal
+from oscr_torch.planning.placing.choices import Effort
 from oscr_torch.planning.placing.problem import Problem, effort_exponent
 from oscr_torch.planning.placing.search import Judge
 from oscr_torch.planning.population import at_detectors
@@ -18,6 +19,7 @@ from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.pooling import pool_visits
 
 _MUCH_LOST = 0.25
+_PRICE_TO_TELL = 0.02
 _NEARLY = 0.8
 _HOPEFUL = 1.5
 _HUDDLED = 0.7
@@ -44,10 +46,16 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g}%" if np.isfinite(share) else "unknown"
 
 
-def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool) -> str:
+def _counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * int(count != 1)}"
+
+
+def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool, tag_probability: float | None) -> str:
     (words, score), (present, _, best) = _score(table, goal), (row for _, row in table.iterrows())
-    text = f"The best design found for {aim(goal)} has {best['visits']:,} visits to {best['places']:,} places"
-    text += f", and {best['tags']:,} tags" * bool(best["tags"]) + f". Its visits cost {best['cost']:,.6g}" * has_costs
+    text = f"The best design found for {aim(goal)} has {_counted(best['visits'], 'visit')} to {_counted(best['places'], 'place')}"
+    text += f", and {_counted(best['tags'], 'tag')}" * bool(best["tags"])
+    text += f", and tags about {best['tagged']:,.0f} animals" * bool(tag_probability)
+    text += f". Its visits cost {best['cost']:,.6g}" * has_costs
     text += (
         f". Its {words} is {_percent(score['optimised'])}, against {_percent(score['even'])} for an even design and "
         f"{_percent(score['present'])} for the present one"
@@ -56,7 +64,16 @@ def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool) -> str:
     if goal.trend is None and np.isfinite(score["optimised"]):
         text += f" It {'meets' if score['optimised'] <= goal.cv else 'misses'} the target of {_percent(goal.cv)}."
         text += about_chance(best)[0]
+    if np.isfinite(power := best.get("power_over_draws", np.nan)):
+        text += f" Averaged over the pilot's uncertainty, its screened power is {_percent(power)}."
     return text
+
+
+def about_leftovers(problem: Problem, best: pd.Series) -> Iterator[str]:
+    if isinstance(choice := problem.choice, Effort) and best["cost"] < choice.budget - choice.cost.max():
+        yield f"The limits leave room for only {best['cost']:,.6g} of the budget of {choice.budget:,.6g}."
+    if best["tagged"] < 0.9 * best["tags"]:
+        yield f"Only about {best['tagged']:,.0f} of the {best['tags']:,} tags will find an animal."
 
 
 def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
@@ -76,8 +93,8 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
     lead = (rows[column] - best[column]) * (-1 if goal.trend is None else 1)
     for design in rows.index[(lead > best[f"{column}_se"]) & (rows["cost"] <= 1.01 * best["cost"])]:
         yield (
-            f"In simulation the {design} design does better. The search goes by large samples, and these data are too "
-            "sparse for that: prefer that design, or raise least.occasion or least.recaptures."
+            f"In simulation the {design} design does better, by more than the Monte Carlo error. Prefer it, or raise "
+            "replicates to be sure."
         )
     bias, truth = best[f"bias_{name}"], best[f"truth_{name}"]
     if abs(bias) > 2 * best[f"bias_{name}_se"] + best[f"cv_{name}"] * truth / 2:
@@ -117,12 +134,19 @@ def about_search(problem: Problem, judge: Judge, trial: Trial, study: Study, los
     yield from unsurveyed_warnings(trial.model)
     if round(moves := losses["recaptures_elsewhere"].iloc[0]) < judge.least_moves * (1 if judge.insists else _NEARLY):
         wanted = f"{judge.least_moves:g}"
-        reason = f"More would cost much precision; least.recaptures={wanted} insists on them."
+        reason = (
+            f"None was found with {wanted}" if judge.insists else f"least.recaptures={wanted} seeks more at any price"
+        )
         yield (
             f"The design expects only {moves:.3g} recaptures at a different place, so sigma will be poorly measured. "
-            f"{f'None was found with {wanted}.' if judge.insists else reason} Raise the effort, or offer places closer together."
+            f"{reason}. Raise the effort, or offer places closer together."
         )
-    if lost := [f"{row.loss:.0%} with {row.truth}" for row in losses[losses["loss"] > _MUCH_LOST].itertuples()]:
+    if (price := losses["loss"].iloc[0]) > _PRICE_TO_TELL:
+        yield (
+            f"The design accepts {price:.0%} more screened error for recaptures that measure sigma, without which "
+            "small samples can go far wrong. least.recaptures=0 seeks the least error alone."
+        )
+    if lost := [f"{row.loss:.0%} with {row.truth}" for row in losses[1:].itertuples() if row.loss > _MUCH_LOST]:
         yield (
             f"The design's error is above that of one made for another truth, by {' and '.join(lost)}. If that may be so, "
             "measure it first, or compare with the even design in sensitivity.csv."

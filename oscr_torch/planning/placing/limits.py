@@ -72,6 +72,10 @@ def open_pairs(places: pd.DataFrame, occasions: pd.Series, closed: tuple[str, ..
 def spread_tags(budget: int, surveyed: np.ndarray) -> np.ndarray:
     """Evenly over the surveyed occasions, but for the study's last, where they would tell nothing."""
     useful = np.append(surveyed[:-1], False)
+    if budget and not useful.any():
+        raise OscrError(
+            "Tags tell nothing unless they go out before the last occasion. Give tags=0, or more occasions."
+        )
     return whole_shares(budget * useful / max(useful.sum(), 1))
 
 
@@ -119,10 +123,14 @@ def station_choice(places: pd.DataFrame, schedule: np.ndarray, count: int, budge
     """`schedule` is (occasion, place). A place with a `least` must have a station."""
     visits, surveyed = schedule.sum(0), np.any(schedule, axis=1)
     required, usable = places["least"].to_numpy() > 0, (visits > 0) & (visits <= places["most"].to_numpy())
-    _require_reachable("to", places["detector"], places["least"].to_numpy(), visits * usable)
+    for place in np.flatnonzero((places["least"] > visits) | (required & ~usable))[:1]:
+        raise OscrError(
+            f"A station at {places['detector'].iloc[place]} would get {visits[place]:,} visits, which its least or most "
+            "rules out. For stations, a least of 1 requires a place, and a most of 0 bars it."
+        )
     if count >= usable.sum():
         raise OscrError(
-            f"There are {usable.sum()} places for {count} stations, so nothing to choose. Give fewer stations, or more "
+            f"stations={count} takes every place that is open, so there is nothing to choose. Give fewer, or more "
             "candidates: candidates=cells, or a file of places."
         )
     if count < required.sum():

@@ -142,7 +142,9 @@ def optimise_design(
                 store = run_job(job, replicates, place, remote, f"Simulating the {row['design']} design")
                 row |= simulated_scores(store, replicates, job.trial(baseline).parameters, goal.trend)
     for row in rows if draws else ():
-        found, failures = design_chances(row, all_jobs[row["design"]].trial, baseline, draws, goal)
+        found, failures = design_chances(
+            row, all_jobs[row["design"]].trial, baseline, draws, goal, goal.trend is not None
+        )
         row |= found
         doubts = [*doubts, *failures]
 
@@ -153,8 +155,9 @@ def optimise_design(
         *best.cautions(),
         *problem.notes,
         *advice.about_search(problem, judge, best, study, losses),
+        *advice.about_leftovers(problem, table.iloc[-1]),
         *advice.about_reach(problem, designs),
         *advice.about_trials(table, goal),
     )
-    verdict = advice.verdict(table, goal, problem.has_costs)
+    verdict = advice.verdict(table, goal, problem.has_costs, request.tag_probability)
     return BestDesign(study, visits, table, losses, verdict, warnings, goal, baseline.study, problem.places)

@@ -116,6 +116,9 @@ class Problem:
         count = made.any(0).sum() if self._request.stations is None else self._request.stations
         count = int(require_number("stations", count, 1, 10_000, whole=True))
         each = np.round(made.sum(1) / (made > 0).sum(1).clip(min=1)).astype(int)
+        most = self.places["most"]
+        if barred := int((((each @ is_open) > most) & (most > 0)).sum()):
+            self.notes.append(f"Places whose most is below the visits to a station get none ({barred:,} in all).")
         return station_choice(self.places, each[:, None] * is_open, count, self._budget, self._request.tags)
 
     def allowed_near(self, design: np.ndarray) -> np.ndarray:

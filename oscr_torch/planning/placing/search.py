@@ -21,7 +21,7 @@ _MOMENTUM = 0.6
 """The share of the earlier slopes in each step. Without it, visits go back and forth between neighbours."""
 _ENOUGH, _ENOUGH_IF_QUICK = 1e-3, 5e-3
 """In a large problem, a run of steps or a round of exchanges that gains less than this share is the last."""
-_FEW_NUMBERS, _RANDOM_STARTS = 40, 12
+_FEW_NUMBERS, _RANDOM_STARTS = 40, 6
 """So small a problem is quick, and its steps are coarse, so it also gets random starts."""
 _UNVISITED_AT_ONCE = 100
 _TRACE = 1e-6

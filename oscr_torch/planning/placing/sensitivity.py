@@ -12,6 +12,8 @@ from oscr_torch.planning.placing.search import Judge, best_design
 from oscr_torch.planning.population import Baseline, at_detectors
 
 _FACTORS = {"half": 0.5, "twice": 2.0}
+_CLEAR = 1.2
+"""With this many times the recaptures that are asked for, none was bought with precision."""
 
 
 def _other_truths(baseline: Baseline, sigma_too: bool) -> Iterator[tuple[str, Baseline]]:
@@ -33,7 +35,7 @@ def sensitivity(
     screened: Mapping[str, float],
     seed: int,
 ) -> pd.DataFrame:
-    """Each design's error under each truth, beside that of the design that would then have been chosen.
+    """Each design's error under each truth, beside that of the design with the least, however few its recaptures.
 
     The search's own measure has no Monte Carlo noise, so it shows small losses. It is scaled to agree with `screened`.
     """
@@ -41,12 +43,14 @@ def sensitivity(
     assumed = judge.outlook(stacked)
     scale = np.array([screened[name] for name in names]) / assumed.error.numpy()
     best = names.index("optimised")
-    rows = [["as assumed", *(screened[name] for name in names), screened["optimised"], float(assumed.moves[best])]]
-    truths = list(_other_truths(problem.baseline, judge.precision.measures_sigma))
+    rows: list[list] = []
+    truths = [("as assumed", problem.baseline), *_other_truths(problem.baseline, judge.precision.measures_sigma)]
     with progress.task("Trying other truths", len(truths)) as advance:
         for label, baseline in truths:
-            other = problem.judge(target, baseline)
-            redone = best_design(other, [designs["optimised"]], seed, quick=True)
+            other = replace(problem.judge(target, baseline), least_moves=0.0)
+            redone = designs["optimised"]
+            if rows or assumed.moves[best] < _CLEAR * judge.least_moves:  # or else it is the best already
+                redone = best_design(other, [redone], seed, quick=True)
             error, moves, _ = (own.numpy() for own in other.outlook(np.vstack([stacked, redone])))
             rows.append([label, *(error[:-1] * scale), min(error[-1], error[best]) * scale[best], moves[best]])
             advance(1)
