@@ -21,7 +21,7 @@ optimise: null  # effort or stations, to find the best design in place of compar
 candidates: null  # detectors, cells or a file of places; null is detectors, or for stations in an area a lattice
 budget: null  # in visits, or in the candidates' cost; null is the design's own
 stations: null  # how many; null is the design's, or 30 in an area
-least: null  # visits, as in least.place, .occasion (1) or .place_in_occasion; and least.recaptures (30)
+least: null  # visits, as in least.place, .occasion (1) or .place_in_occasion; and least.recaptures (20)
 most: null  # visits, as in most.place, .occasion or .place_in_occasion
 closed: null  # occasions or months with no visits, like [June,2017-10]
 tag_probability: null  # the values to try; null is [0,0.1,0.25,0.5], or 0 for closed models and transects

@@ -140,7 +140,9 @@ def test_what_is_left_over_or_given_up_is_told(array, quick):
     best = design(array, optimise="effort", tags=900, most={"place": 4}, shortlist=0)
     assert "room for only 20 of the budget of 40" in repr(best)
     assert "of the 900 tags will find an animal" in repr(best)
-    best = design(area=[5, 4], density=2, sigma=1, stations=8, optimise="stations", shortlist=0)
+    best = design(
+        area=[5, 4], density=2, sigma=1, stations=8, optimise="stations", least={"recaptures": 30}, shortlist=0
+    )
     assert best.sensitivity["loss"][0] > 0.02
     assert "least.recaptures=0 seeks the least error alone" in repr(best)
 
@@ -177,6 +179,8 @@ def test_a_target_that_no_design_can_estimate_is_refused_before_anything_is_writ
     with pytest.raises(OscrError, match=r"can estimate N_super.*formula.entry=1"):
         design(array, optimise="effort", closed="2", out=tmp_path / "plan")
     assert not (tmp_path / "plan").exists()
+    table = design(array, optimise="effort", closed="1", target_parameter="phi", shortlist=0).table
+    assert table["screened_cv_N_super"].notna().tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize(

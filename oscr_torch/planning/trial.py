@@ -27,7 +27,7 @@ from oscr_torch.planning.repeating import within_study
 from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, join
 from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
-from oscr_torch.results.unsurveyed import unsurveyed_warnings
+from oscr_torch.results.unsurveyed import hides_entrants, unsurveyed_warnings
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.effort import trips_made
 from oscr_torch.simulation.job import as_observed, least_batch, tallies
@@ -203,6 +203,7 @@ class Trial:
         simulated = simulate_batch(large, self._seed, [0])
         histories = as_observed(simulated.histories, self.model.recorded)
         se = self._errors_near(true_coordinates(self.model, large), histories) * copies**0.5
+        se[(self.parameters == "N_super") & hides_entrants(self.model)] = np.nan
         truth = self._truth(large, simulated)[0]
         found = {"trend_se": se[-1]} if self._has_trend else {}
         for name in self.judged:

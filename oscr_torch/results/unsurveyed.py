@@ -45,6 +45,11 @@ def _unbridged(model: Model) -> dict[int, list[str]]:
     return {int(place): rates for place in idle if (rates := _free_rates(model, int(place)))}
 
 
+def hides_entrants(model: Model) -> bool:
+    """Whether any number of animals could have come and gone in an occasion without surveys."""
+    return any("alpha" in rates for rates in _unbridged(model).values())
+
+
 def mark_unsurveyed(model: Model, estimates: pd.DataFrame) -> pd.DataFrame:
     """The curvature misses these where the optimiser happened to stop on a boundary."""
     occasions, rows = model.design.occasions, np.zeros(len(estimates), bool)

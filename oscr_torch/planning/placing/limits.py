@@ -12,7 +12,7 @@ from oscr_torch.errors import OscrError, require_choice, require_number
 from oscr_torch.planning.placing.choices import Effort, Stations, whole_shares
 from oscr_torch.planning.placing.rules import Rules
 
-LEAST = {"place": 0, "occasion": 1, "place_in_occasion": 0, "recaptures": 30}
+LEAST = {"place": 0, "occasion": 1, "place_in_occasion": 0, "recaptures": 20}
 MOST = {"place": None, "occasion": None, "place_in_occasion": None}
 _NO_LIMIT = 10**7
 
