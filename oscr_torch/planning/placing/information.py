@@ -18,9 +18,8 @@ def slopes(table: Tensor) -> Tensor:
 
 def summed_squares(scores: Tensor, weight: Tensor) -> Tensor:
     """(design, coordinate, coordinate): the sum of weight * score * score', over all later axes."""
-    return (scores * weight).flatten(2) @ scores.expand(torch.broadcast_shapes(scores.shape, weight.shape)).flatten(
-        2
-    ).mT
+    weighted = scores * weight
+    return weighted.flatten(2) @ scores.expand_as(weighted).flatten(2).mT
 
 
 def of_outcomes(chance: Tensor, expected: Tensor) -> Tensor:

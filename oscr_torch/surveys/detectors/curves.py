@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -58,7 +59,8 @@ class Curve:
 
     @property
     def size(self) -> torch.Size:
-        return torch.broadcast_shapes(*(own.shape for own in vars(self).values() if isinstance(own, Tensor)))
+        # torch's own function imports SymPy, which takes seconds.
+        return torch.Size(np.broadcast_shapes(*(own.shape for own in vars(self).values() if isinstance(own, Tensor))))
 
     def part(self, choose: Callable[[Tensor], Tensor]) -> "Curve":
         return map_tensors(choose, self)
