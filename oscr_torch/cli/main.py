@@ -16,6 +16,7 @@ COMMANDS = {
     "design": "find the cheapest mix of tags and trips for a target precision, or where and when to search",
     "classic": "estimate by the classic non-spatial methods, and test closure",
     "demography": "scale an estimate up to all ages",
+    "export": "write a study as the text files that secr reads",
     "example": "copy out the raw files of a simulated season, to try prepare on",
 }
 
