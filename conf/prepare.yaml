@@ -42,8 +42,9 @@ receivers: null  # a table of receiver and position, and any start and end, wher
 array: null  # polygons, or a list of receivers; null is the buffered area
 isolated_minutes: null  # a detection with no other this near in time is false
 seen_while_away: error  # or present
-captures: null  # secr's capture file
-traps: null  # secr's trap file, or a list with one for each session
+captures: null  # secr's capture file, or a capthist in an .rds or .RData file; file.RData#name picks one
+traps: null  # secr's trap file or traps object, or a list with one for each session
+mask: null  # secr's mask object, or a table of its x and y, to give the cells
 sessions: []  # secr's sessions, in the order of time and of the trap files; [] sorts them
 session_ids: false  # true if each of secr's sessions has its own animal IDs
 surveys: null  # in each occasion, or a list: secr's occasions where there is no usage, or those of a robust design

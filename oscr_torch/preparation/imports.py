@@ -1,6 +1,8 @@
 """Studies from the files of other programs."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,6 +12,7 @@ import shapely
 from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.histories.reading import read_histories
 from oscr_torch.field.formats.histories.record import HistoryHints
+from oscr_torch.field.formats.secr.masks import Mask, read_mask
 from oscr_torch.field.formats.secr.trapping import SecrHints, Trapping, read_secr
 from oscr_torch.field.geometry.layers import read_layer
 from oscr_torch.field.geometry.projection import Projection
@@ -18,6 +21,7 @@ from oscr_torch.field.tables.outliers import note_lone_places
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.distances import note_far_recaptures, recapture_spread
 from oscr_torch.preparation.draft import Draft
+from oscr_torch.preparation.masks import mask_tables
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.recording import CAPTURE_KEYS, Recording, type_from_data
 from oscr_torch.preparation.site import Grid, Site, survey_area
@@ -36,8 +40,12 @@ def _usual_buffer(tables: dict[str, pd.DataFrame], reader: Reader) -> float:
 
 
 def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Recording:
-    """secr's files do not state the type of detector, but they code counts as repeated lines."""
+    """secr's text files do not state the type of detector, but they code counts as repeated lines."""
     captures, source = trapping.captures, trapping.table.source
+    if recipe.detector_type == "multi" and recipe.by_survey is False:
+        raise OscrError(
+            f"{source} is from traps (multi), which need the surveys kept apart. Leave out by_survey=false."
+        )
     repeats, losses = int(captures.duplicated(CAPTURE_KEYS).sum()), bool(captures["removed"].any())
     if recipe.detector_type is None and repeats >= max(_FEWEST_REPEATS, len(captures) / 20):
         account.warnings.append(
@@ -84,34 +92,53 @@ def _secr_reading(trapping: Trapping) -> str:
     return f"{reading} {lost} animals died on capture." if lost else reading
 
 
-def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
-    if reader.crs is None and (recipe.area or recipe.land or recipe.covariates):
-        raise OscrError("Map layers can be laid over the traps only if crs= names the system of their x and y.")
-    hints = SecrHints(recipe.surveys, recipe.sessions, recipe.session_ids, recipe.misplaced == "drop", recipe.buffer_km)
-    trapping = read_secr(captures, recipe.traps, reader, hints)
-    reader.account.readings.append(_secr_reading(trapping))
-    recording = _secr_recording(trapping, recipe, reader.account)
-    tables = _secr_tables(trapping, recording, reader.account)
-    projection = Projection(reader.crs) if reader.crs else None
-    detectors = tables["detectors"]
-    detectors[["x", "y"]] = (detectors[["x", "y"]] * (projection.km_per_unit if projection else 1e-3)).round(9)
-    note_far_recaptures(trapping.captures.merge(detectors[["detector", "x", "y"]]), trapping.table)
-    places = detectors[["x", "y"]].set_axis("Detector " + detectors["detector"])
-    note_lone_places(places, reader.account.warnings)
+def _secr_hints(recipe: Recipe, mask: Mask | None) -> SecrHints:
+    # Like a buffer, a mask's cells can show that a small grid is in metres: none would be a degree wide.
+    buffer_km = mask.side / 1000 if mask and mask.side >= 1 else recipe.buffer_km
+    drop = recipe.misplaced == "drop"
+    return SecrHints(
+        recipe.surveys, recipe.sessions, recipe.session_ids, drop, buffer_km, recipe.detector_type, bool(mask)
+    )
+
+
+def _cut_cells(
+    tables: dict[str, pd.DataFrame], recipe: Recipe, reader: Reader, projection: Projection | None
+) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    """The tables of the state space, and its part of study.yaml."""
     if recipe.area and projection:
         area, buffer_km = survey_area(read_layer(recipe.area), projection), recipe.buffer_km or 0.0
     else:
-        area = shapely.multipoints(detectors[["x", "y"]].to_numpy())
+        area = shapely.multipoints(tables["detectors"][["x", "y"]].to_numpy())
         buffer_km = _usual_buffer(tables, reader) if recipe.buffer_km is None else recipe.buffer_km
     if projection:
-        grid: Grid = Site.of(recipe, reader, area, buffer_km, projection)
+        site = Site.of(recipe, reader, area, buffer_km, projection)
+        return site.tables(recipe, reader, None, ZoneInfo("UTC")), site.info()
+    grid = Grid.cut(recipe, reader, area, buffer_km, land=shapely.Polygon())
+    return grid.plain_tables(), grid.info()
+
+
+def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
+    if reader.crs is None and (recipe.area or recipe.land or recipe.covariates):
+        raise OscrError("Map layers can be laid over the traps only if crs= names the system of their x and y.")
+    mask = read_mask(recipe.mask, reader) if recipe.mask else None
+    trapping = read_secr(captures, recipe.traps, reader, _secr_hints(recipe, mask))
+    reader.account.readings.append(_secr_reading(trapping))
+    recording = _secr_recording(trapping, replace(recipe, detector_type=trapping.detector_type), reader.account)
+    tables = _secr_tables(trapping, recording, reader.account)
+    projection = Projection(reader.crs) if reader.crs else None
+    detectors, km_per_unit = tables["detectors"], projection.km_per_unit if projection else 1e-3
+    detectors[["x", "y"]] = (detectors[["x", "y"]] * km_per_unit).round(9)
+    note_far_recaptures(trapping.captures.merge(detectors[["detector", "x", "y"]]), trapping.table)
+    places = detectors[["x", "y"]].set_axis("Detector " + detectors["detector"])
+    note_lone_places(places, reader.account.warnings)
+    if mask:
+        cells = mask_tables(mask, km_per_unit, list(trapping.occasions["occasion"]), reader.account)
+        info = ({"crs": projection.crs.to_string()} if projection else {}) | {"length_unit": "km", "area_unit": "km2"}
     else:
-        grid = Grid.cut(recipe, reader, area, buffer_km, land=shapely.Polygon())
-    sessions = pd.DataFrame({"occasion": trapping.usage["occasion"].unique()})
-    tables |= grid.tables(recipe, reader, None, ZoneInfo("UTC")) if isinstance(grid, Site) else grid.plain_tables()
-    tables |= {"occasions": sessions, "conflicts": trapping.conflicts}
+        cells, info = _cut_cells(tables, recipe, reader, projection)
+    tables |= cells | {"occasions": trapping.occasions, "conflicts": trapping.conflicts}
     caught = tables["encounters"].merge(detectors[["detector", "x", "y"]])
-    return Draft(tables, grid.info() | recording.info(), sightings=caught[["x", "y"]].to_numpy())
+    return Draft(tables, info | recording.info(), sightings=caught[["x", "y"]].to_numpy())
 
 
 def draft_histories(histories: Path, recipe: Recipe, reader: Reader) -> Draft:

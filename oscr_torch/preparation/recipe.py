@@ -7,6 +7,7 @@ from typing import Any
 
 from oscr_torch.errors import OscrError, require_choice, require_flag, require_number, suggestion
 from oscr_torch.field.formats.histories.record import survey_counts
+from oscr_torch.field.formats.secr.r_files import is_r_file
 from oscr_torch.field.tables.dates import ORDERS
 from oscr_torch.field.tables.periods import CALENDARS
 from oscr_torch.field.tables.traits import stage_limits
@@ -20,6 +21,7 @@ _FILE = (
     "tags",
     "receivers",
     "captures",
+    "mask",
     "histories",
     "effort",
     "effort_cells",
@@ -39,6 +41,7 @@ _TABLES = (
     "effort_cells",
     "captures",
     "traps",
+    "mask",
 )
 _POSITIVE = ("cell_km2", "detector_km2", "max_gap_minutes", "max_speed_kmh", "isolated_minutes", "truncate_km")
 _NEEDS = {
@@ -49,7 +52,7 @@ _NEEDS = {
     "tags": ("detections",),
     "receivers": ("detections",),
     "array": ("detections",),
-    "captures": ("traps",),
+    "mask": ("captures",),
     "traps": ("captures",),
     "sessions": ("captures",),
     "session_ids": ("captures",),
@@ -67,6 +70,7 @@ _EXCLUDES = {
     "captures": ("tracks", "stations", "sightings", "histories"),
     "histories": ("area", "land", "tracks", "stations", "sightings", "covariates", "detector_type"),
 }
+_FOR_CELLS = ("area", "land", "buffer_km", "shore_m", "cell_km2", "shape", "covariates", "distance")
 
 
 def _path(value: object) -> Path:
@@ -129,6 +133,7 @@ class Recipe:
     species: Sequence[str] = ()
     categories: Sequence[str] = ()
     literal_ids: bool = False
+    mask: Path | None = None
 
     @classmethod
     def of(cls, keys: Mapping[str, Any]) -> "Recipe":
@@ -167,6 +172,19 @@ def _check_combination(values: Mapping[str, Any]) -> None:
             raise OscrError(f"{name} needs {' or '.join(f'{other}=' for other in _NEEDS[name])} too.")
         if clash := [other for other in _EXCLUDES.get(name, ()) if other in values]:
             raise OscrError(f"{name} and {clash[0]} belong to different kinds of study. Give one or the other.")
+    if "captures" in values:
+        _check_secr(values)
+
+
+def _check_secr(values: Mapping[str, Any]) -> None:
+    is_capthist = is_r_file(_path(values["captures"]))
+    if not is_capthist and "traps" not in values:
+        raise OscrError("captures needs traps= too, unless it is a capthist in an .rds or .RData file.")
+    if is_capthist and (given := [name for name in ("traps", "surveys") if name in values]):
+        raise OscrError(f"A capthist has its own traps and occasions. Leave out {given[0]}=.")
+    given = [name for name in _FOR_CELLS if values.get(name, getattr(Recipe, name, {})) != getattr(Recipe, name, {})]
+    if "mask" in values and given:
+        raise OscrError(f"mask= gives the cells as they are, so {given[0]} cannot be used. Give one or the other.")
 
 
 def _checked(recipe: Recipe) -> Recipe:
@@ -187,9 +205,9 @@ def _checked(recipe: Recipe) -> Recipe:
     if recipe.detector_type is not None:
         require_choice("detector_type", recipe.detector_type, DETECTOR_TYPES)
     if recipe.distance != "straight" and (
-        recipe.transects or not (recipe.tracks or recipe.stations or recipe.effort or recipe.traps)
+        recipe.transects or not (recipe.tracks or recipe.stations or recipe.effort or recipe.captures)
     ):
-        raise OscrError("distance=within_habitat needs detectors: tracks= without transects, stations= or traps=.")
+        raise OscrError("distance=within_habitat needs detectors: tracks= without transects, stations= or captures=.")
     if recipe.date_order is not None:
         require_choice("date_order", recipe.date_order, ORDERS)
     if not Path(str(recipe.occasions)).suffix:

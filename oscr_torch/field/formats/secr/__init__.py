@@ -1,1 +1,1 @@
-"""The capture and trap files of the R package secr. Its session is our occasion, and its occasion our survey."""
+"""The files and saved objects of the R package secr. Its session is our occasion, and its occasion our survey."""

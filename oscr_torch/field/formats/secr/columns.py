@@ -64,7 +64,7 @@ def _refuse_gaps(source: str, covariates: list[Row]) -> None:
             )
 
 
-def _covariate_names(names: list[str], count: int) -> list[str]:
+def covariate_names(names: list[str], count: int) -> list[str]:
     """A covariate must not take the name of a column that means something in a study."""
     names = [name or f"v{place + 1}" for place, name in enumerate(names + [""] * (count - len(names)))]
     return [f"{name}_covariate" if column_key(name) in _RESERVED else name for name in names]
@@ -84,7 +84,7 @@ def as_table(lines: Lines, places: Mapping[str, int], covariates: list[Row], nam
             raise OscrError(
                 f"{lines.source}, row {number}: {', '.join(places)} are missing. Fill them in, or delete the row."
             )
-    header = [*places, *_covariate_names(names, max(len(values) for _, values in covariates))]
+    header = [*places, *covariate_names(names, max(len(values) for _, values in covariates))]
     return replace(table_from_rows(lines.source, header, rows, Columns.named(" ".join(places), "sex")), key=key)
 
 

@@ -26,8 +26,8 @@ def _as_secr_sorts(sessions: Sequence[str]) -> list[str]:
     return sorted(sessions, key=lambda label: (label.casefold(), label.swapcase()))
 
 
-def order_sessions(captures: Table, given: Sequence[str], account: Account) -> list[str]:
-    """In time, where their labels show that."""
+def order_sessions(captures: Table, given: Sequence[str], account: Account, stored: Sequence[str] = ()) -> list[str]:
+    """In time, where their labels show that. Otherwise an R object's keep the order in which they are `stored`."""
     labels = captures.labels("session")
     if given:
         captures.refuse(~labels.isin(given), lambda row: f"session {row['session']} is not in sessions=", "Add it.")
@@ -39,6 +39,17 @@ def order_sessions(captures: Table, given: Sequence[str], account: Account) -> l
         is_clear = len({re.sub(r"[\d.]+", "", label) for label in sessions}) == 1
     except OscrError:
         sessions, is_clear = _as_secr_sorts(list(labels.unique())), False
+    if stored and not is_clear:
+        account.warnings.append(
+            f"The sessions keep the object's order: {examples(stored)}. Open models need them in order of time. To set "
+            "that order, give sessions=[...]."
+        )
+        return list(stored)
+    if stored and sessions != list(stored):
+        account.warnings.append(
+            f"The sessions are put in the order of their labels, as {examples(sessions)}, which is not the object's. To set "
+            "another, give sessions=[...]."
+        )
     if not is_clear:
         account.warnings.append(
             f"The sessions are sorted by their labels, as {examples(sessions)}. Open models need them in order of time. To "

@@ -1,7 +1,7 @@
-"""A capture file and its trap files, joined session by session."""
+"""Captures and their traps, joined session by session."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +10,11 @@ import pandas as pd
 from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.secr.animals import name_animals
 from oscr_torch.field.formats.secr.captures import NO_CAPTURES, find_traps, read_captures
+from oscr_torch.field.formats.secr.r_captures import read_capthist
+from oscr_torch.field.formats.secr.r_files import is_r_file
+from oscr_torch.field.formats.secr.r_traps import read_any_layouts, stated_type
 from oscr_torch.field.formats.secr.sessions import match_layouts, name_places, order_sessions
-from oscr_torch.field.formats.secr.traps import Layout, read_layouts
+from oscr_torch.field.formats.secr.traps import Layout
 from oscr_torch.field.tables.account import MERGED, Account, Ledger, examples
 from oscr_torch.field.tables.identities import named_animals
 from oscr_torch.field.tables.meanings import heed
@@ -32,6 +35,8 @@ class SecrHints:
     session_ids: bool
     drop_misplaced: bool
     buffer_km: float | None
+    detector_type: str | None
+    has_mask: bool
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,10 @@ class Trapping:
     conflicts: pd.DataFrame
     table: Table
     ledger: Ledger
+    detector_type: str | None
+    """If the user or an R object states it."""
+    occasions: pd.DataFrame
+    """The sessions in order, with their `time` if an R object states it."""
 
 
 def _in_order(frame: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
@@ -122,7 +131,10 @@ def _settle_misplaced(table: Table, ledger: Ledger, trap: np.ndarray, in_use: np
     )
     table.refuse(
         ledger.used & ~in_use,
-        lambda row: f"there was no effort at detector {row['detector']} on occasion {row['occasion']}",
+        lambda row: (
+            f"there was no effort at detector {row['detector']} on occasion {row['occasion']}, "
+            f"yet {row['individual']} was caught there"
+        ),
         "Correct the row, or the usage. misplaced=drop leaves such rows out.",
     )
 
@@ -146,12 +158,10 @@ def _capture_rows(kept: Table, signed: np.ndarray, trap: np.ndarray, layouts: di
     return rows.assign(detector=detectors, survey=np.abs(signed).astype(str), removed=signed < 0)
 
 
-def read_secr(captures: Path, trap_files: Sequence[Path], reader: Reader, hints: SecrHints) -> Trapping:
-    """`trap_files` holds one layout for all sessions, or one for each."""
-    account, files = reader.account, read_layouts(trap_files, reader, hints.buffer_km)
-    table = read_captures(captures, pd.concat([layout.traps for layout in files]), reader)
-    signed, sessions = _signed_surveys(table), order_sessions(table, hints.sessions, account)
-    layouts = match_layouts(sessions, files, bool(hints.sessions), account)
+def _joined(table: Table, layouts: dict[str, Layout], reader: Reader, hints: SecrHints) -> Trapping:
+    """`layouts` has the traps of each session, in order of time."""
+    account, signed, sessions = reader.account, _signed_surveys(table), list(layouts)
+    detector_type = stated_type(layouts.values(), hints.detector_type, account.warnings)
     survey, session = np.abs(signed), table.cells["session"].to_numpy()
     usage = _usage(layouts, pd.Series(survey).groupby(session).max(), hints.surveys, account.warnings)
 
@@ -169,6 +179,44 @@ def read_secr(captures: Path, trap_files: Sequence[Path], reader: Reader, hints:
     individuals, conflicts = gather_traits(kept, sorted(kept.cells.columns.difference(_KEYS), key=natural_key))
     detectors, by_session = _detectors(layouts, account)
     effort = pd.concat([_usage_rows(layouts[own].traps, usage[own], own) for own in sessions], ignore_index=True)
+    individuals, occasions = _in_order(individuals, ["individual"]), pd.DataFrame({"occasion": sessions})
     return Trapping(
-        detectors, effort, by_session, rows, _in_order(individuals, ["individual"]), conflicts, table, ledger
+        detectors, effort, by_session, rows, individuals, conflicts, table, ledger, detector_type, occasions
     )
+
+
+def _from_capthist(path: Path, reader: Reader, hints: SecrHints) -> Trapping:
+    found, account = read_capthist(path, reader, hints.buffer_km), reader.account
+    stored, source = list(found.layouts), found.table.source
+    sessions = order_sessions(found.table, hints.sessions or list(found.times), account, stored)
+    if found.times and sessions != stored:
+        raise OscrError(f"{source} has intervals, which fix the order of its sessions. Leave out sessions=.")
+    covariates = found.table.cells.columns.difference(_KEYS)
+    types = sorted({own for layout in found.layouts.values() for own in layout.types})
+    account.readings.append(
+        f"{source}: a capthist of {' and '.join(types) or 'unstated'} detectors. Its rows here are its detections, by "
+        f"session, animal and occasion. Covariates: {', '.join(covariates) or 'none'}."
+    )
+    if found.masks and not hints.has_mask:
+        account.readings.append(f"The file's mask is not used. To take its cells, give mask={found.masks[0]}.")
+    if not found.has_ids:
+        account.warnings.append(f"{source} has no IDs, so no animal is taken to be in two sessions.")
+    # Each row of a capthist is one animal, whatever it is called.
+    reader, hints = (
+        replace(reader, literal_ids=True),
+        replace(hints, session_ids=hints.session_ids or not found.has_ids),
+    )
+    trapping = _joined(found.table, {own: found.layouts[own] for own in sessions}, reader, hints)
+    if not found.times:
+        return trapping
+    return replace(trapping, occasions=trapping.occasions.assign(time=list(found.times.values())))
+
+
+def read_secr(captures: Path, trap_files: Sequence[Path], reader: Reader, hints: SecrHints) -> Trapping:
+    """`trap_files` holds one layout for all sessions, or one for each. A capthist has its own."""
+    if is_r_file(captures):
+        return _from_capthist(captures, reader, hints)
+    files = read_any_layouts(trap_files, reader, hints.buffer_km)
+    table = read_captures(captures, pd.concat([layout.traps for layout in files]), reader)
+    sessions = order_sessions(table, hints.sessions, reader.account)
+    return _joined(table, match_layouts(sessions, files, bool(hints.sessions), reader.account), reader, hints)

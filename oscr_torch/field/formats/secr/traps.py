@@ -36,6 +36,8 @@ class Layout:
     """detector, x, y, then covariates."""
     usage: np.ndarray | None
     """(detector, survey)"""
+    types: frozenset[str] = frozenset()
+    """secr's types of detector, which only its objects state."""
 
 
 def spacing(xy: np.ndarray) -> float:
@@ -64,7 +66,7 @@ def _refuse_degrees(table: Table, are_degrees: bool, otherwise: str) -> None:
     )
 
 
-def _traps(table: Table, buffer_km: float | None) -> pd.DataFrame:
+def checked_traps(table: Table, buffer_km: float | None) -> pd.DataFrame:
     table.refuse_repeats(
         table.labels("detector").to_frame(), "Give each detector one row. Polygon detectors cannot be used."
     )
@@ -109,7 +111,7 @@ def read_layouts(paths: Sequence[Path], reader: Reader, buffer_km: float | None)
     lone_digits = are_digits([own for _, usage in files.values() for own in usage if len(own) == 1])
     layouts = {}
     for path, (table, usage) in files.items():
-        traps, columns = _traps(table, buffer_km), max(map(len, usage))
+        traps, columns = checked_traps(table, buffer_km), max(map(len, usage))
         digits = lone_digits if columns == 1 else are_digits(usage)
         layouts[path] = Layout(table.source, traps, usage_matrix(table, usage, digits) if columns else None)
         if (matrix := layouts[path].usage) is not None:
