@@ -21,6 +21,7 @@ from oscr_torch.field.tables.account import LEFT_OUT, examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import Hardware, choose_device
+from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import losses, visits_of
 
@@ -83,7 +84,7 @@ def _from_counts(caught: Any, recaptured: Any, device: torch.device) -> CaptureC
 def classic(
     histories: Folder | pd.DataFrame | np.ndarray | None = None,
     *,
-    study: Study | Folder | None = None,
+    study: Study | Folder | Frames | None = None,
     caught: Sequence[int] | None = None,
     recaptured: Sequence[int] | None = None,
     ceiling: int | None = None,

@@ -19,6 +19,7 @@ from oscr_torch.results.selection import Comparison, candidate, compare_as_publi
 from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
+from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
 
 _AUTO_POSTERIOR = (
@@ -29,7 +30,7 @@ _AUTO_POSTERIOR = (
 
 @show_progress()
 def fit(
-    study: Study | Folder,
+    study: Study | Folder | Frames,
     model: str = "open",
     *,
     intervals: str = "wald",
@@ -39,8 +40,9 @@ def fit(
     resume: Folder | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit one model to a study, or to a study folder. `model="auto"` chooses the model, within any `options` given.
+    """Fit one model to a study. `model="auto"` chooses the model, within any `options` given.
 
+    `study` is a `Study`, a study folder, or a dict of data frames named as its files, with `info` for study.yaml.
     `options` are the other keys of `oscr fit`: `likelihood`, `centres`, `telemetry`, `formula`, `fixed`, `groups`,
     `detector_type`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
     `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
@@ -70,7 +72,8 @@ def fit(
     if sampling:
         raise OscrError(_AUTO_POSTERIOR)
     choice = Choice(data, settings, given, resources.engine())
-    return choice.with_average(with_intervals(choice.best_fit()), "STUDY" if isinstance(study, Study) else str(study))
+    name = "STUDY" if isinstance(study, Study | Mapping) else str(study)
+    return choice.with_average(with_intervals(choice.best_fit()), name)
 
 
 def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> Fit:
@@ -80,7 +83,7 @@ def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> 
 
 @show_progress()
 def compare(
-    data: Study | Folder | Sequence[Fit],
+    data: Study | Folder | Frames | Sequence[Fit],
     candidates: Sequence[str | Mapping[str, Any]] = (),
     *,
     preset: str | None = None,
@@ -93,6 +96,9 @@ def compare(
     apply to all of them. With no candidates, phi and eta are each tried by occasion and constant.
     `preset="paper"` runs the sequence of Winton, Fay & Skomal's Table 2 instead.
     """
+    has_named_fits = isinstance(data, Mapping) and any(isinstance(item, Fit) for item in data.values())
+    if has_named_fits or (candidates and isinstance(candidates, Mapping)):
+        raise OscrError("Give the fits, or the candidates, as a list without names. In R, use unname(list(...)).")
     if isinstance(data, list | tuple):
         if candidates or preset or not data or not all(isinstance(item, Fit) for item in data):
             raise OscrError("Give either a study with candidates, or a list of fits and nothing else.")

@@ -1,6 +1,6 @@
 """The study folder on disk."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -34,12 +34,23 @@ def _read_info(path: Path | None) -> dict[str, Any]:
         raise OscrError(f"{path} is not valid YAML: {error}\nCorrect that line.") from None
     if not isinstance(info, dict):
         raise OscrError(f"{path} must hold lines like `length_unit: km`.")
+    return checked_info(path, info)
+
+
+def checked_info(source: Path | str, info: dict[str, Any]) -> dict[str, Any]:
     version = info.pop("format_version", None)
-    require_format(path, FORMAT_VERSION if version is None else version, FORMAT_VERSION)
+    require_format(Path(source), FORMAT_VERSION if version is None else version, FORMAT_VERSION)
     # In version 1 these keys meant nothing, so a value that is none of ours is a remark of the user's.
     choices = {"effort": EFFORT_FORMS} | ({"detector_type": DETECTOR_TYPES} if version == 1 else {})
     remarks = [key for key in choices if info.get(key) and info[key] not in choices[key]]
     return {f"{key}_note" if key in remarks else key: value for key, value in info.items()}
+
+
+def require_tables(owner: Path | str, present: Collection[str], lines: bool) -> None:
+    for name in ("cells", "transects") if lines else ("cells", "detectors", "effort"):
+        if name not in present:
+            wanted = [*COLUMNS[name].required, *["surveys"] * (name == "effort")]
+            raise OscrError(f"{owner} has no {name}.csv. Add it, with the columns {', '.join(wanted)}.")
 
 
 def read_study(folder: str | PathLike[str]) -> Study:
@@ -60,10 +71,7 @@ def read_study_as(folder: str | PathLike[str], detector_type: str | None) -> Stu
         raise OscrError(
             f"{path} has both transects.csv and effort.csv, which make different kinds of study. Move one out."
         )
-    for name in ("cells",) if lines else ("cells", "detectors", "effort"):
-        if f"{name}.csv" not in files:
-            wanted = [*COLUMNS[name].required, *["surveys"] * (name == "effort")]
-            raise OscrError(f"{path} has no {name}.csv. Add it, with the columns {', '.join(wanted)}.")
+    require_tables(path, [name for name in COLUMNS if f"{name}.csv" in files], lines)
     info = _read_info(files.get("study.yaml"))
     if detector_type and not lines:
         info["detector_type"] = detector_type
