@@ -3,13 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from oscr_torch.report.reach import percent
 from oscr_torch.report.terminal import number
+from oscr_torch.report.units import density_unit
 from oscr_torch.results.estimates import NOTES, Note
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import NOT_MEASURED
-from oscr_torch.study.study import unit
+from oscr_torch.results.plurals import counted
 
 _DOUBTS = (NOTES[Note.NOT_IDENTIFIABLE], NOT_MEASURED)
 
@@ -29,16 +32,12 @@ def _totals(fit: Fit, parameter: str) -> Iterator[pd.Series]:
     rows = fit.estimates[(fit.estimates["parameter"] == parameter) & (fit.estimates["group"] == "")].dropna(
         subset="estimate"
     )
-    if rows["estimate"].round(9).nunique() == 1:
+    if len(rows) and np.allclose(rows["estimate"], rows["estimate"].iloc[0], rtol=1e-9, atol=0):
         yield rows.iloc[0]
 
 
 def _step(fit: Fit) -> str:
     return "unit of time" if fit.settings["rates"] == "per_time" else "occasion"
-
-
-def _chance(share: float) -> str:
-    return "over 99%" if share > 0.99 else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 def _change_sentences(fit: Fit, change: dict[str, Any]) -> Iterator[str]:
@@ -49,7 +48,7 @@ def _change_sentences(fit: Fit, change: dict[str, Any]) -> Iterator[str]:
     ratio, lower, upper = (f"{change[name] - 1:+,.0%}" for name in ("ratio", "lower", "upper"))
     yield (
         f"The chance that the population fell, from occasion {change['from']} to {change['to']}, is "
-        f"{_chance(change['chance_of_fall'])}: N changed by {ratio} (95% interval {lower} to {upper})."
+        f"{percent(change['chance_of_fall'])}: N changed by {ratio} (95% interval {lower} to {upper})."
     )
     if model.form.losses and not model.form.closed:
         yield "That is had no animal been lost on capture."
@@ -81,19 +80,23 @@ def answer_sentences(fit: Fit) -> Iterator[str]:
     for row in _totals(fit, "N_realised") if form.closed else ():
         yield f"The number of animals present is {_with_interval(row, ',.0f')}."
     for row in _totals(fit, "density") if form.closed and len(fit.study.cells) > 1 else ():
-        yield f"Density, per {unit(fit.study, 'area')}, is {_with_interval(row, '')}."
+        area = density_unit(fit)
+        scaled = pd.concat([row[["estimate", "lower", "upper"]] * area.size, row[["note"]]])
+        yield f"Density, per {area.name}, is {_with_interval(scaled, '')}."
     yield from growth_sentences(fit)
 
 
 def fit_sentence(fit: Fit) -> str:
     """How the estimates were reached."""
     if fit.sampling is None or fit.draws is None:
-        return f"{fit.k} parameters, negative log-likelihood {fit.nll:.2f}, AIC {fit.aic:.2f}."
+        return f"{counted(fit.k, 'parameter')}, negative log-likelihood {fit.nll:.2f}, AIC {fit.aic:.2f}."
     facts = fit.sampling
     restarted = ", once the steps were shortened to avoid them" * bool(facts["restarts"])
     return (
-        f"Posterior medians of {len(fit.draws):,} draws in {facts['chains']} chains. R-hat is at most {facts['r_hat']:.3f}, "
-        f"with at least {facts['effective_draws']:,.0f} effective draws and {facts['divergences']} divergences{restarted}."
+        f"Posterior medians of {len(fit.draws):,} draws in {counted(facts['chains'], 'chain')}. "
+        f"R-hat is at most {facts['r_hat']:.3f}, "
+        f"with at least {facts['effective_draws']:,.0f} effective draws and "
+        f"{counted(facts['divergences'], 'divergence')}{restarted}."
     )
 
 
@@ -101,6 +104,8 @@ def averaging_sentence(fit: Fit) -> str:
     models = fit.auto["models"] if fit.auto else []
     plausible = sum(own["weight"] > 0 for own in models)
     choice = f"Of {len(models)} models tried, this is the simplest that no other clearly beats."
+    if len(models) == 1:
+        return "Only this model was tried."
     if plausible < 2 or fit._optimum.model.form.cjs:
         return choice
     return (

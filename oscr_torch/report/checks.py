@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import COLOURS, label_occasions, panels, style
+from oscr_torch.results.plurals import counted
 from oscr_torch.results.sensitivity import JUDGED, SETTLED
 from oscr_torch.simulation.goodness import Check
 
@@ -39,8 +40,9 @@ def goodness_figure(check: Check) -> Figure:
         panel.scatter(x, gaps["observed"], 24, COLOURS[0], label="data", zorder=3, clip_on=False)
         label_occasions(panel, [str(gap + 1) for gap in x], most=25)
         panel.set(
-            title=f"Gaps between sightings: p = {overall['gaps']:.2f}. Seen in one occasion only: {once['observed']:.0f} "
-            f"animals, against {once['expected']:.0f} expected, p = {overall['seen_once']:.2f}",
+            title=f"Gaps between sightings: p = {overall['gaps']:.2f}. Seen in one occasion only: "
+            f"{counted(round(once['observed']), 'animal')}, against {once['expected']:.0f} expected, "
+            f"p = {overall['seen_once']:.2f}",
             xlabel="Occasions from one sighting of an animal to its next",
             ylabel="Number of gaps",
         )

@@ -11,6 +11,7 @@ from oscr_torch.parameters import ENTRY, RATES
 from oscr_torch.report.failures import draw
 from oscr_torch.report.ratios import ratio_figure
 from oscr_torch.report.tensorboard import Log, events, flatten
+from oscr_torch.results.plurals import counted
 from oscr_torch.simulation.experiment import Experiment
 from oscr_torch.simulation.summary import PLOTTED_REPLICATES
 from oscr_torch.surveys.kinds import DETECTION
@@ -63,7 +64,8 @@ def error_figure(experiment: Experiment) -> Figure:
         panel.locator_params(axis="x", nbins=5)
     replicates = min(int(experiment.summary["replicates"].iloc[0]), PLOTTED_REPLICATES)
     figure.supxlabel(
-        f"Estimate minus truth in {replicates} simulated data sets. Boxes hold 50% and whiskers 95%.", size=10
+        f"Estimate minus truth in {counted(replicates, 'simulated data set')}. Boxes hold 50% and whiskers 95%.",
+        size=10,
     )
     return figure
 

@@ -14,11 +14,17 @@ from matplotlib.transforms import Affine2D
 from shapely.plotting import patch_from_polygon
 
 from oscr_torch.drawing import panels, style
-from oscr_torch.study.shapes import cell_outlines
-from oscr_torch.study.study import Study, unit
-from oscr_torch.surveys.kinds import figures_of
+from oscr_torch.report.bearings import give_bearings
+from oscr_torch.report.units import AreaUnit
+from oscr_torch.study.shapes import cell_outlines, cell_spacing
+from oscr_torch.study.study import Study
+from oscr_torch.surveys.kinds import figures_of, kind_of
 
 MOST_MAPS = 24
+_MOST_OUTLINED, _MOST_MARKED = 1500, 300
+"""With more cells than the first, or detectors than the second, their marks would hide the map."""
+_PALE = "#e8eef3"
+LAND = {"facecolor": "#e9e2d0", "edgecolor": "#b5ab92", "linewidth": 0.5}
 
 
 def polygon_paths(shapes: Iterable[shapely.Geometry]) -> list[Path]:
@@ -46,15 +52,65 @@ def _shape(study: Study) -> float:
     return float(np.clip(height / width, 0.4, 1.4))
 
 
+def cell_edges(count: int, shade: str) -> str:
+    return shade if count <= _MOST_OUTLINED else "face"
+
+
+def _window(shapes: np.ndarray, least_margin: float = 0.0) -> np.ndarray:
+    """The low and high corners of a map of these, which is never a sliver."""
+    low, high = shapely.total_bounds(shapes).reshape(2, 2)
+    size = high - low + (2 * max(0.05 * (high - low).max(), least_margin) or 1.0)
+    size = np.maximum(size, [0.7 * size[1], 0.35 * size[0]])
+    return (low + high) / 2 + np.outer([-0.5, 0.5], size)
+
+
+def _frame(axes: Axes, study: Study, window: np.ndarray) -> None:
+    """Any land, the limits and the bearings."""
+    land = shapely.from_wkt(study.outline["wkt"][study.outline["part"] == "land"].to_numpy())
+    if len(land := land[shapely.area(land) > 0]):
+        draw_cells(axes, polygon_paths(land), **LAND, zorder=0.5)
+    axes.set(xlim=tuple(window[:, 0]), ylim=tuple(window[:, 1]))
+    give_bearings(axes, study)
+
+
+def _height(window: np.ndarray, most: float) -> float:
+    """In inches, with room for a title and ticks."""
+    width, height = window[1] - window[0]
+    return 0.9 + min(6.8 * height / width, most)
+
+
 @style()
 def study_map(study: Study) -> Figure:
-    figure, axes = panels(2, 2, height=1.0 + 3.2 * _shape(study))
-    paths = cell_paths(study)
-    for panel in axes:
-        draw_cells(panel, paths, facecolor="#e8eef3", edgecolor="#c5d0da", linewidth=0.4)
-        panel.set(xlabel=f"x ({unit(study)})", ylabel=f"y ({unit(study)})")
-        panel.locator_params(nbins=4)
+    """All the cells, and under them a close-up of the survey."""
+    outlines, searched = cell_outlines(study), kind_of(study).searched(study)["shape"].to_numpy()
+    windows = [_window(np.concatenate([outlines, searched])), _window(searched, cell_spacing(study.cells) / 2)]
+    heights = [_height(windows[0], 3.6), _height(windows[1], 6.0)]
+    figure = Figure(figsize=(9, sum(heights)), dpi=130)
+    axes = [
+        figure.add_axes((0.11, (below + 0.55) / sum(heights), 0.755, (height - 0.9) / sum(heights)))
+        for below, height in zip((heights[1], 0), heights, strict=True)
+    ]
+    paths = polygon_paths(outlines)
+    for panel, window in zip(axes, windows, strict=True):
+        draw_cells(panel, paths, facecolor=_PALE, edgecolor=cell_edges(len(paths), "#d3dce4"), linewidth=0.4)
+        _frame(panel, study, window)
     figures_of(study).draw_effort(study, axes)
+    return figure
+
+
+def _one_density_map(study: Study, values: np.ndarray, label: str) -> Figure:
+    outlines = cell_outlines(study)
+    window = _window(outlines)
+    figure, (axes,) = panels(1, 1, 9, _height(window, 5.0))
+    look = {"array": values, "norm": Normalize(0, values.max()), "cmap": "viridis", "edgecolor": "face"}
+    cells = draw_cells(axes, polygon_paths(outlines), **look, linewidth=0.3)
+    _frame(axes, study, window)
+    searched = kind_of(study).searched(study)["shape"].to_numpy()
+    if len(searched) <= _MOST_MARKED and not shapely.get_dimensions(searched).any():
+        x, y = shapely.get_coordinates(searched).T
+        axes.scatter(x, y, 4, "white", linewidth=0, zorder=3)
+        axes.set(title="White dots are detectors")
+    figure.colorbar(cells, axes.inset_axes((1.03, 0.15, 0.03, 0.7)), label=label)
     return figure
 
 
@@ -66,10 +122,13 @@ def _into_frame(paths: list[Path], width: float, height: float) -> Affine2D:
 
 
 @style()
-def density_maps(study: Study, density: pd.DataFrame) -> Figure:
+def density_maps(study: Study, density: pd.DataFrame, area: AreaUnit) -> Figure:
     """`density` is `Fit.density()`. A long study shows evenly spaced occasions."""
     totals = density[density["group"] == ""].dropna()
-    occasions = totals["occasion"].unique()
+    totals = totals.assign(density=totals["density"] * area.size)
+    occasions, label = totals["occasion"].unique(), f"Animals per {area.name}"
+    if len(study.occasions) == 1:
+        return _one_density_map(study, totals["density"].to_numpy(), label)
     occasions = occasions[:: -(-len(occasions) // MOST_MAPS)]
     columns = min(len(occasions), 5 if _shape(study) < 1.1 else 7)
     rows, width = -(-len(occasions) // columns), min(9.0, 1.5 + 4 * columns)
@@ -88,6 +147,6 @@ def density_maps(study: Study, density: pd.DataFrame) -> Figure:
         axes.text(x, y + map_height / 2 - 0.05, occasion, ha="center")
     axes.set(xlim=(0, columns * map_width), ylim=(-rows * row_height, 0), xticks=[], yticks=[], aspect="equal")
     axes.set_axis_off()
-    shrink, label = min(1, 3 / figure.get_figheight()), f"Animals per {unit(study, 'area')}"
+    shrink = min(1, 3 / figure.get_figheight())
     figure.colorbar(cells, ax=axes, shrink=shrink, fraction=0.4 / width, pad=0.02, label=label)
     return figure

@@ -13,10 +13,15 @@ from oscr_torch.drawing import png
 from oscr_torch.files import write_text
 from oscr_torch.report import maps, plots
 from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
+from oscr_torch.report.bearings import place_sentence
 from oscr_torch.report.failures import dispensable
+from oscr_torch.report.reach import range_is_unmeasured, reach_sentences
 from oscr_torch.report.terminal import number, without_blank_columns
 from oscr_torch.report.traces import traces
+from oscr_torch.report.units import area_text, density_unit
 from oscr_torch.results.fit import Fit
+from oscr_torch.results.labels import short_labels
+from oscr_torch.results.plurals import counted
 from oscr_torch.study.study import unit
 from oscr_torch.surveys.kinds import PARAMETERS, figures_of, kind_of
 
@@ -24,7 +29,7 @@ _SIZES = {
     "N_super_realised": "Animals that used the area during the study",
     "N_super": PARAMETERS["N_super"].meaning,
     "N_realised": "Animals present",
-    "density": "Animals per {area}",
+    "density": "Density of animals",
     "residence": "Occasions present, for the average animal",
     "M": PARAMETERS["M"].meaning,
 }
@@ -34,6 +39,14 @@ _MEANINGS = _SIZES | {
 }
 _MEANINGS |= {name: parameter.meaning for name, parameter in PARAMETERS.items() if name not in _SIZES}
 _RATES = ("growth", "recruitment", "survival", "phi", "eta")
+_SINGULAR = {
+    "animals seen": "animal seen",
+    "animals with known states": "animal with known states",
+    **{
+        f"{name}s": name
+        for name in ("sighting", "occasion", "survey", "detector", "cell", "platform", "line-transect survey")
+    },
+}
 _MODELS = {
     "telemetry": "Open spatial model with telemetry",
     "open": "Open spatial model",
@@ -43,11 +56,11 @@ _MODELS = {
 }
 
 
-def headline_rows(fit: Fit) -> pd.DataFrame:
+def _main_rows(fit: Fit) -> pd.DataFrame:
     """The estimates that do not vary by occasion, most wanted first. A closed model leads with its sizes."""
     names = dict.fromkeys([*_SIZES, *_RATES, kind_of(fit.study).range_name, *_MEANINGS])
     table, order = fit.estimates, {name: place for place, name in enumerate(names)}
-    by_occasion = ["N_realised"] * (fit.settings["model"] == "closed") + ["density"] * (len(fit.study.occasions) == 1)
+    by_occasion = ["N_realised", "density"] * (fit._optimum.model.form.closed or len(fit.study.occasions) == 1)
     by_occasion += ["phi"] * fit._optimum.model.form.cjs
     # A rate is listed for every step, even where it is constant.
     is_constant = table.groupby(["parameter", "group"])["estimate"].transform("nunique") == 1
@@ -59,6 +72,41 @@ def headline_rows(fit: Fit) -> pd.DataFrame:
     return table[wanted].sort_values("parameter", key=lambda names: names.map(order), kind="stable")
 
 
+def headline_rows(fit: Fit) -> pd.DataFrame:
+    """The main estimates, with density in a unit that suits it, which its name gives."""
+    rows, area = _main_rows(fit).copy(), density_unit(fit)
+    is_density = rows["parameter"] == "density"
+    rows.loc[is_density, ["estimate", "se", "lower", "upper"]] *= area.size
+    rows.loc[is_density, "parameter"] = f"density per {area.name}"
+    return rows
+
+
+def _with_meanings(fit: Fit) -> pd.DataFrame:
+    names, units = _main_rows(fit)["parameter"], {"length": unit(fit.study), "area": unit(fit.study, "area")}
+    rows = headline_rows(fit)
+    rows.insert(0, "meaning", names.map(lambda name: _MEANINGS[name].format(**units)).mask(names.duplicated(), ""))
+    return rows
+
+
+def _unit_sentence(fit: Fit) -> str:
+    if not fit._optimum.model.has_density:
+        return ""
+    if not fit.study.info.get("area_unit"):
+        return "An area unit is that of cells.csv: name it with area_unit in study.yaml. Saved tables give density per area unit."
+    return f"Saved tables give density per {unit(fit.study, 'area')}." * (density_unit(fit).size != 1)
+
+
+def _models_tried(fit: Fit) -> pd.DataFrame | None:
+    if not fit.auto:
+        return None
+    models = pd.DataFrame(fit.auto["models"])
+    return without_blank_columns(models.assign(model=short_labels(list(models["model"]))))
+
+
+def _density_maps(fit: Fit) -> Figure | None:
+    return maps.density_maps(fit.study, fit.density(), density_unit(fit)) if fit._optimum.model.has_density else None
+
+
 def _images(fit: Fit) -> tuple[dict[str, str | None], list[str]]:
     """The page's figures, and a warning for each that failed."""
     figures: dict[str, Callable[[], Figure | None]] = {
@@ -67,7 +115,7 @@ def _images(fit: Fit) -> tuple[dict[str, str | None], list[str]]:
         "rates": lambda: plots.rates(fit),
         "detection": lambda: plots.detection_curve(fit),
         "effects": lambda: plots.covariate_effects(fit),
-        "density": lambda: maps.density_maps(fit.study, fit.density()) if fit._optimum.model.has_density else None,
+        "density": lambda: _density_maps(fit),
         "traces": lambda: traces(fit),
     }
     images: dict[str, str | None] = dict.fromkeys(figures)
@@ -91,18 +139,18 @@ def _glance(fit: Fit) -> dict[str, int]:
         "cells": len(study.cells),
         "animals with known states": study.states["individual"].nunique(),
     }
-    return {name: count for name, count in counts.items() if count}
+    return {_SINGULAR.get(name, name) if count == 1 else name: count for name, count in counts.items() if count}
 
 
 def write_page(fit: Fit, path: Path) -> None:
     study, settings = fit.study, fit._optimum.model.settings
-    units = {"length": unit(study), "area": unit(study, "area")}
-    headline = headline_rows(fit)
-    meanings = headline["parameter"].map(lambda name: _MEANINGS[name].format(**units))
-    headline.insert(0, "meaning", meanings.mask(headline["parameter"].duplicated(), ""))
     environment = Environment(loader=PackageLoader("oscr_torch.report"), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = number
+    environment.filters["counted"] = counted
     images, failures = _images(fit)
+    reach: list[str] = []
+    with dispensable("The share of N that the survey could hardly see") as unsaid:
+        reach = list(reach_sentences(fit))
     page = environment.get_template("fit.html").render(
         fit=fit,
         title=_MODELS[settings.model] + ", chosen automatically" * bool(fit.auto),
@@ -110,15 +158,20 @@ def write_page(fit: Fit, path: Path) -> None:
         method=fit_sentence(fit),
         priors=None if fit.priors is None else without_blank_columns(fit.priors),
         averaging=averaging_sentence(fit),
-        models=without_blank_columns(pd.DataFrame(fit.auto["models"])) if fit.auto else None,
+        models=_models_tried(fit),
         command=settings.describe(),
         description=study.info.get("description"),
         glance=_glance(fit),
-        area=f"{number(float(study.cells['area'].sum()))} {units['area'] if 'area_unit' in study.info else 'area units'}",
-        headline=without_blank_columns(headline),
+        area=area_text(float(study.cells["area"].sum()), unit(study, "area") + "s" * ("area_unit" not in study.info)),
+        headline=without_blank_columns(_with_meanings(fit)),
+        unit_note=_unit_sentence(fit),
+        reach=reach,
+        unmeasured=kind_of(study).range_name if settings.spatial and range_is_unmeasured(fit) else None,
+        place=place_sentence(study),
+        map_caption=figures_of(study).MAP_CAPTION,
         estimates=without_blank_columns(fit.estimates),
         coefficients=without_blank_columns(fit.coefficients),
-        warnings=[*fit.warnings, *failures],
+        warnings=[*fit.warnings, *failures, *unsaid],
         detection_caption=figures_of(study).DETECTION_CAPTION
         + " Curves are of the median animal." * settings.heterogeneity,
         version=version("oscr-torch"),

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from oscr_torch.drawing import GREY, colour, label_occasions, panels, style
 from oscr_torch.model.specification import FormulaData
 from oscr_torch.parameters import RATES
+from oscr_torch.report.reach import range_is_unmeasured
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.quantities import MOST_REPORTED_GROUPS
 from oscr_torch.study.study import positions
@@ -41,9 +42,15 @@ def _by_occasion(axes: Axes, fit: Fit, parameter: str, everyone: str | None = No
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
+def _is_series(fit: Fit, parameter: str) -> bool:
+    """A single point is left to the tables."""
+    rows = fit.estimates[fit.estimates["parameter"] == parameter].dropna(subset="estimate")
+    return rows["occasion"].nunique() > 1
+
+
 @style()
 def abundance(fit: Fit) -> Figure | None:
-    if fit._optimum.model.form.cjs:
+    if not _is_series(fit, "N_realised"):
         return None
     figure, (axes,) = panels(1, 1, height=3.6)
     seen = fit.study.encounters.groupby("occasion")["individual"].nunique()
@@ -60,8 +67,7 @@ def abundance(fit: Fit) -> Figure | None:
 
 @style()
 def rates(fit: Fit) -> Figure | None:
-    by_occasion = set(fit.estimates["parameter"][fit.estimates["occasion"] != ""])
-    names = [name for name in _RATES if name in by_occasion]
+    names = [name for name in _RATES if _is_series(fit, name)]
     if not names:
         return None
     figure, axes = panels(len(names), 1, height=2.2)
@@ -76,7 +82,7 @@ def rates(fit: Fit) -> Figure | None:
 
 def detection_curve(fit: Fit) -> Figure | None:
     model, x = fit._optimum.model, fit._optimum.x
-    if not model.settings.spatial:
+    if not model.settings.spatial or range_is_unmeasured(fit):
         return None
     centres = model.classes.summed(model.centres(x, fit._data.histories))
     return figures_of(fit.study).detection_figure(

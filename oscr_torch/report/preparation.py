@@ -8,9 +8,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import COLOURS, panels, style
+from oscr_torch.point_names import PointNames
 from oscr_torch.preparation.result import Preparation
-from oscr_torch.report.maps import draw_cells, polygon_paths
-from oscr_torch.report.terminal import number
+from oscr_torch.report.bearings import give_bearings
+from oscr_torch.report.maps import LAND, cell_edges, draw_cells, polygon_paths
+from oscr_torch.report.units import area_text
+from oscr_torch.results.plurals import counted
 
 
 def _distance_from_the_middle(
@@ -44,8 +47,8 @@ def preparation_map(result: Preparation) -> Figure:
     paths, main = polygon_paths(shapes), axes[0]
     for panel in axes:
         if not land.is_empty:
-            draw_cells(panel, polygon_paths([land]), facecolor="#e9e2d0", edgecolor="#b5ab92", linewidth=0.5)
-    draw_cells(main, paths, facecolor="#e3eef7", edgecolor="#a9bfd0", linewidth=0.4)
+            draw_cells(panel, polygon_paths([land]), **LAND)
+    draw_cells(main, paths, facecolor="#e3eef7", edgecolor=cell_edges(len(paths), "#a9bfd0"), linewidth=0.4)
     for panel, (name, values) in zip(axes[1:], covariates.items(), strict=True):
         shaded = draw_cells(panel, paths, array=values.to_numpy(), norm=Normalize(), cmap="viridis", edgecolor="face")
         figure.colorbar(shaded, ax=panel, shrink=0.6)
@@ -60,6 +63,7 @@ def preparation_map(result: Preparation) -> Figure:
         main.plot([], [], color=COLOURS[0], label="track searched")
     if (detectors := draft.tables.get("detectors")) is not None:
         main.scatter(detectors["x"], detectors["y"], 14, "black", marker="+", linewidth=0.7, label="detector", zorder=4)
+        PointNames(main, detectors[["x", "y"]].to_numpy(float), list(detectors["detector"].astype(str)), 14)
     if len(draft.sightings):
         main.scatter(
             draft.sightings[:, 0], draft.sightings[:, 1], s=9, c=COLOURS[1], linewidth=0, label="sighting", zorder=3
@@ -72,7 +76,10 @@ def preparation_map(result: Preparation) -> Figure:
         )
     for panel in axes:
         panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x (km)", ylabel="y (km)")
-    main.set(title=f"{len(cells):,} cells, {number(float(cells['area'].sum()))} km\N{SUPERSCRIPT TWO}")
+        if result.study is not None:
+            give_bearings(panel, result.study)
+    area_covered = area_text(float(cells["area"].sum()), "km\N{SUPERSCRIPT TWO}")
+    main.set(title=f"{counted(len(cells), 'cell')}, {area_covered}")
     if main.get_legend_handles_labels()[0]:
         figure.legend(loc="outside lower center", ncols=5)
     return figure

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from oscr_torch.files import atomic_folder
 
@@ -42,7 +43,12 @@ class Log:
     def results(self, settings: dict[str, Any], metrics: Mapping[str, float], step: int) -> None:
         """Scalars that the hparams page can set against the settings of each run in a sweep."""
         defined = {name: float(value) for name, value in metrics.items() if np.isfinite(value)}
-        self._writer.add_hparams(settings, defined, run_name=".", global_step=step)
+        # The first summary would set the page's columns to this run's alone. Without it, they are found from all runs.
+        _, *start_and_end = hparams(settings, defined)
+        for summary in start_and_end:
+            self._writer._get_file_writer().add_summary(summary, step)
+        for name, value in defined.items():
+            self._writer.add_scalar(name, value, step)
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from oscr_torch import progress
+from oscr_torch.results.plurals import counted
 
 
 def _console(stderr: bool = False) -> Console:
@@ -106,14 +107,16 @@ def print_bias(summary: pd.DataFrame) -> None:
     )
     if "transients" in table:
         table["transients"] = table["transients"].map("{:.0%}".format)
-    print_table(table, f"Bias over {summary['replicates'].iloc[0]} simulated data sets", sections="parameter")
+    print_table(
+        table, f"Bias over {counted(summary['replicates'].iloc[0], 'simulated data set')}", sections="parameter"
+    )
     failed = (
         summary.drop_duplicates(summary.filter(["model", "transients"]).columns)
         .groupby("model", sort=False)["failed"]
         .sum()
     )
     print_warnings(
-        f"{count} fits of {model} failed, and are not in its averages. See fits.csv."
+        f"{counted(count, 'fit')} of {model} failed, and {'is' if count == 1 else 'are'} not in its averages. See fits.csv."
         for model, count in failed.items()
         if count
     )

@@ -22,6 +22,7 @@ from oscr_torch.optimize.lbfgs import Status
 from oscr_torch.results.estimates import Z
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import NOT_MEASURED
+from oscr_torch.results.plurals import counted
 from oscr_torch.results.quantities import EXTRAS, label_rows, quantities, stack_values
 
 _ROUNDS = 15
@@ -111,5 +112,6 @@ def profile_intervals(fit: Fit, parameters: Collection[str] | None = None) -> Fi
     limits[kind == "log"] = np.exp(limits[kind == "log"])
     limits[kind == "logit"] = limits[kind == "logit"].clip(0, 1)
     missing = int(np.isnan(limits).sum())
-    warnings = [f"{missing} profile limits were not found, and are blank. Try intervals=bootstrap."] * bool(missing)
+    blank = counted(missing, "profile limit was not found, and is", "profile limits were not found, and are")
+    warnings = [f"{blank} blank. Try intervals=bootstrap."] * bool(missing)
     return with_intervals(fit, rows, limits.reshape(2, -1), "profile", warnings)

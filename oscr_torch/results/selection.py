@@ -1,7 +1,6 @@
 """Ranking fits by AIC, and averaging their sizes."""
 
 import hashlib
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -19,6 +18,7 @@ from oscr_torch.results.averaging import AVERAGED, NEGLIGIBLE_WEIGHT, aic_weight
 from oscr_torch.results.estimates import least_sizes
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
+from oscr_torch.results.labels import override_words, short_labels
 from oscr_torch.results.movement import NOT_MEASURED
 from oscr_torch.results.note_warnings import simpler_model
 from oscr_torch.study.study import Study
@@ -31,31 +31,21 @@ class Comparison:
     """Fits of the same data, best first."""
 
     table: pd.DataFrame
-    """model, k, nll, aic, delta_aic, weight, converged, and each fit's N_super."""
+    """model, k, nll, aic, delta_aic, weight, converged, each fit's N_super, and a label with only what differs."""
     averaged: pd.DataFrame
     """Sizes averaged by AIC weight, with standard errors that include the spread between models."""
     fits: tuple[Fit, ...]
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return "\n".join([self.table.to_string(), *(f"Warning: {warning}" for warning in self.warnings)])
-
-
-def _overrides(text: str) -> list[str]:
-    """Each key=value. Within brackets, as in ns(time, df=2), that is a function's argument."""
-    words: list[str] = []
-    for word in re.split(r"\s+(?=[\w.]+=(?!=))", text.strip()):
-        if words and words[-1].count("(") > words[-1].count(")"):
-            words[-1] += f" {word}"
-        else:
-            words.append(word)
-    return words
+        shown = self.table.assign(model=self.table["label"]).drop(columns="label")
+        return "\n".join([shown.to_string(), *(f"Warning: {warning}" for warning in self.warnings)])
 
 
 def candidate(base: Settings, changes: str | Mapping[str, Any]) -> Settings:
     """`changes` is a model's name, overrides such as "centres=static formula.phi=1", or the same as a mapping."""
     if isinstance(changes, str):
-        words = _overrides(changes) if "=" in changes else [f"model={changes}"]
+        words = override_words(changes) if "=" in changes else [f"model={changes}"]
         pairs = (word.partition("=")[::2] for word in words)
         try:
             changes = {key: text if key.startswith("formula") else yaml.safe_load(text) for key, text in pairs}
@@ -146,7 +136,8 @@ def rank(fits: Iterable[Fit]) -> Comparison:
         table["N_super"], table["N_super_se"] = (
             [total[name].iloc[0] for total in totals] for name in ("estimate", "se")
         )
-    warnings = [f"{name} did not converge, and has no weight." for name in table["model"][len(usable) :]]
+    table["label"] = short_labels(list(table["model"]))
+    warnings = [f"The model with {name} did not converge, and has no weight." for name in table["label"][len(usable) :]]
     warnings += [f"Best model: {warning}" for warning in usable[0].warnings]
     return Comparison(
         table, _average(usable, table["weight"].to_numpy()[: len(usable)]), tuple(ranked), tuple(warnings)

@@ -14,6 +14,7 @@ from oscr_torch.results.estimates import Inference
 from oscr_torch.results.far_moves import far_move_warnings
 from oscr_torch.results.movement import Movement
 from oscr_torch.results.note_warnings import note_warnings, simpler_model
+from oscr_torch.results.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study, length_text
@@ -36,16 +37,18 @@ def _tags(model: Model, histories: Histories) -> Iterator[str]:
         if left_out := len(study.states) - used:
             never = study.states[~study.states["individual"].isin(study.encounters["individual"])]
             yield (
-                f"{left_out} of {len(study.states)} known states were left out, as the survey did not sample them: "
-                f"{len(never)} of {never['individual'].nunique()} animals never seen, and {left_out - len(never)} from "
-                f"before an animal's first sighting{' or after its loss' * model.form.losses}."
+                f"{left_out} of {counted(len(study.states), 'known state')} {'was' if left_out == 1 else 'were'} left out, "
+                f"as the survey did not sample {'it' if left_out == 1 else 'them'}: "
+                f"{len(never)} of {counted(never['individual'].nunique(), 'animal')} never seen, and "
+                f"{left_out - len(never)} from before an animal's first sighting{' or after its loss' * model.form.losses}."
             )
     if terms or model.form.imperfect:
         animals = seen_animals(study)
         stated = animals["individual"][animals["tagged"].notna()] if "tagged" in animals else []
         if guessed := len(set(study.states["individual"]) & set(animals["individual"]) - set(stated)):
             yield (
-                f"{guessed} animals have known states but no tagging occasion, so their first known state was taken as it. "
+                f"{counted(guessed, 'animal has', 'animals have')} known states but no tagging occasion, so the first known "
+                "state was taken as it. "
                 "Give a tagged column in individuals.csv to be exact."
             )
     if "ever_tagged" in terms:
@@ -93,8 +96,8 @@ def fit_warnings(
         yield from _coarse_cells(model.design.study, model.survey.range_name, estimates)
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
-            f"{unknown} animals are of unknown {', '.join(model.design.groups.recorded)}. The fit assumes that every group "
-            "is equally likely to have this recorded."
+            f"{counted(unknown, 'animal is', 'animals are')} of unknown {', '.join(model.design.groups.recorded)}. "
+            "The fit assumes that every group is equally likely to have this recorded."
         )
     if model.form.losses and not (model.form.closed or model.form.cjs):
         yield "N is the number expected had no animal been lost on capture. N_realised is the number there."

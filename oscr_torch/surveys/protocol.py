@@ -267,9 +267,10 @@ class Survey(ABC):
 
 class Figures(Protocol):
     DETECTION_CAPTION: str
+    MAP_CAPTION: str
 
     def draw_effort(self, study: Study, axes: list["Axes"]) -> None:
-        """Where the survey looked and where it saw animals, on two maps."""
+        """Where the survey looked and where it saw animals, on two maps. The second is a close-up of `Survey.searched`."""
 
     def detection_figure(self, study: Study, detection: Any, centres: Tensor, groups: tuple[str, ...]) -> "Figure":
         """`detection` is its own kind of `Detection`, and `centres` the animals centred in each cell."""

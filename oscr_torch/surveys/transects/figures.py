@@ -17,6 +17,7 @@ DETECTION_CAPTION = (
     "Bars are the sightings in each band of distance, over the animals that the fit puts in it. "
     "They should follow the curves."
 )
+MAP_CAPTION = "Above are the lines surveyed, and below, the sightings."
 
 
 def draw_effort(study: Study, axes: list[Axes]) -> None:
@@ -60,8 +61,9 @@ def detection_figure(study: Study, detection: AlongLines, centres: Tensor, group
             panel.plot(distance, curve, color=colour(shade), label=groups[group] if differ else "fitted")
         beyond = int((observed > edges[-1]).sum())
         function = "hazard-rate" if detection.survey.hazard_rate[place] else "half-normal"
+        seen = f"{len(observed)} sighting{'s' * (len(observed) != 1)}"
         panel.set(
-            title=f"{platform}, {function}: {len(observed)} sightings" + f", {beyond} farther out" * bool(beyond),
+            title=f"{platform}, {function}: {seen}" + f", {beyond} farther out" * bool(beyond),
             xlabel=f"Distance from the nearest line ({unit(study)})",
             ylabel="Chance of a sighting",
             xlim=(0, edges[-1]),
