@@ -7,6 +7,7 @@ import shutil
 import uuid
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -44,11 +45,43 @@ def atomic_file(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def _keep_beside(scratch: Path, folder: Path) -> Path:
+    """Under a name that is free: beside the folder, or else inside it."""
+    folder = folder.resolve()
+    parent = folder.parent if os.access(folder.parent, os.W_OK) else folder
+    names = (f"{folder.name}-new{number if number > 1 else ''}" for number in count(1))
+    kept = next(parent / name for name in names if not (parent / name).exists())
+    return Path(shutil.move(scratch, kept))
+
+
+def _swap(scratch: Path, folder: Path, names: list[str]) -> None:
+    """All the old entries move aside before any new one moves in. Windows will not move a file that Excel has open."""
+    (aside := _scratch_name(folder)).mkdir()
+    try:
+        for name in names:
+            if os.path.lexists(folder / name):
+                (folder / name).replace(aside / name)
+    except BaseException as error:
+        for entry in aside.iterdir():
+            entry.replace(folder / entry.name)
+        aside.rmdir()
+        if not isinstance(error, PermissionError):
+            raise
+        raise OscrError(
+            f"{folder / name} is locked, perhaps as it is open in Excel or a GIS. So {folder} is as it was, and the new results "
+            f"are in {_keep_beside(scratch, folder)}. Close it and run again, or use those."
+        ) from error
+    for entry in scratch.iterdir():
+        entry.replace(folder / entry.name)
+    shutil.rmtree(aside, ignore_errors=True)
+
+
 @contextmanager
 def atomic_folder(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder whose entries move into `folder` if the block succeeds.
 
-    `stale` names optional outputs that must not survive from an earlier run. Other files are left alone.
+    All move in, or none. `stale` names the other outputs of an earlier run, which go with it: optional ones, and any
+    that are written later. Other files are left alone.
     """
     if folder.exists() and not folder.is_dir():
         raise OscrError(f"out={folder} is a file. Name a folder.")
@@ -60,14 +93,7 @@ def atomic_folder(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
         if is_new:
             scratch.rename(folder)
             return
-        for name in {*stale, *(entry.name for entry in scratch.iterdir())}:
-            old, new = folder / name, scratch / name
-            if old.is_dir():
-                shutil.rmtree(old)
-            if new.exists():
-                new.replace(old)
-            else:
-                old.unlink(missing_ok=True)
+        _swap(scratch, folder, sorted({*stale, *(entry.name for entry in scratch.iterdir())}))
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -287,3 +287,11 @@ def test_submitit_runs_a_sweep(words, whole, tmp_path):
     one, two = (read_experiment(tmp_path / f"sweep/seed={seed}").fits for seed in (1, 2))
     pd.testing.assert_frame_equal(one, whole.fits[:3], atol=1e-6)
     assert not one.equals(two)
+
+
+@pytest.mark.slow
+def test_under_submitit_a_mistake_is_no_traceback(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert oscr("simulate", "-m", "hydra/launcher=submitit_local", "scenario.phi=7", "out=sweep") == 2
+    said = capsys.readouterr().err
+    assert said.endswith("Error: scenario.phi=7 must be a number from 0 to 1.\n") and "Traceback" not in said

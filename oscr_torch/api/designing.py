@@ -7,7 +7,7 @@ from oscr_torch.api import optimising
 from oscr_torch.api.arguments import shard_folder, split_options, whole
 from oscr_torch.api.planned_for import ScenarioKeys, from_guesses, from_pilot, from_scenario, model_keys
 from oscr_torch.errors import OscrError
-from oscr_torch.files import Folder, as_path, write_csv
+from oscr_torch.files import Folder, as_path, atomic_folder, write_csv
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.guesses import Guesses
 from oscr_torch.planning.kinds import planner_of
@@ -43,7 +43,8 @@ def _refuse_idle_keys(placing: Mapping[str, Any], guesses: Mapping[str, Any], pi
 
 
 def _report(result: Designs, out: Folder) -> None:
-    write_csv(result.table, as_path(out) / "designs.csv", digits=7)
+    with atomic_folder(as_path(out), stale=["heat_map.png", "frontier.png", "config.yaml"]) as scratch:
+        write_csv(result.table, scratch / "designs.csv", digits=7)
     with dispensable("Part of the report"):
         from oscr_torch.report.designs import report_designs
 

@@ -92,7 +92,7 @@ def resized_sources(planned: PlannedFor, grid: Mapping[str, Any]) -> list[Source
 
 def save_best(best: BestDesign, folder: Path) -> BestDesign:
     """Write the whole set of files, or none. The result gains any warnings about them."""
-    with atomic_folder(folder, stale=[GPX, MAPS]) as scratch:
+    with atomic_folder(folder, stale=[GPX, MAPS, "config.yaml"]) as scratch:
         write_study(best.study, scratch / "study")
         write_csv(best.visits, scratch / "visits.csv")
         write_csv(best.table, scratch / "designs.csv", digits=7)

@@ -142,7 +142,10 @@ def simulate(
 def read_experiment(folder: Folder) -> Experiment:
     """Open the folder of a finished `simulate`."""
     path = as_path(folder)
-    if read_json(path / "experiment.json", FORMAT_VERSION).get("identity", {}).get("kind") == "design":
+    if read_json(path / "experiment.json", FORMAT_VERSION).get("identity", {}).get("kind") in (
+        "design",
+        "optimised design",
+    ):
         raise OscrError(f"{path} holds a design study. Its results are in designs.csv.")
     if not (path / "summary.csv").exists():
         raise OscrError(f"{path} holds an unfinished experiment. Run its command again to finish it.")

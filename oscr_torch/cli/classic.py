@@ -13,7 +13,7 @@ from oscr_torch.report.terminal import print_lines, print_table, print_warnings
 def run(task: Task) -> None:
     task.require_own_folder("by_occasion.csv", "estimates.csv")
     result = classic(**task.options)
-    with atomic_folder(task.out, stale=("posteriors.png", "closure.csv")) as scratch:
+    with atomic_folder(task.out, stale=("forest.png", "posteriors.png", "closure.csv")) as scratch:
         for name in ("estimates", "by_occasion", "jolly_seber", "posteriors"):
             write_csv(getattr(result, name), scratch / f"{name}.csv", digits=9)
         if result.closure:

@@ -22,7 +22,7 @@ def run(task: Task) -> None:
         "elasticity_adult_survival": table["elasticity_survival"][mature].sum(),
     }
     summary = pd.DataFrame(rates.items(), columns=["quantity", "value"])
-    with atomic_folder(task.out) as scratch:
+    with atomic_folder(task.out, stale=["demography.png"]) as scratch:
         for name, own in {"totals": result.totals, "life_table": table, "rates": summary}.items():
             write_csv(own, scratch / f"{name}.csv", digits=7)
         task.save_config(scratch)

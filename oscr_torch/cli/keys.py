@@ -1,26 +1,28 @@
 """A command's keys, read from its config files, and the command line made safe for Hydra's grammar."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from os.path import expanduser
 
+from oscr_torch.cli.escaping import escaped_key, escaped_value
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.presets import CONF, preset_names
 from oscr_torch.surveys.kinds import DETECTION, PARAMETERS
 
 # Values that are free text. Brackets, commas and accents in them would trip Hydra's parser.
-_TEXT = re.compile(
-    r"(formula|columns|prior)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories|candidates|land"
-)
+_TEXT = re.compile(r"(formula|columns|prior)\..+|out|study|fit|pilot|scheduler|scenario\.design|histories|land")
 _PREPARE_TEXT = re.compile(
     r"covariates\..+|area|crs|stations|occasions|sightings|tags|receivers|captures|description|track_date"
-    r"|effort|effort_cells|timezone"
+    r"|effort|effort_cells|timezone|mask"
 )
 # Names, or lists of them, in which 1.10 and 007 must not become numbers.
 _LABELS = ("traits", "groups", "species", "categories", "fits", "sessions", "occasion_columns", "closed", "platforms")
 _NAMES = ("tracks", "detections", "traps", "array", *_LABELS)
 _BY_PLATFORM = [f"scenario.{name}" for name, parameter in PARAMETERS.items() if parameter.by_platform]
+_SWEEP_FUNCTION = re.compile(r"(range|choice|glob)\(")
+_CAST = re.compile(r"(sort|shuffle|tag|interval|int|float|str|bool)\(")
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
-_OVERRIDE = re.compile(r"([+~]*)([\w./@-]+)=(.*)", re.DOTALL)
+_OVERRIDE = re.compile(r"([+~]*)([\w./@-][^=]*)=(.*)", re.DOTALL)
 
 
 def _parameter_entries() -> Iterator[tuple[str, str, str]]:
@@ -99,7 +101,13 @@ class Keys:
     def given(words: list[str]) -> list[str]:
         return [found[2] for word in words if (found := _OVERRIDE.fullmatch(word))]
 
-    def _prefix(self, key: str) -> str:
+    def default(self, key: str) -> str:
+        return self._entries[key][0]
+
+    def is_section(self, key: str) -> bool:
+        return any(name.startswith(f"{key}.") for name in self._entries)
+
+    def prefix(self, key: str) -> str:
         """What Hydra needs before the key: ++ to add one under a parent that is null."""
         if key in self._entries or key.startswith("hydra"):
             return ""
@@ -115,10 +123,12 @@ class Keys:
     def _is_text(self, key: str, value: str) -> bool:
         if key in _NAMES or (self._command == "prepare" and _PREPARE_TEXT.fullmatch(key)):
             return True
+        if key == "candidates":  # a file of places to a design, and a list of models to compare
+            return self._command == "design"
         return bool(_TEXT.fullmatch(key)) or (key in ("lengths", "ages", "area") and value[:1] not in "[{")
 
-    def overrides(self, words: list[str]) -> tuple[list[str], tuple[str, ...]]:
-        """The arguments for Hydra, and the keys that they sweep."""
+    def overrides(self, words: list[str], given: Collection[str] = ()) -> tuple[list[str], tuple[str, ...]]:
+        """The arguments for Hydra, and the keys that they sweep. `given` may name keys that are set in a file."""
         sweeping = bool({"-m", "--multirun"} & set(words))
         overrides, flags, swept = [], [], []
         for place, word in enumerate(words):
@@ -130,19 +140,26 @@ class Keys:
             sign, key, value = found.groups()
             plain = not value.startswith(("'", '"', "${"))
             is_text = self._is_text(key, value)
-            values = _alternatives(value) if sweeping or not is_text or key in _LABELS else [value]
+            if key == "out":  # one folder holds a whole sweep, and Hydra makes it before the command sees it
+                values = [expanduser(value)]  # noqa: PTH111 (a Path would turn an empty name into ".")
+            else:
+                values = _alternatives(value) if sweeping or not is_text or key in _LABELS else [value]
             if len(values) > 1 and plain and not sweeping:
                 raise OscrError(
                     f"{word} has several values. Add -m to run each in turn, or write a list as {key}=[{value}]."
                 )
-            is_sweep_function = sweeping and bool(re.match(r"(range|choice|glob)\(", value))
+            is_sweep_function = sweeping and key != "out" and bool(_SWEEP_FUNCTION.match(value))
             if is_sweep_function or (sweeping and len(values) > 1):
                 swept.append(key)
             if is_text and plain and not is_sweep_function:
                 quoted = _quoted_names if key in _NAMES else _quoted
                 value = ",".join(own if own == "null" else quoted(own) for own in values)
-            overrides.append(f"{self._prefix(key) if not sign or key in self._entries else sign}{key}={value}")
+            elif not is_text and not is_sweep_function and not _CAST.match(value):
+                value = escaped_value(value)
+            overrides.append(
+                f"{self.prefix(key) if not sign or key in self._entries else sign}{escaped_key(key)}={value}"
+            )
         for key, (default, comment) in self._entries.items():
-            if default == "???" and key not in self.given(words) and not set(flags) - {"-m", "--multirun"}:
+            if default == "???" and key not in (*given, *self.given(words)) and not set(flags) - {"-m", "--multirun"}:
                 raise OscrError(f"oscr {self._command} needs {key}=..., {comment}.")
         return overrides + flags, tuple(swept)

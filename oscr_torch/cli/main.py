@@ -1,11 +1,10 @@
 """`oscr COMMAND key=value ...`. Help and mistyped keys are answered before anything heavy is imported."""
 
+import io
 import sys
-from functools import partial
 
 from oscr_torch.cli.keys import Keys
 from oscr_torch.errors import OscrError, suggestion
-from oscr_torch.presets import CONF
 
 COMMANDS = {
     "simulate": "simulate data sets, fit models to them, and report bias and coverage",
@@ -25,7 +24,8 @@ def _usage() -> str:
     commands = "\n".join(f"  {name:<12}{purpose}" for name, purpose in COMMANDS.items())
     return (
         f"usage: oscr COMMAND [-m] key=value ...\n\n{commands}\n\n"
-        "oscr COMMAND --help lists its keys. With -m, key=a,b,c runs each value in turn."
+        "oscr COMMAND --help lists its keys. With -m, key=a,b,c runs each value in turn.\n"
+        "config=FILE takes keys from a YAML file, such as the config.yaml of an earlier run."
     )
 
 
@@ -45,24 +45,35 @@ def _dispatch(words: list[str]) -> None:
     if {"-h", "--help"} & set(words):
         print(f"oscr {command}: {COMMANDS[command]}\n\nKeys, with their defaults:\n{keys.help()}")
         return
-    overrides, swept = keys.overrides(words)
+    _run(command, keys, words)
+
+
+def _run(command: str, keys: Keys, words: list[str]) -> None:
+    paths = [word.removeprefix("config=") for word in words if word.startswith("config=")]
+    words, file = [word for word in words if not word.startswith("config=")], None
+    if len(paths) > 1:
+        raise OscrError("Give one config file.")
+    if paths:
+        from oscr_torch.cli.key_file import KeyFile
+
+        file = KeyFile.read(paths[0], keys, keys.given(words))
+        words = [*file.presets, *words]
+    given = [*keys.given(words), *(file.values if file else ())]
+    overrides, swept = keys.overrides(words, given)
 
     from oscr_torch.process_settings import tune_process
 
     tune_process()
 
-    import hydra
+    from oscr_torch.cli.launching import launch
 
-    from oscr_torch.cli.task import register_parameters, run_task
-
-    register_parameters()
-    task = partial(run_task, command, swept, "out" in keys.given(words))
-    task.__module__ = __name__
-    sys.argv = [f"oscr {command}", *overrides]
-    hydra.main(config_path=str(CONF), config_name=command, version_base="1.3")(task)()
+    launch(command, overrides, swept, given, file)
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # redirected on Windows, it has a code page that lacks most letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         _dispatch(sys.argv[1:])
     except OscrError as error:

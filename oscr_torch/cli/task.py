@@ -6,7 +6,7 @@ import sys
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from oscr_torch import progress
+from oscr_torch.cli.escaping import restored
 from oscr_torch.errors import OscrError, require_number
 from oscr_torch.presets import CONF
 from oscr_torch.surveys.kinds import PARAMETERS
@@ -50,7 +51,7 @@ def _sweep_folder(swept: tuple[str, ...]) -> str:
     """A name such as scenario.phi=0.4, from this job's values of the swept keys."""
     hydra = HydraConfig.get()
     keys = {*swept, *(hydra.sweeper.get("params") or {})} if hydra.mode and hydra.mode.name == "MULTIRUN" else set()
-    name = ",".join(word for word in hydra.overrides.task if word.lstrip("+").partition("=")[0] in keys)
+    name = ",".join(word for word in map(restored, hydra.overrides.task) if word.lstrip("+").partition("=")[0] in keys)
     name = re.sub(r"['\"\\]", "", name.lstrip("+"))
     safe = re.sub(r"[^\w.,=+()\[\]-]", "_", name)[:100]
     return safe if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:6]}"
@@ -61,9 +62,8 @@ def _uses_auto(command: str, config: dict[str, Any]) -> bool:
     return "auto" in (named if isinstance(named, list) else [named])
 
 
-def _left_to_auto(config: dict[str, Any]) -> dict[str, Any]:
+def _left_to_auto(config: dict[str, Any], typed: set[str]) -> dict[str, Any]:
     """`auto` chooses what the user did not set. Those keys become null, in the saved config too."""
-    typed = {word.lstrip("+").partition("=")[0] for word in HydraConfig.get().overrides.task}
     usual = yaml.safe_load((CONF / "shared" / "model.yaml").read_text(encoding="utf-8"))
     left = {key: None for key, value in usual.items() if key in config and key not in typed and config[key] == value}
     formula = {
@@ -73,11 +73,23 @@ def _left_to_auto(config: dict[str, Any]) -> dict[str, Any]:
     return config | left | {"formula": formula}
 
 
-def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: DictConfig) -> None:
+def _runs_elsewhere() -> bool:
+    """Under a launcher such as submitit, an exit would be taken for a crash, and what is printed goes to a log."""
+    return not HydraConfig.get().launcher["_target_"].endswith("BasicLauncher")
+
+
+def _stop(message: str) -> NoReturn:
+    if _runs_elsewhere():
+        raise OscrError(message)
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(2)
+
+
+def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], config: DictConfig) -> None:
     try:
-        resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        resolved: Any = restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
         if _uses_auto(command, resolved):
-            resolved = _left_to_auto(resolved)
+            resolved = _left_to_auto(resolved, set(given))
         options = dict(resolved)
         if not options["out"]:
             raise OscrError("out must name a folder.")
@@ -87,9 +99,14 @@ def run_task(command: str, swept: tuple[str, ...], out_was_given: bool, config: 
 
             torch.set_num_threads(int(require_number("threads", threads, 1, 4096, whole=True)))
         progress.forget_notices()
-        import_module(f"oscr_torch.cli.{command}").run(Task(options, out, out_was_given, resolved))
+        import_module(f"oscr_torch.cli.{command}").run(
+            Task(options, out, "out" in given, resolved | {"out": out.as_posix()})
+        )
     except (OscrError, OSError, OmegaConfBaseException) as error:
         remedy = " Check the path, its permissions and the free space, then run again." * isinstance(error, OSError)
         stop = "" if str(error).endswith((".", "?")) else "."
-        print(f"Error: {error}{stop}{remedy}", file=sys.stderr)
-        sys.exit(2)
+        _stop(f"{error}{stop}{remedy}")
+    except SystemExit:
+        if not _runs_elsewhere():
+            raise
+        raise OscrError(f"The fit in {out} did not converge. Its report says why.") from None

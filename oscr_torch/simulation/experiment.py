@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oscr_torch.files import atomic_text, csv_text, read_json, read_results, write_csv
+from oscr_torch.files import atomic_folder, atomic_text, csv_text, read_json, read_results, write_csv
 from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Arrays, Resources
@@ -24,6 +24,7 @@ from oscr_torch.simulation.summary import ModelSummary
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against", "chosen"}
 _DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value", "closure_p_value")
+_MADE_LATER = ("errors.png", "ratios.png", "config.yaml")
 _NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
 
@@ -96,14 +97,12 @@ def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterato
         yield pd.DataFrame({"replicate": np.add(shard, 1), "model": name} | fits)
 
 
-def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
-    with (
-        running(job, replicates, folder, resources, "Fitting") as (worker, shards),
-        atomic_text(folder / "estimates.csv") as estimates,
-        atomic_text(folder / "fits.csv") as fits,
-    ):
-        summaries = [ModelSummary(name, own, job.scenario.population == "fixed") for name, own in worker.labels.items()]
-        labels = {model: _row_labels(model, own) for model, own in worker.labels.items()}
+def _write_tables(
+    worker: ExperimentWorker, shards: Iterable[tuple[range, Arrays]], realised: bool, folder: Path
+) -> list[ModelSummary]:
+    summaries = [ModelSummary(name, own, realised) for name, own in worker.labels.items()]
+    labels = {model: _row_labels(model, own) for model, own in worker.labels.items()}
+    with atomic_text(folder / "estimates.csv") as estimates, atomic_text(folder / "fits.csv") as fits:
         estimates.write(f"replicate,model,parameter,occasion,group,{','.join(_NUMBERS)},note\n")
         for shard, arrays in shards:
             for summary in summaries:
@@ -113,16 +112,30 @@ def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources:
             fits.write(csv_text(pd.concat(_fit_rows(worker, shard, arrays)), header=shard.start == 0, digits=12))
     write_csv(pd.concat([summary.ratios() for summary in summaries]), folder / "ratios.csv", digits=7)
     write_csv(pd.concat([summary.table() for summary in summaries]), folder / "summary.csv", digits=7)
+    return summaries
+
+
+def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
+    with (
+        running(job, replicates, folder, resources, "Fitting") as (worker, shards),
+        atomic_folder(folder, stale=_MADE_LATER) as scratch,
+    ):
+        summaries = _write_tables(worker, shards, job.scenario.population == "fixed", scratch)
     return Experiment(folder, {summary.model: summary.errors() for summary in summaries})
 
 
+def _join_table(name: str, parts: dict[float, Experiment], folder: Path) -> None:
+    with atomic_text(folder / name) as joined:
+        for place, (share, part) in enumerate(parts.items()):
+            with (part.folder / name).open(encoding="utf-8-sig", newline="") as file:
+                rows, writer = csv.reader(file), csv.writer(joined, lineterminator="\n")
+                writer.writerows([["transients", *next(rows)]][: place == 0])
+                writer.writerows([share, *row] for row in rows)
+
+
 def join_experiments(parts: dict[float, Experiment], folder: Path) -> Experiment:
-    """One experiment from those at each share of transients. The summary comes last, as it marks a finished run."""
-    for name in ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv"):
-        with atomic_text(folder / name) as joined:
-            for place, (share, part) in enumerate(parts.items()):
-                with (part.folder / name).open(encoding="utf-8-sig", newline="") as file:
-                    rows, writer = csv.reader(file), csv.writer(joined, lineterminator="\n")
-                    writer.writerows([["transients", *next(rows)]][: place == 0])
-                    writer.writerows([share, *row] for row in rows)
+    """One experiment from those at each share of transients."""
+    with atomic_folder(folder, stale=_MADE_LATER) as scratch:
+        for name in ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv"):
+            _join_table(name, parts, scratch)
     return Experiment(folder)

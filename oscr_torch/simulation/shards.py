@@ -7,6 +7,7 @@ memory, and running a job again computes only the shards that are missing.
 import hashlib
 import json
 import re
+import shutil
 import zipfile
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
@@ -74,6 +75,8 @@ class ShardFolder:
                 )
             for leftover in (*self._shards.glob(".partial-*"), *self.folder.glob(".partial-*.*")):
                 leftover.unlink(missing_ok=True)
+            for leftover in self.folder.glob(".partial-*/"):  # tables that a killed run was writing
+                shutil.rmtree(leftover, ignore_errors=True)
             return
         if self.folder.is_file() or any(not entry.name.startswith(".") for entry in self.folder.glob("*")):
             raise OscrError(f"{self.folder} is not empty, and holds no experiment to resume. Choose another out.")

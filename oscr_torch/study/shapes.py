@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.grid import nearest_ground
+from oscr_torch.field.geometry.plain_paths import plain_to_write
 from oscr_torch.files import atomic_file
 from oscr_torch.study.study import Study, metres_in, positions
 
@@ -87,5 +88,5 @@ def write_geopackage(study: Study, table: pd.DataFrame, path: Path) -> None:
     crs, scale = map_system(study)
     outlines = shapely.transform(cell_outlines(study), lambda xy: xy * scale)
     layer = geopandas.GeoDataFrame(table, geometry=outlines[positions(table["cell"], study.cells["cell"])], crs=crs)
-    with atomic_file(path) as scratch:
-        layer.to_file(scratch, layer=path.stem, driver="GPKG")
+    with atomic_file(path) as scratch, plain_to_write(scratch) as plain:
+        layer.to_file(plain, layer=path.stem, driver="GPKG")

@@ -10,6 +10,7 @@ import shapely
 from pyproj import CRS
 
 from oscr_torch.errors import OscrError
+from oscr_torch.field.geometry.plain_paths import plain_to_read
 from oscr_torch.field.geometry.positions import WGS84, look_like_degrees, transformer
 from oscr_torch.field.tables.columns import Columns
 from oscr_torch.field.tables.layout import table_from_rows
@@ -40,10 +41,10 @@ class Layer:
         return transformer(self.crs, WGS84).transform(xy[:, 0], xy[:, 1])
 
 
-def _layer_name(path: Path, wanted: str | None) -> str | None:
+def _layer_name(path: Path, plain: Path, wanted: str | None) -> str | None:
     import pyogrio
 
-    names = [name for name, kind in pyogrio.list_layers(path) if kind]
+    names = [name for name, kind in pyogrio.list_layers(plain) if kind]
     if wanted not in (None, *names) or (wanted is None and len(names) > 1):
         raise OscrError(f"{path} has the layers {', '.join(names)}. Name one, as in {path}#{names[0]}.")
     return wanted or next(iter(names), None)
@@ -77,9 +78,9 @@ def read_layer(path: Path) -> Layer:
     if not file.exists():
         raise OscrError(f"{file} does not exist. Check the path.")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), plain_to_read(file) as plain:
             warnings.filterwarnings("ignore", "Measured .M. geometry")
-            frame = geopandas.read_file(file, layer=_layer_name(file, name), on_invalid="fix")
+            frame = geopandas.read_file(plain, layer=_layer_name(file, plain, name), on_invalid="fix")
     except (DataSourceError, DataLayerError) as error:
         raise OscrError(
             f"{file} cannot be opened as a map layer ({error}). A shapefile needs its .shx, .dbf and .prj beside it."

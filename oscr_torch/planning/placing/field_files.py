@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import pandas as pd
 from pyproj import CRS
 
+from oscr_torch.field.geometry.plain_paths import plain_to_write
 from oscr_torch.field.geometry.positions import WGS84, transformer
 from oscr_torch.files import atomic_folder
 from oscr_torch.study.shapes import projected_system
@@ -58,7 +59,8 @@ def write_field_files(study: Study, folder: Path) -> list[str]:
     visits[["x", "y"]] *= scale
     places = visits.drop(columns="occasion").groupby(["detector", "x", "y"], sort=False, as_index=False).sum()
     with atomic_folder(folder, stale=[GPX]) as scratch:
-        _write_geopackage({"places": places, "visits": visits}, crs, scratch / GEOPACKAGE)
+        with plain_to_write(scratch / GEOPACKAGE) as plain:
+            _write_geopackage({"places": places, "visits": visits}, crs, plain)
         if crs is not None:
             _write_gpx(places, visits, crs, scratch / GPX)
     if crs is None:

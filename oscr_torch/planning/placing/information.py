@@ -4,7 +4,6 @@ A table's axis 0 is over designs. Its axis 1 is over *nudges*: first the true va
 the model moved by `STEP`. Differences along it are derivatives, through which autograd can still reach the design.
 """
 
-import torch
 from torch import Tensor
 
 STEP = 1e-5

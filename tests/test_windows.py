@@ -1,0 +1,192 @@
+"""What users of Windows, and of other alphabets, meet: locked files, code pages, quoting, and keys from a file."""
+
+import io
+import runpy
+import sys
+from pathlib import Path
+
+import geopandas
+import pandas as pd
+import pytest
+import shapely
+import yaml
+from helpers import ROOT, oscr
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams.backend_context import Context
+
+from oscr_torch import read_fit, read_study
+from oscr_torch.field.geometry.layers import read_layer
+from oscr_torch.report.tensorboard import events
+from oscr_torch.study.shapes import write_geopackage
+
+STUDY = ROOT / "tests/data/formats/study-1"
+SMALL = [f"scenario.design={STUDY}", "scenario.n_super=60", "scenario.sigma=1"]
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def tasks(monkeypatch):
+    """Each command is handed its task, and does nothing."""
+    found = []
+    for command in ("simulate", "fit"):
+        monkeypatch.setattr(f"oscr_torch.cli.{command}.run", found.append)
+    return found
+
+
+def contents(folder):
+    return {
+        path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and "shards" not in path.parts
+    }
+
+
+@pytest.mark.parametrize(
+    ("words", "change", "locked"),
+    [
+        (["fit", f"study={STUDY}", "model=closed"], "formula.beta0=occasion", "density.csv"),
+        (["simulate", *SMALL, "models=[closed]", "replicates=2"], "replicates=3", "summary.csv"),
+        (["design", *SMALL, "tags=0", "trips=4", "shortlist=0"], "cost.trip=1", "heat_map.png"),
+        (["demography", "ages={12:29,13:28}", "estimate=200"], "estimate=300", "demography.png"),
+    ],
+    ids=lambda own: own[0] if isinstance(own, list) else "",
+)
+def test_a_locked_file_leaves_the_old_set_whole_and_keeps_the_new(words, change, locked, monkeypatch, capsys):
+    assert oscr(*words, "out=results") == 0
+    before, move = contents("results"), Path.replace
+
+    def as_on_windows(path, target):
+        if Path("results", locked) in (path, Path(target)):
+            raise PermissionError(13, "The file is being used by another process")
+        return move(path, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    assert oscr(*words, change, "out=results") == 2
+    assert f"{locked} is locked" in capsys.readouterr().err
+    assert contents("results") == before
+    assert list(Path("results-new").glob("*.csv"))
+    if words[0] == "fit":
+        assert read_fit("results-new").k > read_fit("results").k
+
+
+def test_a_code_page_does_not_stop_a_command(monkeypatch):
+    monkeypatch.setattr("oscr_torch.cli.fit.run", lambda task: print("Kōkako"))
+    monkeypatch.setattr(sys, "stdout", output := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    assert oscr("fit", "study=any") == 0
+    assert output.buffer.getvalue().strip() == rb"K\u014dkako"
+
+
+@pytest.mark.parametrize(
+    ("word", "expected"),
+    [
+        ("scenario.groups.mâle (adulte).phi=0.3", {"mâle (adulte)": {"phi": 0.3}}),
+        ("scenario.groups={Kōkako:{phi:[0.1, 0.2]},R&D:{}}", {"Kōkako": {"phi": [0.1, 0.2]}, "R&D": {}}),
+        ("scenario.groups={I(depth**2):-1e-3,bs(x,3):null}", {"I(depth**2)": -0.001, "bs(x,3)": None}),
+        ("scenario.groups=[O'Brien,site[1],'a,b',\"c\",x=1,d\\,e]", ["O'Brien", "site[1]", "a,b", "c", "x=1", "d,e"]),
+        ("scenario.groups=[${seed},true,C:\\data]", [1, True, "C:\\data"]),
+    ],
+)
+def test_any_text_may_be_in_a_list_or_a_key(tasks, word, expected):
+    assert oscr("simulate", word) == 0
+    assert tasks[0].options["scenario"]["groups"] == expected
+
+
+def test_an_open_bracket_gets_a_plain_error(capsys):
+    assert oscr("simulate", "models=[open") == 2
+    assert "cannot be read in models=[open" in capsys.readouterr().err
+
+
+def test_out_is_one_folder_in_a_sweep(tasks, monkeypatch, tmp_path):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    assert oscr("simulate", "-m", "scenario.detection=é,b", "out=~/sharks, 2024") == 0
+    assert [task.out for task in tasks] == [tmp_path / f"home/sharks, 2024/scenario.detection={own}" for own in "éb"]
+    assert [path.name for path in tmp_path.iterdir()] == ["home"]
+
+
+@pytest.mark.parametrize("name", ["area.shp", "wow!.gpkg"])
+def test_a_map_layer_may_have_any_path(tmp_path, name):
+    (tmp_path / "plain").mkdir()
+    geopandas.GeoSeries([shapely.box(1, 2, 3, 5)], crs=4326).to_file(tmp_path / "plain" / name.replace("!", ""))
+    folder = (tmp_path / "plain").rename(tmp_path / "sharks! 2024;a")
+    (folder / name.replace("!", "")).rename(folder / name)
+    assert read_layer(folder / name).shapes[0].bounds == (1, 2, 3, 5)
+    study = read_study(STUDY)
+    study.info.update(crs="EPSG:32619", length_unit="km")
+    write_geopackage(study, study.cells[["cell"]], folder / "cells.gpkg")
+    assert len(read_layer(folder / "cells.gpkg").shapes) == len(study.cells)
+
+
+def test_the_hparams_page_has_the_columns_of_every_run(tmp_path):
+    for run, (settings, metric) in enumerate([({"seed": 1}, "bias/open"), ({"seed": 1, "tags": 5}, "bias/closed")]):
+        with events(tmp_path / str(run)) as log:
+            log.results(settings, {metric: 0.1}, 1)
+    runs = EventMultiplexer().AddRunsFromDirectory(str(tmp_path))
+    runs.Reload()
+    page, request = Context(TBContext(data_provider=MultiplexerDataProvider(runs, str(tmp_path)))), RequestContext()
+    found = page.hparams_metadata(request, ""), page.hparams_from_data_provider(request, "", limit=None)
+    columns = page.experiment_from_metadata(request, "", True, *found)
+    assert {own.name for own in columns.hparam_infos} == {"seed", "tags"}
+    assert {own.name.tag for own in columns.metric_infos} == {"bias/open", "bias/closed"}
+
+
+def test_a_saved_config_repeats_its_run():
+    assert oscr("simulate", *SMALL, "models=[closed]", "formula.beta0=I(time**2)", "replicates=2") == 0
+    (folder,) = Path("outputs/simulate").iterdir()
+    assert oscr("simulate", f"config={folder / 'config.yaml'}", "out=again") == 0
+    pd.testing.assert_frame_equal(pd.read_csv("again/estimates.csv"), pd.read_csv(folder / "estimates.csv"))
+    assert oscr("simulate", f"config={folder / 'config.yaml'}", "replicates=3") == 0
+    assert len(pd.read_csv(folder / "fits.csv")) == 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_typed_keys_take_the_place_of_a_files(tasks, encoding):
+    text = "scenario: burgess\nscenario.groups: {mâle: {phi: 0.1, eta: 0}}\nformula:\n  phi: sex * `é a`\nseed: 5\n"
+    Path("my keys.yaml").write_text(text, encoding)
+    assert oscr("simulate", "-m", "config=my keys.yaml", "seed=7,8", "scenario.groups.mâle.phi=0.3") == 0
+    options = tasks[1].options
+    assert (options["seed"], options["formula"]["phi"], options["formula"]["eta"]) == (8, "sex * `é a`", "occasion")
+    assert options["scenario"]["groups"] == {"mâle": {"phi": 0.3, "eta": 0}}
+    assert options["scenario"]["design"] == "one_site"
+
+
+def test_auto_keeps_what_a_file_sets_and_its_own_config_leaves_the_rest_open(tasks):
+    Path("keys.yaml").write_text("study: any\nmodel: auto\ncentres: independent\n")
+    assert oscr("fit", "config=keys.yaml") == 0
+    assert (tasks[0].options["centres"], tasks[0].options["transients"]) == ("independent", None)
+    Path("saved.yaml").write_text(yaml.safe_dump(tasks[0].config))
+    assert oscr("fit", "config=saved.yaml") == 0
+    assert tasks[1].config == tasks[0].config
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("formula:\n  phy: sex\n", "keys.yaml: oscr fit has no key formula.phy"),
+        ('model: open\nstudy: "C:\\Users"\n', "keys.yaml, line 2"),
+        ("seed: 1\nseed: 2\n", "duplicate key"),
+        ("model=open", "holds no keys"),
+        ("model: open", "needs study="),
+    ],
+)
+def test_mistakes_in_a_file(text, message, capsys):
+    Path("keys.yaml").write_text(text)
+    assert oscr("fit", "config=keys.yaml") == 2
+    assert message in capsys.readouterr().err
+
+
+def test_setup_makes_a_venv_again_if_its_python_is_too_old(tmp_path):
+    script = runpy.run_path(str(ROOT / "scripts/tasks.py"))
+    (python := Path(script["program"]("python", tmp_path))).parent.mkdir()
+    python.write_text("#!/bin/sh\nexit 1\n")
+    python.chmod(0o755)
+    (tmp_path / "installed.toml").touch()
+    script["make_venv"](tmp_path)
+    assert script["is_new_enough"](str(python))
+    assert not (tmp_path / "installed.toml").exists()
+    assert "hydra-core==1.3.2" in script["lowest_releases"]((ROOT / "pyproject.toml").read_text())
