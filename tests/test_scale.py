@@ -294,4 +294,5 @@ def test_under_submitit_a_mistake_is_no_traceback(tmp_path, monkeypatch, capsys)
     monkeypatch.chdir(tmp_path)
     assert oscr("simulate", "-m", "hydra/launcher=submitit_local", "scenario.phi=7", "out=sweep") == 2
     said = capsys.readouterr().err
-    assert said.endswith("Error: scenario.phi=7 must be a number from 0 to 1.\n") and "Traceback" not in said
+    assert said.endswith("Error: scenario.phi=7 must be a number from 0 to 1.\n")
+    assert "Traceback" not in said
