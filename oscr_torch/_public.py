@@ -3,12 +3,14 @@
 from oscr_torch.api.classic import classic
 from oscr_torch.api.demography import demography
 from oscr_torch.api.designing import design
+from oscr_torch.api.exporting import export
 from oscr_torch.api.fitting import check, compare, fit, read_fit, write_report
 from oscr_torch.api.preparing import prepare
 from oscr_torch.api.simulating import read_experiment, simulate
 from oscr_torch.errors import OscrError
 from oscr_torch.estimators.all_ages import Demography
 from oscr_torch.estimators.tables import Classic
+from oscr_torch.exporting.result import Export
 from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.planning.search import Designs
 from oscr_torch.preparation.result import Preparation

@@ -1,4 +1,7 @@
 import os
+import re
+import shutil
+import subprocess
 
 import pytest
 import torch
@@ -100,3 +103,14 @@ def small_scenario(small_design):
 def small(small_scenario):
     groups = {"female": {"share": 0.5, "phi": 0.8}, "male": {"share": 0.5}}
     return simulated_study(small_scenario | {"groups": groups, "group_known": 0.8}, seed=3)
+
+
+@pytest.fixture
+def rscript():
+    """The one that RSCRIPT names, or else the one on the path."""
+    oldest = re.search(r"reticulate ([\d.]+) or later", (ROOT / "docs/r.md").read_text(encoding="utf-8"))[1]
+    program = shutil.which(os.environ.get("RSCRIPT") or "Rscript")
+    probe = f"stopifnot(packageVersion('reticulate') >= '{oldest}')"
+    if not program or subprocess.run([program, "-e", probe], capture_output=True, timeout=60).returncode:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs R with reticulate {oldest} or later")
+    return program

@@ -1,8 +1,7 @@
-"""docs/r.md runs as printed, in the Rscript that RSCRIPT names, or else the one on the path."""
+"""docs/r.md runs as printed."""
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,16 +11,6 @@ import pytest
 from helpers import DATA, ROOT
 
 PAGE = (ROOT / "docs/r.md").read_text(encoding="utf-8")
-
-
-@pytest.fixture
-def rscript():
-    oldest = re.search(r"reticulate ([\d.]+) or later", PAGE)[1]
-    program = shutil.which(os.environ.get("RSCRIPT") or "Rscript")
-    probe = f"stopifnot(packageVersion('reticulate') >= '{oldest}')"
-    if not program or subprocess.run([program, "-e", probe], capture_output=True, timeout=60).returncode:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"needs R with reticulate {oldest} or later")
-    return program
 
 
 @pytest.mark.slow

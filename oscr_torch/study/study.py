@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+METRES = {"km": 1000.0, "m": 1.0}
+SQUARE_METRES = {"km2": 1e6, "ha": 1e4, "m2": 1.0}
+"""The units that study.yaml can name, and that can be converted."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
@@ -86,4 +90,4 @@ def with_source_rows(study: Study, table: pd.DataFrame) -> pd.DataFrame:
 
 def metres_in(study: Study) -> float | None:
     """The length of its unit, if that is known."""
-    return {"km": 1000.0, "m": 1.0}.get(study.info.get("length_unit", ""))
+    return METRES.get(study.info.get("length_unit", ""))

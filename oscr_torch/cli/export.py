@@ -1,0 +1,13 @@
+"""`oscr export`"""
+
+from oscr_torch.api.exporting import export
+from oscr_torch.cli.task import Task
+from oscr_torch.exporting.result import SCRIPT
+from oscr_torch.report.terminal import print_warnings
+
+
+def run(task: Task) -> None:
+    result = export(out=task.out, **task.options)
+    task.save_config(task.out)
+    print_warnings(result.warnings)
+    print(f"Wrote {task.out}. In R, {SCRIPT} fits the same model as: {result.command}")
