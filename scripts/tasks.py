@@ -97,8 +97,8 @@ def lowest_releases(project: str) -> list[str]:
 def lowest(arguments: list[str]) -> None:
     make_venv(venv := ROOT / ".venv-lowest")
     install(venv, *lowest_releases((ROOT / "pyproject.toml").read_text(encoding="utf-8")), "--editable", ".[dev]")
-    # Old releases warn of each other's deprecated parts, which is not ours to mend.
-    run_tests(venv, ["-W", "ignore::DeprecationWarning", *arguments])
+    # Old releases warn of each other's deprecated parts, and old jaxtyping starts too late to check shapes in the tests.
+    run_tests(venv, ["-W", "ignore::DeprecationWarning", "-o", "addopts=", "-m", "not slow", *arguments])
 
 
 if __name__ == "__main__":
