@@ -21,6 +21,7 @@ from oscr_torch.field.tables.account import LEFT_OUT, examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import Hardware, choose_device
+from oscr_torch.plurals import counted
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import losses, visits_of
@@ -54,7 +55,7 @@ def _from_histories(histories: Any, reader: Reader, hints: HistoryHints) -> Tabl
     if design["occasion"].duplicated().any():
         reader.account.readings.append("The surveys of each occasion are pooled.")
     left_out = [
-        f"{row.file}: {row.rows} rows were left out ({row.reason})."
+        f"{row.file}: {counted(row.rows, 'row was', 'rows were')} left out ({row.reason})."
         for row in reader.account.table().itertuples()
         if row.outcome == LEFT_OUT
     ]

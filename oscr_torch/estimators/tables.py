@@ -15,6 +15,7 @@ from oscr_torch.estimators.closed import closure_test
 from oscr_torch.estimators.jolly_seber import SPANS, jolly_seber
 from oscr_torch.estimators.notes import BELOW_SEEN, COUNTS_LOSSES, OUT_OF_RANGE, add_notes, note_range, note_sizes
 from oscr_torch.field.tables.account import examples
+from oscr_torch.plurals import counted
 
 _NUMBERS = ("estimate", "se", "lower", "upper")
 
@@ -115,7 +116,8 @@ def _about_data(captures: CaptureCounts, closure: dict[str, float] | None) -> It
         yield f"There {few}, so every estimate is rough, and the intervals may be too narrow."
     if removed := _early_losses(captures):
         yield (
-            f"{removed} animals were lost on capture before the last occasion. jolly_seber allows for that, and mb is not "
+            f"{counted(removed, 'animal was', 'animals were')} lost on capture before the last occasion. "
+            "jolly_seber allows for that, and mb is not "
             "affected. The other estimators count them as released, which raises their estimates."
         )
     if closure and closure["p_value"] < 0.05:

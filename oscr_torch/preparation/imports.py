@@ -19,6 +19,7 @@ from oscr_torch.field.geometry.projection import Projection
 from oscr_torch.field.tables.account import Account, examples
 from oscr_torch.field.tables.outliers import note_lone_places
 from oscr_torch.field.tables.source import Reader
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.distances import note_far_recaptures, recapture_spread
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.masks import mask_tables
@@ -85,11 +86,12 @@ def _secr_tables(trapping: Trapping, recording: Recording, account: Account) -> 
 def _secr_reading(trapping: Trapping) -> str:
     surveys, captures = trapping.usage.groupby("occasion", sort=False)["survey"].nunique(), trapping.captures
     reading = (
-        f"secr: {len(trapping.individuals)} animals, {len(surveys)} sessions ({examples(surveys.index, 20)}), "
-        f"{surveys.max()} occasions (surveys), {len(captures)} detections and {len(trapping.detectors)} detectors."
+        f"secr: {len(trapping.individuals)} animals, {counted(len(surveys), 'session')} ({examples(surveys.index, 20)}), "
+        f"{counted(surveys.max(), 'occasion')} (surveys), "
+        f"{len(captures)} detections and {counted(len(trapping.detectors), 'detector')}."
     )
     lost = captures["individual"][captures["removed"]].nunique()
-    return f"{reading} {lost} animals died on capture." if lost else reading
+    return f"{reading} {counted(lost, 'animal')} died on capture." if lost else reading
 
 
 def _secr_hints(recipe: Recipe, mask: Mask | None) -> SecrHints:

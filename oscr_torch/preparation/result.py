@@ -11,6 +11,7 @@ from oscr_torch.field.tables.account import LEFT_OUT, Account
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.zones import time_zone
 from oscr_torch.files import write_csv, write_csv_parts, write_text
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.distances import add_detours, straight_line_warnings
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.imports import draft_histories, draft_secr
@@ -76,11 +77,13 @@ def prepare_study(recipe: Recipe) -> Preparation:
             )
     for column, own in conflicts.groupby("column", sort=False):
         account.warnings.append(
-            f"The rows of {len(own)} animals disagree on {column}. conflicts.csv lists them, and the value taken."
+            f"The rows of {counted(len(own), 'animal')} disagree on {column}. conflicts.csv lists them, and the value taken."
         )
     totals = account.table()
     if lost := int(totals["rows"][totals["outcome"] == LEFT_OUT].sum()):
-        account.warnings.append(f"{lost:,} rows were left out. account.csv says why, and account_rows.csv which.")
+        account.warnings.append(
+            f"{counted(lost, 'row was', 'rows were')} left out. account.csv says why, and account_rows.csv which."
+        )
     warnings = tuple(dict.fromkeys(account.warnings))
     return Preparation(
         study, draft.tables["cells"], totals, conflicts, tuple(account.readings), warnings, draft, account

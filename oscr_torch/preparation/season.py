@@ -11,6 +11,7 @@ from oscr_torch.field.formats.sightings import Sightings, read_sightings
 from oscr_torch.field.tables.account import USED, examples
 from oscr_torch.field.tables.periods import CALENDARS, Periods
 from oscr_torch.field.tables.source import Reader
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.animals import animal_tables
 from oscr_torch.preparation.distances import note_far_recaptures
 from oscr_torch.preparation.draft import Draft
@@ -44,7 +45,8 @@ def surveyed_periods(days: pd.Series, ranges: Periods | None, recipe: Recipe, re
     periods = ranges.holding(days)
     if len(idle := ranges.table["occasion"][~ranges.table["occasion"].isin(periods.table["occasion"])]):
         reader.account.warnings.append(
-            f"{recipe.occasions}: {len(idle)} occasions had no effort, and are left out ({examples(idle)})."
+            f"{recipe.occasions}: {counted(len(idle), 'occasion')} had no effort, and "
+            f"{'is' if len(idle) == 1 else 'are'} left out ({examples(idle)})."
         )
     return periods
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oscr_torch.plurals import counted
 from oscr_torch.report.reach import percent
 from oscr_torch.report.terminal import number
 from oscr_torch.report.units import density_unit
 from oscr_torch.results.estimates import NOTES, Note
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import NOT_MEASURED
-from oscr_torch.results.plurals import counted
 
 _DOUBTS = (NOTES[Note.NOT_IDENTIFIABLE], NOT_MEASURED)
 

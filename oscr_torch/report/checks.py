@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import COLOURS, label_occasions, panels, style
-from oscr_torch.results.plurals import counted
+from oscr_torch.plurals import counted
 from oscr_torch.results.sensitivity import JUDGED, SETTLED
 from oscr_torch.simulation.goodness import Check
 

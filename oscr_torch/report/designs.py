@@ -13,6 +13,7 @@ from oscr_torch.files import atomic_folder
 from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.planning.search import PLAN_COLUMNS, Designs, describe_lines, on_frontier
 from oscr_torch.planning.trial import JUDGED
+from oscr_torch.plurals import counted
 from oscr_torch.report.failures import draw
 from oscr_torch.report.tensorboard import events
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
@@ -24,7 +25,7 @@ def _effort_label(row: pd.Series) -> str:
     return (
         f"{row['trips']:g} trips"
         + (f" of {row['km']:g} km" if "km" in row else "")
-        + f", {row['occasions']:g} occasions"
+        + f", {counted(int(row['occasions']), 'occasion')}"
         + describe_lines(row)
     )
 

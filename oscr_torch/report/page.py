@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from oscr_torch.drawing import png
 from oscr_torch.files import write_text
+from oscr_torch.plurals import counted
 from oscr_torch.report import maps, plots
 from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.bearings import place_sentence
@@ -21,7 +22,6 @@ from oscr_torch.report.traces import traces
 from oscr_torch.report.units import area_text, density_unit
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.labels import short_labels
-from oscr_torch.results.plurals import counted
 from oscr_torch.study.study import unit
 from oscr_torch.surveys.kinds import PARAMETERS, figures_of, kind_of
 

@@ -8,12 +8,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import COLOURS, panels, style
+from oscr_torch.plurals import counted
 from oscr_torch.point_names import PointNames
 from oscr_torch.preparation.result import Preparation
 from oscr_torch.report.bearings import give_bearings
 from oscr_torch.report.maps import LAND, cell_edges, draw_cells, polygon_paths
 from oscr_torch.report.units import area_text
-from oscr_torch.results.plurals import counted
 
 
 def _distance_from_the_middle(

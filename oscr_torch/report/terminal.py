@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from oscr_torch import progress
-from oscr_torch.results.plurals import counted
+from oscr_torch.plurals import counted
 
 
 def _console(stderr: bool = False) -> Console:

@@ -19,10 +19,10 @@ from oscr_torch.fitting.maximise import Optimum, maximise
 from oscr_torch.fitting.objective import Penalty
 from oscr_torch.likelihood.batches import take
 from oscr_torch.optimize.lbfgs import Status
+from oscr_torch.plurals import counted
 from oscr_torch.results.estimates import Z
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import NOT_MEASURED
-from oscr_torch.results.plurals import counted
 from oscr_torch.results.quantities import EXTRAS, label_rows, quantities, stack_values
 
 _ROUNDS = 15

@@ -9,12 +9,12 @@ from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.likelihood.data import UNKNOWN, Histories
 from oscr_torch.model.design import seen_animals
 from oscr_torch.model.model import Model
+from oscr_torch.plurals import counted
 from oscr_torch.results.assumption_warnings import heterogeneity_warnings, rejections
 from oscr_torch.results.estimates import Inference
 from oscr_torch.results.far_moves import far_move_warnings
 from oscr_torch.results.movement import Movement
 from oscr_torch.results.note_warnings import note_warnings, simpler_model
-from oscr_torch.results.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study, length_text

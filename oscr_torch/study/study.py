@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from oscr_torch.plurals import counted
+
 METRES = {"km": 1000.0, "m": 1.0}
 SQUARE_METRES = {"km2": 1e6, "ha": 1e4, "m2": 1.0}
 """The units that study.yaml can name, and that can be converted."""
@@ -48,12 +50,13 @@ class Study:
         return "transects" if len(self.transects) else "detectors"
 
     def __repr__(self) -> str:
-        effort = f"{len(self.detectors)} detectors"
+        effort = counted(len(self.detectors), "detector")
         if len(self.transects):
-            effort = f"{self.transects.groupby(['occasion', 'survey']).ngroups} line-transect surveys"
+            effort = counted(self.transects.groupby(["occasion", "survey"]).ngroups, "line-transect survey")
         return (
-            f"<Study: {self.encounters['individual'].nunique()} animals seen, {len(self.occasions)} occasions, "
-            f"{effort}, {len(self.cells)} cells>"
+            f"<Study: {counted(self.encounters['individual'].nunique(), 'animal')} seen, "
+            f"{counted(len(self.occasions), 'occasion')}, "
+            f"{effort}, {counted(len(self.cells), 'cell')}>"
         )
 
 

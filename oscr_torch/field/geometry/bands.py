@@ -6,6 +6,7 @@ import pandas as pd
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.rasters import Raster
 from oscr_torch.field.tables.account import Account, examples
+from oscr_torch.plurals import counted
 
 _A_MONTH = np.timedelta64(31, "D")
 
@@ -56,7 +57,8 @@ def bands_of_occasions(raster: Raster, occasions: pd.DataFrame, account: Account
         return [list(range(len(dates)))] * len(labels)
     if len(names) != len(labels):
         raise OscrError(
-            f"{raster.source} has {len(names)} bands, for {len(labels)} occasions. Give one band, one for each occasion, "
+            f"{raster.source} has {len(names)} bands, for {counted(len(labels), 'occasion')}. "
+            "Give one band, one for each occasion, "
             "or a file for each, like sst_{occasion}.tif."
         )
     doubt = " They are marked as the colours of a picture." if raster.is_picture() else ""

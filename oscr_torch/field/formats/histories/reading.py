@@ -27,6 +27,7 @@ from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.text import read_text, spaced_words
 from oscr_torch.field.tables.traits import TRAITS
+from oscr_torch.plurals import counted
 
 _OPTIONAL = {
     "individual": INDIVIDUAL,
@@ -129,7 +130,7 @@ def _finished(
         raise OscrError(f"{source} holds no captures. Check that it is the right one.")
     design = design_of(found.samples, hints, source)
     sizes = design.groupby("occasion", sort=False).size()
-    account.readings.append(f"Histories: {len(found.caught)} animals, {len(sizes)} occasions.")
+    account.readings.append(f"Histories: {len(found.caught)} animals, {counted(len(sizes), 'occasion')}.")
     if sizes.max() > 1:
         account.readings.append(f"Robust design: the occasions have {', '.join(map(str, sizes))} surveys.")
     if not found.surveyed.all():
@@ -143,7 +144,7 @@ def _finished(
             f"{source}: the years {examples(found.samples, 12)} have gaps, yet each step counts as one."
         )
     if found.lost.any():
-        account.readings.append(f"{found.lost.sum()} animals were lost on capture.")
+        account.readings.append(f"{counted(found.lost.sum(), 'animal was', 'animals were')} lost on capture.")
     order = np.argsort(natural_ranks(found.animals["individual"]).to_numpy(), kind="stable")
     animals = found.animals.iloc[order].reset_index(drop=True)
     return replace(found, caught=found.caught[order], animals=animals, lost=found.lost[order]), design

@@ -16,6 +16,7 @@ from oscr_torch.field.formats.secr.traps import Layout
 from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
+from oscr_torch.plurals import counted
 
 _OTHER_DATA = {"Tu": "sightings of unmarked animals", "Tm": "unidentified sightings", "telemetryxy": "telemetry fixes"}
 
@@ -78,7 +79,9 @@ def _animals(found: RObject, counts: np.ndarray, notes: list[str]) -> pd.DataFra
             "each animal its own row name."
         )
     if len(unseen := ids[~counts.any((1, 2))]):
-        notes.append(f"{found.source}: {len(unseen)} animals were never caught, and are left out ({examples(unseen)}).")
+        notes.append(
+            f"{found.source}: {counted(len(unseen), 'animal was', 'animals were')} never caught, and so left out ({examples(unseen)})."
+        )
     if found.attribute("nontarget"):
         notes.append(f"{found.source}: the nontarget records are not used, so disturbed traps count as working.")
     return pd.DataFrame({"individual": ids} | covariates_of(found, len(ids), notes))
@@ -90,7 +93,7 @@ def _session(name: str, found: RObject, reader: Reader, buffer_km: float | None)
     usage = np.ones(counts.shape[:0:-1]) if layout.usage is None else layout.usage
     if usage.shape[1] != counts.shape[1]:
         raise OscrError(
-            f"{found.source} has {counts.shape[1]} occasions, but usage for {usage.shape[1]}. Correct it in R."
+            f"{found.source} has {counted(counts.shape[1], 'occasion')}, but usage for {usage.shape[1]}. Correct it in R."
         )
     return _Session(name, counts, _animals(found, counts, reader.account.warnings), replace(layout, usage=usage))
 

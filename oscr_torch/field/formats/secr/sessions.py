@@ -15,6 +15,7 @@ from oscr_torch.field.formats.secr.traps import Layout
 from oscr_torch.field.tables.account import Account, examples
 from oscr_torch.field.tables.occasions import order_occasions
 from oscr_torch.field.tables.table import Table
+from oscr_torch.plurals import counted
 
 _WORDS_AND_NUMBERS = r"\d+|[^\W\d_]+"
 
@@ -93,7 +94,8 @@ def match_layouts(sessions: list[str], layouts: list[Layout], stated: bool, acco
         return dict.fromkeys(sessions, layouts[0])
     if len(layouts) != len(sessions):
         raise OscrError(
-            f"There are {len(sessions)} sessions ({examples(sessions)}), for {len(layouts)} trap files. Give one, or one each."
+            f"There {'is' if len(sessions) == 1 else 'are'} {counted(len(sessions), 'session')} ({examples(sessions)}), "
+            f"for {len(layouts)} trap files. Give one, or one each."
         )
     order = sessions if stated else _as_secr_sorts(sessions)
     named = None if stated else _named_after(order, layouts)

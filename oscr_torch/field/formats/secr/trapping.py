@@ -22,6 +22,7 @@ from oscr_torch.field.tables.occasions import natural_key, natural_ranks
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.traits import gather_traits
+from oscr_torch.plurals import counted
 
 _KEYS = ["session", "individual", "occasion", "detector", "x", "y", "removed"]
 
@@ -85,14 +86,17 @@ def _usage(
 ) -> dict[str, np.ndarray]:
     """(detector, survey) for each session. `last` is the last survey on which each had a capture."""
     if len(surveys) not in (0, 1, len(layouts)):
-        raise OscrError(f"surveys= has {len(surveys)} numbers, for {len(layouts)} sessions. Give one, or one each.")
+        raise OscrError(
+            f"surveys= has {len(surveys)} numbers, for {counted(len(layouts), 'session')}. Give one, or one each."
+        )
     usage = {}
     for place, (session, layout) in enumerate(layouts.items()):
         count = surveys[place % len(surveys)] if surveys else last[session]
         usage[session] = np.ones((len(layout.traps), count)) if layout.usage is None else layout.usage
         if surveys and usage[session].shape[1] != count:
             notes.append(
-                f"{layout.source} has usage for {usage[session].shape[1]} occasions, which overrules surveys={count}."
+                f"{layout.source} has usage for {counted(usage[session].shape[1], 'occasion')}, "
+                f"which overrules surveys={count}."
             )
     if not surveys and (guessed := [last[session] for session, layout in layouts.items() if layout.usage is None]):
         notes.append(

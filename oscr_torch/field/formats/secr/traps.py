@@ -18,6 +18,7 @@ from oscr_torch.field.tables.meanings import heed
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.units import METRES, unit_in
+from oscr_torch.plurals import counted
 
 DETECTOR = ("detector id", "trap", "trap id", "trap no", "station", "station id", "camera", "net", "site", "site id")
 POSITION = {
@@ -115,7 +116,7 @@ def read_layouts(paths: Sequence[Path], reader: Reader, buffer_km: float | None)
         digits = lone_digits if columns == 1 else are_digits(usage)
         layouts[path] = Layout(table.source, traps, usage_matrix(table, usage, digits) if columns else None)
         if (matrix := layouts[path].usage) is not None:
-            reader.account.readings.append(f"{table.source}: the usage is for {matrix.shape[1]} occasions.")
+            reader.account.readings.append(f"{table.source}: the usage is for {counted(matrix.shape[1], 'occasion')}.")
         if digits and columns == 1 and {own[0] for own in usage} in ({"10"}, {"10", "11"}):
             reader.account.warnings.append(
                 f"{table.source}: a usage of 10 is taken as two occasions, on and then off. If it is 10 nights, write 10.0."
