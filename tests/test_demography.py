@@ -66,8 +66,8 @@ def test_lengths_become_ages(tmp_path):
         [9, 1, 10],
     ]
     assert (result.totals["cv_life_history"] > 0).all()
-    assert "1 animals are older" in result.warnings[0]
-    assert "1 rows have no length" in result.warnings[-1]
+    assert "1 animal is older" in result.warnings[0]
+    assert "1 row with no length" in result.warnings[-1]
     from_birth = {"l_inf": 6, "k": 0.1, "l0": 6 * (1 - np.exp(-0.2))}
     assert demography(70, lengths=lengths[:6], growth=from_birth).life_table["count"].equals(result.life_table["count"])
 

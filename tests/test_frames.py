@@ -163,7 +163,7 @@ def test_what_r_damages_is_refused_only_in_r(values, monkeypatch):
         (changed("cells", depth=pd.Categorical(["1", "2", "3"])), "write factor(depth)"),
         (changed("cells", depth=pd.Categorical(["low", "high", "low"], ["low", "high"])), "relevel()"),
         (changed("effort", occasion=pd.Categorical(list("1123344"), list("4321"))), "levels of occasion is not used"),
-        (frames(cells=frames()["cells"].reindex([0, 9, 1, 2])), "cells: 1 rows hold no data"),
+        (frames(cells=frames()["cells"].reindex([0, 9, 1, 2])), "cells: left out 1 row with no data"),
         (frames(info={"length_units": "km"}), "info: length_units is not used"),
     ],
 )

@@ -56,7 +56,7 @@ def test_two_date_columns(tmp_path):
     )
     result = cameras(tmp_path, sightings=sightings)
     assert list(result.study.encounters["occasion"]) == ["2021-06", "2021-07", "2021-06", "2021-06"]
-    assert "DateTimeOriginal and date disagree in 1 rows (row 3). DateTimeOriginal is used" in warned(result)
+    assert "DateTimeOriginal and date disagree in 1 row (row 3). DateTimeOriginal is used" in warned(result)
     chosen = cameras(tmp_path, sightings=sightings, columns={"sightings": {"date": "date"}})
     assert (set(chosen.study.encounters["occasion"]), "disagree" in warned(chosen)) == ({"2021-06"}, False)
 
@@ -308,7 +308,7 @@ def test_words_for_effort(tmp_path):
         tmp_path, sightings=None, tracks=with_column(track, "effort", "NA", "OnEffort", "ON_EFFORT", "OffEffort", "1.0")
     )
     assert result.study.effort["effort"].sum() == approx(0.02 * KM_EAST, rel=1e-3)
-    assert "effort is blank in 1 rows (row 2), which count as off effort" in warned(result)
+    assert "effort is blank in 1 row (row 2), which count as off effort" in warned(result)
     with pytest.raises(OscrError, match=r"row 3: effort is 'half' \(3 more .* in place of 'half', 'fog'\."):
         prepared(tmp_path, sightings=None, tracks=with_column(track, "effort", "on", "half", "fog"))
 

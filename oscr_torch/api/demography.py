@@ -16,6 +16,7 @@ from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.traits import TRAITS
 from oscr_torch.field.tables.units import unit_in
 from oscr_torch.files import Folder, as_path
+from oscr_torch.plurals import counted
 from oscr_torch.results.estimates import Z
 
 Measurements = Folder | Sequence[float] | Mapping[float, int] | None
@@ -32,7 +33,7 @@ def _measurements(name: str, given: Any, notes: list[str]) -> tuple[np.ndarray, 
             notes.append(f"{table.source}: lengths are in {unit}, so growth.l_inf is taken in that unit too.")
         counts = table.counts("count") if "count" in table else np.ones(len(table), int)
         if blank := int(np.isnan(values).sum()):
-            notes.append(f"{table.source}: {blank} rows have no {name}, and are left out of the sample.")
+            notes.append(f"{table.source}: the sample leaves out {counted(blank, 'row')} with no {name}.")
         return values[~np.isnan(values)], counts[~np.isnan(values)]
     pairs = list(given.items()) if isinstance(given, Mapping) else [(value, 1) for value in listed(given)]
     values = np.array([require_number(f"{name}s", value, 0) for value, _ in pairs])

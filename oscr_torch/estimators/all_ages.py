@@ -8,6 +8,7 @@ import pandas as pd
 
 from oscr_torch.errors import OscrError
 from oscr_torch.estimators.life_table import LifeHistory, survivorship
+from oscr_torch.plurals import counted
 
 SOURCES = ("estimate", "sample", "life_history")
 
@@ -103,7 +104,8 @@ def _draw_totals(
 def _warnings(sample: Sample, life: LifeHistory, doubts: Doubts, growth_rate: float) -> Iterator[str]:
     if old := int(sample.counts[sample.ages() >= len(life.mortality)].sum()):
         yield (
-            f"{old} animals are older than longevity, or as long as l_inf. They count in the sample's size, but at no age. "
+            f"{counted(old, 'animal is', 'animals are')} older than longevity, or as long as l_inf. "
+            "Such animals count in the sample's size, but at no age. "
             "Check the units and the life history."
         )
     omitted = {"the estimate (estimate_se)": doubts.estimate, "mortality (mortality_cv)": doubts.mortality}

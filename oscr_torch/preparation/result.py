@@ -81,9 +81,8 @@ def prepare_study(recipe: Recipe) -> Preparation:
         )
     totals = account.table()
     if lost := int(totals["rows"][totals["outcome"] == LEFT_OUT].sum()):
-        account.warnings.append(
-            f"{counted(lost, 'row was', 'rows were')} left out. account.csv says why, and account_rows.csv which."
-        )
+        rows = counted(lost, "row was", "rows were")
+        account.warnings.append(f"{rows} left out. account.csv says why, and account_rows.csv which.")
     warnings = tuple(dict.fromkeys(account.warnings))
     return Preparation(
         study, draft.tables["cells"], totals, conflicts, tuple(account.readings), warnings, draft, account

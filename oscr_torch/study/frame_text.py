@@ -11,6 +11,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.field.tables.columns import Columns
 from oscr_torch.field.tables.layout import cell_text, table_from_rows
 from oscr_torch.field.tables.table import Table
+from oscr_torch.plurals import counted
 
 R_INTEGER_NA = -(2**31)
 
@@ -89,5 +90,5 @@ def frame_table(source: str, frame: pd.DataFrame, columns: Columns) -> Table:
     for name, column in given.items():
         _refuse_lost_digits(table, name, column)
     if len(lost := pd.RangeIndex(1, len(frame) + 1).difference(table.cells.index)):
-        table.notes.append(f"{source}: {len(lost)} rows hold no data, and are left out. The first is row {lost[0]}.")
+        table.notes.append(f"{source}: left out {counted(len(lost), 'row')} with no data, starting at row {lost[0]}.")
     return table

@@ -21,6 +21,7 @@ from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.text import read_text
 from oscr_torch.field.tables.times import WHEN, Times, has_dates
+from oscr_torch.plurals import counted
 
 TRIP = ("trip id", "trip number", "survey", "survey id", "cruise", "flight")
 _LABELS = {
@@ -82,7 +83,8 @@ def _on_effort(table: Table) -> np.ndarray:
     )
     if blank.any():
         table.notes.append(
-            f"{table.source}: {table.header('on_effort')} is blank in {blank.sum():,} rows (row {examples(texts.index[blank])}), "
+            f"{table.source}: {table.header('on_effort')} is blank in {counted(blank.sum(), 'row')} "
+            f"(row {examples(texts.index[blank])}), "
             "which count as off effort. If a value holds until the next one, fill it down."
         )
     return words.isin(_ON).to_numpy()

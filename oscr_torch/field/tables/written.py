@@ -12,6 +12,7 @@ from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.dates import read_days, split_time, time_of_day
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.zones import LOCAL, zone_in_header
+from oscr_torch.plurals import counted
 
 _INSTRUMENT_FORMATS = ("%Y-%m-%d %H:%M:%S", "%Y-%m-%d %H:%M:%S.%f", "%Y-%m-%dT%H:%M:%S")
 _PARTS = ("year", "month", "day")
@@ -136,7 +137,7 @@ def _note_other_dates(table: Table, taken: Written, date_order: str | None) -> N
         differs = np.abs(other.days - taken.days) > np.timedelta64(int(in_other_zones), "D")
         if differs.any():
             table.notes.append(
-                f"{table.source}: the dates in {table.header('date')} and {header} disagree in {differs.sum():,} rows "
+                f"{table.source}: the dates in {table.header('date')} and {header} disagree in {counted(differs.sum(), 'row')} "
                 f"(row {examples(table.cells.index[differs])}). {table.header('date')} is used. To use another column, "
                 f"give {table.key}.date=NAME."
             )

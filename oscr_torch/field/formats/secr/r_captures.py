@@ -79,9 +79,8 @@ def _animals(found: RObject, counts: np.ndarray, notes: list[str]) -> pd.DataFra
             "each animal its own row name."
         )
     if len(unseen := ids[~counts.any((1, 2))]):
-        notes.append(
-            f"{found.source}: {counted(len(unseen), 'animal was', 'animals were')} never caught, and so left out ({examples(unseen)})."
-        )
+        animals = counted(len(unseen), "animal was", "animals were")
+        notes.append(f"{found.source}: {animals} never caught, and so left out ({examples(unseen)}).")
     if found.attribute("nontarget"):
         notes.append(f"{found.source}: the nontarget records are not used, so disturbed traps count as working.")
     return pd.DataFrame({"individual": ids} | covariates_of(found, len(ids), notes))
