@@ -38,7 +38,7 @@ def assert_engines_agree(function, leaves, random, rtol=1e-9):
 
     def gradients(outputs):
         total = sum((own * torch.tensor(weight))[possible].sum() for own, weight in zip(outputs, weights, strict=True))
-        return [own[possible] for own in torch.autograd.grad(total, leaves, materialize_grads=True)]
+        return [own[possible].detach() for own in torch.autograd.grad(total, leaves, materialize_grads=True)]
 
     for one, other in zip(gradients(fused), gradients(plain), strict=True):
         assert one.numpy() == approx(

@@ -161,7 +161,12 @@ def test_seasons_are_labels_before_they_are_months(study, tiny):
 @pytest.mark.parametrize("suffix", ["gpkg", "shp", "geojson", "kml", "gpx"])
 def test_point_layers(study, tmp_path, suffix):
     layer = geopandas.GeoDataFrame({"name": ["01", "b"]}, geometry=shapely.points([(-69, 42), (-69, 42.01)]), crs=4326)
-    layer.to_crs(3857 if suffix in ("gpkg", "shp") else 4326).to_file(path := tmp_path / f"places.{suffix}")
+    path = tmp_path / f"places.{suffix}"
+    if suffix == "gpx":  # old releases of pyogrio put the names in the wrong field
+        points = '<wpt lat="42" lon="-69"><name>01</name></wpt><wpt lat="42.01" lon="-69"><name>b</name></wpt>'
+        path.write_text(f'<?xml version="1.0"?><gpx version="1.1" creator="test">{points}</gpx>')
+    else:
+        layer.to_crs(3857 if suffix in ("gpkg", "shp") else 4326).to_file(path)
     found = read_candidates(study, path).places
     assert list(found["detector"]) == ["01", "b"]
     assert list(found)[7:] == ["bait"]

@@ -194,3 +194,10 @@ def test_labels_have_only_what_differs(once, capsys):
     assert short_labels(["model=open"]) == ["model=open"]
     splines = [f"model=open formula.phi=ns(time, df={df})" for df in (2, 3)]
     assert short_labels(splines) == ["formula.phi=ns(time, df=2)", "formula.phi=ns(time, df=3)"]
+
+
+def test_the_command_shows_what_models_share_once(tmp_path, capsys):
+    grid_study(tmp_path / "study")
+    keys = ["model=closed", "detection=exponential", "candidates=['formula.density=1','formula.density=east']"]
+    assert oscr("compare", f"study={tmp_path / 'study'}", *keys, f"out={tmp_path / 'out'}") == 0
+    assert capsys.readouterr().out.count("detection=exponential") == 1

@@ -35,7 +35,7 @@ def here(tmp_path, monkeypatch):
 def tasks(monkeypatch):
     """Each command is handed its task, and does nothing."""
     found = []
-    for command in ("simulate", "fit"):
+    for command in ("simulate", "fit", "prepare"):
         monkeypatch.setattr(f"oscr_torch.cli.{command}.run", found.append)
     return found
 
@@ -155,6 +155,26 @@ def test_typed_keys_take_the_place_of_a_files(tasks, encoding):
     assert options["scenario"]["design"] == "one_site"
 
 
+def test_a_file_is_read_as_the_command_line_is(tasks):
+    words = ["out=2024_02", "buffer_km=10", "columns.sightings.individual=No", "species=[007,1.10]", "land=1:30"]
+    Path("keys.yaml").write_text(
+        "out: 2024_02\nbuffer_km: 010\ncolumns: {sightings: {individual: No}}\nspecies: [007, 1.10]\nland: 1:30\n"
+        "by_survey: no\ncell_km2: 1e-3\nsurveys: [2, 3]\ncrs: null\n"
+    )
+    assert oscr("prepare", *words, "by_survey=false", "cell_km2=1e-3", "surveys=[2,3]") == 0
+    assert oscr("prepare", "config=keys.yaml") == 0
+    assert tasks[1].config == tasks[0].config
+    assert (tasks[1].out, tasks[1].options["species"]) == (Path("2024_02"), ["007", "1.10"])
+
+
+def test_another_commands_config_is_kept():
+    assert oscr("fit", f"study={STUDY}", "model=closed", "out=both") == 0
+    record = Path("both/config.yaml").read_text()
+    assert oscr("export", "study=cape_cod", "out=both") == 0
+    assert Path("both/config.yaml").read_text() == record
+    assert "cape_cod" in Path("both/config_export.yaml").read_text()
+
+
 def test_auto_keeps_what_a_file_sets_and_its_own_config_leaves_the_rest_open(tasks):
     Path("keys.yaml").write_text("study: any\nmodel: auto\ncentres: independent\n")
     assert oscr("fit", "config=keys.yaml") == 0
@@ -170,6 +190,8 @@ def test_auto_keeps_what_a_file_sets_and_its_own_config_leaves_the_rest_open(tas
         ("formula:\n  phy: sex\n", "keys.yaml: oscr fit has no key formula.phy"),
         ('model: open\nstudy: "C:\\Users"\n', "keys.yaml, line 2"),
         ("seed: 1\nseed: 2\n", "duplicate key"),
+        ('model: open\nstudy: "C:\\new"\n', "line 2: between double quotes"),
+        ("study: a\nmodel: x${y}\n", "model holds ${...}"),
         ("model=open", "holds no keys"),
         ("model: open", "needs study="),
     ],

@@ -1,6 +1,7 @@
 """Handing a study to secr."""
 
 import re
+from os import PathLike
 from pathlib import Path
 
 from oscr_torch.api.arguments import as_study
@@ -36,7 +37,8 @@ def export(
 
     The units are needed only if the study does not state its own.
     """
-    result = export_study(as_study(study), length_unit, area_unit)
+    name = str(study) if isinstance(study, str | PathLike) else "FOLDER"
+    result = export_study(as_study(study), name, length_unit, area_unit)
     if out is not None:
         _write(result, as_path(out))
     return result

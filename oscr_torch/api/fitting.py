@@ -138,7 +138,8 @@ def check(
     count, regrid = whole("replicates", replicates), require_flag("sensitivity", sensitivity) and can_regrid(fitted)
     if not count and not regrid:
         raise OscrError(
-            "replicates=0 leaves nothing to check: other cells need a spatial fit to a study that prepare made."
+            "replicates=0 leaves nothing to check. Other cells are tried only with sensitivity=true, for a spatial fit to "
+            "cells that prepare cut, and not for a mask or cells of your own."
         )
     result = Check()
     if count:

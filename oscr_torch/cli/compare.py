@@ -6,6 +6,7 @@ from oscr_torch.cli.fit import write_derived
 from oscr_torch.cli.task import Task
 from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.report.comparison import print_ranking
 from oscr_torch.report.terminal import print_table, print_warnings
 
 
@@ -24,12 +25,7 @@ def run(task: Task) -> None:
         comparison.fits[0].save(scratch / "best")
         task.save_config(scratch)
     write_derived(comparison.fits[0], task.out / "best")
-    table = comparison.table.drop(columns=["nll", "converged"])
-    decimals = {"aic": "{:.2f}", "delta_aic": "{:.2f}", "weight": "{:.3f}"}
-    print_table(
-        table.assign(**{name: table[name].map(spec.format, na_action="ignore") for name, spec in decimals.items()}),
-        "Models by AIC",
-    )
+    print_ranking(comparison)
     if len(totals := comparison.averaged.query("occasion == ''")):
         print_table(totals, "Averaged by AIC weight")
     print_warnings(comparison.warnings)

@@ -1,5 +1,6 @@
 """`config=FILE`: a command's keys from a YAML file, such as the config.yaml of an earlier run."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,9 @@ from oscr_torch.cli.escaping import escaped_key
 from oscr_torch.cli.keys import Keys
 from oscr_torch.errors import OscrError
 from oscr_torch.presets import CONF
+
+_TEXT = "tag:yaml.org,2002:str"
+_MISREAD = re.compile(r"0\d+|\d+[_:][\d_:]+|\d{4}-\d\d-\d\d")
 
 
 def _flat(content: dict, keys: Keys, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -31,12 +35,50 @@ def _with_escaped_keys(value: Any) -> Any:
     return {escaped_key(key) if isinstance(key, str) else key: _with_escaped_keys(own) for key, own in value.items()}
 
 
-def _read(path: Path) -> dict:
+def _as_typed(node: yaml.Node, key: str, keys: Keys, path: Path) -> None:
+    """YAML would make 2024_02, 007, 1:30 and No into 202402, 7, 90 and false, which the command line does not."""
+    if isinstance(node, yaml.MappingNode):
+        for name, value in node.value:
+            if name.tag.endswith(":bool") or _MISREAD.fullmatch(str(name.value)):
+                name.tag, name.style = _TEXT, "'"
+            _as_typed(value, f"{key}.{name.value}".lstrip("."), keys, path)
+    elif isinstance(node, yaml.SequenceNode):
+        for item in node.value:
+            _as_typed(item, key if keys.holds_names(key) else f"{key}[]", keys, path)
+    elif isinstance(node, yaml.ScalarNode):
+        _scalar_as_typed(node, key, keys, path)
+
+
+def _scalar_as_typed(node: yaml.ScalarNode, key: str, keys: Keys, path: Path) -> None:
+    if node.style == '"' and key != "description" and re.search(r"[\x00-\x1f\x85\xa0\u2028\u2029]", node.value):
+        raise OscrError(
+            f"{path}, line {node.start_mark.line + 1}: between double quotes, a backslash changes the next letter. Put "
+            f"single quotes around {key}."
+        )
+    if node.style is None and not node.tag.endswith(":null"):
+        # Formulas and priors take numbers as they come, and a default folder's name depends on which.
+        if keys.is_text(key, node.value) and not key.startswith(("formula.", "prior.")) and not key.endswith("[]"):
+            node.tag, node.style = _TEXT, "'"
+        elif re.fullmatch(r"0\d+", node.value):
+            node.tag, node.value = "tag:yaml.org,2002:int", str(int(node.value))
+        elif ":" in node.value:
+            node.tag, node.style = _TEXT, "'"
+
+
+def _parsed(text: str, keys: Keys, path: Path) -> Any:
+    if not isinstance(root := yaml.compose(text), yaml.MappingNode):
+        return None
+    OmegaConf.create(text)  # which finds repeated keys, on the user's own lines
+    _as_typed(root, "", keys, path)
+    return OmegaConf.to_container(OmegaConf.create(yaml.serialize(root)))
+
+
+def _read(path: Path, keys: Keys) -> dict:
     try:
         data = path.read_bytes()
         # Windows PowerShell's > writes UTF-16.
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        content = OmegaConf.to_container(OmegaConf.create(text)) if isinstance(yaml.safe_load(text), dict) else None
+        content = _parsed(text, keys, path)
     except OSError as error:
         raise OscrError(f"config={path} cannot be read ({error.strerror}). Check the path.") from error
     except UnicodeDecodeError as error:
@@ -63,7 +105,7 @@ class KeyFile:
     def read(cls, path: str, keys: Keys, typed: Collection[str]) -> "KeyFile":
         """What is `typed` on the command line takes the place of the file's."""
         values, presets = {}, []
-        for key, value in _flat(_read(Path(path).expanduser()), keys):
+        for key, value in _flat(_read(Path(path).expanduser(), keys), keys):
             if any(key == own or key.startswith(f"{own}.") for own in typed):
                 continue
             if isinstance(value, str) and (CONF / key).is_dir():

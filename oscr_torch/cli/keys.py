@@ -120,7 +120,11 @@ class Keys:
         hint = f" Did you mean {' or '.join(nested)}?" if nested else suggestion(key, self._entries)
         raise OscrError(f"oscr {self._command} has no key {key}.{hint} oscr {self._command} --help lists them.")
 
-    def _is_text(self, key: str, value: str) -> bool:
+    @staticmethod
+    def holds_names(key: str) -> bool:
+        return key in _NAMES
+
+    def is_text(self, key: str, value: str) -> bool:
         if key in _NAMES or (self._command == "prepare" and _PREPARE_TEXT.fullmatch(key)):
             return True
         if key == "candidates":  # a file of places to a design, and a list of models to compare
@@ -139,7 +143,7 @@ class Keys:
                 continue
             sign, key, value = found.groups()
             plain = not value.startswith(("'", '"', "${"))
-            is_text = self._is_text(key, value)
+            is_text = self.is_text(key, value)
             if key == "out":  # one folder holds a whole sweep, and Hydra makes it before the command sees it
                 values = [expanduser(value)]  # noqa: PTH111 (a Path would turn an empty name into ".")
             else:

@@ -12,7 +12,7 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseException
 
 from oscr_torch import progress
 from oscr_torch.cli.escaping import restored
@@ -23,6 +23,7 @@ from oscr_torch.surveys.kinds import PARAMETERS
 
 @dataclass(frozen=True)
 class Task:
+    command: str
     options: dict[str, Any]
     """The resolved config without `out` and `threads`: the library call's arguments."""
     out: Path
@@ -34,10 +35,19 @@ class Task:
         if (self.out / shared).exists() and not (self.out / mark).exists():
             raise OscrError(f"{self.out} holds the {shared} of another command. Choose another out.")
 
+    def _config_name(self) -> str:
+        """One with keys that this command lacks is the record of another, whose results are still there."""
+        try:
+            old = yaml.safe_load((self.out / "config.yaml").read_text(encoding="utf-8"))
+        except (OSError, ValueError, yaml.YAMLError):
+            return "config.yaml"
+        is_anothers = isinstance(old, dict) and any(str(key).partition(".")[0] not in self.config for key in old)
+        return f"config_{self.command}.yaml" if is_anothers else "config.yaml"
+
     def save_config(self, folder: Path) -> None:
         from oscr_torch.files import write_text
 
-        write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), folder / "config.yaml")
+        write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), folder / self._config_name())
 
 
 def register_parameters() -> None:
@@ -100,7 +110,11 @@ def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], confi
             torch.set_num_threads(int(require_number("threads", threads, 1, 4096, whole=True)))
         progress.forget_notices()
         import_module(f"oscr_torch.cli.{command}").run(
-            Task(options, out, "out" in given, resolved | {"out": out.as_posix()})
+            Task(command, options, out, "out" in given, resolved | {"out": out.as_posix()})
+        )
+    except InterpolationResolutionError as error:
+        _stop(
+            f"{error.full_key} holds ${{...}}, which stands for another key's value. Name a key there, or do without it."
         )
     except (OscrError, OSError, OmegaConfBaseException) as error:
         remedy = " Check the path, its permissions and the free space, then run again." * isinstance(error, OSError)

@@ -1,5 +1,6 @@
 """All the files of an export, and what they cannot hold."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from oscr_torch.exporting.traps import survey_numbers, traps_of, usage_rows
 from oscr_torch.exporting.words import Renaming, spaced
 from oscr_torch.field.tables.account import examples
 from oscr_torch.files import csv_text
+from oscr_torch.study.coverage import area_notes
 from oscr_torch.study.study import METRES, SQUARE_METRES, Study
 
 SCRIPT = "fit_in_secr.R"
@@ -78,7 +80,8 @@ def _left_out(study: Study, visits: pd.DataFrame) -> Iterator[str]:
         yield "The paths around land are left out. secr will use straight lines, so its answer will differ."
 
 
-def export_study(study: Study, length_unit: str | None, area_unit: str | None) -> Export:
+def export_study(study: Study, name: str, length_unit: str | None, area_unit: str | None) -> Export:
+    """`name` stands for the study in our own command."""
     visits = usage_rows(study).query("usage > 0")
     _require_exportable(study, visits)
     metres = _size(study, "length_unit", length_unit, METRES)
@@ -92,7 +95,8 @@ def export_study(study: Study, length_unit: str | None, area_unit: str | None) -
     traps = traps_of(study, sessions, names, metres, renaming)
     mask = mask_of(study.cells, metres, square_metres, renaming)
     trap_files = ["trap.txt"] if len(traps.texts) == 1 else [f"trap_{own + 1}.txt" for own in range(len(sessions))]
-    command = "oscr fit study=STUDY model=closed" + " effort=proportional" * ("effort" in study.effort)
+    quoted = f"study={name}" if re.fullmatch(r"[\w./-]+", name) else f'"study={" ".join(name.split())}"'
+    command = f"oscr fit {quoted} model=closed" + " effort=proportional" * ("effort" in study.effort)
     files = {
         "capt.txt": spaced(captures),
         **dict(zip(trap_files, traps.texts, strict=True)),
@@ -100,7 +104,9 @@ def export_study(study: Study, length_unit: str | None, area_unit: str | None) -
         "labels.csv": csv_text(renaming.table()),
         SCRIPT: r_script(command, list(captures.columns[len(KEYS) :]), mask, traps, len(sessions)),
     }
-    warnings = list(_left_out(study, visits))
+    units = {"length_unit": length_unit, "area_unit": area_unit}
+    warnings = [*area_notes(study.cells, {key: own or study.info[key] for key, own in units.items()})]
+    warnings += _left_out(study, visits)
     if mask.is_uneven:
         warnings.append(
             f"The cells differ in area, and those of a mask cannot. Keep {SHARE} in every model of D, with its coefficient "

@@ -55,7 +55,10 @@ def _as_typed(value: object) -> str:
 
 def _given(key: str, values: Mapping[str, Any] | None, choices: Any) -> dict[str, Any]:
     if not isinstance(values, Mapping | None):
-        raise OscrError(f"{key} needs a parameter's name, as in {key}.phi=1.")
+        raise OscrError(
+            f"{key} needs a parameter's name, as in {key}.phi=1. In Python that is {key}={{'phi': 1}}, and in R "
+            f"{key} = list(phi = 1)."
+        )
     for name in values or {}:
         if name not in choices:
             raise OscrError(f"{key}.{name} is not one of {', '.join(choices)}.{suggestion(name, choices)}")

@@ -31,6 +31,11 @@ class FormulaData:
 def _fixed_values(name: str, value: Any, link: str, labels: list[str] | None) -> np.ndarray:
     """A number, or a list with one entry for each of `labels`. NaN stands for a free value."""
     key = f"fixed.{name}"
+    if isinstance(value, Mapping) and labels:
+        raise OscrError(
+            f"{key} goes by place, and not by name. Give a list of {len(labels)} (occasions {labels[0]} to {labels[-1]}), "
+            "with null for each free value: None in Python, and NA in R."
+        )
     if not isinstance(value, list | tuple):
         value = [value]
     elif labels is None or len(value) != len(labels):

@@ -34,11 +34,11 @@ class Goal:
             require_number("trend", self.trend, -0.99, 10)
 
     def for_model(self, model: Model) -> "Goal":
-        """With one occasion or a trend, the default of N_super means N. Refuses a goal that a closed model cannot have."""
+        """In a closed model, the default of N_super means N. Refuses a goal that such a model cannot have."""
         if not model.form.closed:
             return self
         is_single = len(model.design.occasions) == 1
-        if self.parameter != "N" and not (self.parameter == "N_super" and (is_single or self.trend is not None)):
+        if self.parameter not in ("N", "N_super"):
             raise OscrError(
                 f"target_parameter={self.parameter} is not in a closed model, which has only each occasion's N. Give "
                 "target_parameter=N" + ("." if is_single else ", or use an open model.")

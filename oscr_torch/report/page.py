@@ -15,6 +15,7 @@ from oscr_torch.plurals import counted
 from oscr_torch.report import maps, plots
 from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.bearings import place_sentence
+from oscr_torch.report.comparison import rounded_scores
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.reach import range_is_unmeasured, reach_sentences
 from oscr_torch.report.terminal import number, without_blank_columns
@@ -73,11 +74,14 @@ def _main_rows(fit: Fit) -> pd.DataFrame:
 
 
 def headline_rows(fit: Fit) -> pd.DataFrame:
-    """The main estimates, with density in a unit that suits it, which its name gives."""
+    """The main estimates, with density in a unit that suits it. The names give the units."""
     rows, area = _main_rows(fit).copy(), density_unit(fit)
     is_density = rows["parameter"] == "density"
     rows.loc[is_density, ["estimate", "se", "lower", "upper"]] *= area.size
     rows.loc[is_density, "parameter"] = f"density per {area.name}"
+    if length_unit := fit.study.info.get("length_unit"):
+        range_name = kind_of(fit.study).range_name
+        rows["parameter"] = rows["parameter"].replace(range_name, f"{range_name} in {length_unit}")
     return rows
 
 
@@ -99,7 +103,7 @@ def _unit_sentence(fit: Fit) -> str:
 def _models_tried(fit: Fit) -> pd.DataFrame | None:
     if not fit.auto:
         return None
-    models = pd.DataFrame(fit.auto["models"])
+    models = rounded_scores(pd.DataFrame(fit.auto["models"]))
     return without_blank_columns(models.assign(model=short_labels(list(models["model"]))))
 
 
@@ -149,6 +153,7 @@ def write_page(fit: Fit, path: Path) -> None:
     environment.filters["counted"] = counted
     images, failures = _images(fit)
     reach: list[str] = []
+    saved_unit = unit(study, "area") + "s" * ("area_unit" not in study.info)
     with dispensable("The share of N that the survey could hardly see") as unsaid:
         reach = list(reach_sentences(fit))
     page = environment.get_template("fit.html").render(
@@ -162,9 +167,10 @@ def write_page(fit: Fit, path: Path) -> None:
         command=settings.describe(),
         description=study.info.get("description"),
         glance=_glance(fit),
-        area=area_text(float(study.cells["area"].sum()), unit(study, "area") + "s" * ("area_unit" not in study.info)),
+        area=area_text(float(study.cells["area"].sum()), saved_unit),
         headline=without_blank_columns(_with_meanings(fit)),
         unit_note=_unit_sentence(fit),
+        saved_unit=saved_unit,
         reach=reach,
         unmeasured=kind_of(study).range_name if settings.spatial and range_is_unmeasured(fit) else None,
         place=place_sentence(study),

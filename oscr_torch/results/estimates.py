@@ -76,7 +76,7 @@ class Estimates:
 def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """(batch, output, coordinate), by forward differences in batches."""
     batch, size = x.shape
-    shifts = pad(torch.eye(size, dtype=x.dtype, device=x.device), (0, 0, 1, 0)) * DIFFERENCE_STEP
+    shifts = torch.eye(size + 1, dtype=x.dtype, device=x.device)[:, 1:] * DIFFERENCE_STEP
     parts = shifts.split(max(16, 4096 // (size + 1)) if batch == 1 else max(1, 4096 // batch))
     values = torch.cat([function((x[:, None] + part).flatten(0, 1)).unflatten(0, (batch, -1)) for part in parts], 1)
     return (values[:, 1:] - values[:, :1]).mT / DIFFERENCE_STEP

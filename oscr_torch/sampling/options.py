@@ -30,7 +30,10 @@ class Sampling:
 
     def __post_init__(self) -> None:
         if not isinstance(self.prior, Mapping | None):
-            raise OscrError("prior needs a parameter's name, as in prior.sigma=[8,12].")
+            raise OscrError(
+                "prior needs a parameter's name, as in prior.sigma=[8,12]. In Python that is prior={'sigma': [8, 12]}, and in "
+                "R prior = list(sigma = c(8, 12))."
+            )
         given = {name: _as_text(prior) for name, prior in (self.prior or {}).items() if prior is not None}
         for name, text in given.items():
             if name not in LINKS:

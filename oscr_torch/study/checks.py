@@ -13,6 +13,7 @@ from oscr_torch.field.tables.columns import Columns
 from oscr_torch.field.tables.identities import reasons_unidentified
 from oscr_torch.field.tables.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.field.tables.table import Table
+from oscr_torch.study.coverage import area_notes, outside_notes
 from oscr_torch.study.detector_types import DETECTOR_TYPES, require_type
 from oscr_torch.study.detectors import check_effort, check_encounters
 from oscr_torch.study.distances import Detours, require_paths
@@ -194,6 +195,7 @@ def _by_detector(
         lambda row: f"detector {row['detector']} at ({row['x']}, {row['y']}) is far outside the cells",
         "Use the same projected coordinates and unit in cells.csv and detectors.csv, with x east and y north.",
     )
+    tables["detectors"].notes.extend(outside_notes(detectors, cells, info))
     references = references | {"detector": (detectors["detector"], "detectors.csv")}
     require_choice(
         "study.yaml: detector_type", detector_type := info.get("detector_type") or "proximity", DETECTOR_TYPES
@@ -254,6 +256,7 @@ def check_study(given: Mapping[str, Table], info: dict[str, Any], detours: Detou
     notes = (
         [note for table in tables.values() for note in table.notes]
         + _misspelt_keys(info)
+        + area_notes(cells, info)
         + _case_twins(found["individuals"]["individual"])
         + _not_animals(found["individuals"]["individual"])
     )

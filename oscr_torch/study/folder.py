@@ -66,6 +66,8 @@ def read_study_as(folder: str | PathLike[str], detector_type: str | None) -> Stu
     if not path.is_dir():
         raise OscrError(f"{folder} is not a folder. A study is a folder of CSV files, such as oscr prepare makes.")
     files = {file.name.lower(): file for file in path.iterdir()}
+    if "fit.json" in files and "cells.csv" not in files:
+        raise OscrError(f"{path} holds a fit. Its study is in {path / 'study'}.")
     lines = "transects.csv" in files
     if lines and "effort.csv" in files:
         raise OscrError(

@@ -115,5 +115,7 @@ class Layout:
 def table_from_rows(source: str, header: list[str], rows: Iterable[tuple[int, list]], columns: Columns) -> Table:
     """A table from numbered rows of values that some other reader has split."""
     if lacking := columns.lacking(header):
-        raise no_column(source, lacking, [name for name in header if not name.startswith("_")], columns.key)
+        raise no_column(
+            source, lacking, [name for name in header if not name.startswith("_")], columns.key, columns.mapped
+        )
     return Layout(source, ",", 1, header, columns).table([(number, list(map(cell_text, row))) for number, row in rows])

@@ -88,7 +88,9 @@ def _find_header(path: Path, columns: Columns, starts: Mapping[str, Iterable[Row
         raise OscrError(f"{path} is empty. It needs a header row{wanted}.")
     best = min(headers, key=lambda header: header[:4])
     if best.lacking:
-        raise no_column(f"{path}, row {best.number}", columns.lacking(best.names), best.names, columns.key)
+        raise no_column(
+            f"{path}, row {best.number}", columns.lacking(best.names), best.names, columns.key, columns.mapped
+        )
     enough = min(_ENOUGH_TO_FIT, -best.minus_found) if columns.required else -best.minus_found
     sheets = {header.option for header in headers if not header.lacking and -header.minus_found >= enough}
     if path.suffix.lower() in SPREADSHEETS and len(sheets) > 1:

@@ -37,8 +37,12 @@ class NoColumnError(OscrError):
     """A file lacks a column that its reader needs."""
 
 
-def no_column(where: str, lacking: list[str], found: list[str], key: str) -> NoColumnError:
-    remedy = f"Rename it, or give its name with {key}.{lacking[0]}=NAME." if key else "Add the column, or rename it."
+def no_column(
+    where: str, lacking: list[str], found: list[str], key: str, mapped: Mapping[str, str] | None = None
+) -> NoColumnError:
+    """`lacking` has the user's own name for any column that is `mapped` to one."""
+    ours = {own: name for name, own in (mapped or {}).items()}.get(lacking[0], lacking[0])
+    remedy = f"Rename it, or give its name with {key}.{ours}=NAME." if key else "Add the column, or rename it."
     return NoColumnError(f"{where}: no column {', '.join(lacking)} (found: {', '.join(found[:30])}). {remedy}")
 
 
