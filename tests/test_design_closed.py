@@ -158,7 +158,7 @@ def test_the_command_takes_a_preset_for_one_site(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({}, "Give target_parameter=N, or use an open model"),
+        ({"target_parameter": "eta"}, "Give target_parameter=N, or use an open model"),
         ({"target_parameter": "phi", "occasions": 1}, r"Give target_parameter=N\."),
         ({"occasions": 1, "trend": 0.1}, "two or more occasions"),
         ({"model": "open"}, "The pilot is closed"),
@@ -167,3 +167,10 @@ def test_the_command_takes_a_preset_for_one_site(tmp_path, capsys):
 def test_mistakes(closed_pilot, arguments, message):
     with pytest.raises(OscrError, match=message):
         design(pilot=closed_pilot, **SCREENED | arguments)
+
+
+def test_a_closed_pilots_target_is_n(closed_pilot):
+    assert (
+        design(pilot=closed_pilot, **SCREENED).verdict
+        == design(pilot=closed_pilot, target_parameter="N", **SCREENED).verdict
+    )

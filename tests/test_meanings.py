@@ -59,6 +59,8 @@ def test_two_date_columns(tmp_path):
     assert "DateTimeOriginal and date disagree in 1 row (row 3). DateTimeOriginal is used" in warned(result)
     chosen = cameras(tmp_path, sightings=sightings, columns={"sightings": {"date": "date"}})
     assert (set(chosen.study.encounters["occasion"]), "disagree" in warned(chosen)) == ({"2021-06"}, False)
+    with pytest.raises(OscrError, match=r"no column Day .* columns\.sightings\.date=NAME"):
+        cameras(tmp_path, sightings=sightings, columns={"sightings": {"date": "Day"}})
 
 
 def test_a_column_of_row_numbers_is_not_the_animal(tmp_path):

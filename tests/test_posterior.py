@@ -77,7 +77,7 @@ def test_arviz_reads_the_draws_as_the_manual_says(falling):
     draws = pd.read_csv(falling / "draws.csv").rename(columns={".chain": "chain", ".iteration": "draw"})
     posterior = draws.drop(columns=".draw").set_index(["chain", "draw"]).to_xarray()
     r_hat = arviz().rhat(posterior[[name for name in posterior if ":" in name]])
-    assert 1 < r_hat.to_array().max() <= json.loads((falling / "fit.json").read_text())["sampling"]["r_hat"] + 1e-6
+    assert 1 < r_hat.to_dataarray().max() <= json.loads((falling / "fit.json").read_text())["sampling"]["r_hat"] + 1e-6
 
 
 def test_what_needs_a_maximum_refuses_a_posterior(falling):

@@ -9,7 +9,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.stations import Stations, downtime_columns
 from oscr_torch.field.tables.account import MERGED, examples
 from oscr_torch.field.tables.outliers import note_lone_dates
-from oscr_torch.field.tables.periods import RANGE, check_range
+from oscr_torch.field.tables.periods import ONE_DAY, RANGE, check_range
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.times import Times
@@ -20,7 +20,7 @@ def _whole_days(first: Times, last: Times, zone: ZoneInfo) -> tuple[np.ndarray, 
     began, ended = first.local(zone), last.local(zone)
     start, end = first.days(zone), last.days(zone)
     into_last_day = (ended - end).astype("timedelta64[m]").astype(int)
-    return start + (began > start), end - ((into_last_day > 0) & (into_last_day < 24 * 60 - 1))
+    return start + ONE_DAY * (began > start), end - ONE_DAY * ((into_last_day > 0) & (into_last_day < 24 * 60 - 1))
 
 
 def _spans(stations: Stations, reader: Reader, zone: ZoneInfo) -> tuple[np.ndarray, np.ndarray, list]:
@@ -61,7 +61,7 @@ def _note_odd_spans(table: Table, start: np.ndarray, end: np.ndarray, downtimes:
             f"most ran for about {np.median(days):,.0f}. Check its dates."
         )
     for first, last in downtimes:
-        if (outside := (first > end + 1) | (last < start - 1)).any() and (days > 1).any():
+        if (outside := (first > end + ONE_DAY) | (last < start - ONE_DAY)).any() and (days > 1).any():
             table.notes.append(
                 f"{table.source}, row {examples(table.cells.index[outside])}: a downtime lies outside the deployment, and so "
                 "takes no days from it. Check its dates."
@@ -81,7 +81,7 @@ def running_days(stations: Stations, reader: Reader, zone: ZoneInfo) -> pd.DataF
             f"deployment, name its dates with {table.key}.start=NAME and {table.key}.end=NAME."
         )
     place = np.repeat(rows, (end - start)[rows].astype(int) + 1)
-    day = start[place] + np.arange(len(place)) - np.searchsorted(place, place)
+    day = start[place] + ONE_DAY * (np.arange(len(place)) - np.searchsorted(place, place))
     down = np.zeros(len(place), bool)
     for first, last in downtimes:
         down |= (first[place] <= day) & (day <= last[place])

@@ -12,7 +12,7 @@ from oscr_torch.field.formats.tag_codes import CODESPACE, TAG, read_codes, tag_k
 from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.identities import INDIVIDUAL, identified, is_placeholder, reasons_unidentified
 from oscr_torch.field.tables.meanings import heed
-from oscr_torch.field.tables.periods import RANGE
+from oscr_torch.field.tables.periods import ONE_DAY, RANGE
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.times import WHEN
@@ -41,7 +41,7 @@ def _dates(table: Table, reader: Reader, zone: ZoneInfo) -> dict[str, np.ndarray
     end = np.full(len(table), _NEVER)
     if "end" in table:
         last_day = reader.times_of(table, ["date", "end"])[1].days(zone)
-        end = np.where(np.isnat(last_day), _NEVER, last_day + 1)
+        end = np.where(np.isnat(last_day), _NEVER, last_day + ONE_DAY)
         table.refuse(end <= start, "the end is before the tagging", "Correct one of the two.")
     days = pd.Series(table.text("life")).str.extract(r"(?i)^(\d+)\s*(?:d|days?)?$")[0].astype(float).to_numpy()
     flat = start + np.nan_to_num(days).astype("timedelta64[D]")

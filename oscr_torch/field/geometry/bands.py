@@ -6,6 +6,7 @@ import pandas as pd
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.rasters import Raster
 from oscr_torch.field.tables.account import Account, examples
+from oscr_torch.field.tables.periods import ONE_DAY
 from oscr_torch.plurals import counted
 
 _A_MONTH = np.timedelta64(31, "D")
@@ -20,7 +21,7 @@ def _days_outside(dates: np.ndarray, occasions: pd.DataFrame) -> np.ndarray:
 def _by_date(raster: Raster, dates: np.ndarray, occasions: pd.DataFrame, account: Account) -> list[list[int]]:
     """An occasion that is shorter than the axis's step may hold no band, and then takes the nearest."""
     step, outside = np.median(np.diff(np.unique(dates))), _days_outside(dates, occasions)
-    length = (occasions["end"] - occasions["start"]).to_numpy("timedelta64[D]") + 1
+    length = (occasions["end"] - occasions["start"]).to_numpy("timedelta64[D]") + ONE_DAY
     reach = np.where(length < 0.8 * step, step, np.timedelta64(0, "D"))
     if len(lacking := occasions["occasion"][outside.min(1) > reach]):
         raise OscrError(

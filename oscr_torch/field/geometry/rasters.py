@@ -15,6 +15,7 @@ from pyproj import CRS
 from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.positions import WGS84
 from oscr_torch.field.tables.archives import require_file
+from oscr_torch.field.tables.periods import ONE_DAY
 from oscr_torch.field.tables.reading import split_part
 
 _SUFFIXES = (".tif", ".tiff", ".nc", ".nc4", ".asc", ".img", ".grd", ".vrt", ".bil")
@@ -93,8 +94,8 @@ class Raster:
             raise OscrError(
                 f"{self.source}: its time axis cannot be read ({error}). Save it in days since a date."
             ) from None
-        days = months.astype("datetime64[D]") + [moment.day - 1 for moment in moments]
-        return np.minimum(days, (months + 1).astype("datetime64[D]") - 1)
+        days = months.astype("datetime64[D]") + ONE_DAY * np.array([moment.day - 1 for moment in moments])
+        return np.minimum(days, (months + np.timedelta64(1, "M")).astype("datetime64[D]") - ONE_DAY)
 
     def dates(self) -> np.ndarray | None:
         """The day of each band, if a time axis or the bands' names give it."""

@@ -13,6 +13,7 @@ from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.times import WHEN
 
 CALENDARS = ("month", "half-month", "week", "year")
+ONE_DAY = np.timedelta64(1, "D")
 RANGE = {
     "start": (
         *("start date", "from", "first day", "begin", "deployed", "deploy date", "deployment date", "date in"),

@@ -84,7 +84,7 @@ def _with_tags(
 ) -> Rules:
     """`ends` has the least and the most of each of `sums`. All tags are handed out."""
     most_tags = tags.sum() * np.append(surveyed[:-1], False)
-    sums = sparse.block_diag([sums, np.ones((1, len(tags)))], format="csr")
+    sums = sparse.block_diag([sums, sparse.csr_array(np.ones((1, len(tags))))], format="csr")
     least_sums, most_sums = (np.append(end, tags.sum()).astype(float) for end in ends)
     return Rules(np.append(least, 0 * tags), np.append(most, most_tags), sparse.csr_array(sums), least_sums, most_sums)
 
