@@ -9,6 +9,7 @@ from rejections import p_values
 
 from oscr_torch.drawing import GREY, colour, panels, save_figure, style
 from oscr_torch.files import write_csv
+from oscr_torch.simulation.scenario import Scenario
 
 REPLICATES = 200
 BASE = {"n_super": 600, "sigma": 1.05, "beta0": -1.5, "beta1": 0, "eta": 0.3, "alpha_first": 0.5, "tag_probability": 0}
@@ -17,7 +18,10 @@ SCENARIOS = {
     "model is right": {},
     "density gradient": {"density": {"east": 0.8}},
     "unequal detectors": {"beta1": 1.0},
-    "transients": {"groups": {"resident": {"phi": 0.3, "eta": 0.9}, "transient": {"phi": 0.0, "eta": 0.0}}},
+    "transients": {
+        "eta": Scenario.eta,  # any other value would be refused, as each group has its own
+        "groups": {"resident": {"phi": 0.3, "eta": 0.9}, "transient": {"phi": 0.0, "eta": 0.0}},
+    },
     "site fidelity": {"centres": "fidelity", "kappa": 0.5},
 }
 
