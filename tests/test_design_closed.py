@@ -70,6 +70,20 @@ def test_a_closed_pilot_predicts_its_own_errors(shared, name):
     assert not any("cannot match" in warning for warning in result.warnings)
 
 
+def test_a_pilot_plans_for_density_with_a_poisson_population(shared, tmp_path):
+    pilot = fit(shared / "reference/stoat", "closed")
+    density = pilot.estimates.query("parameter == 'density'").iloc[0]
+    keys = {"pilot": pilot, "trips": pilot.study.effort["surveys"].max(), "shortlist": 0, "pilot_draws": 4}
+    of_density = design({"population": "poisson"}, **keys, out=tmp_path)
+    assert of_density.table["screened_cv_N"].item() == approx(density["se"] / density["estimate"], rel=0.05)
+    realised = design(**keys)
+    for column in ("screened_cv_N", "screened_cv_lower", "screened_cv_upper"):
+        assert realised.table[column].item() < of_density.table[column].item()
+    assert ["scenario.population" in " ".join(own.warnings) for own in (realised, of_density)] == [True, False]
+    with pytest.raises(OscrError, match="different experiment"):
+        design(**keys, out=tmp_path)
+
+
 @pytest.mark.parametrize("occasions", [1, 2, 7])
 def test_a_closed_model_of_an_open_population_is_screened_at_the_true_values(scenario, occasions):
     truth = scenario | {"survival": 0.8, "groups": {"a": {"sigma": 1.5, "phi": 0.9}, "b": {}}}

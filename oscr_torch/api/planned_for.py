@@ -1,7 +1,7 @@
 """The population that a survey is planned for: a scenario's, a pilot's, or a guess."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from oscr_torch import progress
@@ -25,6 +25,10 @@ from oscr_torch.study.folder import read_study
 from oscr_torch.study.study import Study
 
 ScenarioKeys = str | Mapping[str, Any] | None
+_NOT_OF_DENSITY = (
+    "These CVs are of the animals that are really there (N_realised). Density is less precise: to plan for it, give "
+    "scenario.population=poisson."
+)
 
 
 @dataclass(frozen=True)
@@ -63,13 +67,18 @@ def from_scenario(keys: ScenarioKeys) -> PlannedFor:
 
 
 def from_pilot(keys: ScenarioKeys, pilot: Fit | Folder, count: int, seed: int) -> PlannedFor:
-    if Scenario.of(read_preset(keys)["scenario"] if isinstance(keys, str) else keys) != Scenario():
-        raise OscrError("Give either a scenario or a pilot, and not both.")
+    given = Scenario.of(read_preset(keys)["scenario"] if isinstance(keys, str) else keys)
+    if given != Scenario(population=given.population):
+        raise OscrError("Give either a scenario or a pilot, and not both. Only scenario.population goes with a pilot.")
     fit = pilot if isinstance(pilot, Fit) else load_fit(as_path(pilot), idle_engine())
     if fit._optimum.model.random_terms:
         raise OscrError("design judges fits of maximum likelihood, which have no random(). Fit the pilot without it.")
-    source, draws = Piloted(Fitted.of(fit)), chances.pilot_draws(fit, count, seed)
+    fixed_size = given.population == "fixed"
+    source = Piloted(Fitted.of(fit), fixed_size)
+    draws = [replace(draw, fixed_size=fixed_size) for draw in chances.pilot_draws(fit, count, seed)]
     doubts = [*(f"Pilot: {warning}" for warning in fit.warnings), *(chances.draw_cautions(fit) if draws else ())]
+    if fixed_size and source.fitted.settings.closed and not is_one_site(fit.study):
+        doubts.append(_NOT_OF_DENSITY)
     return PlannedFor(source, source.fitted.study, tuple(doubts), tuple(draws))
 
 

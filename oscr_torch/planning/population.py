@@ -96,6 +96,8 @@ class Imagined:
 @dataclass(frozen=True)
 class Piloted:
     fitted: Fitted
+    fixed_size: bool = True
+    """Whether sizes are the realised ones. If not, the number of animals is Poisson, and the CV of N is that of density."""
 
     def __post_init__(self) -> None:
         settings = self.fitted.settings
@@ -122,14 +124,14 @@ class Piloted:
         return settings
 
     def identity(self) -> dict[str, Any]:
-        return {"pilot": self.fitted.identity()}
+        return {"pilot": self.fitted.identity()} | ({} if self.fixed_size else {"population": "poisson"})
 
     def on(self, engine: Engine) -> Baseline:
         model, _, process = self.fitted.restore(engine)
         study = replace(self.fitted.study, individuals=seen_animals(self.fitted.study))
         if not len(study.states):  # the pilot says nothing of how often tags report
             process = replace(process, population=replace(process.population, tags=None))
-        process = replace(process, fixed_size=True)
+        process = replace(process, fixed_size=self.fixed_size)
         turnover = [model.settings.turnover is not None] * len(model.design.groups)
         return Baseline(study, process, len(model.recorded.groups), model.settings.rates, turnover, model.form.closed)
 
