@@ -167,7 +167,7 @@ def test_the_command_compares_spacings_and_platforms(scenario, tmp_path, capsys)
     keys = [f"scenario.design={scenario['design']}", "scenario.n_super=300", "scenario.sigma_move=9", "quadrature=0.1"]
     keys += ["spacing=10", "trips=2", "platforms=[mixed,ship]", "cost.km={plane:1,ship:2}", "cost.trip=0"]
     assert oscr("design", *keys, "target_cv=0.5", "shortlist=1", "replicates=2", f"out={tmp_path}") == 0
-    assert re.search(r"2 trips of 160\S* km in each of 4 occasions, with lines 10 apart", capsys.readouterr().out)
+    assert re.search(r"2 trips of 160\S* km in each of 4 occasions, at a spacing of 10", capsys.readouterr().out)
     table = pd.read_csv(tmp_path / "designs.csv")
     assert table["platform"].tolist() == ["mixed", "ship"]
     assert table["cost"].tolist() == approx([8 * 80 * 3, 8 * 160 * 2], rel=0.001)

@@ -34,7 +34,7 @@ def test_expected_coincidences_are_those_of_shuffled_surveys():
         (TRAPPED, {}, "multi", "would give about 8 such cases. So they are taken as traps"),
         (TRAPPED, {"detector_type": "proximity"}, None, "That points to detector_type=multi"),
         (TRAPPED, {"by_survey": False}, None, "That points to detector_type=multi"),
-        (TRAPPED + "1 m0 1 T22\n", {}, None, "taken as proximity, since in 1 cases"),
+        (TRAPPED + "1 m0 1 T22\n", {}, None, "taken as proximity, since in 1 case an"),
         (TRAPPED + "1 m0 1 T22\n", {"by_survey": True}, "proximity", "taken as proximity"),
         (TRAPPED[:66], {}, None, "detector_type=proximity is assumed"),
         (TRAPPED[:66] * 2, {}, "count", "6 of 12 lines repeat"),

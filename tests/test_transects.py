@@ -231,7 +231,7 @@ def test_truncation_is_reported_and_a_folder_round_trips(tiny_lines, tmp_path):
     pd.testing.assert_frame_equal(
         copy.sightings, tiny_lines.sightings.drop(index=4).reset_index(drop=True), check_dtype=False
     )
-    assert "1 sightings lie beyond the truncation" in copy.notes[0]
+    assert "1 sighting lies beyond the truncation" in copy.notes[0]
 
 
 def test_another_truncation_is_another_experiment(line_scenario, tmp_path):

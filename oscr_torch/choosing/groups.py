@@ -9,6 +9,7 @@ from oscr_torch.model.covariates import TAG_TERMS
 from oscr_torch.model.design import seen_animals
 from oscr_torch.model.groups import Groups, group_columns, recorded_values
 from oscr_torch.model.settings import Settings
+from oscr_torch.plurals import counted
 from oscr_torch.study.study import Study
 
 MOST_GROUPS, FEWEST_ANIMALS = 6, 5
@@ -27,7 +28,7 @@ def _objection(animals: pd.DataFrame, column: str, others: list[str], needs_all:
     if counts.min() < FEWEST_ANIMALS:
         return f"fewer than {FEWEST_ANIMALS} animals are {counts.idxmin()}"
     if values.isna().mean() > (0 if needs_all else 0.5):
-        return f"{values.isna().sum()} animals lack it"
+        return f"{counted(values.isna().sum(), 'animal lacks', 'animals lack')} it"
     try:
         groups = Groups.find(animals, (*others, column))
         groups.candidates(animals)

@@ -20,6 +20,7 @@ from oscr_torch.planning.population import Baseline, Source
 from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores
 from oscr_torch.planning.transects import MIXED
 from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
+from oscr_torch.plurals import counted
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.cluster import local_cluster
 from oscr_torch.simulation.runner import run_job
@@ -85,15 +86,19 @@ def _promising(cv: pd.Series, target: float) -> list[int]:
 
 
 def describe_lines(row: pd.Series) -> str:
-    spacing = f", with lines {row['spacing']:g} apart" if "spacing" in row else ""
+    spacing = f", at a spacing of {row['spacing']:g}" if "spacing" in row else ""
     return spacing + (f", all by {row['platform']}" if row.get("platform", MIXED) != MIXED else "")
 
 
+def describe_trips(row: pd.Series) -> str:
+    trips = "1 trip" if row["trips"] == 1 else f"{row['trips']:g} trips"
+    return f"{trips} of {row['km']:g} km" if "km" in row else trips
+
+
 def describe(row: pd.Series) -> str:
-    tagging = f"{row['tags']:g} tags" if "tags" in row else f"tagging probability {row['tag_probability']:g}"
-    length = f" of {row['km']:g} km" if "km" in row else ""
+    tagging = counted(int(row["tags"]), "tag") if "tags" in row else f"tagging probability {row['tag_probability']:g}"
     occasions = "one occasion" if row["occasions"] == 1 else f"each of {row['occasions']:g} occasions"
-    return f"{tagging}, and {row['trips']:g} trips{length} in {occasions}{describe_lines(row)}"
+    return f"{tagging}, and {describe_trips(row)} in {occasions}{describe_lines(row)}"
 
 
 def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:

@@ -6,6 +6,7 @@ import pandas as pd
 from oscr_torch.errors import OscrError
 from oscr_torch.field.tables.account import Account, examples
 from oscr_torch.field.tables.table import Table
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.draft import Draft
 from oscr_torch.study.distances import Detours, crossing_warnings, habitat_of, measure_detours
 from oscr_torch.study.far_recaptures import far_recaptures, spread
@@ -43,8 +44,8 @@ def add_detours(draft: Draft, account: Account) -> None:
     )
     if unreached := int(np.isinf(detours).all(0).sum()):
         account.warnings.append(
-            f"{unreached:,} cells have no path to any detector. N counts their animals, at the density of the rest: if "
-            "they are not habitat, leave them out of the area."
+            f"{counted(unreached, 'cell has', 'cells have')} no path to any detector. N counts the animals there, at the "
+            "density of the rest: if that is not habitat, leave it out of the area."
         )
 
 

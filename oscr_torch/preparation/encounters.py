@@ -9,6 +9,7 @@ import shapely
 from oscr_torch.field.formats.sightings import Sightings
 from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.periods import Periods
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.recording import Recording
@@ -186,7 +187,7 @@ def on_known_trips(found: pd.DataFrame, sightings: Sightings, recipe: Recipe) ->
         table.refuse(np.isin(range(len(table)), found["place"][unsure]), problem, remedy)
     elif unsure.any():
         table.notes.append(
-            f"{table.source}: {unsure.sum():,} sightings are from places that several trips passed on that day, and were "
-            f"given to the earliest. {remedy}"
+            f"{table.source}: {counted(unsure.sum(), 'sighting is', 'sightings are')} from where several trips passed on "
+            f"that day, and given to the earliest. {remedy}"
         )
     return found[~unsure]

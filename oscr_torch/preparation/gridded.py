@@ -13,6 +13,7 @@ from oscr_torch.field.geometry.grid import cell_tables, nearest_ground
 from oscr_torch.field.tables.account import Account
 from oscr_torch.field.tables.outliers import note_lone_dates, note_lone_places
 from oscr_torch.field.tables.periods import Periods
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.effort import OUTSIDE, STATION_REACH_KM, Effort
 from oscr_torch.preparation.site import Site
 
@@ -71,7 +72,8 @@ def gridded_effort(gridded: Gridded, site: Site, ranges: Periods | None, zone: Z
     searched = detectors[detectors["detector"].isin(visits["detector"])].reset_index(drop=True)
     note_lone_places(searched[["x", "y"]].set_axis(f"{table.source}, cell " + searched["detector"]), account.warnings)
     account.readings.append(
-        f"Gridded effort: {visits['km'].sum():,.2f} km in {len(searched):,} cells, on {visits['trip'].nunique():,} trips."
+        f"Gridded effort: {visits['km'].sum():,.2f} km in {counted(len(searched), 'cell')}, on "
+        f"{counted(visits['trip'].nunique(), 'trip')}."
     )
     return Effort(
         searched, visits, labels=visits[["detector", "day"]].assign(**{table.header("cell"): visits["detector"]})

@@ -56,8 +56,8 @@ def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Rec
         return Recording.of(recipe, "count", losses)
     if repeats and recipe.detector_type != "count":
         account.warnings.append(
-            f"{source}: {repeats:,} lines repeat an animal, detector and occasion, and were merged, so that counts became "
-            "0 or 1. If they are counts, give detector_type=count."
+            f"{source}: {counted(repeats, 'line repeats', 'lines repeat')} an animal, detector and occasion. Repeats were "
+            "merged, so that counts became 0 or 1. If they are counts, give detector_type=count."
         )
     if recipe.detector_type == "multi":
         distinct = captures.drop_duplicates(CAPTURE_KEYS)
@@ -86,9 +86,9 @@ def _secr_tables(trapping: Trapping, recording: Recording, account: Account) -> 
 def _secr_reading(trapping: Trapping) -> str:
     surveys, captures = trapping.usage.groupby("occasion", sort=False)["survey"].nunique(), trapping.captures
     reading = (
-        f"secr: {len(trapping.individuals)} animals, {counted(len(surveys), 'session')} ({examples(surveys.index, 20)}), "
-        f"{counted(surveys.max(), 'occasion')} (surveys), "
-        f"{len(captures)} detections and {counted(len(trapping.detectors), 'detector')}."
+        f"secr: {counted(len(trapping.individuals), 'animal')}, {counted(len(surveys), 'session')} "
+        f"({examples(surveys.index, 20)}), {counted(surveys.max(), 'occasion')} (surveys), "
+        f"{counted(len(captures), 'detection')} and {counted(len(trapping.detectors), 'detector')}."
     )
     lost = captures["individual"][captures["removed"]].nunique()
     return f"{reading} {counted(lost, 'animal')} died on capture." if lost else reading

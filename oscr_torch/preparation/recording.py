@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from oscr_torch.field.tables.account import MERGED, Account, Ledger
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.study.detector_types import coincidences, sign_of_traps
 from oscr_torch.study.surveys import SURVEY_KEYS
@@ -37,8 +38,9 @@ class Recording:
         ledger.mark(captures["place"][repeats], "the animal was already seen on this survey", MERGED)
         if elsewhere := int((repeats & ~same_place).sum()):
             account.warnings.append(
-                f"{elsewhere:,} sightings are of an animal already seen elsewhere on that survey. detector_type=multi keeps "
-                "only the first. If animals were recorded wherever they were met, use detector_type=proximity."
+                f"{counted(elsewhere, 'sighting is', 'sightings are')} of an animal already seen elsewhere on that survey. "
+                "detector_type=multi keeps only the first. If animals were recorded wherever they were met, use "
+                "detector_type=proximity."
             )
         return captures[~repeats]
 
@@ -68,7 +70,7 @@ def type_from_data(recipe: Recipe, effort: pd.DataFrame, captures: pd.DataFrame,
         return "multi"
     if observed := coincidences(effort, distinct)[0]:
         account.readings.append(
-            f"Detectors: taken as proximity, since in {observed:,} cases an animal was at two of them on one survey."
+            f"Detectors: taken as proximity, since in {counted(observed, 'case')} an animal was at two of them on one survey."
         )
     else:
         account.warnings.append(

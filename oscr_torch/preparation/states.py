@@ -16,6 +16,7 @@ from oscr_torch.field.tables.account import MERGED, examples
 from oscr_torch.field.tables.periods import Periods
 from oscr_torch.field.tables.reading import TABLES
 from oscr_torch.field.tables.source import Reader
+from oscr_torch.plurals import counted
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Site, read_polygons
 
@@ -109,7 +110,7 @@ def known_states(
     state = np.where(heard[1, animal, occasion], "present", "away")
     reader.account.readings.append(
         f"Known states: {(state == 'present').sum():,} present and {(state == 'away').sum():,} away, "
-        f"for {len(set(animal)):,} animals."
+        f"for {counted(len(set(animal)), 'animal')}."
     )
     states = pd.DataFrame({"individual": animals[animal], "occasion": periods.labels(occasion), "state": state})
     return states, _tagging_occasions(deployments, periods)

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 from oscr_torch.drawing import COLOURS, GREY, panels, style
 from oscr_torch.files import atomic_folder
 from oscr_torch.planning.placing.optimising import BestDesign
-from oscr_torch.planning.search import PLAN_COLUMNS, Designs, describe_lines, on_frontier
+from oscr_torch.planning.search import PLAN_COLUMNS, Designs, describe_lines, describe_trips, on_frontier
 from oscr_torch.planning.trial import JUDGED
 from oscr_torch.plurals import counted
 from oscr_torch.report.failures import draw
@@ -22,12 +22,7 @@ _MOST_ROWS = 40
 
 
 def _effort_label(row: pd.Series) -> str:
-    return (
-        f"{row['trips']:g} trips"
-        + (f" of {row['km']:g} km" if "km" in row else "")
-        + f", {counted(int(row['occasions']), 'occasion')}"
-        + describe_lines(row)
-    )
+    return f"{describe_trips(row)}, {counted(int(row['occasions']), 'occasion')}{describe_lines(row)}"
 
 
 @style()

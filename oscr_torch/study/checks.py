@@ -13,6 +13,7 @@ from oscr_torch.field.tables.columns import Columns
 from oscr_torch.field.tables.identities import reasons_unidentified
 from oscr_torch.field.tables.occasions import add_calendar, natural_key, order_occasions
 from oscr_torch.field.tables.table import Table
+from oscr_torch.plurals import counted
 from oscr_torch.study.coverage import area_notes, outside_notes
 from oscr_torch.study.detector_types import DETECTOR_TYPES, require_type
 from oscr_torch.study.detectors import check_effort, check_encounters
@@ -133,8 +134,8 @@ def _individuals(table: Table | None, occasions: tuple[pd.Series, str], seen: pd
     if not len(unlisted):
         return listed
     table.notes.append(
-        f"{table.source} lacks {len(unlisted)} animals that were seen, such as {unlisted['individual'].iloc[0]}. "
-        "Their covariates count as unknown."
+        f"{table.source} lacks {counted(len(unlisted), 'animal that was', 'animals that were')} seen, such as "
+        f"{unlisted['individual'].iloc[0]}. Their covariates count as unknown."
     )
     return pd.concat([listed, unlisted], ignore_index=True)
 

@@ -123,5 +123,5 @@ def check_encounters(table: Table, references: References, effort: pd.DataFrame,
             f"{table.source}: the columns {', '.join(unused)} are not used. If one marks losses on capture, call it removed."
         )
     if zeros := int((count == 0).sum()):
-        table.notes.append(f"{table.source}: {zeros} rows with count 0 are not encounters.")
+        table.notes.append(f"{table.source}: rows with count 0 ({zeros:,}) are not encounters.")
     return rows[count > 0]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from oscr_torch.errors import require_number
 from oscr_torch.field.tables.table import Table
+from oscr_torch.plurals import counted
 from oscr_torch.study.line_distances import ENDS, measure_sightings
 from oscr_torch.study.references import far_outside, known
 from oscr_torch.study.shapes import locate
@@ -66,8 +67,8 @@ def check_sightings(
         limit = info["truncation"] = require_number("study.yaml: truncation", info["truncation"], 1e-12)
         if far := int((rows["distance"] > limit).sum()):
             table.notes.append(
-                f"{table.source}: {far} sightings lie beyond the truncation of {limit:g} "
-                f"{info.get('length_unit') or 'map units'}, and are left out."
+                f"{table.source}: {counted(far, 'sighting lies', 'sightings lie')} beyond the truncation of {limit:g} "
+                f"{info.get('length_unit') or 'map units'}. Such sightings are left out."
             )
         table, rows = table.where(rows["distance"] <= limit), rows[rows["distance"] <= limit]
     table.refuse(

@@ -22,6 +22,7 @@ from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.text import count_lines
 from oscr_torch.field.tables.times import WHEN
+from oscr_torch.plurals import counted
 
 RECEIVER = ("receiver sn", "receiver serial", "receiver id", "receiver name", "serial number", "ins serial no")
 _UTC_DATES = ("date collected utc", "date collected", "detection timestamp utc", "device time utc")
@@ -182,8 +183,7 @@ def read_detections(paths: Sequence[Path], reader: Reader, zone: ZoneInfo) -> De
         list(ledgers), time, tag, site, tag_table, sites.table().astype({"longitude": float, "latitude": float})
     )
     releases, animals = int(found.is_release.sum()), len(set(tag_table["individual"]) - {""})
-    reader.account.readings.append(
-        f"Telemetry: {len(time) - releases:,} detections{f' and {releases:,} taggings' * bool(releases)}, of "
-        f"{tag_table['tag'].nunique():,} tags{f' on {animals:,} animals' * bool(animals)}."
-    )
+    heard = counted(len(time) - releases, "detection") + f" and {counted(releases, 'tagging')}" * bool(releases)
+    tagged = counted(tag_table["tag"].nunique(), "tag") + f" on {counted(animals, 'animal')}" * bool(animals)
+    reader.account.readings.append(f"Telemetry: {heard}, of {tagged}.")
     return found

@@ -18,6 +18,7 @@ from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.times import WHEN, Times
 from oscr_torch.field.tables.traits import TRAITS
+from oscr_torch.plurals import counted
 
 
 @dataclass(frozen=True)
@@ -91,9 +92,10 @@ def read_sightings(
     ledger.mark(np.isnat(times.clock), "no date")
     ledger.mark(~placed, "no position")
     _merge_events(table, ledger)
+    animals = counted(table.cells["individual"][named].nunique(), "animal")
     reader.account.readings.append(
-        f"Sightings: {len(table):,} rows, of {table.cells['individual'][named].nunique():,} animals (column "
-        f"{table.header('individual')}); {placed.sum():,} have a position."
+        f"Sightings: {counted(len(table), 'row')}, of {animals} (column {table.header('individual')}); "
+        f"{counted(placed.sum(), 'has', 'have')} a position."
     )
     if not named.any() and all(map(is_placeholder, table.cells["individual"].unique())):
         table.notes.append(

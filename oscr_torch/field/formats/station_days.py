@@ -13,6 +13,7 @@ from oscr_torch.field.tables.periods import ONE_DAY, RANGE, check_range
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.times import Times
+from oscr_torch.plurals import counted
 
 
 def _whole_days(first: Times, last: Times, zone: ZoneInfo) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +94,7 @@ def running_days(stations: Stations, reader: Reader, zone: ZoneInfo) -> pd.DataF
     days = days.sort_values(["detector", "day", "since", "content"], ascending=[True, True, False, True])
     distinct = days.drop_duplicates(["detector", "day"])
     ledger.mark(~np.isin(np.arange(len(table)), distinct["place"]), "its days are in another row too", MERGED)
-    lost = f" {down.sum():,} days of downtime do not count." if down.any() else ""
+    lost = f" {counted(down.sum(), 'day of downtime does', 'days of downtime do')} not count." if down.any() else ""
     reader.account.readings.append(
         f"Stations: {distinct['detector'].nunique()}, in operation on {len(distinct):,} station-days.{lost}"
     )

@@ -16,6 +16,7 @@ from oscr_torch.field.tables.periods import ONE_DAY, RANGE
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.field.tables.table import Table
 from oscr_torch.field.tables.times import WHEN
+from oscr_torch.plurals import counted
 
 _TAGGED = ("tagged", "tag date", "tagging date", "date tagged", "release date", "released", "utc release date time")
 _FITTED = ("start date", "from", "first day", "begin", "deployed", "deploy date", "deployment date", "date in")
@@ -152,7 +153,7 @@ def carriers(found: Detections, deployments: pd.DataFrame, warnings: list[str]) 
     found.mark(found.time >= deployments["end"].to_numpy("datetime64[s]")[row], "after the tag's end date")
     if (late := found.used & (found.time > deployments["flat"].to_numpy("datetime64[s]")[row])).any():
         warnings.append(
-            f"{late.sum():,} detections are after their tag's estimated life, and may be false, such as "
-            f"{found.where(late.argmax())}. They count: to leave them out, give the tags an end column."
+            f"{counted(late.sum(), 'detection is', 'detections are')} after their tag's estimated life, and may be false, "
+            f"such as {found.where(late.argmax())}. They count: to leave them out, give the tags an end column."
         )
     return row

@@ -18,6 +18,7 @@ from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.rivals import Evidence, columns_taken, settle
 from oscr_torch.field.tables.table import NoColumnError, Table
 from oscr_torch.field.tables.times import Times, read_times, read_together
+from oscr_torch.plurals import counted
 
 _ABOUT_THE_DATA = re.compile(r"(?i)read_?me|description|citation|licen[cs]e")
 
@@ -92,7 +93,8 @@ class Reader:
             stems = {file.with_suffix("") for file in wanted}
             if others := [file.name for file in visible if file.with_suffix("") not in stems]:
                 self.account.warnings.append(
-                    f"{path}: {len(others)} files of other kinds were not read, such as {others[0]}."
+                    f"{path}: {counted(len(others), 'file of another kind was', 'files of other kinds were')} not read, "
+                    f"such as {others[0]}."
                 )
             found += self.files([file for file in wanted if file not in notes], suffixes)
         return found

@@ -13,6 +13,7 @@ from oscr_torch.planning.placing.problem import Problem, effort_exponent
 from oscr_torch.planning.placing.search import Judge
 from oscr_torch.planning.population import at_detectors
 from oscr_torch.planning.trial import Trial
+from oscr_torch.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study
@@ -46,14 +47,10 @@ def _percent(share: float) -> str:
     return f"{100 * share:.3g}%" if np.isfinite(share) else "unknown"
 
 
-def _counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * int(count != 1)}"
-
-
 def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool, tag_probability: float | None) -> str:
     (words, score), (present, _, best) = _score(table, goal), (row for _, row in table.iterrows())
-    text = f"The best design found for {aim(goal)} has {_counted(best['visits'], 'visit')} to {_counted(best['places'], 'place')}"
-    text += f", and {_counted(best['tags'], 'tag')}" * bool(best["tags"])
+    text = f"The best design found for {aim(goal)} has {counted(best['visits'], 'visit')} to {counted(best['places'], 'place')}"
+    text += f", and {counted(best['tags'], 'tag')}" * bool(best["tags"])
     text += f", and tags about {best['tagged']:,.0f} animals" * bool(tag_probability)
     text += f". Its visits cost {best['cost']:,.6g}" * has_costs
     text += (

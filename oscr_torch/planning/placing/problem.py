@@ -77,7 +77,9 @@ class Problem:
         named = positions(detectors["detector"], self.places["detector"])
         _, nearest = KDTree(self.places[["x", "y"]]).query(detectors[["x", "y"]])
         if self.has_costs and (strangers := int(((named < 0) & made.any(0)).sum())):
-            self.notes.append(f"{strangers} present detectors are not candidates, and get the cost of the nearest one.")
+            self.notes.append(
+                f"Present detectors that are not candidates ({strangers:,}) get the cost of the nearest one."
+            )
         visits = np.zeros((len(made), len(self.places)), int)
         np.add.at(visits.T, np.where(named >= 0, named, nearest), made.T)
         return visits

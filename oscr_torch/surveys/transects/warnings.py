@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from oscr_torch.plurals import counted
 from oscr_torch.study.edges import Buffer, buffer_warnings
 from oscr_torch.study.study import Study, length_text, metres_in, with_source_rows
 
@@ -32,7 +33,7 @@ def distance_warnings(study: Study, functions: Mapping[str, str]) -> Iterator[st
         worst = far.loc[far["distance"].idxmax()]
         distance = length_text(study, worst["distance"])
         yield (
-            f"{len(far)} sightings are too far from the lines for half-normal detection, such as sightings.csv, row "
-            f"{worst.name}: animal {worst['individual']} on survey {worst['survey']}, at {distance}. "
+            f"{counted(len(far), 'sighting is', 'sightings are')} too far from the lines for half-normal detection, such as "
+            f"sightings.csv, row {worst.name}: animal {worst['individual']} on survey {worst['survey']}, at {distance}. "
             "Check their positions; then set a truncation, or use detection=hazard_rate."
         )

@@ -130,7 +130,7 @@ def _finished(
         raise OscrError(f"{source} holds no captures. Check that it is the right one.")
     design = design_of(found.samples, hints, source)
     sizes = design.groupby("occasion", sort=False).size()
-    account.readings.append(f"Histories: {len(found.caught)} animals, {counted(len(sizes), 'occasion')}.")
+    account.readings.append(f"Histories: {counted(len(found.caught), 'animal')}, {counted(len(sizes), 'occasion')}.")
     if sizes.max() > 1:
         account.readings.append(f"Robust design: the occasions have {', '.join(map(str, sizes))} surveys.")
     if not found.surveyed.all():
