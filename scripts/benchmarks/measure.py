@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
@@ -63,6 +64,17 @@ def run(*command: object, source: Path | None = None) -> Cost:
 def oscr(*words: object, source: Path | None = None) -> Cost:
     with TemporaryDirectory() as folder:
         return run(Path(sys.executable).with_name("oscr"), *words, f"out={folder}/out", source=source)
+
+
+@contextmanager
+def checkout(commit: str) -> Iterator[Path]:
+    """The project as it was, to give as `source`."""
+    archive = subprocess.run(["git", "archive", commit], capture_output=True, cwd=Path(__file__).parents[2])
+    if archive.returncode:
+        sys.exit(f"This benchmark needs a git clone that holds commit {commit}.")
+    with TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
 
 
 def median_seconds(timers: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:

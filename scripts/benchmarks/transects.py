@@ -1,12 +1,10 @@
 """One fit of the paper's size, with standard errors, on one core: now, and at an earlier commit."""
 
-import subprocess
 import sys
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
-from benchmarks.measure import median_seconds, oscr, run
+from benchmarks.measure import checkout, median_seconds, oscr, run
 from oscr_torch.presets import read_preset
 
 _MODEL = {key: read_preset("right_whale")[key] for key in ("detection", "formula")}
@@ -31,16 +29,10 @@ def _command(source: Path | None) -> float:
 
 def seconds(before: str, rounds: int = 3) -> dict[str, tuple[float, float]]:
     """Now and before, for the fit alone and for the command with its start-up and report."""
-    with TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", before], capture_output=True, cwd=Path(__file__).parents[2])
-        if archive.returncode:
-            sys.exit(f"This benchmark needs a git clone that holds commit {before}.")
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    with checkout(before) as folder:
         found = {}
         for name, timer in (("the fit", _function), ("the whole command", _command)):
-            now, then = median_seconds(
-                {"now": partial(timer, None), before: partial(timer, Path(folder))}, rounds
-            ).values()
+            now, then = median_seconds({"now": partial(timer, None), before: partial(timer, folder)}, rounds).values()
             found[name] = now, then
     return found
 
