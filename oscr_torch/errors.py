@@ -1,11 +1,18 @@
-"""The one exception that users are meant to see."""
+"""The errors that users are meant to see."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class OscrError(ValueError):
     """Bad input or settings. The message says where the problem is and what to do about it."""
+
+
+class LockedError(OscrError):
+    """An old output could not be replaced, so the new ones are in the folder `kept`."""
+
+    kept: Path
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

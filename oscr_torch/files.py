@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 import pandas as pd
 
-from oscr_torch.errors import OscrError
+from oscr_torch.errors import LockedError, OscrError
 
 # Spreadsheets run a cell that starts with one of = + - @. A leading apostrophe keeps it text.
 FORMULA_START = r"'*[=+\-@\t\r]"
@@ -24,6 +24,10 @@ Folder = str | os.PathLike[str]
 
 
 def as_path(path: Folder) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise OscrError(
+            f"A {type(path).__name__} was given where a path is needed. Name a folder, or see the function's help."
+        )
     return Path(path).expanduser()
 
 
@@ -67,10 +71,13 @@ def _swap(scratch: Path, folder: Path, names: list[str]) -> None:
         aside.rmdir()
         if not isinstance(error, PermissionError):
             raise
-        raise OscrError(
+        kept = _keep_beside(scratch, folder)
+        locked = LockedError(
             f"{folder / name} is locked, perhaps as it is open in Excel or a GIS. So {folder} is as it was, and the new results "
-            f"are in {_keep_beside(scratch, folder)}. Close it and run again, or use those."
-        ) from error
+            f"are in {kept}. Close it and run again, or use those."
+        )
+        locked.kept = kept
+        raise locked from error
     for entry in scratch.iterdir():
         entry.replace(folder / entry.name)
     shutil.rmtree(aside, ignore_errors=True)
@@ -96,6 +103,17 @@ def atomic_folder(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
         _swap(scratch, folder, sorted({*stale, *(entry.name for entry in scratch.iterdir())}))
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def followed_by(finish: Callable[[Path], object], folder: Path) -> Iterator[None]:
+    """Once the block has saved results in `folder`, `finish` adds to them, even if a locked file sent them elsewhere."""
+    try:
+        yield
+    except LockedError as error:
+        finish(error.kept)
+        raise
+    finish(folder)
 
 
 def _as_text(label: object) -> object:

@@ -177,3 +177,18 @@ def test_arguments_as_r_writes_them():
         oscr.fit(frames(), fixed={"phi": [np.nan, 1.0, 1.0]})
     with pytest.raises(OscrError, match="without names"):
         oscr.compare(frames(), {"open": {"centres": "static"}, "no_return": {"centres": "static"}})
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (oscr.read_study, "A Study was given where a path is needed"),
+        (oscr.check, "A Study was given where a path is needed"),
+        (lambda study: oscr.design(pilot=study), "A Study was given where a path is needed"),
+        (oscr.classic, r"classic\(study="),
+        (lambda study: oscr.simulate({"design": vars(study)}), "Give the path of its folder"),
+    ],
+)
+def test_a_study_in_the_wrong_place_gets_a_plain_error(call, message, tmp_path):
+    with pytest.raises(OscrError, match=message):
+        call(oscr.read_study(write_tables(tmp_path, TINY)))

@@ -1,5 +1,7 @@
 """`design` with `optimise`, as people use it."""
 
+from dataclasses import replace
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -10,8 +12,11 @@ from pytest import approx
 from test_optimum import problem_of, tiny
 
 from oscr_torch import BestDesign, OscrError, design, fit, read_study, simulate
+from oscr_torch.planning.goal import Goal
+from oscr_torch.planning.placing import advice
 from oscr_torch.planning.placing.relocating import ScheduleJob
 from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.study.folder import write_study
 
 AREA = {"area": [8, 6], "density": 3, "sigma": 0.8, "g0": 0.2, "cell_km2": 1.2, "buffer_km": 2.5}
 
@@ -191,7 +196,7 @@ def test_a_target_that_no_design_can_estimate_is_refused_before_anything_is_writ
         ({"stations": 3}, "stations needs optimise=stations"),
         ({"sigma": 3}, "sigma goes with area"),
         ({"tags": [1, 2]}, "one value of tags"),
-        ({"cost": {"trip": 3}}, "give budget"),
+        ({"cost": {"trip": 1000}}, "give budget"),
         ({"budget": 2}, "No design keeps to the budget"),
         ({"least": {"place": 9}, "most": {"place": 3}}, "least.place is above most.place"),
         ({"least": {"plaice": 9}}, "least: limit"),
@@ -212,3 +217,63 @@ def test_a_target_that_no_design_can_estimate_is_refused_before_anything_is_writ
 def test_mistakes(array, arguments, message):
     with pytest.raises(OscrError, match=message):
         design(**{"scenario": array, "optimise": "effort"} | arguments)
+
+
+def test_a_cost_that_is_typed_is_refused_even_at_its_default(tmp_path, capsys):
+    assert oscr("design", "optimise=effort", "cost.trip=1000", "budget=30000", f"out={tmp_path}") == 2
+    assert "give budget in visits" in capsys.readouterr().err
+
+
+@pytest.fixture
+def summer(tmp_path):
+    """Three months, with 10 km of effort for each visit."""
+    scenario, _ = tiny(tmp_path, 4, 3, 3)
+    study = read_study(scenario["design"])
+    months = dict(zip(study.occasions["occasion"], ["2020-06", "2020-07", "2020-08"], strict=True))
+    effort = study.effort.assign(occasion=study.effort["occasion"].map(months), effort=10 * study.effort["surveys"])
+    occasions = study.occasions.assign(occasion=months.values())
+    write_study(replace(study, effort=effort, occasions=occasions), tmp_path / "summer")
+    return scenario | {"design": tmp_path / "summer", "n_super": 300}
+
+
+def test_a_places_closed_month_holds_in_added_years(summer, tmp_path, quick):
+    (places := tmp_path / "places.csv").write_text("place,closed\nd0,July\nd1,July\nd2,July\nd3,\n")
+    july = by_occasion(design(summer, optimise="effort", candidates=places, occasions=6, shortlist=0)).filter(
+        like="-07"
+    )
+    assert list(july) == ["in 2020-07", "in 2020-07 (2)"]
+    assert list(july.index[july.any(axis=1)]) == ["d3"]
+
+
+def test_more_trips_say_what_became_of_the_unit_of_effort(summer, quick):
+    best = design(summer, optimise="effort", trips=4, shortlist=0)
+    assert any("the planned effort of a visit is 5, where the design has 10" in warning for warning in best.warnings)
+
+
+def test_cells_in_an_areas_buffer_get_no_station(quick):
+    best = design(**AREA | {"area": [4, 3]}, optimise="stations", stations=4, candidates="cells", shortlist=0)
+    for visits in (best.visits, best._even_visits):
+        assert shapely.intersects_xy(shapely.box(0, 0, 4, 3), visits[["x", "y"]].to_numpy()).all()
+    assert (best.sensitivity["best_possible"] <= best.sensitivity[["even", "optimised"]].min(axis=1)).all()
+
+
+def test_a_planned_study_is_the_present_design_of_the_next_plan(array, tmp_path, quick):
+    first = design(array, optimise="effort", tags=30, shortlist=0, out=tmp_path)
+    planned = array | {"design": tmp_path / "study"}
+    again = design(planned, optimise="effort", shortlist=0)
+    assert again.table["screened_cv_phi"].iloc[0] == approx(first.table["screened_cv_phi"].iloc[-1], rel=0.02)
+    assert "tags" not in design(planned, optimise="effort", tags=0, shortlist=0).study.occasions
+
+
+def test_a_design_whose_fits_often_fail_meets_no_target_and_is_not_preferred():
+    scores = {"cv_N_super": [0.3, 0.1, 0.2], "rmse_N_super": [30, 10, 20], "converged": [1, 0.25, 0.9]}
+    same = dict.fromkeys(["visits", "places", "cost", "replicates", "truth_N_super"], 100)
+    same |= dict.fromkeys(["tags", "tagged", "rmse_N_super_se", "bias_N_super", "bias_N_super_se"], 0)
+    table, goal = (
+        pd.DataFrame({"design": ["present", "even", "optimised"]} | scores | same),
+        Goal("N_super", 0.5, None, {}),
+    )
+    table["meets_target"] = advice.meets_target(table, goal)
+    assert table["meets_target"].tolist() == [True, False, False]
+    assert "misses the target of 50%, as too many of its fits fail" in advice.verdict(table, goal, False, None)
+    assert not any("Prefer it" in warning for warning in advice.about_trials(table, goal))

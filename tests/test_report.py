@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -174,6 +175,18 @@ def test_degrees_on_a_map_are_where_they_belong(tiny, crs, longitude, latitude):
         degrees, side = label.get_text().split("°")
         true = to_map.transform(1000 * place, 1000 * panel.get_ylim()[0], direction="INVERSE")[0]
         assert (float(degrees) * (1 if side == "E" else -1) - true + 180) % 360 == approx(180, abs=1e-3)
+
+
+@pytest.mark.parametrize("width", [0.1, 0.3, 0.5, 1, 3])
+def test_the_longitudes_of_a_tall_map_do_not_overprint(tmp_path, width):
+    study = grid_study(tmp_path, side=6)
+    tables = {"cells": study.cells, "detectors": study.detectors}
+    moved = {name: own.assign(x=400 + own["x"] * width / 10, y=4600 + own["y"] / 10) for name, own in tables.items()}
+    figure = maps.study_map(replace(study, **moved, info={"crs": "EPSG:32618", "length_unit": "km"}))
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+    assert boxes
+    assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
 
 
 def test_a_wrong_crs_costs_only_the_degrees(tiny):

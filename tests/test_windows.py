@@ -70,6 +70,10 @@ def test_a_locked_file_leaves_the_old_set_whole_and_keeps_the_new(words, change,
     assert f"{locked} is locked" in capsys.readouterr().err
     assert contents("results") == before
     assert list(Path("results-new").glob("*.csv"))
+    if words[0] != "simulate":  # whose figure comes at once from running it again
+        old, new = ({path.name for path in Path(folder).glob("*.*")} for folder in ("results", "results-new"))
+        assert new >= old - {"experiment.json"}
+    assert change.partition("=")[2] in Path("results-new/config.yaml").read_text()
     if words[0] == "fit":
         assert read_fit("results-new").k > read_fit("results").k
 
@@ -88,12 +92,18 @@ def test_a_code_page_does_not_stop_a_command(monkeypatch):
         ("scenario.groups={Kōkako:{phi:[0.1, 0.2]},R&D:{}}", {"Kōkako": {"phi": [0.1, 0.2]}, "R&D": {}}),
         ("scenario.groups={I(depth**2):-1e-3,bs(x,3):null}", {"I(depth**2)": -0.001, "bs(x,3)": None}),
         ("scenario.groups=[O'Brien,site[1],'a,b',\"c\",x=1,d\\,e]", ["O'Brien", "site[1]", "a,b", "c", "x=1", "d,e"]),
+        ("scenario.groups={'adult female':{phi:1},\"a: b\" :{}}", {"adult female": {"phi": 1}, "a: b": {}}),
         ("scenario.groups=[${seed},true,C:\\data]", [1, True, "C:\\data"]),
     ],
 )
 def test_any_text_may_be_in_a_list_or_a_key(tasks, word, expected):
     assert oscr("simulate", word) == 0
     assert tasks[0].options["scenario"]["groups"] == expected
+
+
+def test_one_quoted_name_leaves_the_others_as_typed(tasks):
+    assert oscr("prepare", "species=[Côte,'b, c', 007 ,1.10,d\\,e]") == 0
+    assert tasks[0].options["species"] == ["Côte", "b, c", "007", "1.10", "d,e"]
 
 
 def test_an_open_bracket_gets_a_plain_error(capsys):
@@ -106,6 +116,8 @@ def test_out_is_one_folder_in_a_sweep(tasks, monkeypatch, tmp_path):
         monkeypatch.setenv(name, str(tmp_path / "home"))
     assert oscr("simulate", "-m", "scenario.detection=é,b", "out=~/sharks, 2024") == 0
     assert [task.out for task in tasks] == [tmp_path / f"home/sharks, 2024/scenario.detection={own}" for own in "éb"]
+    Path("home/keys.yaml").write_text("out: ~/swept")
+    assert oscr("simulate", "-m", "config=~/keys.yaml", "seed=1,2") == 0
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
 
 
@@ -173,6 +185,56 @@ def test_another_commands_config_is_kept():
     assert oscr("export", "study=cape_cod", "out=both") == 0
     assert Path("both/config.yaml").read_text() == record
     assert "cape_cod" in Path("both/config_export.yaml").read_text()
+
+
+def test_changing_a_key_of_a_saved_config_does_not_replace_its_results(capsys):
+    assert oscr("fit", f"study={STUDY}", "model=closed", "out=first") == 0
+    before = contents("first")
+    assert oscr("fit", "config=first/config.yaml", "formula.beta0=occasion") == 2
+    assert "would replace the results there. Add out=" in capsys.readouterr().err
+    assert contents("first") == before
+
+
+def test_a_fit_removes_the_old_fits_checks_and_keeps_the_users_config():
+    Path("config.yaml").write_text(mine := f"study: {STUDY}  # the pilot\nmodel: closed\nintervals: wald\nout: .\n")
+    assert oscr("fit", "config=config.yaml") == 0
+    assert oscr("check", "fit=.", "replicates=3", "out=.") == 0
+    assert Path("goodness_of_fit.csv").exists()
+    assert oscr("fit", "config=config.yaml", "formula.beta0=occasion", "out=.") == 0
+    assert not [*Path().glob("goodness*"), *Path().glob("config_check*")]
+    assert Path("config.yaml").read_text() == mine
+    assert "beta0: occasion" in Path("config_fit.yaml").read_text()
+    read_fit(".").save(".")
+    assert [path.name for path in Path().glob("config*")] == ["config.yaml"]
+
+
+def test_a_fit_keeps_the_config_of_a_command_that_came_before():
+    assert oscr("export", "study=cape_cod", "out=both") == 0
+    record = Path("both/config.yaml").read_text()
+    assert oscr("fit", f"study={STUDY}", "model=closed", "out=both") == 0
+    assert Path("both/config.yaml").read_text() == record
+    assert Path("both/config_fit.yaml").exists()
+
+
+def test_a_typed_preset_is_not_mixed_with_a_files_scenario(capsys):
+    Path("keys.yaml").write_text("scenario: {n_super: 50}")
+    assert oscr("simulate", "config=keys.yaml", "scenario=right_whale") == 2
+    assert "sets scenario.n_super, so scenario=" in capsys.readouterr().err
+
+
+def test_the_design_of_a_preset_with_models_repeats():
+    truth = ["scenario=burgess", "scenario.transients=0.1", "scenario.heterogeneity=0"]
+    assert oscr("design", *truth, "tags=0", "trips=1", "shortlist=0", "out=first") == 0
+    assert oscr("design", "config=first/config.yaml", "out=again") == 0
+    assert Path("again/designs.csv").read_text() == Path("first/designs.csv").read_text()
+
+
+def test_auto_over_another_models_config_has_all_but_its_changes_to_choose(tasks):
+    assert oscr("fit", "study=any", "formula.phi=1") == 0
+    Path("saved.yaml").write_text(yaml.safe_dump(tasks[0].config))
+    assert oscr("fit", "config=saved.yaml", "model=auto") == 0
+    assert oscr("fit", "study=any", "formula.phi=1", "model=auto") == 0
+    assert tasks[1].options == tasks[2].options
 
 
 def test_auto_keeps_what_a_file_sets_and_its_own_config_leaves_the_rest_open(tasks):

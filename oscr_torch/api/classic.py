@@ -46,6 +46,8 @@ def _from_study(study: Study) -> Table:
 
 def _from_histories(histories: Any, reader: Reader, hints: HistoryHints) -> Table:
     """As in a study, a capture on any of an occasion's surveys is a capture in that occasion."""
+    if isinstance(histories, Study):
+        raise OscrError("classic takes a study by name, as in classic(study=...). Its first argument is histories.")
     if isinstance(histories, str | PathLike):
         found, design = read_histories(as_path(histories), reader, hints)
     else:

@@ -1,19 +1,22 @@
 """Planning a survey."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from oscr_torch.api import optimising
 from oscr_torch.api.arguments import shard_folder, split_options, whole
 from oscr_torch.api.planned_for import ScenarioKeys, from_guesses, from_pilot, from_scenario, model_keys
 from oscr_torch.errors import OscrError
-from oscr_torch.files import Folder, as_path, atomic_folder, write_csv
+from oscr_torch.files import Folder, as_path, atomic_folder, followed_by, write_csv
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.guesses import Guesses
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.placing.optimising import BestDesign, optimise_design
-from oscr_torch.planning.plans import COSTS, checked_costs
+from oscr_torch.planning.plans import checked_costs
 from oscr_torch.planning.search import Designs, search_designs
+from oscr_torch.records import records
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
@@ -36,19 +39,25 @@ def _refuse_idle_keys(placing: Mapping[str, Any], guesses: Mapping[str, Any], pi
         raise OscrError("Give either an area or a pilot, and not both. To offer new places to a pilot, use candidates.")
     if placing["optimise"] is None:
         _refuse_given({**placing, "stations": None}, "needs optimise=effort or optimise=stations.")
-    elif checked_costs(cost) != COSTS:
+    elif cost:
         raise OscrError(
-            "cost.* is for comparing designs. With optimise, give budget, and the candidates a column of cost."
+            "cost.* is for comparing designs. With optimise, leave it out: give budget in visits, or in money with a "
+            "column of cost for the candidates."
         )
 
 
-def _report(result: Designs, out: Folder) -> None:
-    with atomic_folder(as_path(out), stale=["heat_map.png", "frontier.png", "config.yaml"]) as scratch:
-        write_csv(result.table, scratch / "designs.csv", digits=7)
+def _draw(result: Designs, folder: Path) -> None:
     with dispensable("Part of the report"):
         from oscr_torch.report.designs import report_designs
 
-        report_designs(result, as_path(out))
+        report_designs(result, folder)
+
+
+def _report(result: Designs, out: Folder) -> None:
+    folder = as_path(out)
+    stale = ["heat_map.png", "frontier.png", *records(folder, "design")]
+    with followed_by(partial(_draw, result), folder), atomic_folder(folder, stale) as scratch:
+        write_csv(result.table, scratch / "designs.csv", digits=7)
 
 
 @show_progress()

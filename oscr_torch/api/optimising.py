@@ -2,25 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from oscr_torch.api.arguments import listed, whole
 from oscr_torch.api.planned_for import PlannedFor
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning import detectors
 from oscr_torch.planning.placing.candidates import Candidates, read_candidates
 from oscr_torch.planning.placing.field_files import GPX, write_field_files
 from oscr_torch.planning.placing.optimising import BestDesign
-from oscr_torch.planning.placing.problem import Request
+from oscr_torch.planning.placing.problem import Request, planned_tags
+from oscr_torch.planning.placing.relocating import usual_effort
 from oscr_torch.planning.placing.resizing import Resized
-from oscr_torch.planning.plans import cycle, make_plans
+from oscr_torch.planning.plans import cycle, grid_values, make_plans, with_occasions
 from oscr_torch.planning.population import NOT_PLANNED, Source
+from oscr_torch.records import records
 from oscr_torch.report.failures import dispensable, draw
 from oscr_torch.simulation.effort import trips_made
 from oscr_torch.study.folder import write_study
@@ -39,12 +40,19 @@ def _require_placeable(planned: PlannedFor, grid: Mapping[str, Any]) -> None:
         raise OscrError("Give either tag_probability, or tags for a fixed budget, and not both.")
 
 
-def _candidates(planned: PlannedFor, optimise: str, given: Any) -> Candidates:
+def _candidates(planned: PlannedFor, optimise: str, given: Any, occasions: Any) -> Candidates:
     if not isinstance(given, str | PathLike | None):
         raise OscrError("candidates must be detectors, cells, or the name of a file of places.")
-    if given is None and planned.ground is not None and optimise == "stations":
-        return planned.ground.candidates
-    return read_candidates(planned.study, "detectors" if given is None else given)
+    study, ground = planned.study, planned.ground
+    if given is None and ground is not None and optimise == "stations":
+        return ground.candidates
+    (count,) = grid_values("occasions", occasions, [len(study.occasions)])
+    if count > len(study.occasions):  # a month that is closed is so in the added years too
+        study = with_occasions(study, count)
+    found = read_candidates(study, "detectors" if given is None else given)
+    if ground is None:
+        return found
+    return ground.only_inside(found) if given == "cells" else ground.noting_outside(found)
 
 
 def _tags(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any]) -> tuple[int, float | None]:
@@ -54,8 +62,8 @@ def _tags(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any]) -> t
     if grid["tag_probability"] is not None:
         return 0, require_number("tag_probability", listed(grid["tag_probability"])[0], 0, 1) or None
     study = planned.study
-    in_plan = pd.to_numeric(study.occasions["tags"], errors="coerce").sum() if "tags" in study.occasions else 0
-    return (study.states["individual"].nunique() or int(in_plan)) * (settings.model == "telemetry"), None
+    usual = study.states["individual"].nunique() or int(planned_tags(study).sum())
+    return usual * (settings.model == "telemetry"), None
 
 
 def make_request(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any], keys: Mapping[str, Any]) -> Request:
@@ -64,13 +72,14 @@ def make_request(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any
     _require_placeable(planned, grid)
     return Request(
         optimise,
-        _candidates(planned, optimise, keys["candidates"]),
+        _candidates(planned, optimise, keys["candidates"], grid["occasions"]),
         *_tags(planned, settings, grid),
         keys["budget"],
         keys["stations"],
         keys["least"],
         keys["most"],
         [str(season) for season in listed(keys["closed"])],
+        usual_effort(planned.study) if grid["km"] is None else None,
     )
 
 
@@ -90,16 +99,21 @@ def resized_sources(planned: PlannedFor, grid: Mapping[str, Any]) -> list[Source
     return [Resized(source, plan) for source in sources]
 
 
-def save_best(best: BestDesign, folder: Path) -> BestDesign:
-    """Write the whole set of files, or none. The result gains any warnings about them."""
-    with atomic_folder(folder, stale=[GPX, MAPS, "config.yaml"]) as scratch:
-        write_study(best.study, scratch / "study")
-        write_csv(best.visits, scratch / "visits.csv")
-        write_csv(best.table, scratch / "designs.csv", digits=7)
-        write_csv(best.sensitivity, scratch / "sensitivity.csv", digits=4)
-        notes = write_field_files(best.study, scratch)
+def _draw_maps(best: BestDesign, folder: Path) -> None:
     with dispensable(MAPS):
         from oscr_torch.report.placing_maps import effort_maps
 
         draw(folder / MAPS, effort_maps, best.study, best._present, best._candidates)
+
+
+def save_best(best: BestDesign, folder: Path) -> BestDesign:
+    """Write the whole set of files, or none. The result gains any warnings about them."""
+    stale = [GPX, MAPS, *records(folder, "design")]
+    with followed_by(partial(_draw_maps, best), folder), atomic_folder(folder, stale) as scratch:
+        write_study(best.study, scratch / "study")
+        write_csv(best.visits, scratch / "visits.csv")
+        write_csv(best._even_visits, scratch / "even_visits.csv")
+        write_csv(best.table, scratch / "designs.csv", digits=7)
+        write_csv(best.sensitivity, scratch / "sensitivity.csv", digits=4)
+        notes = write_field_files(best.study, scratch)
     return replace(best, warnings=(*best.warnings, *notes))

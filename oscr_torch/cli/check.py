@@ -1,18 +1,26 @@
 """`oscr check`"""
 
 from dataclasses import fields
+from functools import partial
+from pathlib import Path
 
-from oscr_torch.api.fitting import check, fit
+from oscr_torch.api.fitting import Check, check, fit
 from oscr_torch.cli.task import Task
 from oscr_torch.errors import OscrError
-from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.hardware import Hardware
 from oscr_torch.report.checks import goodness_figure, sensitivity_figure
 from oscr_torch.report.failures import draw, written
 from oscr_torch.report.terminal import print_table, print_warnings
+from oscr_torch.results.saved import CHECK_FILES
 from oscr_torch.results.sensitivity import SETTLED
 
-_OUTPUTS = ("goodness_of_fit.csv", "goodness_of_fit.png", "histories.csv", "sensitivity.csv", "sensitivity.png")
+
+def _draw(result: Check, folder: Path) -> None:
+    if len(result.tests):
+        draw(folder / "goodness_of_fit.png", goodness_figure, result)
+    if len(result.sensitivity):
+        draw(folder / "sensitivity.png", sensitivity_figure, result.sensitivity)
 
 
 def run(task: Task) -> None:
@@ -25,7 +33,7 @@ def run(task: Task) -> None:
         resume=task.out / "bootstrap",
         **options,
     )
-    with atomic_folder(task.out, stale=_OUTPUTS) as scratch:
+    with followed_by(partial(_draw, result), task.out), atomic_folder(task.out, stale=CHECK_FILES) as scratch:
         if len(result.tests):
             write_csv(result.tests, scratch / "goodness_of_fit.csv")
             write_csv(result.histories, scratch / "histories.csv")
@@ -33,14 +41,12 @@ def run(task: Task) -> None:
             write_csv(result.sensitivity, scratch / "sensitivity.csv")
         task.save_config(scratch)
     if len(result.tests):
-        draw(task.out / "goodness_of_fit.png", goodness_figure, result)
         print_table(
             result.tests[result.tests["occasion"] == ""], "Goodness of fit: a small p_value speaks against the model"
         )
     if len(result.sensitivity):
-        draw(task.out / "sensitivity.png", sensitivity_figure, result.sensitivity)
         title = f"Other grids: density and sigma (or sigma_move) should stay within {SETTLED:.0%}"
         title += ", while N grows with the buffer" * ("buffer_km" in set(result.sensitivity["varied"]))
         print_table(result.sensitivity.drop(columns=["nll", "converged"]), title, sections="varied")
     print_warnings(result.warnings)
-    print(f"Wrote {task.out}: {written(task.out, *_OUTPUTS)}.")
+    print(f"Wrote {task.out}: {written(task.out, *CHECK_FILES)}.")

@@ -5,7 +5,7 @@ from oscr_torch.api.fitting import compare, read_fit
 from oscr_torch.cli.fit import write_derived
 from oscr_torch.cli.task import Task
 from oscr_torch.errors import OscrError
-from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.report.comparison import print_ranking
 from oscr_torch.report.terminal import print_table, print_warnings
 
@@ -19,12 +19,12 @@ def run(task: Task) -> None:
         read_fit(str(folder), device=options["device"], kernels=options["kernels"]) for folder in listed(folders)
     ]
     comparison = compare(data, listed(models) + listed(changes), **options)
-    with atomic_folder(task.out) as scratch:
+    best = comparison.fits[0]
+    with followed_by(lambda folder: write_derived(best, folder / "best"), task.out), atomic_folder(task.out) as scratch:
         write_csv(comparison.table, scratch / "aic.csv")
         write_csv(comparison.averaged, scratch / "averaged.csv")
-        comparison.fits[0].save(scratch / "best")
+        best.save(scratch / "best")
         task.save_config(scratch)
-    write_derived(comparison.fits[0], task.out / "best")
     print_ranking(comparison)
     if len(totals := comparison.averaged.query("occasion == ''")):
         print_table(totals, "Averaged by AIC weight")

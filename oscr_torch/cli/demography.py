@@ -4,7 +4,7 @@ import pandas as pd
 
 from oscr_torch.api.demography import demography
 from oscr_torch.cli.task import Task
-from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.report.classic import demography_figure
 from oscr_torch.report.failures import draw, written
 from oscr_torch.report.terminal import print_table, print_warnings
@@ -22,11 +22,13 @@ def run(task: Task) -> None:
         "elasticity_adult_survival": table["elasticity_survival"][mature].sum(),
     }
     summary = pd.DataFrame(rates.items(), columns=["quantity", "value"])
-    with atomic_folder(task.out, stale=["demography.png"]) as scratch:
+    with (
+        followed_by(lambda folder: draw(folder / "demography.png", demography_figure, result), task.out),
+        atomic_folder(task.out, stale=["demography.png"]) as scratch,
+    ):
         for name, own in {"totals": result.totals, "life_table": table, "rates": summary}.items():
             write_csv(own, scratch / f"{name}.csv", digits=7)
         task.save_config(scratch)
-    draw(task.out / "demography.png", demography_figure, result)
     life = ", ".join(f"{name}={task.options[name]}" for name in ("mortality", "maturity", "longevity"))
     print(f"Life history: {life}. The defaults are the white shark's.")
     print_table(summary, "The Leslie matrix")

@@ -18,11 +18,20 @@ _AIMS = ("target_parameter", "trend")
 _RESOURCES = tuple(own.name for own in fields(Resources))
 
 
+def _idle_keys(task: Task) -> list[str]:
+    """Those that the user did not ask for, and that this design has no use for."""
+    of_presets = [read_preset(name).get("models") for name in preset_names("scenario")]
+    has_costs = any(key.partition(".")[0] == "cost" for key in task.given)
+    idle = {"models": task.options.get("models") in of_presets, "cost": task.options["optimise"] and not has_costs}
+    return [key for key, is_idle in idle.items() if is_idle]
+
+
 def run(task: Task) -> None:
-    out, options = task.out, dict(task.options)
-    if options.get("models") in [read_preset(name).get("models") for name in preset_names("scenario")]:
-        options.pop("models", None)  # those that a preset gives to oscr simulate
-    if not task.out_was_given:
+    out, options = task.out, task.options
+    for key in _idle_keys(task):
+        options.pop(key, None)
+        task.config.pop(key, None)
+    if "out" not in task.given:
         reusable = [key for key in _REUSABLE if not (options["optimise"] and key in _AIMS)]
         named = {key: value for key, value in options.items() if key not in (*reusable, *_RESOURCES)}
         out = default_folder(out, named, also_later=["detection"])

@@ -8,6 +8,7 @@ _CODE = re.compile(r"_U([0-9A-F]{1,6})U_")
 _HYDRAS_OWN = re.compile(r"\$\{[^}]*\}|\\[\\()\[\]{}:=, \t]?")
 """An interpolation, or an escape."""
 _QUOTED = re.compile(r"""\s*('(\\.|[^'\\])*'|"(\\.|[^"\\])*")\s*(?=[,\]}]|$)""")
+_QUOTED_KEY = re.compile(r"""('[^']*'|"[^"]*")\s*(?=:)""")
 
 
 def _code(character: str) -> str:
@@ -20,6 +21,8 @@ def escaped_key(key: str) -> str:
 
 def _item(value: str, start: int, ends: str) -> tuple[str, int]:
     """The name or number that begins at `start`, made safe, and where it stops. Brackets within it are part of it."""
+    if ":" in ends and (key := _QUOTED_KEY.match(value, start)):
+        return escaped_key(key[1][1:-1]), key.end()
     if quoted := _QUOTED.match(value, start):
         return quoted[0], quoted.end()
     text, depth, place = "", 0, start
@@ -32,8 +35,8 @@ def _item(value: str, start: int, ends: str) -> tuple[str, int]:
     return text, place
 
 
-def escaped_value(value: str) -> str:
-    """With its lists and dicts kept as such."""
+def escaped_value(value: str, *, of_names: bool = False) -> str:
+    """With its lists and dicts kept as such. In a list `of_names`, 007 is no number."""
     text, place, opened = "", 0, []
     while place < len(value):
         character = value[place]
@@ -46,7 +49,7 @@ def escaped_value(value: str) -> str:
             continue
         is_key = opened[-1:] == ["{"] and text.rstrip()[-1] in "{,"
         item, place = _item(value, place, ",]}" + ":" * is_key)
-        text += item
+        text += f"'{item.strip()}'" if of_names and re.fullmatch(r"[\w.+-]+ *", item) else item
     return text
 
 

@@ -1,13 +1,14 @@
 """`oscr fit`"""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from oscr_torch.api.fitting import fit, write_report
 from oscr_torch.cli.task import Task
-from oscr_torch.files import atomic_folder, write_csv
+from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.page import headline_rows
@@ -42,9 +43,9 @@ def run(task: Task) -> None:
     require_fit_folder(task.out)
     task.require_own_folder("fit.json", "estimates.csv")
     result = fit(resume=task.out / "bootstrap", **task.options)
-    result.save(task.out)
-    task.save_config(task.out)
-    write_derived(result, task.out)
+    with followed_by(partial(write_derived, result), task.out):
+        result.save(task.out)
+        task.save_config(task.out)
     score = fit_sentence(result) if result.sampling else f"k {result.k}, AIC {result.aic:.2f}"
     title = f"{result._optimum.model.settings.describe()}: {score}"
     if result.auto:

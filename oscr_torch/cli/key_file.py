@@ -15,6 +15,7 @@ from oscr_torch.cli.keys import Keys
 from oscr_torch.errors import OscrError
 from oscr_torch.presets import CONF
 
+_OF_THE_COMPUTER = ("threads", "device", "kernels", "memory_gb")
 _TEXT = "tag:yaml.org,2002:str"
 _MISREAD = re.compile(r"0\d+|\d+[_:][\d_:]+|\d{4}-\d\d-\d\d")
 
@@ -94,18 +95,42 @@ def _read(path: Path, keys: Keys) -> dict:
     return content
 
 
+def _refuse_preset_beside_keys(path: Path, found: Collection[str], typed: Collection[str]) -> None:
+    """Neither could overrule the other and leave a whole scenario."""
+    if "scenario" in typed and (own := [key for key in found if key.startswith("scenario.")]):
+        raise OscrError(
+            f"{path} sets {own[0]}, so scenario= on the command line would mix two scenarios. Leave one out, or name the "
+            "preset in the file, like `scenario: burgess`, with changes to it like `scenario.n_super: 500`."
+        )
+
+
+def _refuse_to_replace_its_run(path: Path, out: Path, typed: Collection[str]) -> None:
+    """An experiment's folder is safe: it takes more replicates, and refuses other settings."""
+    is_record = path.resolve().parent == out.resolve() and not (out / "experiment.json").exists()
+    if is_record and (changed := [key for key in typed if key not in _OF_THE_COMPUTER]):
+        raise OscrError(
+            f"{path} writes to its own folder, so changing {changed[0]} would replace the results there. Add "
+            f"out=NEW_FOLDER, or out={out} to replace them."
+        )
+
+
 @dataclass(frozen=True)
 class KeyFile:
     values: dict[str, Any]
     """By dotted key."""
     presets: list[str]
     """Like scenario=right_whale."""
+    chosen: list[str]
+    """The keys that count as set by the user, even if their values are the defaults."""
 
     @classmethod
-    def read(cls, path: str, keys: Keys, typed: Collection[str]) -> "KeyFile":
+    def read(cls, name: str, keys: Keys, typed: Collection[str]) -> "KeyFile":
         """What is `typed` on the command line takes the place of the file's."""
+        path = Path(name).expanduser()
+        found = dict(_flat(_read(path, keys), keys))
+        _refuse_preset_beside_keys(path, found, typed)
         values, presets = {}, []
-        for key, value in _flat(_read(Path(path).expanduser(), keys), keys):
+        for key, value in found.items():
             if any(key == own or key.startswith(f"{own}.") for own in typed):
                 continue
             if isinstance(value, str) and (CONF / key).is_dir():
@@ -118,7 +143,12 @@ class KeyFile:
             # A command names its own folder within the default one, which is what its config.yaml then has.
             if not (key == "out" and Path(str(value)) == Path(keys.default("out"))):
                 values[key] = value
-        return cls(values, presets)
+        if out := values.get("out"):
+            values["out"] = str(Path(str(out)).expanduser())  # Hydra makes a sweep's folder before the command sees it
+            _refuse_to_replace_its_run(path, Path(values["out"]), typed)
+        # A saved config spells out every default. They were no choices for an `auto` that is only now asked for.
+        has_other_model = any(key in typed and "auto" not in str(found.get(key, "auto")) for key in ("model", "models"))
+        return cls(values, presets, [key for key in values if key == "out" or not has_other_model])
 
     def as_config(self) -> dict[str, Any]:
         config: dict[str, Any] = {}

@@ -80,7 +80,7 @@ def _quoted_names(value: str) -> str:
     if not (value.startswith("[") and value.endswith("]")):
         return _quoted(value)
     if re.search(r"""[\[,]\s*['"]|\$\{|\\[\\()\[\]{}:=, ]""", value):  # the user is using Hydra's own quoting
-        return value
+        return escaped_value(value, of_names=True)
     return f"[{','.join(_quoted(name.strip()) for name in _alternatives(value[1:-1]) if name.strip())}]"
 
 

@@ -58,8 +58,8 @@ def _run(command: str, keys: Keys, words: list[str]) -> None:
 
         file = KeyFile.read(paths[0], keys, keys.given(words))
         words = [*file.presets, *words]
-    given = [*keys.given(words), *(file.values if file else ())]
-    overrides, swept = keys.overrides(words, given)
+    overrides, swept = keys.overrides(words, file.values if file else ())
+    given = [*keys.given(words), *(file.chosen if file else ())]
 
     from oscr_torch.process_settings import tune_process
 

@@ -9,7 +9,7 @@ from oscr_torch.report.terminal import print_bias
 def run(task: Task) -> None:
     options, out = dict(task.options), task.out
     replicates, studies = options.pop("replicates"), options.pop("studies")
-    if not task.out_was_given:
+    if "out" not in task.given:
         out = default_folder(out, plan_experiment(**options)[0].identity())
     experiment = simulate(replicates=replicates, studies=studies, out=out, **options)
     task.save_config(out)

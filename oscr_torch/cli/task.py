@@ -16,7 +16,7 @@ from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseExceptio
 
 from oscr_torch import progress
 from oscr_torch.cli.escaping import restored
-from oscr_torch.errors import OscrError, require_number
+from oscr_torch.errors import LockedError, OscrError, require_number
 from oscr_torch.presets import CONF
 from oscr_torch.surveys.kinds import PARAMETERS
 
@@ -27,7 +27,8 @@ class Task:
     options: dict[str, Any]
     """The resolved config without `out` and `threads`: the library call's arguments."""
     out: Path
-    out_was_given: bool
+    given: tuple[str, ...]
+    """The keys that the user set."""
     config: dict[str, Any]
 
     def require_own_folder(self, mark: str, shared: str) -> None:
@@ -35,19 +36,11 @@ class Task:
         if (self.out / shared).exists() and not (self.out / mark).exists():
             raise OscrError(f"{self.out} holds the {shared} of another command. Choose another out.")
 
-    def _config_name(self) -> str:
-        """One with keys that this command lacks is the record of another, whose results are still there."""
-        try:
-            old = yaml.safe_load((self.out / "config.yaml").read_text(encoding="utf-8"))
-        except (OSError, ValueError, yaml.YAMLError):
-            return "config.yaml"
-        is_anothers = isinstance(old, dict) and any(str(key).partition(".")[0] not in self.config for key in old)
-        return f"config_{self.command}.yaml" if is_anothers else "config.yaml"
-
     def save_config(self, folder: Path) -> None:
-        from oscr_torch.files import write_text
+        """`folder` may be the scratch folder of `out`."""
+        from oscr_torch.records import record_name, write_record
 
-        write_text(yaml.safe_dump(self.config, sort_keys=False, allow_unicode=True), folder / self._config_name())
+        write_record(self.config, folder / record_name(self.out, self.command, self.config))
 
 
 def register_parameters() -> None:
@@ -95,6 +88,14 @@ def _stop(message: str) -> NoReturn:
     sys.exit(2)
 
 
+def _carry_out(task: Task) -> None:
+    try:
+        import_module(f"oscr_torch.cli.{task.command}").run(task)
+    except LockedError as error:
+        task.save_config(error.kept)
+        raise
+
+
 def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], config: DictConfig) -> None:
     try:
         resolved: Any = restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
@@ -109,9 +110,7 @@ def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], confi
 
             torch.set_num_threads(int(require_number("threads", threads, 1, 4096, whole=True)))
         progress.forget_notices()
-        import_module(f"oscr_torch.cli.{command}").run(
-            Task(command, options, out, "out" in given, resolved | {"out": out.as_posix()})
-        )
+        _carry_out(Task(command, options, out, given, resolved | {"out": out.as_posix()}))
     except InterpolationResolutionError as error:
         _stop(
             f"{error.full_key} holds ${{...}}, which stands for another key's value. Name a key there, or do without it."

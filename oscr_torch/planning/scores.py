@@ -48,3 +48,8 @@ def simulated_scores(
         for score in SCORES[1:]:
             scores |= {f"{score}_{name}": getattr(row, score), f"{score}_{name}_se": getattr(row, f"{score}_se")}
     return scores
+
+
+def often_fails(table: pd.DataFrame) -> pd.Series:
+    """By design. A CV among the fits that happened to converge flatters these."""
+    return table.reindex(columns=["converged"])["converged"] < 0.95

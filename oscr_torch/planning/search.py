@@ -17,7 +17,7 @@ from oscr_torch.planning.goal import Goal, require_estimated
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.plans import Plan, make_plans, plan_identity
 from oscr_torch.planning.population import Baseline, Source
-from oscr_torch.planning.scores import SCORES, screened_power, simulated_scores
+from oscr_torch.planning.scores import SCORES, often_fails, screened_power, simulated_scores
 from oscr_torch.planning.transects import MIXED
 from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
 from oscr_torch.plurals import counted
@@ -118,9 +118,8 @@ def _best_known(table: pd.DataFrame, goal: Goal) -> pd.Series:
 
 
 def _meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
-    """A CV among the fits that happened to converge flatters a design whose fits often fail."""
     cv = _best_known(table, goal).fillna(table[f"screened_cv_{goal.parameter}"])
-    return (cv <= goal.cv) & ~(table["converged"] < 0.95)
+    return (cv <= goal.cv) & ~often_fails(table)
 
 
 def _named(table: pd.DataFrame, goal: Goal) -> list[int]:

@@ -15,6 +15,7 @@ from oscr_torch.study.study import Study, length_text, unit
 
 ToDegrees = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _STEPS = 25
+_LABEL_INCHES = 0.7
 
 
 def _to_degrees(study: Study) -> ToDegrees | None:
@@ -46,13 +47,22 @@ def place_sentence(study: Study) -> str:
     )
 
 
-def _ticks(places: np.ndarray, degrees: np.ndarray, sides: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _ticks(places: np.ndarray, degrees: np.ndarray, sides: str, steps: int) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """Round degrees, and the places and labels of those that meet this edge."""
-    levels = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(degrees.min(), degrees.max()))
+    levels = np.asarray(
+        MaxNLocator(steps, steps=[1, 2, 5, 10], min_n_ticks=1).tick_values(degrees.min(), degrees.max())
+    )
     decimals = max(0, -int(np.floor(np.log10(levels[1] - levels[0]) + 1e-6)))
     met, order = levels[(levels >= degrees.min()) & (levels <= degrees.max())], degrees.argsort()
     labels = [_degrees_text(level, sides, decimals) for level in met]
     return levels, np.interp(met, degrees[order], places[order]), labels
+
+
+def _steps_across(axes: Axes) -> int:
+    """As many as leave room for their labels. A tall map is narrower than its panel."""
+    width, height = np.multiply(axes.get_position(original=True).size, axes.figure.bbox.size) / axes.figure.dpi
+    inches = min(width, height * np.ptp(axes.get_xlim()) / np.ptp(axes.get_ylim()))
+    return int(np.clip(inches / _LABEL_INCHES, 1, 5))
 
 
 def _is_steady(degrees: np.ndarray) -> bool:
@@ -69,8 +79,9 @@ def _draw_graticule(axes: Axes, to_degrees: ToDegrees) -> bool:
     if not (_is_steady(longitude[0]) and _is_steady(latitude[:, 0])):
         return False
     edges = ((axes.xaxis, x, longitude, longitude[0], "EW"), (axes.yaxis, y, latitude, latitude[:, 0], "NS"))
+    steps = {"EW": _steps_across(axes), "NS": 5}
     for axis, places, everywhere, along, sides in edges:
-        levels, ticks, labels = _ticks(places, along, sides)
+        levels, ticks, labels = _ticks(places, along, sides, steps[sides])
         axes.contour(x, y, everywhere, levels, colors=GREY, linewidths=0.4, linestyles=":", zorder=1.5)
         axis.set_ticks(ticks, labels)
     return True

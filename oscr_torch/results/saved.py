@@ -10,6 +10,7 @@ import pandas as pd
 from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_folder, read_json, read_results, write_csv, write_json
 from oscr_torch.model.formulas.earlier import reread
+from oscr_torch.records import records
 from oscr_torch.study.folder import read_study, write_study
 from oscr_torch.study.study import Study
 
@@ -23,9 +24,9 @@ DERIVED_FILES = (
     "aic.csv",
     "draws.csv",
     "priors.csv",
-    "config.yaml",
 )
 """Made from a fit, and so out of date once another is saved in its place."""
+CHECK_FILES = ("goodness_of_fit.csv", "goodness_of_fit.png", "histories.csv", "sensitivity.csv", "sensitivity.png")
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,16 @@ def require_fit_folder(folder: Path) -> None:
         )
 
 
+def _outdated(folder: Path) -> list[str]:
+    """What goes with the fit that is there. Without a record of a check, a histories.csv is the user's own."""
+    checks = records(folder, "check") if (folder / "fit.json").exists() else []
+    return [*DERIVED_FILES, *records(folder, "fit"), *checks, *(CHECK_FILES if checks else ())]
+
+
 def write_fit(fit: SavedFit, folder: Path) -> None:
     require_fit_folder(folder)
     versions = {"format_version": FORMAT_VERSION, "oscr_torch_version": version("oscr-torch")}
-    with atomic_folder(folder, stale=DERIVED_FILES) as scratch:
+    with atomic_folder(folder, stale=_outdated(folder)) as scratch:
         write_study(fit.study, scratch / "study")
         write_csv(fit.estimates, scratch / "estimates.csv")
         write_csv(fit.coefficients, scratch / "coefficients.csv")

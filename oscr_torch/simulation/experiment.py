@@ -14,6 +14,7 @@ import pandas as pd
 
 from oscr_torch.files import atomic_folder, atomic_text, csv_text, read_json, read_results, write_csv
 from oscr_torch.fitting.maximise import Outcome
+from oscr_torch.records import records
 from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
@@ -24,7 +25,7 @@ from oscr_torch.simulation.summary import ModelSummary
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against", "chosen"}
 _DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value", "closure_p_value")
-_MADE_LATER = ("errors.png", "ratios.png", "config.yaml")
+_MADE_LATER = ("errors.png", "ratios.png")
 _NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
 
@@ -118,7 +119,7 @@ def _write_tables(
 def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
     with (
         running(job, replicates, folder, resources, "Fitting") as (worker, shards),
-        atomic_folder(folder, stale=_MADE_LATER) as scratch,
+        atomic_folder(folder, stale=[*_MADE_LATER, *records(folder, "simulate")]) as scratch,
     ):
         summaries = _write_tables(worker, shards, job.scenario.population == "fixed", scratch)
     return Experiment(folder, {summary.model: summary.errors() for summary in summaries})
@@ -135,7 +136,7 @@ def _join_table(name: str, parts: dict[float, Experiment], folder: Path) -> None
 
 def join_experiments(parts: dict[float, Experiment], folder: Path) -> Experiment:
     """One experiment from those at each share of transients."""
-    with atomic_folder(folder, stale=_MADE_LATER) as scratch:
+    with atomic_folder(folder, stale=[*_MADE_LATER, *records(folder, "simulate")]) as scratch:
         for name in ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv"):
             _join_table(name, parts, scratch)
     return Experiment(folder)

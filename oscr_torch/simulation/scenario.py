@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,8 @@ class Scenario:
             raise OscrError(
                 "scenario.transient says how transients differ. Give their share too, like scenario.transients=0.5."
             )
+        if not isinstance(scenario.design, str | int | float | PathLike):
+            raise OscrError("scenario.design cannot take a study's tables. Give the path of its folder.")
         return replace(scenario, centres=centres, design=str(scenario.design))
 
     @property

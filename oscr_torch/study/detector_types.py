@@ -36,7 +36,8 @@ def require_type(table: Table, encounters: pd.DataFrame, effort: pd.DataFrame, d
     elif detector_type == "multi":
         raise OscrError(
             "detector_type multi needs to know on which survey each capture was made. Give effort.csv and encounters.csv "
-            "a survey column, or prepare the study with detector_type=multi."
+            "a survey column, or prepare the study with detector_type=multi. To simulate it, give "
+            "scenario.detector_type=multi."
         )
     else:
         made = encounters.merge(effort[["occasion", "detector", "surveys"]], how="left")["surveys"].fillna(0)

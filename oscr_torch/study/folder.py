@@ -11,7 +11,7 @@ import yaml
 from oscr_torch.errors import OscrError
 from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.text import read_text
-from oscr_torch.files import atomic_folder, require_format, write_csv, write_text
+from oscr_torch.files import as_path, atomic_folder, require_format, write_csv, write_text
 from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
 from oscr_torch.study.detector_types import DETECTOR_TYPES, EFFORT_FORMS
 from oscr_torch.study.distances import FILE, Detours
@@ -60,7 +60,7 @@ def read_study(folder: str | PathLike[str]) -> Study:
 
 def read_study_as(folder: str | PathLike[str], detector_type: str | None) -> Study:
     """`detector_type` stands in for that of study.yaml."""
-    path = Path(folder).expanduser()
+    path = as_path(folder)
     if not path.is_dir() and str(folder) in {design.name for design in _SHIPPED.iterdir()}:
         path = _SHIPPED / str(folder)
     if not path.is_dir():

@@ -12,6 +12,7 @@ from oscr_torch.planning.placing.choices import Effort
 from oscr_torch.planning.placing.problem import Problem, effort_exponent
 from oscr_torch.planning.placing.search import Judge
 from oscr_torch.planning.population import at_detectors
+from oscr_torch.planning.scores import often_fails
 from oscr_torch.planning.trial import Trial
 from oscr_torch.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
@@ -43,6 +44,15 @@ def _score(table: pd.DataFrame, goal: Goal) -> tuple[str, pd.Series]:
     return f"{'simulated' if simulated else 'screened'} {words}", values
 
 
+def meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
+    column = f"{'' if table['replicates'].any() else 'screened_'}cv_{goal.parameter}"
+    return (table.reindex(columns=[column])[column] <= goal.cv) & ~often_fails(table)
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1e5 else f"{value:,.6g}"
+
+
 def _percent(share: float) -> str:
     return f"{100 * share:.3g}%" if np.isfinite(share) else "unknown"
 
@@ -52,14 +62,15 @@ def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool, tag_probability: f
     text = f"The best design found for {aim(goal)} has {counted(best['visits'], 'visit')} to {counted(best['places'], 'place')}"
     text += f", and {counted(best['tags'], 'tag')}" * bool(best["tags"])
     text += f", and tags about {best['tagged']:,.0f} animals" * bool(tag_probability)
-    text += f". Its visits cost {best['cost']:,.6g}" * has_costs
+    text += f". Its visits cost {_amount(best['cost'])}" * has_costs
     text += (
         f". Its {words} is {_percent(score['optimised'])}, against {_percent(score['even'])} for an even design and "
         f"{_percent(score['present'])} for the present one"
     )
     text += f", which has {present['visits']:,} visits." if present["visits"] != best["visits"] else "."
     if goal.trend is None and np.isfinite(score["optimised"]):
-        text += f" It {'meets' if score['optimised'] <= goal.cv else 'misses'} the target of {_percent(goal.cv)}."
+        text += f" It {'meets' if best['meets_target'] else 'misses'} the target of {_percent(goal.cv)}"
+        text += ", as too many of its fits fail." if often_fails(table).iloc[-1] else "."
         text += about_chance(best)[0]
     if np.isfinite(power := best.get("power_over_draws", np.nan)):
         text += f" Averaged over the pilot's uncertainty, its screened power is {_percent(power)}."
@@ -68,7 +79,7 @@ def verdict(table: pd.DataFrame, goal: Goal, has_costs: bool, tag_probability: f
 
 def about_leftovers(problem: Problem, best: pd.Series) -> Iterator[str]:
     if isinstance(choice := problem.choice, Effort) and best["cost"] < choice.budget - choice.cost.max():
-        yield f"The limits leave room for only {best['cost']:,.6g} of the budget of {choice.budget:,.6g}."
+        yield f"The limits leave room for only {_amount(best['cost'])} of the budget of {_amount(choice.budget)}."
     if best["tagged"] < 0.9 * best["tags"]:
         yield f"Only about {best['tagged']:,.0f} of the {best['tags']:,} tags will find an animal."
 
@@ -88,7 +99,9 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
         yield f"The {design} design's data are too sparse for its screened figures, which are hopeful. Go by the simulated."
     best, column = rows.loc["optimised"], f"rmse_{name}" if goal.trend is None else "power"
     lead = (rows[column] - best[column]) * (-1 if goal.trend is None else 1)
-    for design in rows.index[(lead > best[f"{column}_se"]) & (rows["cost"] <= 1.01 * best["cost"])]:
+    # The error of the fits that happen to converge flatters a design that fails more often.
+    is_rival = (rows["cost"] <= 1.01 * best["cost"]) & (~often_fails(rows) | (rows["converged"] >= best["converged"]))
+    for design in rows.index[is_rival & (lead > best[f"{column}_se"])]:
         yield (
             f"In simulation the {design} design does better, by more than the Monte Carlo error. Prefer it, or raise "
             "replicates to be sure."
@@ -138,7 +151,13 @@ def about_search(problem: Problem, judge: Judge, trial: Trial, study: Study, los
             f"The design expects only {moves:.3g} recaptures at a different place, so sigma will be poorly measured. "
             f"{reason}. Raise the effort, or offer places closer together."
         )
-    if (price := losses["loss"].iloc[0]) > _PRICE_TO_TELL:
+    assumed = losses.iloc[0]
+    if (price := assumed["loss"]) > _PRICE_TO_TELL and assumed["even"] <= assumed["best_possible"]:
+        yield (
+            f"The design has {price:.0%} more screened error than the even one. The search goes by a simpler measure, and "
+            "also seeks recaptures that measure sigma. Choose between the two by simulation."
+        )
+    elif price > _PRICE_TO_TELL:
         yield (
             f"The design accepts {price:.0%} more screened error for recaptures that measure sigma, without which "
             "small samples can go far wrong. least.recaptures=0 seeks the least error alone."

@@ -13,6 +13,7 @@ from oscr_torch.errors import OscrError, require_number
 from oscr_torch.field.geometry.grid import StateSpace, polygons_of
 from oscr_torch.field.geometry.layers import read_layer
 from oscr_torch.field.geometry.projection import Projection, middle
+from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
 from oscr_torch.planning.placing.candidates import Candidates, unlimited
@@ -28,6 +29,7 @@ BUFFER_SIGMAS = 4
 FEW_CELLS, MANY_CELLS, MOST_CELLS = 600, 3000, 6000
 FINEST_SIGMAS, COARSEST_SIGMAS = 0.75, 1.5
 MOST_CANDIDATES, CANDIDATES_PER_STATION = 900, 3
+_ROUNDING_KM = 1e-5
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,22 @@ class Ground:
     """A finer lattice, which includes those stations."""
     description: str
     warnings: tuple[str, ...]
+    region: shapely.Geometry
+    """Where stations may stand."""
+
+    def _is_inside(self, candidates: Candidates) -> np.ndarray:
+        return shapely.intersects_xy(self.region.buffer(_ROUNDING_KM), candidates.places[["x", "y"]].to_numpy(float))
+
+    def only_inside(self, cells: Candidates) -> Candidates:
+        """The other cells are the buffer."""
+        if not (inside := self._is_inside(cells)).any():
+            raise OscrError("No cell has its centre in the area. Leave candidates out, or lower cell_km2.")
+        return replace(cells, places=cells.places[inside].reset_index(drop=True))
+
+    def noting_outside(self, candidates: Candidates) -> Candidates:
+        outside = candidates.places["detector"][~self._is_inside(candidates)]
+        note = f"Some candidates lie outside the area, and may be chosen all the same: {examples(outside)}."
+        return replace(candidates, notes=(*candidates.notes, note)) if len(outside) else candidates
 
 
 def _positive(key: str, value: object) -> float:
@@ -157,4 +175,5 @@ def lay_ground(
         reader.account.warnings.append(
             f"sigma, at {sigma:g} km, is large beside the area. Check that it is in km, and not in metres."
         )
-    return Ground(study, Candidates(places, None, ()), " ".join(notes), (*reader.account.warnings, *study.notes))
+    warnings = (*reader.account.warnings, *study.notes)
+    return Ground(study, Candidates(places, None, ()), " ".join(notes), warnings, region)

@@ -44,6 +44,7 @@ class BestDesign:
     _goal: Goal
     _present: Study
     _candidates: pd.DataFrame
+    _even_visits: pd.DataFrame
 
     def __repr__(self) -> str:
         return "\n".join([self.verdict, *(f"Warning: {warning}" for warning in self.warnings)])
@@ -83,7 +84,9 @@ def _screened_rows(
 def _as_planned(problem: Problem, design: np.ndarray, goal: Goal) -> Study:
     study = problem.study(problem.visits(design))
     info = study.info | {"description": f"A planned survey, with no data, made for {advice.aim(goal)}."}
-    occasions = study.occasions.assign(tags=problem.tags(design)) if any(problem.tags(design)) else study.occasions
+    occasions = study.occasions.drop(columns="tags", errors="ignore")
+    if any(tags := problem.tags(design)):
+        occasions = occasions.assign(tags=tags)
     return replace(study, individuals=study.individuals[["individual"]][:0], occasions=occasions, info=info, notes=())
 
 
@@ -149,6 +152,7 @@ def optimise_design(
         doubts = [*doubts, *failures]
 
     table, best = pd.DataFrame(rows).dropna(axis=1, how="all"), all_jobs["optimised"].trial(baseline)
+    table["meets_target"] = advice.meets_target(table, goal)
     study, visits = _as_planned(problem, designs["optimised"], goal), _visit_table(problem, designs["optimised"])
     warnings = (
         *doubts,
@@ -160,4 +164,7 @@ def optimise_design(
         *advice.about_trials(table, goal),
     )
     verdict = advice.verdict(table, goal, problem.has_costs, request.tag_probability)
-    return BestDesign(study, visits, table, losses, verdict, warnings, goal, baseline.study, problem.places)
+    even_visits = _visit_table(problem, even)
+    return BestDesign(
+        study, visits, table, losses, verdict, warnings, goal, baseline.study, problem.places, even_visits
+    )

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from scipy.spatial import KDTree
 
+from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_number
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
@@ -24,6 +25,7 @@ from oscr_torch.study.study import Study, by_occasion, positions
 from oscr_torch.study.surveys import by_survey, pooled_effort
 
 _OF_CANDIDATES = ["cost", "least", "most", "closed"]
+_FAR_MORE = 10
 _SEARCH_POINTS = 7
 """Of heterogeneity: enough to rank designs."""
 
@@ -41,11 +43,19 @@ class Request:
     least: Mapping[str, Any] | None = None
     most: Mapping[str, Any] | None = None
     closed: Sequence[str] = ()
+    effort: float | None = None
+    """Of one visit in the user's own design, unless they asked for another length of trip."""
 
 
 def visits_made(study: Study) -> np.ndarray:
     """(occasion, detector)"""
     return by_occasion(study, pooled_effort(study.effort), "detector", "surveys", 0).astype(int)
+
+
+def planned_tags(study: Study) -> np.ndarray:
+    """For each occasion, in a study that `optimise` wrote."""
+    column = study.occasions.reindex(columns=["tags"])["tags"]
+    return pd.to_numeric(column, errors="coerce").fillna(0).to_numpy(int)
 
 
 def effort_exponent(baseline: Baseline) -> float:
@@ -62,6 +72,11 @@ class Problem:
         self.has_costs = bool(places["cost"].notna().all())
         self.places = places.assign(cost=places["cost"].fillna(1.0))
         self.notes = list(request.candidates.notes)
+        if request.effort and not np.isclose(each := usual_effort(study) or 0, request.effort, rtol=0.2):
+            self.notes.append(
+                f"To keep each visit as good as before, the planned effort of a visit is {each:.3g}, where the design has "
+                f"{request.effort:.3g}. To plan in real units of effort, give budget in place of trips."
+            )
         closed = closed_occasions(study, request.closed, "closed")
         is_open = open_pairs(self.places, study.occasions["occasion"], closed)
         self._limits = Limits.of(request.least, request.most, len(study.occasions))
@@ -107,12 +122,17 @@ class Problem:
     def _effort(self, is_open: np.ndarray) -> Choice:
         occasions, limits = self.baseline.study.occasions["occasion"], self._within_known_effort(self._limits)
         budget = self._budget or self.cost(self.present)
+        if not self.has_costs and budget > _FAR_MORE * self.present.sum():
+            progress.notice(
+                f"The candidates have no cost, so budget={budget:,.0f} counts visits. The design has {self.present.sum():,}."
+            )
         return effort_choice(self.places, occasions, is_open, limits, budget, self._request.tags)
 
     def _stations(self, is_open: np.ndarray) -> Choice:
         for key in sorted(set(self._limits.given) - {"least.recaptures"}):
             raise OscrError(
-                f"{key} is for optimise=effort. A station is surveyed as the design's are, or `trips` times."
+                f"{key} is for optimise=effort. A station is visited as often as the design's are on average, which "
+                "`trips` scales."
             )
         made = visits_made(self.baseline.study)
         count = made.any(0).sum() if self._request.stations is None else self._request.stations
@@ -158,8 +178,10 @@ class Problem:
             "detours": None if present.detours is None or detours is None else np.vstack([present.detours, detours]),
         }
         as_it_is = replace(present, encounters=present.encounters[:0], states=present.states[:0], **everywhere)
-        tags = tuple(spread_tags(self._request.tags, np.any(self.present, axis=1)).tolist())
-        return {"present": Schedule(as_it_is, tags, probability)} | {
+        tags = planned_tags(present)
+        if tags.sum() != self._request.tags:
+            tags = spread_tags(self._request.tags, np.any(self.present, axis=1))
+        return {"present": Schedule(as_it_is, tuple(tags.tolist()), probability)} | {
             name: Schedule(replace(self.study(self.visits(design)), **everywhere), self.tags(design), probability)
             for name, design in designs.items()
         }

@@ -55,5 +55,6 @@ def sensitivity(
             rows.append([label, *(error[:-1] * scale), min(error[-1], error[best]) * scale[best], moves[best]])
             advance(1)
     table = pd.DataFrame(rows, columns=["truth", *names, "best_possible", "recaptures_elsewhere"])
+    table["best_possible"] = table[["best_possible", "even"]].min(axis=1)
     table.insert(len(table.columns) - 1, "loss", table["optimised"] / table["best_possible"] - 1)
     return table
