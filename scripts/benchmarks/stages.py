@@ -21,7 +21,7 @@ _STAGES = {
         "kernels.segment_loops:sum_logs",
         "kernels.segment_loops:gradient",
     ],
-    "PyTorch around them": ["fitting.objective:_with_gradient", "fitting.objective:Objective.expand"],
+    "PyTorch around them": ["fitting.objective:with_gradient", "fitting.objective:Objective.expand"],
     "L-BFGS and its preconditioner": ["fitting.maximise:minimise", "fitting.maximise:preconditioner"],
     "figures and reports": ["report.page:write_page", "report.experiment:report_experiment"],
 }
