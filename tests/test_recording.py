@@ -167,6 +167,7 @@ def test_a_sighting_that_could_be_from_either_trip(tmp_path):
         f"{t},2021-07-15 {h}:{m}0,0.012,10.0{m}\n" for t, h in ("a8", "b9") for m in "12"
     )
     keys = {"tracks": track, "sightings": "id,date,lat,lon\n1,2021-07-15,0.012,10.015\n"}
-    assert "were given to the earliest" in repr(prepared(tmp_path, **keys))
+    note = "1 sighting is from where several trips passed on that day, and given to the earliest"
+    assert note in repr(prepared(tmp_path, **keys))
     with pytest.raises(OscrError, match="row 2: several trips passed there on that day"):
         prepared(tmp_path, detector_type="multi", **keys)
