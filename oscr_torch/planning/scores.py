@@ -11,6 +11,8 @@ from oscr_torch.simulation.shards import ShardFolder
 from oscr_torch.simulation.summary import ModelSummary, Moments, row_means
 
 SCORES = ("cv", "bias", "rmse", "coverage")
+LEAST_CONVERGED = 0.95
+"""The share of a design's fits that must converge for its CV to count."""
 
 
 def screened_power(trend: float, se: float) -> float:
@@ -50,6 +52,12 @@ def simulated_scores(
     return scores
 
 
+def deciding_cv(table: pd.DataFrame, parameter: str) -> pd.Series:
+    """By design: the simulated CVs if there are any, and otherwise the screened."""
+    column = f"cv_{parameter}" if table["replicates"].any() else f"screened_cv_{parameter}"
+    return table.reindex(columns=[column])[column]
+
+
 def often_fails(table: pd.DataFrame) -> pd.Series:
     """By design. A CV among the fits that happened to converge flatters these."""
-    return table.reindex(columns=["converged"])["converged"] < 0.95
+    return table.reindex(columns=["converged"])["converged"] < LEAST_CONVERGED

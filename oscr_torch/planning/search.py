@@ -17,7 +17,14 @@ from oscr_torch.planning.goal import Goal, require_estimated
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.plans import Plan, make_plans, plan_identity
 from oscr_torch.planning.population import Baseline, Source
-from oscr_torch.planning.scores import SCORES, often_fails, screened_power, simulated_scores
+from oscr_torch.planning.scores import (
+    LEAST_CONVERGED,
+    SCORES,
+    deciding_cv,
+    often_fails,
+    screened_power,
+    simulated_scores,
+)
 from oscr_torch.planning.transects import MIXED
 from oscr_torch.planning.trial import JUDGED, Trial, TrialJob
 from oscr_torch.plurals import counted
@@ -112,24 +119,19 @@ def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:
         yield f"In the chosen design {name} has a bias of {bias / row[f'truth_{name}']:+.1%}, which the CV does not show."
 
 
-def _best_known(table: pd.DataFrame, goal: Goal) -> pd.Series:
-    """The CVs that decide: the simulated ones, if there are any."""
-    return table[f"cv_{goal.parameter}" if table["replicates"].any() else f"screened_cv_{goal.parameter}"]
-
-
 def _meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
-    cv = _best_known(table, goal).fillna(table[f"screened_cv_{goal.parameter}"])
+    cv = deciding_cv(table, goal.parameter).fillna(table[f"screened_cv_{goal.parameter}"])
     return (cv <= goal.cv) & ~often_fails(table)
 
 
 def _named(table: pd.DataFrame, goal: Goal) -> list[int]:
     """The design that the verdict names, if any: the cheapest that meets the target, or else the most precise."""
-    cv = _best_known(table, goal)
+    cv = deciding_cv(table, goal.parameter)
     return [*table.index[_meets_target(table, goal) & cv.notna()][:1]] or [*table.index[on_frontier(cv)][-1:]]
 
 
 def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> Designs:
-    name, simulated, cv = goal.parameter, table["replicates"] > 0, _best_known(table, goal)
+    name, simulated, cv = goal.parameter, table["replicates"] > 0, deciding_cv(table, goal.parameter)
     table["meets_target"] = _meets_target(table, goal)
     warnings = [*doubts] + [
         f"{1 - row['converged']:.1%} of the fits of design {row['design']} failed, and are not in its CV, bias or coverage."
@@ -150,7 +152,8 @@ def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> De
         f"The cheapest design with {aim} is design {best['design']}: {describe(best)}. It costs {best['cost']:,.0f}, and its "
         f"{'simulated' if simulated.any() else 'screened'} CV is {100 * cv[best.name]:.3g}%.{chance}"
     )
-    near = table[: best.name][(cv - 2 * table[f"cv_{name}_se"] <= goal.cv)[: best.name]].query("converged >= 0.95")
+    is_near = (cv - 2 * table[f"cv_{name}_se"] <= goal.cv) & (table["converged"] >= LEAST_CONVERGED)
+    near = table[: best.name][is_near[: best.name]]
     warnings += [
         f"The cheaper design {design} misses the target by less than twice its Monte Carlo error. Raise replicates to be sure."
         for design in near["design"][:1]
@@ -215,7 +218,7 @@ def search_designs(
     screened = table[f"screened_cv_{goal.parameter}"]
     with local_cluster(resources if shortlist != 0 else Resources()) as remote:
         for done, place in enumerate(_promising(screened, goal.cv) if shortlist != 0 else []):
-            met = (table[f"cv_{goal.parameter}"] <= goal.cv) & (table["converged"] >= 0.95)
+            met = (table[f"cv_{goal.parameter}"] <= goal.cv) & (table["converged"] >= LEAST_CONVERGED)
             beaten = (table["cost"][met] <= table.at[place, "cost"]).any()
             if shortlist is not None and done >= shortlist and (beaten or not screened[place] <= goal.cv):
                 continue

@@ -12,7 +12,7 @@ from oscr_torch.planning.placing.choices import Effort
 from oscr_torch.planning.placing.problem import Problem, effort_exponent
 from oscr_torch.planning.placing.search import Judge
 from oscr_torch.planning.population import at_detectors
-from oscr_torch.planning.scores import often_fails
+from oscr_torch.planning.scores import deciding_cv, often_fails
 from oscr_torch.planning.trial import Trial
 from oscr_torch.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
@@ -36,17 +36,17 @@ def aim(goal: Goal) -> str:
 def _score(table: pd.DataFrame, goal: Goal) -> tuple[str, pd.Series]:
     """What the designs are ranked by, in words and by design."""
     simulated = bool(table["replicates"].any())
+    rows = table.set_index("design")
     if goal.trend is not None:
-        words, column = "power", "power" if simulated else "screened_power"
+        column = "power" if simulated else "screened_power"
+        words, values = "power", rows.reindex(columns=[column])[column]
     else:
-        words, column = f"CV of {goal.parameter}", f"{'' if simulated else 'screened_'}cv_{goal.parameter}"
-    values = table.set_index("design").reindex(columns=[column])[column]
+        words, values = f"CV of {goal.parameter}", deciding_cv(rows, goal.parameter)
     return f"{'simulated' if simulated else 'screened'} {words}", values
 
 
 def meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
-    column = f"{'' if table['replicates'].any() else 'screened_'}cv_{goal.parameter}"
-    return (table.reindex(columns=[column])[column] <= goal.cv) & ~often_fails(table)
+    return (deciding_cv(table, goal.parameter) <= goal.cv) & ~often_fails(table)
 
 
 def _amount(value: float) -> str:
