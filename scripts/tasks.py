@@ -1,9 +1,11 @@
-"""Set up, run and test the project, on any system: python scripts/tasks.py setup|run|test|lowest [ARGUMENTS]
+"""Set up, run and test the project, on any system: python scripts/tasks.py setup|run|test|lowest|newest [ARGUMENTS]
 
-setup   makes .venv and installs the project into it. It does nothing while pyproject.toml is unchanged.
+setup   makes .venv and installs the project into it, with the tested releases that constraints.txt lists.
+        It does nothing while that file and pyproject.toml are unchanged.
 run     runs the main simulation experiment. Arguments go to `oscr simulate`.
 test    lints, type-checks, checks the import contracts and runs the tests. Arguments go to pytest.
 lowest  runs the tests on the oldest release of each dependency that pyproject.toml allows, in .venv-lowest.
+newest  runs every check on the newest releases, in .venv-newest. If all pass, it writes them to constraints.txt.
 """
 
 from __future__ import annotations  # so that an old Python gets as far as the message about it
@@ -17,8 +19,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 VENV, OLDEST_PYTHON = ROOT / ".venv", (3, 11)
-TORCH = "torch==2.13.0"
-"""The tested release: a bare version range can pull a build of several GB."""
+PROJECT, CONSTRAINTS = ROOT / "pyproject.toml", ROOT / "constraints.txt"
+HELD = ("torch==2.13.0", "cuda-toolkit==13.0.3")
+"""These move only by hand. PyTorch's CUDA build is several GB, and demands one release of the CUDA toolkit."""
+BUILD_TOOLS = ("hatchling", "editables", "setuptools", "wheel")
 # One process to a core, so each keeps to one thread. The tests start many Pythons, which share compiled modules.
 FOR_TESTS = {"OMP_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}
 
@@ -54,15 +58,16 @@ def install(venv: Path, *requirements: str) -> None:
 
 def setup(arguments: list[str]) -> None:
     make_venv(VENV)
-    project, installed = ROOT / "pyproject.toml", VENV / "installed.toml"
-    if installed.exists() and installed.read_bytes() == project.read_bytes():
+    wanted, installed = PROJECT.read_bytes() + CONSTRAINTS.read_bytes(), VENV / "installed.txt"
+    if installed.exists() and installed.read_bytes() == wanted:
         return
     print("Installing into .venv (a few minutes, once)", flush=True)
-    install(VENV, TORCH)
-    install(VENV, "--editable", ".[dev]")
+    # The constraints hold for the tools that build the project too, so those are installed and used like the rest.
+    install(VENV, "--constraint", CONSTRAINTS.name, *BUILD_TOOLS)
+    install(VENV, "--constraint", CONSTRAINTS.name, "--no-build-isolation", "--editable", ".[dev]")
     # Compiling only the modules that oscr imports takes seconds, and compiling all that pip installed takes a minute.
     call(program("python"), "-c", "import oscr_torch._public, torch.utils.tensorboard, hydra", **FOR_TESTS)
-    shutil.copyfile(project, installed)
+    installed.write_bytes(wanted)
 
 
 def run(arguments: list[str]) -> None:
@@ -74,15 +79,20 @@ def run_tests(venv: Path, arguments: list[str]) -> None:
     call(program("pytest", venv), "-n", "auto", "--maxprocesses", "4", "--dist", "worksteal", *arguments, **FOR_TESTS)
 
 
+def check_everything(venv: Path, arguments: list[str]) -> None:
+    call(program("ruff", venv), "check", ".")
+    call(program("ruff", venv), "format", "--check", ".")
+    call(program("lint-imports", venv), "--no-cache")
+    # mypy uses one core for most of a minute, so the tests start beside it.
+    with subprocess.Popen([program("mypy", venv)], cwd=ROOT) as types:
+        run_tests(venv, arguments)
+    if types.returncode:
+        sys.exit(types.returncode)
+
+
 def test(arguments: list[str]) -> None:
     setup([])
-    call(program("ruff"), "check", ".")
-    call(program("ruff"), "format", "--check", ".")
-    call(program("lint-imports"), "--no-cache")
-    # mypy uses one core for most of a minute, so the tests start beside it.
-    with subprocess.Popen([program("mypy")], cwd=ROOT) as types:
-        run_tests(VENV, arguments)
-    sys.exit(types.returncode)
+    check_everything(VENV, arguments)
 
 
 def lowest_releases(project: str) -> list[str]:
@@ -91,18 +101,37 @@ def lowest_releases(project: str) -> list[str]:
 
     table = tomllib.loads(project)["project"]
     extras = [own for name, listed in table["optional-dependencies"].items() if name != "dev" for own in listed]
-    return [re.sub(r">=([^,]+).*", r"==\1", own) for own in (*table["dependencies"], *extras)]
+    return [re.sub(r">=([^,;]+)[^;]*", r"==\1", own) for own in (*table["dependencies"], *extras)]
 
 
 def lowest(arguments: list[str]) -> None:
     make_venv(venv := ROOT / ".venv-lowest")
-    install(venv, *lowest_releases((ROOT / "pyproject.toml").read_text(encoding="utf-8")), "--editable", ".[dev]")
+    install(venv, *lowest_releases(PROJECT.read_text(encoding="utf-8")), "--editable", ".[dev]")
     # Old releases warn of each other's deprecated parts, and old jaxtyping starts too late to check shapes in the tests.
     run_tests(venv, ["-W", "ignore::DeprecationWarning", "-o", "addopts=", "-m", "not slow", *arguments])
 
 
+def constraints_text(frozen: str) -> str:
+    """From what `pip freeze` prints. A build's label, like +cpu, is left out, so that any build of that release serves."""
+    pins = [line.partition("+")[0] for line in frozen.splitlines() if "==" in line and not line.startswith("pip==")]
+    heading = "# The releases that the tests passed on. `python scripts/tasks.py newest` writes this file."
+    return "\n".join([heading, *pins, ""])
+
+
+def newest(arguments: list[str]) -> None:
+    venv = ROOT / ".venv-newest"
+    shutil.rmtree(venv, ignore_errors=True)
+    make_venv(venv)
+    install(venv, "--upgrade", *BUILD_TOOLS)
+    install(venv, *HELD, "--editable", ".[dev]")
+    check_everything(venv, ["-m", "", *arguments])
+    freeze = [program("python", venv), "-m", "pip", "freeze", "--all", "--exclude-editable"]
+    CONSTRAINTS.write_text(constraints_text(subprocess.check_output(freeze, text=True)), encoding="utf-8")
+    print(f"Every check passed. Commit {CONSTRAINTS.name}.")
+
+
 if __name__ == "__main__":
-    tasks = {task.__name__: task for task in (setup, run, test, lowest)}
+    tasks = {task.__name__: task for task in (setup, run, test, lowest, newest)}
     if len(sys.argv) < 2 or sys.argv[1] not in tasks:
         sys.exit(__doc__)
     try:

@@ -1,3 +1,5 @@
+import zipfile
+
 import pandas as pd
 import pytest
 
@@ -98,3 +100,15 @@ def test_check_finds_where_a_narrow_buffer_settles(shared):
     assert "The buffer is small" in repr(narrow)
     assert "with a wider buffer, and settles at buffer_km=0." in repr(check(narrow, replicates=0))
     assert not check(wide, replicates=0).warnings
+
+
+def test_an_opendocument_spreadsheet(tmp_path):
+    rows = [("individual", "occasion"), ("a", "1"), ("a", "2"), ("b", "2")]
+    cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
+    table = "".join(f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest></manifest:manifest>")
+        book.writestr("content.xml", f'<table:table table:name="animals">{table}</table:table>')
+    encounters = prepare(histories=tmp_path / "a.ods").study.encounters
+    assert list(encounters[["individual", "occasion"]].itertuples(index=False, name=None)) == rows[1:]

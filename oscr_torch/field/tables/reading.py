@@ -30,7 +30,11 @@ def read_sheets(path: Path) -> dict[str, list[list[str]]]:
     try:
         with open_bytes(path) as file:
             book = CalamineWorkbook.from_filelike(file)
-        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+        has_merges = path.suffix.lower() != ".ods"  # calamine refuses to look for them in OpenDocument
+        sheets = {
+            name: book.get_sheet_by_name(name, load_merged_cells=has_merges).to_python(skip_empty_area=False)
+            for name in book.sheet_names
+        }
     except CalamineError as error:
         raise OscrError(f"{path} cannot be opened as a spreadsheet ({error}). Save it again, or as CSV.") from None
     return {name: [[cell_text(value) for value in row] for row in rows] for name, rows in sheets.items()}
