@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import torch
@@ -37,12 +37,12 @@ def _fused_engine() -> type[Engine] | str:
     """The engine, or why there is none."""
     try:
         from oscr_torch.kernels.engine import FusedEngine
-        from oscr_torch.kernels.loading import load_kernels
+        from oscr_torch.kernels.launching import cpu_launcher
 
-        load_kernels()
+        launch = cpu_launcher()
     except Exception as error:  # Numba may be missing, mismatched or blocked, and raises many kinds
         return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-    return FusedEngine
+    return partial(FusedEngine, launch=launch)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,5 @@
-"""Fused CPU loops for the costly sums of `likelihood`. tests/test_kernels.py holds each to the plain definition.
+"""Fused loops for the costly sums of `likelihood`, on a CPU and on CUDA. Tests hold each to the plain definition.
 
-A `*_loops` module holds one Numba kernel and all of its helpers, because Numba's cache watches only a kernel's own file.
-The module beside it makes that kernel a differentiable function of tensors.
+A `*_loops` module holds the source of a kernel, which serves both: `lanes` says how. The module beside it makes that kernel a
+differentiable function of tensors, and leaves the running of it to a `Launcher`.
 """

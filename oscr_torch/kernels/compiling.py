@@ -1,11 +1,12 @@
-"""How the kernels are compiled and cached, and how tensors reach them."""
+"""How the kernels are declared, and compiled and cached for a CPU."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from importlib.resources import files
 from typing import Any
 
 import numba
-import numpy as np
-from torch import Tensor
 
 from oscr_torch import progress
 
@@ -20,11 +21,23 @@ _OPTIONS: dict[str, Any] = {
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
+@cache
+def source_digest() -> str:
+    """Of all the files that a compiled kernel depends on."""
+    package = files("oscr_torch")
+    paths = [*(package / "kernels").iterdir(), *(package / "kernels/cuda").iterdir(), package / "philox.py"]
+    sources = sorted(path.read_bytes() for path in paths if path.name.endswith(".py"))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:10]
+
+
 def helper(function: Callable) -> Any:
     return numba.njit(**_OPTIONS, **_INLINED)(function)
 
 
 def kernel(function: Callable) -> Any:
+    """Its arguments are arrays, or named tuples of them, and their annotations give its one signature."""
+    # Numba's cache watches only a kernel's own file, but goes by this name.
+    function.__qualname__ += f"_{source_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # there is nowhere to write: neither beside the package, nor in the user's cache folder
@@ -32,8 +45,3 @@ def kernel(function: Callable) -> Any:
             "The kernels cannot be cached. To compile them only once, set NUMBA_CACHE_DIR to a writable folder."
         )
         return numba.njit(**_OPTIONS)(function)
-
-
-def array(tensor: Tensor, joined: int = 2) -> np.ndarray:
-    """In C order, with the first `joined` axes as one. Each kernel then only ever meets one signature."""
-    return tensor.detach().contiguous().flatten(0, joined - 1).numpy()

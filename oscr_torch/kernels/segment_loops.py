@@ -1,22 +1,28 @@
 """The probabilities of all segments (see `likelihood.segments`), and their gradient.
 
-The first axis, n, runs over data sets and groups. Inner loops run over origins.
+The first axis, n, runs over data sets and groups. Inner loops run over origins, which take the place of cells.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from jaxtyping import Float64
 
 from oscr_torch.kernels.compiling import helper, kernel
+from oscr_torch.kernels.lanes import across, add_once, mine, my_items, put, team, wait
+from oscr_torch.kernels.row_loops import Row, fill
+
+Counts = Float64[Any, "n status occasion_and_end anchor origin"]
+ByStatus = Float64[Any, "n status"]
+Scratch = Float64[Any, "team occasion_and_end state origin"]
 
 
 class Rates(NamedTuple):
     """Their values; and, in a second one of these, their gradients."""
 
-    entry: np.ndarray  # (n, occasion)
-    moves: np.ndarray  # (n, status, step, state, state)
-    unseen: np.ndarray  # (n, occasion, state)
+    entry: Float64[Any, "n occasion"]
+    moves: Float64[Any, "n status step state state"]
+    unseen: Float64[Any, "n occasion state"]
 
 
 @helper
@@ -26,97 +32,100 @@ def _chance(rates: Rates, n: int, status: int, t: int, source: int, state: int) 
 
 
 @helper
-def _reach(rates: Rates, n: int, status: int, anchors: int, reached: np.ndarray) -> None:
+def _reach(rates: Rates, n: int, status: int, anchors: int, reached: Any) -> None:
     """reached[t, state, origin] = P(unseen since the origin, and arriving in this state at t), for origins before t."""
-    occasions, states = rates.unseen.shape[1:]
+    _, occasions, states = rates.unseen.shape
     for state in range(states):
-        reached[0, state, 0] = 0.0
+        put(reached, (0, state, 0), 0.0)
     for t in range(occasions):
         origins = 1 + t * anchors
-        reached[t, 0, 0] += rates.entry[n, t]
+        for start in mine(1):
+            reached[t, 0, start] += rates.entry[n, t]
         for state in range(states):
             onward = reached[t + 1, state]
-            for origin in range(origins):
+            for origin in mine(origins):
                 onward[origin] = 0.0
             for source in range(states):
                 here, chance = reached[t, source], _chance(rates, n, status, t, source, state)
-                for origin in range(origins):
-                    onward[origin] += chance * rates.unseen[n, t, source] * here[origin]
+                chance_unseen = chance * rates.unseen[n, t, source]
+                for origin in mine(origins):
+                    onward[origin] += chance_unseen * here[origin]
                 if source < anchors:
-                    onward[origins + source] = chance
+                    put(onward, origins + source, chance)
+    wait()
 
 
 @kernel
-def sum_logs(rates: Rates, counts: np.ndarray, reached: np.ndarray, total: np.ndarray, never_seen: np.ndarray) -> None:
-    """`counts` is (n, status, occasion and end, anchor, origin). The results are (n, status)."""
-    _, statuses, times, anchors, _ = counts.shape
-    for n in range(len(counts)):
-        for status in range(statuses):
-            _reach(rates, n, status, anchors, reached)
-            log_probability = 0.0
-            for t in range(times):
-                for state in range(anchors):
-                    for origin in range(1 + t * anchors):
-                        count = counts[n, status, t, state, origin]
-                        if count:
-                            log_probability += count * math.log(reached[t, state, origin])
-            total[n, status], never_seen[n, status] = log_probability, reached[times - 1, 0, 0]
+def sum_logs(rates: Rates, counts: Counts, scratch: Scratch, total: ByStatus, never_seen: ByStatus) -> None:
+    strata, statuses, times, anchors, _ = counts.shape
+    reached = scratch[team()]
+    for item in my_items(strata * statuses):
+        n, status = item // statuses, item % statuses
+        _reach(rates, n, status, anchors, reached)
+        log_probability = 0.0
+        for t in range(times):
+            for state in range(anchors):
+                for origin in mine(1 + t * anchors):
+                    count = counts[n, status, t, state, origin]
+                    if count:
+                        log_probability += count * math.log(reached[t, state, origin])
+        put(total, (n, status), across(log_probability))
+        put(never_seen, (n, status), reached[times - 1, 0, 0])
 
 
 @helper
-def _add_counted(slope: np.ndarray, weight: float, counts: np.ndarray, reached: np.ndarray, origins: int) -> None:
-    for origin in range(origins):
+def _add_counted(slope: Row, weight: float, counts: Row, reached: Row, origins: int) -> None:
+    for origin in mine(origins):
         slope[origin] += weight * counts[origin] / (reached[origin] if counts[origin] else 1.0)
 
 
 @helper
-def _step_back(
-    rates: Rates, by: Rates, n: int, status: int, t: int, anchors: int, reached: np.ndarray, slopes: np.ndarray
-) -> None:
+def _step_back(rates: Rates, by: Rates, n: int, status: int, t: int, anchors: int, reached: Any, slopes: Any) -> None:
     origins, states = 1 + t * anchors, rates.unseen.shape[2]
     for source in range(states):
         here, slope, unseen = reached[t, source], slopes[t, source], rates.unseen[n, t, source]
-        for origin in range(origins):
+        for origin in mine(origins):
             slope[origin] = 0.0
+        by_unseen = 0.0
         for state in range(states):
-            onward, chance, flow = slopes[t + 1, state], _chance(rates, n, status, t, source, state), 0.0
-            for origin in range(origins):
+            onward, chance = slopes[t + 1, state], _chance(rates, n, status, t, source, state)
+            flow = 0.0
+            for origin in mine(origins):
                 slope[origin] += chance * unseen * onward[origin]
                 flow += here[origin] * onward[origin]
-            by.unseen[n, t, source] += chance * flow
+            flow = across(flow)
+            by_unseen += chance * flow
             if t < rates.moves.shape[2]:
-                by.moves[n, status, t, source, state] = unseen * flow + (
-                    onward[origins + source] if source < anchors else 0.0
-                )
+                from_anchor = onward[origins + source] if source < anchors else 0.0
+                add_once(by.moves, (n, status, t, source, state), unseen * flow + from_anchor)
+        add_once(by.unseen, (n, t, source), by_unseen)
 
 
 @kernel
 def gradient(
     rates: Rates,
-    counts: np.ndarray,
-    reached: np.ndarray,
-    slopes: np.ndarray,
-    by_total: np.ndarray,
-    by_never_seen: np.ndarray,
+    counts: Counts,
+    for_reached: Scratch,
+    for_slopes: Scratch,
+    by_total: ByStatus,
+    by_never_seen: ByStatus,
     by: Rates,
 ) -> None:
     """Of `sum_logs`. `slopes` is the gradient in `reached`."""
-    _, statuses, times, anchors, _ = counts.shape
-    for n in range(len(counts)):
-        for status in range(statuses):
-            _reach(rates, n, status, anchors, reached)
-            slopes[times - 1] = 0.0
-            slopes[times - 1, 0, 0] = by_never_seen[n, status]
-            for t in range(times - 1, -1, -1):
-                if t < times - 1:
-                    _step_back(rates, by, n, status, t, anchors, reached, slopes)
-                for state in range(anchors):
-                    _add_counted(
-                        slopes[t, state],
-                        by_total[n, status],
-                        counts[n, status, t, state],
-                        reached[t, state],
-                        1 + t * anchors,
-                    )
-                if t < times - 1:
-                    by.entry[n, t] += slopes[t, 0, 0]
+    strata, statuses, times, anchors, _ = counts.shape
+    reached, slopes = for_reached[team()], for_slopes[team()]
+    for item in my_items(strata * statuses):
+        n, status = item // statuses, item % statuses
+        _reach(rates, n, status, anchors, reached)
+        for state in range(slopes.shape[1]):
+            fill(slopes[times - 1, state], 0.0)
+        put(slopes, (times - 1, 0, 0), by_never_seen[n, status])
+        for t in range(times - 1, -1, -1):
+            if t < times - 1:
+                _step_back(rates, by, n, status, t, anchors, reached, slopes)
+            for state in range(anchors):
+                counted = counts[n, status, t, state]
+                _add_counted(slopes[t, state], by_total[n, status], counted, reached[t, state], 1 + t * anchors)
+            wait()
+            if t < times - 1:
+                add_once(by.entry, (n, t), slopes[t, 0, 0])

@@ -7,57 +7,53 @@ Each is the other's adjoint, so the same two sweeps give `unseen_before` and `un
 The first axis of the arrays, n, runs over data sets and groups.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
+from jaxtyping import Bool, Float64
 
 from oscr_torch.kernels.compiling import helper, kernel
+from oscr_torch.kernels.lanes import across, add_once, mine, my_items
+from oscr_torch.kernels.row_loops import Row, add
 
 
 class Links(NamedTuple):
     """The chain's values; and, in a second one of these, their gradients."""
 
-    moves: np.ndarray  # (n, status, step, state, state)
-    missed: np.ndarray  # (n, occasion, cell)
-    density: np.ndarray  # (n, occasion, cell)
-    kappa: np.ndarray  # (n,)
+    moves: Float64[Any, "n status step state state"]
+    missed: Float64[Any, "n occasion cell"]
+    density: Float64[Any, "n occasion cell"]
+    kappa: Float64[Any, " n"]
 
 
 class Sweeps(NamedTuple):
-    """Each is (n, occasion, status, state, cell), and holds at first what is to be added."""
+    """Each holds at first what is to be added."""
 
-    arrived: np.ndarray
-    mass: np.ndarray
-    leaving: np.ndarray
-    worth: np.ndarray
-
-
-@helper
-def _add(target: np.ndarray, factor: float, values: np.ndarray) -> None:
-    for g in range(len(target)):
-        target[g] += factor * values[g]
+    arrived: Float64[Any, "n occasion status state cell"]
+    mass: Float64[Any, "n occasion status state cell"]
+    leaving: Float64[Any, "n occasion status state cell"]
+    worth: Float64[Any, "n occasion status state cell"]
 
 
 @helper
-def _add_product(target: np.ndarray, one: np.ndarray, other: np.ndarray) -> None:
-    for g in range(len(target)):
+def _add_product(target: Row, one: Row, other: Row) -> None:
+    for g in mine(len(target)):
         target[g] += one[g] * other[g]
 
 
 @helper
-def _sum(values: np.ndarray) -> float:
+def _sum(values: Row) -> float:
     total = 0.0
-    for g in range(len(values)):
+    for g in mine(len(values)):
         total += values[g]
-    return total
+    return across(total)
 
 
 @helper
-def _miss(target: np.ndarray, visible: bool, missed: np.ndarray, values: np.ndarray) -> None:
+def _miss(target: Row, visible: bool, missed: Row, values: Row) -> None:
     if visible:
         _add_product(target, missed, values)
     else:
-        _add(target, 1.0, values)
+        add(target, 1.0, values)
 
 
 @helper
@@ -67,7 +63,7 @@ def _step(links: Links, n: int, status: int, t: int, source: int, sweeps: Sweeps
     redrawn = (1 - kappa) * _sum(mass)
     for state in range(links.moves.shape[4]):
         chance, arrived = links.moves[n, status, t, source, state], sweeps.arrived[n, t + 1, status, state]
-        for g in range(len(mass)):
+        for g in mine(len(mass)):
             arrived[g] += chance * (kappa * mass[g] + redrawn * density[g])
 
 
@@ -78,20 +74,21 @@ def _step_back(links: Links, by: Links, n: int, status: int, t: int, source: int
     for state in range(links.moves.shape[4]):
         chance, worth = links.moves[n, status, t, source, state], sweeps.worth[n, t + 1, status, state]
         if_kept = fresh = 0.0
-        for g in range(len(mass)):
+        for g in mine(len(mass)):
             if_kept, fresh = if_kept + mass[g] * worth[g], fresh + density[g] * worth[g]
-        for g in range(len(mass)):
+        if_kept, fresh = across(if_kept), across(fresh)
+        for g in mine(len(mass)):
             leaving[g] += chance * (kappa * worth[g] + (1 - kappa) * fresh)
-        by.moves[n, status, t, source, state] += kappa * if_kept + (1 - kappa) * total * fresh
-        by.kappa[n] += chance * (if_kept - total * fresh)
-        _add(by.density[n, t + 1], chance * (1 - kappa) * total, worth)
+        add_once(by.moves, (n, status, t, source, state), kappa * if_kept + (1 - kappa) * total * fresh)
+        add_once(by.kappa, n, chance * (if_kept - total * fresh))
+        add(by.density[n, t + 1], chance * (1 - kappa) * total, worth)
 
 
 @kernel
-def sweep(links: Links, visible: np.ndarray, sweeps: Sweeps, by: Links) -> None:
+def sweep(links: Links, visible: Bool[Any, " state"], sweeps: Sweeps, by: Links) -> None:
     """Also adds to `by` the gradient of the product of the two sweeps, whose weights are what was added to them."""
     strata, occasions, statuses, states, _ = sweeps.mass.shape
-    for n in range(strata):
+    for n in my_items(strata):
         for status in range(statuses):
             for t in range(occasions):
                 for state in range(states):

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from oscr_torch.likelihood import forward, segments
 from oscr_torch.likelihood.chain import Chain
 from oscr_torch.likelihood.records import NEGLIGIBLE, Records, Table, log_by_cell, log_over_cells
+from oscr_torch.philox import STEP, philox
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,24 @@ class Engine:
     device: torch.device
     room: int
     """How many numbers one evaluation may hold at once. It is halved if memory runs out."""
+    on_gpu: bool = False
+    """Whether to work as suits a GPU: in large batches, and seldom waiting for an answer. A CPU can, to count what that takes."""
     fused: ClassVar[bool] = False
-    most_useful: ClassVar[int] = 2**62
-    """Evaluating more data sets at once than fill this many numbers gains nothing."""
+
+    @property
+    def most_useful(self) -> int:
+        """Evaluating more data sets at once than fill this many numbers gains nothing."""
+        return 2**62
 
     def capacity(self, numbers: int) -> int:
         """How many data sets to evaluate at once, if each takes this many numbers."""
         return max(1, min(self.room, self.most_useful) // numbers)
+
+    def uniform(
+        self, key: Int[Tensor, " 2"], uses: Int[Tensor, " use"], animals: Int[Tensor, " animal"]
+    ) -> Float[Tensor, "use animal"]:
+        """The random number that each pair of a use and an animal has under this key."""
+        return (philox(key[0], key[1], animals, uses[:, None]).double() + 0.5) * STEP
 
     def log_records(self, base: Tensor, table: Table, records: Records) -> Float[Tensor, "batch group record"]:
         """log m(y), the sum over centres; 0 for padding."""

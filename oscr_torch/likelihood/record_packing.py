@@ -88,7 +88,7 @@ def pack_records(
         _padded(own, own_stratum, term_place, term_shape) for own in (own_number, row[kept], power[kept])
     )
     occasion, ends = _padded(occasion, stratum, number, shape), lengths.view(shape).cumsum(2)
-    records = Records(copies.view(shape), occasion, None, ends, record, row, power, terms.details)
+    records = Records(copies.view(shape), occasion, None, ends, record, row, power, terms.details, int(lengths.max()))
     return records, index.view(batch, groups, animals, occasions)
 
 
@@ -122,4 +122,5 @@ def merge_all(records: Records, occasions: int) -> Records:
         row,
         power,
         records.details,
+        rows,
     )

@@ -81,6 +81,8 @@ class Records:
     """0 for padding."""
     details: tuple[Tensor, ...]
     """Whatever else the survey needs to make its factors."""
+    most_terms: Shared[int]
+    """Of any one record."""
 
 
 @dataclass(frozen=True)

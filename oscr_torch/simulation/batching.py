@@ -72,7 +72,7 @@ class Resources(Hardware):
 
     def spans_shards(self, engine: Engine) -> bool:
         """A GPU needs batches larger than a shard. The kernels gain little from them, and an interruption would cost more."""
-        return self.batch_size is not None or not engine.fused
+        return self.batch_size is not None or engine.on_gpu or not engine.fused
 
 
 def split_evenly(replicates: range, parts: int) -> list[range]:

@@ -87,5 +87,5 @@ class Ranges:
         rows = values.reshape(precision.numel(), -1, values.shape[-1]).contiguous()
         if self.lattice is not None:
             return self.lattice.spread(rows, precision.flatten()).contiguous().view_as(values)
-        room = _CACHED_NUMBERS if self.engine.fused else self.engine.room // 2
+        room = _CACHED_NUMBERS if self.engine.fused and not self.engine.on_gpu else self.engine.room // 2
         return _Spread.apply(rows, precision.flatten(), self.distance2, room).view_as(values)

@@ -1,0 +1,1 @@
+"""The kernels on CUDA. Nothing outside this folder names numba-cuda or cuda-core."""
