@@ -1,12 +1,12 @@
 """Simulating a batch of data sets, animal by animal, from the model's story.
 
-Each replicate draws its own uniform numbers, on the CPU and in a fixed order, and everything else is done by inverting
-distributions. A replicate is therefore the same whatever batch or device it is in, and two designs that differ in
-effort or tagging see the same animals with the same random numbers.
+Everything is drawn by inverting a distribution at one of the animal's own `random_numbers`. A replicate is therefore the same
+whatever batch or device it is in, and two designs that differ in effort or tagging see the same animals with the same numbers.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch.nn.functional import one_hot
 from oscr_torch.likelihood.batches import compact, slots
 from oscr_torch.likelihood.data import AWAY, PRESENT, TAGGED, Histories
 from oscr_torch.likelihood.population import Population, walk_steps
-from oscr_torch.random_streams import RandomStreams, choose
+from oscr_torch.random_numbers import Purpose, RandomNumbers, choose
 from oscr_torch.surveys.protocol import Detection, Encounters, Survey, Whereabouts
 
 
@@ -81,18 +81,17 @@ def _tag(process: Process, occasion: int, eligible: Tensor, used: Tensor, unifor
 class _Animals:
     """All animals of a batch, as (replicate, animal), moved on one occasion at a time."""
 
-    def __init__(self, process: Process, streams: RandomStreams) -> None:
-        self._process, self._streams, population = process, streams, process.population
+    def __init__(self, process: Process, random: RandomNumbers) -> None:
+        self._process, self._random, population = process, random, process.population
         occasions, groups = len(process.survey.surveys), population.n_super.shape[1]
-        for_group, for_entry, self.for_label = streams.uniform(3)
-        self.group = choose(population.n_super, torch.zeros_like(for_group, dtype=torch.long), for_group)
-        real = (
-            torch.arange(self.group.shape[1], device=for_group.device) < self.group.new_tensor(streams.sizes)[:, None]
-        )
-        self.entry = choose(population.entry[0], self.group, for_entry).masked_fill(~real, occasions)
+        sizes = random.population_sizes(float(population.n_super.sum()), process.fixed_size)
+        self._identity = random.animals(max(1, int(sizes.max())))
+        real = torch.arange(self._identity.shape[1], device=sizes.device) < sizes[:, None]
+        self.group = choose(population.n_super, torch.zeros_like(self._identity), self.uniform(Purpose.GROUP))
+        self.entry = choose(population.entry[0], self.group, self.uniform(Purpose.ENTRY)).masked_fill(~real, occasions)
         self._boldness = None
         if process.heterogeneity is not None:
-            normal = torch.special.ndtri(streams.uniform(1)[0].clamp(min=1e-300))
+            normal = torch.special.ndtri(self.uniform(Purpose.INDIVIDUAL_EFFECT))
             self._boldness = (process.heterogeneity[self.group] * normal).exp()
         self._density = process.detection.log_density[0].exp().expand(groups, occasions, -1)
         self._kappa, self._steps = _by_group(population.kappa, self.group), None
@@ -103,33 +102,37 @@ class _Animals:
         self.lost, self._gone = self.tagged.clone(), torch.zeros_like(real)
         self._transient = self._gone
         if population.transients is not None:
-            self._transient = streams.uniform(1)[0] < _by_group(population.transients, self.group)
+            self._transient = self.uniform(Purpose.TRANSIENCE) < _by_group(population.transients, self.group)
 
-    def come_and_go(self, t: int, uniform: Tensor) -> None:
+    def uniform(self, purpose: Purpose, occasion: int = 0) -> Tensor:
+        return self._random.uniform(purpose, occasion, self._identity)
+
+    def come_and_go(self, t: int) -> None:
         population = self._process.population
         if t:
             statuses = population.phi.shape[2]
             rates = torch.stack([population.eta[0, :, :, t - 1], population.phi[0, :, :, t - 1]], -1)
             status = (self.tagged < t) * (TAGGED if statuses > 1 else 0)
-            self.present = (self.entry < t) & (
-                uniform < rates.take((self.group * statuses + status) * 2 + self.present)
-            )
+            chance = rates.take((self.group * statuses + status) * 2 + self.present)
+            self.present = (self.entry < t) & (self.uniform(Purpose.STAY_OR_RETURN, t) < chance)
             self._gone = self._gone | (self._transient & (self.entry < t))
             if population.survival is not None:
                 survival = population.survival[0, :, :, t - 1].take(self.group * statuses + status)
-                self._gone = self._gone | ((self.entry < t) & (self._streams.uniform(1)[0] >= survival))
+                self._gone = self._gone | ((self.entry < t) & (self.uniform(Purpose.SURVIVAL, t) >= survival))
         self.present = (self.present | (self.entry == t)) & (self.lost >= t) & ~self._gone
 
     def forget_unseen_entrants(self, t: int, seen: Tensor) -> None:
         self._gone = self._gone | ((self.entry == t) & ~seen)
 
-    def move(self, t: int, for_keep: Tensor, for_centre: Tensor) -> None:
+    def move(self, t: int) -> None:
         if self._steps is not None:
-            self._centre = choose(self._steps, self.group * self._steps.shape[1] + self._centre, for_centre)
-        redrawn = (self.entry == t) | (for_keep >= self._kappa)
+            origin = self.group * self._steps.shape[1] + self._centre
+            self._centre = choose(self._steps, origin, self.uniform(Purpose.CENTRE, t))
+        redrawn = (self.entry == t) | (self.uniform(Purpose.FIDELITY, t) >= self._kappa)
         # A centre that is always redrawn matters only while its animal is present.
         (who,) = (redrawn & (self.present | (self._kappa > 0))).flatten().nonzero(as_tuple=True)
-        self._centre.put_(who, choose(self._density[:, t], self.group.take(who), for_centre.take(who)))
+        uniform = self._random.uniform(Purpose.CENTRE, t, self._identity.take(who))
+        self._centre.put_(who, choose(self._density[:, t], self.group.take(who), uniform))
 
     def survey(self, t: int) -> Encounters:
         """Its `who` counts through replicates and animals."""
@@ -138,24 +141,25 @@ class _Animals:
             self.group.take(who),
             self._centre.take(who),
             None if self._boldness is None else self._boldness.take(who),
-            lambda columns: self._streams.uniform(columns).permute(1, 2, 0)[self.present].T,
-            lambda: self._streams.branch(t, self.present.sum(1).tolist()),
+            partial(self._random.columns, Purpose.SIGHTING, t, self._identity.take(who)),
         )
         found = self._process.detection.simulate(t, present)
         if found.lost is not None:
             self.lost.view(-1)[who[found.lost]] = t
         return found._replace(who=who[found.who])
 
-    def tag_and_listen(self, t: int, seen: Tensor, for_tag: Tensor, for_loss: Tensor, for_report: Tensor) -> Tensor:
+    def tag_and_listen(self, t: int, seen: Tensor) -> Tensor:
         """The states that telemetry reports."""
         untagged, tags = self.tagged == len(self._process.survey.surveys), self._process.population.tags
-        newly_tagged = _tag(self._process, t, seen & untagged & (self.lost > t), (~untagged).sum(1), for_tag)
+        eligible = seen & untagged & (self.lost > t)
+        newly_tagged = _tag(self._process, t, eligible, (~untagged).sum(1), self.uniform(Purpose.TAGGING, t))
         self.tagged, heard = self.tagged.masked_fill(newly_tagged, t), self._working
         if tags is not None:
-            self._working = self._working & (for_loss < _by_group(tags.retention, self.group))
+            retention = _by_group(tags.retention, self.group)
+            self._working = self._working & (self.uniform(Purpose.TAG_FAILURE, t) < retention)
             if_present, if_away = _by_group(tags.delta_present, self.group), _by_group(tags.delta_away, self.group)
             chance = torch.where(self.present, if_present, if_away)
-            heard = self._working & (for_report < chance)
+            heard = self._working & (self.uniform(Purpose.TAG_REPORT, t) < chance)
         self._working = self._working | newly_tagged
         return (newly_tagged | (heard & (self.lost >= t))) * torch.full_like(seen, AWAY, dtype=torch.int8).masked_fill_(
             self.present, PRESENT
@@ -186,22 +190,22 @@ def _keep_seen(found: list[Encounters], groups: Tensor, known: Tensor, tagged: T
 
 def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Simulated:
     n_super, occasions = process.population.n_super, len(process.survey.surveys)
-    streams = RandomStreams(seed, replicates, float(n_super.sum()), process.fixed_size, n_super.device)
-    animals, found, known, present = _Animals(process, streams), [], [], []
+    animals = _Animals(process, RandomNumbers(seed, replicates, process.survey.engine))
+    found, known, present = [], [], []
     for t in range(occasions):
-        for_state, for_keep, for_centre, for_tag, for_loss, for_report = streams.uniform(6)
-        animals.come_and_go(t, for_state)
-        animals.move(t, for_keep, for_centre)
+        animals.come_and_go(t)
+        animals.move(t)
         found.append(animals.survey(t))
         seen = torch.zeros_like(animals.present).view(-1).index_fill_(0, found[-1].who, True).view_as(animals.present)
         if process.from_first_sighting:
             animals.forget_unseen_entrants(t, seen)
-        known.append(animals.tag_and_listen(t, seen, for_tag, for_loss, for_report))
+        known.append(animals.tag_and_listen(t, seen))
         present.append(animals.present)
 
     member = one_hot(animals.group, n_super.shape[1]).bool() & (animals.entry < occasions)[..., None]
-    labelled = member | (animals.for_label >= process.group_known)[..., None]
+    labelled = member | (animals.uniform(Purpose.GROUP_RECORDED) >= process.group_known)[..., None]
     histories = _keep_seen(found, labelled, torch.stack(known, -1), animals.tagged, animals.lost)
-    entering = n_super.new_zeros(len(member), occasions + 1).scatter_add_(1, animals.entry, torch.ones_like(for_state))
+    entering = n_super.new_zeros(len(member), occasions + 1)
+    entering.scatter_add_(1, animals.entry, n_super.new_ones(animals.entry.shape))
     by_group = (torch.stack(present, 1).double() @ member.double()).mT
     return Simulated(histories, by_group, member.sum(1).double(), entering[:, :-1].cumsum(1))

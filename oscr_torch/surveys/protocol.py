@@ -42,10 +42,8 @@ class Whereabouts(NamedTuple):
     centre: Tensor
     boldness: Tensor | None
     """It multiplies the odds of being seen."""
-    draw: Callable[[int], Tensor]
-    """So many uniform numbers for each, as (column, animal)."""
-    own_stream: Callable[[], Callable[[int], Tensor]]
-    """Starts such draws as (animal, column), from a stream of this occasion alone: how many are taken changes nothing else."""
+    draw: Callable[[Tensor], Tensor]
+    """Their uniform numbers in these columns, as (column, animal). A survey gives each of its chance events a column."""
 
 
 class Encounters(NamedTuple):

@@ -1,7 +1,5 @@
 """Simulating one occasion of visits to detectors."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -43,7 +41,8 @@ def pooled(hazards: Hazards, occasion: int, present: Whereabouts) -> Encounters:
     ((on, when_on),) = hazards.of_surveys(occasion, [0])
     by_place = when_on[0, :, :, 0].mT.flatten(0, 1)
     hazard = by_place.new_zeros(len(by_place), len(surveys)).index_copy_(1, on, by_place)
-    place, uniform = present.group * when_on.shape[4] + present.centre, present.draw(len(surveys)).T
+    place = present.group * when_on.shape[4] + present.centre
+    uniform = present.draw(torch.arange(len(surveys), device=place.device)).T
     if present.boldness is not None:
         hazard = _emboldened(hazard[place], present.boldness, detector_type)
         place = torch.arange(len(place), device=place.device)
@@ -54,16 +53,15 @@ def pooled(hazards: Hazards, occasion: int, present: Whereabouts) -> Encounters:
     return Encounters(who, detector, _binomial(surveys, detector, hazard, uniform) if len(who) else who)
 
 
-def _one_survey(hazard: Tensor, draw: Callable[[int], Tensor], detector_type: str) -> Found:
-    """`hazard` is (animal, detector). An exponential wait that is shorter than it means a capture."""
-    if detector_type == "multi":
-        wait, so_far = -(-draw(1)).log1p(), hazard.cumsum(1)
+def _one_survey(hazard: Tensor, uniform: Tensor, detector_type: str) -> Found:
+    """`hazard` is (animal, detector), and so is `uniform`, but for traps, which need one number for each animal."""
+    if detector_type == "multi":  # an exponential wait that is shorter than the hazard means a capture
+        wait, so_far = -(-uniform).log1p(), hazard.cumsum(1)
         (who,) = (wait[:, 0] < so_far[:, -1]).nonzero(as_tuple=True)
         # Given a capture, its time within the survey is spread anew as a uniform number, which picks the trap.
         total = so_far[who, -1:]
         share = (-wait[who]).expm1() / (-total).expm1()
         return who, (so_far[who, :-1] <= share * total).sum(1), torch.ones_like(who)
-    uniform = draw(hazard.shape[1])
     who, column = (uniform >= (-hazard).exp()).nonzero(as_tuple=True)
     times = _poisson(hazard[who, column], uniform[who, column]) if detector_type == "count" else torch.ones_like(who)
     return who, column, times
@@ -72,7 +70,7 @@ def _one_survey(hazard: Tensor, draw: Callable[[int], Tensor], detector_type: st
 def survey_by_survey(hazards: Hazards, occasion: int, present: Whereabouts, loss: float) -> Encounters:
     """Its details are the survey, and whether the animal was lost then."""
     options, (_, detectors, surveys) = hazards.rows.options, hazards.rows.visits.level.shape
-    draw, nobody = present.own_stream(), present.group[:0]
+    nobody = present.group[:0]
     caught, gone = torch.zeros(2, len(present.group), dtype=torch.bool, device=nobody.device)
     caught_at = caught.new_zeros(len(caught), detectors * options.bk)
     found = [(nobody,) * 5]
@@ -89,12 +87,15 @@ def survey_by_survey(hazards: Hazards, occasion: int, present: Whereabouts, loss
             hazard = torch.where(caught_at[:, on], table.index_select(0, naive + options.here), hazard)
         if present.boldness is not None:
             hazard = _emboldened(hazard, present.boldness, options.detector_type)
-        who, column, times = _one_survey(hazard * ~gone[:, None] if loss else hazard, draw, options.detector_type)
+        # A survey has a column of random numbers for a loss, then one for traps, and then one for each detector.
+        for_loss = on.new_full((1,), survey * (2 + detectors))
+        uniform = present.draw(for_loss + 1 if options.detector_type == "multi" else for_loss + 2 + on).T
+        who, column, times = _one_survey(hazard * ~gone[:, None] if loss else hazard, uniform, options.detector_type)
         caught[who] = True
         if options.bk:
             caught_at[who, on[column]] = True
         if loss:
-            gone[who] = draw(1)[who, 0] < loss
+            gone[who] = present.draw(for_loss)[0, who] < loss
         found.append((who, on[column], times, torch.full_like(who, survey), gone[who].long()))
     who, detector, times, *details = map(torch.cat, zip(*found, strict=True))
     return Encounters(who, detector, times, tuple(details), gone.nonzero()[:, 0] if loss else None)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from oscr_torch.random_streams import choose
+from oscr_torch.random_numbers import choose
 from oscr_torch.surveys.protocol import Encounters, Whereabouts
 from oscr_torch.surveys.transects.tensors import Lines
 
@@ -37,7 +37,7 @@ def sightings(
 ) -> Encounters:
     """`places` is P(cell | group, centre). `functions` is p0, scale and shape, each by group and platform."""
     first, count = sum(lines.per_occasion[:occasion]), lines.per_occasion[occasion]
-    uniform = present.draw(5 * count).unflatten(0, (5, count))
+    uniform = present.draw(torch.arange(5 * count, device=places.device)).unflatten(0, (count, 5)).transpose(0, 1)
     visited = choose(places.flatten(0, 1), present.group * places.shape[1] + present.centre, uniform[0].contiguous())
     nobody = present.group[:0]
     found = [(nobody, nobody, nobody, nobody, places.new_zeros(0), places.new_zeros(0, 2))]
