@@ -14,4 +14,4 @@ models: []  # candidates by name, like [open,no_return]
 candidates: []  # or by their keys, like ['formula.phi=1','centres=static formula.phi=1']
 preset: null  # paper: tag effect, then beta0 by year, then phi and eta by occasion, month or constant
 tag_term: tagged  # or ever_tagged, as published
-memory_gb: 1.0  # for one evaluation of the likelihood
+memory_gb: null  # for one evaluation of the likelihood; null is 1 on a CPU, and fills a GPU

@@ -15,6 +15,15 @@ class LockedError(OscrError):
     kept: Path
 
 
+def first_line(error: BaseException) -> str:
+    """Of another library's message, which may run to pages."""
+    return str(error).strip().partition("\n")[0].rstrip(".")
+
+
+def install_extra(name: str) -> str:
+    return f'To install it, run this in the folder of oscr-torch: pip install ".[{name}]"'
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     close = get_close_matches(word, list(choices), n=1)
     return f" Did you mean {close[0]}?" if close else ""

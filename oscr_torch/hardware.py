@@ -1,48 +1,87 @@
 """Where the work is done: the device, the kernels, and how much memory they may use."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, partial
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 
 from oscr_torch import progress
-from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.errors import OscrError, first_line, require_choice, require_number
+from oscr_torch.gpu.cards import Card, UnusableError, open_card
+from oscr_torch.gpu.kernels import WrongAnswerError, checked_launcher
 from oscr_torch.likelihood.engine import Engine
 
 Result = TypeVar("Result")
+_CPU = torch.device("cpu")
+_CPU_GB = 1.0
+_GPU_SHARE = 0.4
+"""Of the free memory: so much for a batch, and as much again for an evaluation of it. The estimates of both are rough."""
+_GPU_START_SECONDS = 8.0
+"""An allowance for starting CUDA and checking the kernels."""
 _LEAST_ROOM = 2**18
 _OUT_OF_MEMORY = re.compile(
-    r"out of memory|not enough memory|can't allocate memory|ALLOC_FAILED|bad[_ ]alloc", re.IGNORECASE
+    r"out.of.memory|not enough memory|can't allocate memory|ALLOC_FAILED|bad[_ ]alloc", re.IGNORECASE
 )
 
 
-def choose_device(name: str | torch.device = "auto") -> torch.device:
-    """`auto` is CUDA where there is one, else the CPU."""
-    name = str(name)
+def require_device(name: str) -> None:
+    """It counts the GPUs without starting CUDA."""
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", name):
         raise OscrError(f"device={name} is not one of auto, cpu, cuda or cuda:N.")
-    if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
-    device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= (found := torch.cuda.device_count()):
-        raise OscrError(f"device={name} is not available: PyTorch sees {found} CUDA device(s). Use device=cpu.")
-    return device
+    if name.startswith("cuda") and (torch.device(name).index or 0) >= torch.cuda.device_count():
+        raise OscrError(
+            f"device={name} is not available: PyTorch sees {torch.cuda.device_count()} CUDA device(s). Use device=cpu, or "
+            "run `oscr doctor` to see why."
+        )
 
 
 @cache
-def _fused_engine() -> type[Engine] | str:
-    """The engine, or why there is none."""
+def cpu_kernels() -> Any:
+    """Their launcher, or a text that says why there is none."""
     try:
-        from oscr_torch.kernels.engine import FusedEngine
         from oscr_torch.kernels.launching import cpu_launcher
 
-        launch = cpu_launcher()
+        return cpu_launcher()
     except Exception as error:  # Numba may be missing, mismatched or blocked, and raises many kinds
-        return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
-    return partial(FusedEngine, launch=launch)
+        return f"{type(error).__name__}: {first_line(error)}"
+
+
+@contextmanager
+def _or_else_the_cpu() -> Iterator[None]:
+    try:
+        yield
+    except UnusableError as error:
+        progress.notice(f"{error}\nThe CPU takes over.")
+
+
+def _engine(device: torch.device, budget_bytes: float, launch: Any = None) -> Engine:
+    room, on_gpu = int(budget_bytes / 8), device.type == "cuda"
+    if launch is None:
+        return Engine(device, room, on_gpu)
+    from oscr_torch.kernels.engine import FusedEngine
+
+    return FusedEngine(device, room, on_gpu, launch=launch)
+
+
+@dataclass(frozen=True)
+class Work:
+    """What `device=auto` goes by."""
+
+    seconds: Callable[[], float] = lambda: 0.0
+    """Roughly, on one core. It is asked for only where there is a GPU."""
+    cores: int = 1
+    """How many would share it."""
+    gpu: int = 0
+    """The one to take, unless `device` names another."""
+    sharing: int = 1
+    """How many processes take that same GPU, and so share its memory."""
+
+
+SMALL_WORK = Work()
 
 
 @dataclass(frozen=True)
@@ -51,35 +90,83 @@ class Hardware:
 
     device: str = "auto"
     kernels: str = "auto"
-    memory_gb: float = 1.0
+    memory_gb: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("kernels", self.kernels, ("auto", "torch"))
-        require_number("memory_gb", self.memory_gb, 1e-3)
+        if self.memory_gb is not None:
+            require_number("memory_gb", self.memory_gb, 1e-3)
 
-    def engine(self) -> Engine:
+    def engine(self, work: Work = SMALL_WORK) -> Engine:
         """Makes the choice, and says what it was."""
-        device, room = choose_device(self.device), int(float(self.memory_gb) * 1e9 / 8)
-        if device.type == "cuda":
-            progress.notice(
-                f"Computing on {device} ({torch.cuda.get_device_name(device)}). CUDA sums are not bit-reproducible, so the "
-                "last digits of estimates can differ between runs."
-            )
-        elif self.kernels == "torch":
+        with _or_else_the_cpu():
+            card = self._card(work)
+            if card is not None:
+                return self._on_gpu(card, work)
+        return self._on_cpu()
+
+    def plain_device(self) -> torch.device:
+        """For small work that needs no engine."""
+        with _or_else_the_cpu():
+            card = self._card(SMALL_WORK)
+            if card is not None:
+                return card.device
+        return _CPU
+
+    def _card(self, work: Work) -> Card | None:
+        """The GPU that was asked for, or that should be faster than the CPU. Raises UnusableError if it does not work."""
+        name = str(self.device)
+        require_device(name)
+        if name.startswith("cuda"):
+            return open_card(torch.device(f"cuda:{work.gpu}" if name == "cuda" and work.gpu else name))
+        if name == "cpu" or not torch.cuda.device_count():
+            return None
+        seconds = work.seconds()
+        on_cpu = seconds / work.cores
+        if on_cpu < _GPU_START_SECONDS:
+            return None
+        card = open_card(torch.device("cuda", work.gpu))
+        if _GPU_START_SECONDS + seconds / card.cores < on_cpu:
+            return card
+        progress.notice(f"The CPU should be faster here than {card.name}. To use that all the same, set device=cuda.")
+        return None
+
+    def _on_gpu(self, card: Card, work: Work) -> Engine:
+        launch = None
+        try:
+            launch = None if self.kernels == "torch" else checked_launcher(card)
+        except UnusableError as error:
+            # Without its kernels a GPU is slower than the CPU, so it is used only if it was asked for by name.
+            if self.device == "auto" or isinstance(error, WrongAnswerError):
+                raise
+            progress.notice(str(error))
+        how = "in plain PyTorch" if launch is None else "with the fused kernels"
+        progress.notice(
+            f"Computing on {card.device} ({card.name}), {how}. CUDA sums are not bit-reproducible, so the last digits of "
+            "estimates can differ between runs."
+        )
+        if self.memory_gb is None:
+            return _engine(card.device, _GPU_SHARE * card.free_bytes() / work.sharing, launch)
+        return _engine(card.device, float(self.memory_gb) * 1e9, launch)
+
+    def _on_cpu(self) -> Engine:
+        budget = float(self.memory_gb or _CPU_GB) * 1e9
+        if self.kernels == "torch":
             progress.notice("Computing on the CPU, in plain PyTorch.")
-        elif isinstance(fused := _fused_engine(), str):
+            return _engine(_CPU, budget)
+        launch = cpu_kernels()
+        if isinstance(launch, str):
             progress.notice(
-                f"The CPU kernels could not be compiled ({fused}). Computing on the CPU in plain PyTorch, which is slower."
+                f"The CPU kernels could not be compiled ({launch}). Computing on the CPU in plain PyTorch, which is slower."
             )
-        else:
-            progress.notice("Computing on the CPU, with the fused kernels.")
-            return fused(device, room)
-        return Engine(device, room)
+            return _engine(_CPU, budget)
+        progress.notice("Computing on the CPU, with the fused kernels.")
+        return _engine(_CPU, budget, launch)
 
 
 def idle_engine() -> Engine:
     """For checking settings, labelling results and simulating, none of which needs kernels or a GPU."""
-    return Engine(torch.device("cpu"), 2**27)
+    return Engine(_CPU, 2**27)
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -20,7 +20,7 @@ from oscr_torch.field.formats.histories.record import HistoryHints
 from oscr_torch.field.tables.account import LEFT_OUT, examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
-from oscr_torch.hardware import Hardware, choose_device
+from oscr_torch.hardware import Hardware
 from oscr_torch.plurals import counted
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
@@ -122,9 +122,7 @@ def classic(
         require_number("ceiling", ceiling, 1, HIGHEST_CEILING, whole=True)
     if order is not None:
         order = whole("order", require_number("order", order, 1, HIGHEST_ORDER, whole=True))
-    chosen = choose_device(
-        Hardware(device, kernels).device
-    )  # these estimators are plain PyTorch under either `kernels`
+    chosen = Hardware(device, kernels).plain_device()  # these estimators have no kernels
     if counted:
         captures = _from_counts(caught, recaptured, chosen)
         return run_all(captures, [str(place + 1) for place in range(captures.occasions)], ceiling, order, [])

@@ -9,7 +9,8 @@ from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_o
 from oscr_torch.choosing.automatic import Choice
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.files import Folder, as_path
-from oscr_torch.hardware import Hardware
+from oscr_torch.fitting.cost import FITS_OF_AUTO, FITS_OF_INTERVALS, FITS_OF_PAPER, study_seconds
+from oscr_torch.hardware import Hardware, Work
 from oscr_torch.model.settings import AUTO, MODELS, Settings
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
@@ -64,14 +65,16 @@ def fit(
     options, given = given_keys(options) if model == AUTO else (options | {"model": model}, ())
     settings, resources = split_options(options)
     data = as_study(study, settings.detector_type)
+    fits = FITS_OF_AUTO if model == AUTO else FITS_OF_INTERVALS.get(intervals, 1)
+    work = Work(lambda: fits * study_seconds(data, settings))
     if model != AUTO:
-        fitter = Fitter(data, [settings], resources.engine())
+        fitter = Fitter(data, [settings], resources.engine(work))
         return (
             fitter.sample(settings, sampling, whole("seed", seed)) if sampling else with_intervals(fitter.fit(settings))
         )
     if sampling:
         raise OscrError(_AUTO_POSTERIOR)
-    choice = Choice(data, settings, given, resources.engine())
+    choice = Choice(data, settings, given, resources.engine(work))
     name = "STUDY" if isinstance(study, Study | Mapping) else str(study)
     return choice.with_average(with_intervals(choice.best_fit()), name)
 
@@ -112,11 +115,14 @@ def compare(
         require_choice("preset", preset, ("paper",))
         if candidates:
             raise OscrError("preset=paper makes its own candidates. Give one or the other.")
-        return compare_as_published(study, base, tag_term, resources.engine())
+        work = Work(lambda: FITS_OF_PAPER * study_seconds(study, base))
+        return compare_as_published(study, base, tag_term, resources.engine(work))
     free = [name for name in ("phi", "eta") if name not in base.formula]
     grid = [{"formula": dict(zip(free, texts, strict=True))} for texts in product(("occasion", "1"), repeat=len(free))]
     changes = [candidates] if isinstance(candidates, str) else candidates or grid
-    return compare_candidates(study, [candidate(base, change) for change in changes], resources.engine())
+    models = [candidate(base, change) for change in changes]
+    work = Work(lambda: len(models) * study_seconds(study, base))
+    return compare_candidates(study, models, resources.engine(work))
 
 
 @show_progress()

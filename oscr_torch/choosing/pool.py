@@ -165,7 +165,7 @@ class Pool:
         sizes = [own for name in weights if (own := self.trials[row][name].sizes) is not None]
         if not sizes:
             return None
-        seen = least_sizes(self.simplest, take(self._histories, slice(row, row + 1)))[0]
+        seen = least_sizes(self.simplest, take(self._histories, slice(row, row + 1)))[0].cpu().numpy()
         estimates, errors, notes = (
             np.concatenate([getattr(own, name) for own in sizes]) for name in ("estimate", "se", "note")
         )

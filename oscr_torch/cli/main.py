@@ -17,6 +17,7 @@ COMMANDS = {
     "demography": "scale an estimate up to all ages",
     "export": "write a study as the text files that secr reads",
     "example": "copy out the raw files of a simulated season, to try prepare on",
+    "doctor": "say which devices, kernels and extras work, and how to mend the others",
 }
 
 
@@ -41,11 +42,25 @@ def _dispatch(words: list[str]) -> None:
     command, *words = words
     if command not in COMMANDS:
         raise OscrError(f"{command} is not a command.{suggestion(command, COMMANDS)}\n\n{_usage()}")
+    if command == "doctor":
+        _doctor(words)
+        return
     keys = Keys(command)
     if {"-h", "--help"} & set(words):
         print(f"oscr {command}: {COMMANDS[command]}\n\nKeys, with their defaults:\n{keys.help()}")
         return
     _run(command, keys, words)
+
+
+def _doctor(words: list[str]) -> None:
+    if {"-h", "--help"} & set(words):
+        print(f"oscr doctor: {COMMANDS['doctor']}\n\nIt has no keys.")
+        return
+    if words:
+        raise OscrError(f"oscr doctor has no keys. Leave out {words[0]}.")
+    from oscr_torch.cli.doctor import run
+
+    run()
 
 
 def _run(command: str, keys: Keys, words: list[str]) -> None:

@@ -17,6 +17,7 @@ from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseExceptio
 from oscr_torch import progress
 from oscr_torch.cli.escaping import restored
 from oscr_torch.errors import LockedError, OscrError, require_number
+from oscr_torch.gpu.cards import gpu_error_message, is_gpu_error
 from oscr_torch.presets import CONF
 from oscr_torch.surveys.kinds import PARAMETERS
 
@@ -94,6 +95,10 @@ def _carry_out(task: Task) -> None:
     except LockedError as error:
         task.save_config(error.kept)
         raise
+    except Exception as error:  # PyTorch and the driver raise several kinds
+        if isinstance(error, OscrError) or not is_gpu_error(error):
+            raise
+        raise OscrError(gpu_error_message(error)) from None
 
 
 def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], config: DictConfig) -> None:

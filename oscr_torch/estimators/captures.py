@@ -92,15 +92,14 @@ class Found:
     @classmethod
     def of(cls, estimate: Tensor, variance: Tensor, problem: Tensor, seen: Tensor, *limits: Tensor) -> "Found":
         """Without `limits`, the interval is log-normal on the animals not seen, or on all if there seem to be none."""
-        size, se, failed, least, *ends = (
-            values.cpu().numpy() for values in (estimate, variance.clamp(min=0).sqrt(), problem.long(), seen, *limits)
-        )
-        size, se = (np.where(failed > 0, np.nan, values) for values in (size, se))
-        if not ends:
-            plain = wald_interval(size, se, np.full(size.shape, "log"))
-            ends = list(np.where(size >= least, unseen_interval(size, se, least), plain))
-        lower, upper = np.where(failed > 0, np.nan, ends)
-        return cls(size, se, lower, upper, failed)
+        failed = problem > 0
+        size = estimate.double().where(~failed, torch.nan)
+        se = variance.double().clamp(min=0).sqrt().where(~failed, torch.nan)
+        if not limits:
+            on_unseen, on_all = unseen_interval(size, se, seen), wald_interval(size, se, np.array("log"))
+            limits = tuple(one.where(size >= seen, other) for one, other in zip(on_unseen, on_all, strict=True))
+        lower, upper = (limit.double().where(~failed, torch.nan) for limit in limits)
+        return cls(*(values.cpu().numpy() for values in (size, se, lower, upper, problem.long())))
 
     @classmethod
     def nothing(cls, like: Tensor, problem: Problem) -> "Found":

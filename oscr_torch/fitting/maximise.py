@@ -59,16 +59,22 @@ class Optimum:
         return Optimum(self.objective.select(rows), *take((self.x, self.nll, self.outcome, self.evaluations), rows))
 
 
+def _minimise(objective: Objective, start: Tensor, hessian: Tensor, floor: Tensor | float, until: Stopping) -> Result:
+    """`floor` is the least curvature to believe."""
+    steps_per_wait = objective.data.engine.steps_per_wait
+    return minimise(objective.select, start, preconditioner(hessian, floor), until, steps_per_wait)
+
+
 def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None) -> Result:
     """Rounds of L-BFGS, each preconditioned by the problem's own Hessian at the start of the round."""
     hessian = objective.curvature(start) if hessian is None else hessian
-    result = minimise(objective.select, start, preconditioner(hessian, 1.0), Stopping())
+    result = _minimise(objective, start, hessian, 1.0, Stopping())
     for _ in range(_ROUNDS - 1):
         (rows,) = ((result.status == Status.RUNNING) | (result.status == Status.STALLED)).nonzero(as_tuple=True)
         if not len(rows):
             break
         rest, x = objective.select(rows), result.x[rows]
-        result = result.update(rows, minimise(rest.select, x, preconditioner(rest.curvature(x), 1e-3), Stopping()))
+        result = result.update(rows, _minimise(rest, x, rest.curvature(x), 1e-3, Stopping()))
     return result
 
 
@@ -107,7 +113,7 @@ def approach(objective: Objective, x: Tensor, expansion: Expansion) -> tuple[Ten
     stand_in = objective.without_records(expansion)
     # Far from the optimum, a flat direction is more likely an accident than a fact.
     floor = (objective.data.seen.sum((1, 2)) / 50).clamp(min=1)
-    x = minimise(stand_in.select, x, preconditioner(stand_in.curvature(x), floor), _ROUGHLY).x
+    x = _minimise(stand_in, x, stand_in.curvature(x), floor, _ROUGHLY).x
     (rows,) = ((x[:, : objective.model.detection_size] - expansion.centre).norm(dim=1) > _TRUSTED_STEP).nonzero(
         as_tuple=True
     )

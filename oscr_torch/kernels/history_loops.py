@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float64, Int64
 
 from oscr_torch.kernels.compiling import helper, kernel
 from oscr_torch.kernels.lanes import across, add_once, add_shared, mine, my_items, put, runs_of_each, team, wait
-from oscr_torch.kernels.row_loops import Row, add, add_to_shared, assign, dot, fill
+from oscr_torch.kernels.row_loops import Row, add, add_to_shared, assign, dot
 
 Move = Any
 """P(next state | state) for one step, as (state, state)."""
@@ -161,7 +161,7 @@ def _observe(tables: Tables, animals: Animals, b: int, n: int, i: int, trail: Tr
             else:
                 total = _emit_nothing(arrived, mass)
         else:
-            fill(mass, 0.0)
+            assign(mass, 0.0, tables.density[n, t])  # `fill` would call memset, which is slow for short rows
         put(trail.total, (c, t, state), total)
         put(trail.factor, (c, t, state), report)
         left += total * report
@@ -180,9 +180,9 @@ def _forward(tables: Tables, animals: Animals, b: int, n: int, i: int, trail: Tr
     start, first, stop, states = animals.start[b, i], animals.first[b, i], animals.stop[b, i], len(animals.visible)
     log_probability, probability = 0.0, 1.0
     for state in range(states):
-        fill(trail.arrived[c, start, state], 0.0)
+        assign(trail.arrived[c, start, state], 1.0, tables.before[n, start, _entry_status(animals, b, i), state])
     for t in range(start, stop + 1):
-        if t <= first:
+        if start < t <= first:
             for state in range(states):
                 add(trail.arrived[c, t, state], 1.0, tables.before[n, t, _entry_status(animals, b, i), state])
         scale = _observe(tables, animals, b, n, i, trail, c, t)
@@ -360,7 +360,7 @@ def _observe_back(
         elif factor != 0:
             assign(by_arrived, factor, by_leaving)
         else:
-            fill(by_arrived, 0.0)
+            assign(by_arrived, 0.0, tables.density[n, t])
 
 
 @helper

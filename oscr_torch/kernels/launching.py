@@ -1,5 +1,6 @@
 """Running a kernel on tensors. This is how a CPU does it, and `cuda.launcher` is the other way."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ def _array_type(declared: Declared) -> types.Array:
     return types.Array(from_dtype(np.dtype(declared.dtype)), declared.axes, "C")
 
 
+@cache
 def cpu_launcher() -> Launcher:
     """With every kernel ready before any work starts: from Numba's cache, or by compiling it."""
     with event.install_listener("numba:compile", _Announcer()):

@@ -35,6 +35,11 @@ class Engine:
         """Evaluating more data sets at once than fill this many numbers gains nothing."""
         return 2**62
 
+    @property
+    def steps_per_wait(self) -> int:
+        """Of the optimiser. A GPU runs dry each time that the host waits for it, but a later look wastes evaluations."""
+        return 3 if self.on_gpu else 1
+
     def capacity(self, numbers: int) -> int:
         """How many data sets to evaluate at once, if each takes this many numbers."""
         return max(1, min(self.room, self.most_useful) // numbers)

@@ -27,10 +27,10 @@ def _clear_root(hessian: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
     return root, (failed + too_flat).nonzero()[:, 0]
 
 
-def _eigen(hessian: Tensor) -> tuple[Tensor, Tensor]:
-    """Always on the CPU: CUDA can take matrices over 32 x 32 one at a time, each slower than the CPU does."""
-    values, vectors = torch.linalg.eigh(hessian.cpu())
-    return values.to(hessian.device), vectors.to(hessian.device)
+def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Of symmetric matrices. Before 2.12, PyTorch gives CUDA those over 32 x 32 one at a time, which is slower than the CPU."""
+    values, vectors = torch.linalg.eigh(matrices if torch.__version__ >= "2.12" else matrices.cpu())
+    return values.to(matrices.device), vectors.to(matrices.device)
 
 
 def preconditioner(
@@ -39,7 +39,7 @@ def preconditioner(
     """A positive definite inverse: downward curvature counts as upward, and none as less than `floor`."""
     hessian, floor = _finite(hessian), (hessian.new_zeros(len(hessian)) + floor)[:, None]
     root, rows = _clear_root(hessian, floor[..., None])
-    values, vectors = _eigen(hessian[rows])
+    values, vectors = eigen(hessian[rows])
     root[rows] = vectors * values.abs().maximum(floor[rows]).rsqrt()[:, None]
     return root @ root.mT
 
@@ -61,7 +61,7 @@ class Covariance:
     def of(cls, hessian: Float[Tensor, "batch size size"]) -> "Covariance":
         hessian = _finite(hessian)
         root, rows = _clear_root(hessian, _noise(torch.linalg.matrix_norm(hessian, keepdim=True)))
-        values, vectors = _eigen(hessian[rows])
+        values, vectors = eigen(hessian[rows])
         noise = _noise(values[:, -1:].abs())
         curved, scaled = (values > noise)[:, None], vectors * torch.maximum(values, noise).rsqrt()[:, None]
         return cls(

@@ -2,7 +2,8 @@
 
 Each problem has its own history, line search, stopping rule and status. An iteration evaluates one trial point for
 every unfinished problem, whether that problem is starting a line search or in the middle of one, so none waits for
-another. The host is consulted once an iteration, to drop finished problems from the batch.
+another. A problem that has finished stands still, until the host next looks and drops it from the batch. So how often the host
+looks changes only the time taken.
 """
 
 from collections.abc import Callable
@@ -63,6 +64,8 @@ class _Search:
     changes: Tensor
     length: Tensor
     """How much of the quasi-Newton step to try next."""
+    status: Tensor
+    evaluations: Tensor
 
     def keep(self, rows: Tensor) -> "_Search":
         return _Search(*(getattr(self, field.name).index_select(0, rows) for field in fields(self)))
@@ -105,7 +108,7 @@ def _try_step(search: _Search, direction: Tensor, evaluate: Evaluate, stopping: 
     value, gradient = evaluate(x)
     slope, rise = _dot(search.gradient, step), value - search.value
     enough = (1e-4 * slope).add_(search.value.abs(), alpha=1e-14)  # allowing for rounding
-    accepted = _is_finite(value, gradient) & (rise <= enough)
+    accepted = _is_finite(value, gradient) & (rise <= enough) & (search.status == Status.RUNNING)
 
     change = gradient - search.gradient
     learnt = accepted & (_dot(step, change) > -1e-8 * slope)
@@ -131,33 +134,36 @@ def minimise(
     start: Float[Tensor, "batch size"],
     preconditioner: Float[Tensor, "batch size size"],
     stopping: Stopping,
+    steps_per_wait: int = 1,
 ) -> Result:
     """Minimise every problem. `select(rows)` gives the function that evaluates those problems.
 
     `preconditioner` is a positive definite guess at each inverse Hessian. A problem that runs out of evaluations is
-    returned as RUNNING, at its best point.
+    returned as RUNNING, at its best point. The host waits to see which have finished after every `steps_per_wait` steps.
     """
     rows = torch.arange(len(start), device=start.device)
     evaluate = select(slice(None))  # which copies nothing
     value, gradient = evaluate(start)
     empty = start.new_zeros(len(start), 0, start.shape[1])
-    search = _Search(start, value, gradient, preconditioner, empty, empty, torch.ones_like(value))
-    result = Result(start, value, gradient, torch.zeros_like(rows), torch.zeros_like(rows))
-    bad_start = ~_is_finite(value, gradient)
-    for evaluations in range(1, stopping.evaluations + 1):
+    status = ~_is_finite(value, gradient) * Status.BAD_START
+    search = _Search(
+        start, value, gradient, preconditioner, empty, empty, torch.ones_like(value), status, torch.ones_like(rows)
+    )
+    result = Result(start, value, gradient, status, search.evaluations)
+    for step in range(stopping.evaluations):
         direction = _direction(search)
-        status = _status(search, direction, stopping)
-        if evaluations == 1:
-            status.masked_fill_(bad_start, Status.BAD_START)
-        (running,) = (status == Status.RUNNING).nonzero(as_tuple=True)  # the one synchronisation
-        last = not len(running) or evaluations == stopping.evaluations
-        if last or len(running) < len(rows):
-            reached = Result(search.x, search.value, search.gradient, status, torch.full_like(rows, evaluations))
-            result = result.replaced(rows, reached)
-        if last:
-            break
-        if len(running) < len(rows):
-            rows, search, direction = rows[running], search.keep(running), direction[running]
-            evaluate = select(rows)
+        search.status = _status(search, direction, stopping).where(search.status == Status.RUNNING, search.status)
+        is_last = step == stopping.evaluations - 1
+        if is_last or step % steps_per_wait == 0:
+            (running,) = (search.status == Status.RUNNING).nonzero(as_tuple=True)  # the one synchronisation
+            if is_last or len(running) < len(rows):
+                reached = Result(search.x, search.value, search.gradient, search.status, search.evaluations)
+                result = result.replaced(rows, reached)
+            if is_last or not len(running):
+                break
+            if len(running) < len(rows):
+                rows, search, direction = rows[running], search.keep(running), direction[running]
+                evaluate = select(rows)
         _try_step(search, direction, evaluate, stopping)
+        search.evaluations = search.evaluations + (search.status == Status.RUNNING)
     return result

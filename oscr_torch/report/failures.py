@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from oscr_torch.errors import first_line
 from oscr_torch.report.terminal import print_warnings
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ def dispensable(what: str) -> Iterator[list[str]]:
     try:
         yield warnings
     except Exception as error:
-        reason = str(error).strip().partition("\n")[0].rstrip(".")
+        reason = first_line(error)
         warnings.append(f"{what} could not be made ({type(error).__name__}: {reason}). The results are not affected.")
         print_warnings(warnings)
 

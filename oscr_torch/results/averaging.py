@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import torch
 
 from oscr_torch.results.estimates import unseen_interval, wald_interval
 
@@ -22,7 +23,7 @@ def average(
     # A model of negligible weight should not cost the average its standard error.
     errors = np.where(np.isnan(errors) & (weights[:, None] < NEGLIGIBLE_WEIGHT), 0, errors)
     se = np.sqrt(weights @ (errors**2 + (estimates - estimate) ** 2))
-    lower, upper = wald_interval(estimate, se, np.full(len(parameters), "log"))
-    realised = parameters.str.endswith("realised").to_numpy()
-    lower[realised], upper[realised] = unseen_interval(estimate[realised], se[realised], seen)
-    return estimate, se, lower, upper
+    size, error, realised = map(torch.tensor, (estimate, se, parameters.str.endswith("realised").to_numpy()))
+    lower, upper = wald_interval(size, error, np.full(len(parameters), "log"))
+    lower[realised], upper[realised] = unseen_interval(size[realised], error[realised], torch.tensor(seen))
+    return estimate, se, lower.numpy(), upper.numpy()

@@ -27,6 +27,10 @@ from oscr_torch.results.quantities import (
 
 Z = 1.959963984540054
 """The 97.5% point of the normal distribution: all intervals are 95%."""
+_POINTS_AT_ONCE = 4096
+"""In a Jacobian on a CPU, where more would leave the cache."""
+_NUMBERS_PER_ROW = 16
+"""About how many a point holds for each row of estimates that it gives."""
 
 
 class Note(IntEnum):
@@ -73,31 +77,36 @@ class Estimates:
         return labels.reset_index(drop=True).assign(**columns, note=NOTES[self.note.ravel()])
 
 
-def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """(batch, output, coordinate), by forward differences in batches."""
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, most_points: int = _POINTS_AT_ONCE) -> Tensor:
+    """(batch, output, coordinate), by forward differences, with about so many points evaluated at once."""
     batch, size = x.shape
     shifts = torch.eye(size + 1, dtype=x.dtype, device=x.device)[:, 1:] * DIFFERENCE_STEP
-    parts = shifts.split(max(16, 4096 // (size + 1)) if batch == 1 else max(1, 4096 // batch))
+    parts = shifts.split(max(16, most_points // (size + 1)) if batch == 1 else max(1, most_points // batch))
     values = torch.cat([function((x[:, None] + part).flatten(0, 1)).unflatten(0, (batch, -1)) for part in parts], 1)
     return (values[:, 1:] - values[:, :1]).mT / DIFFERENCE_STEP
 
 
-def wald_interval(estimate: np.ndarray, se: np.ndarray, link: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rows(chosen: pd.Series | np.ndarray, like: Tensor) -> Tensor:
+    """A mask over rows of estimates, on their device."""
+    return torch.tensor(np.asarray(chosen), device=like.device)
+
+
+def wald_interval(estimate: Tensor, se: Tensor, link: np.ndarray) -> tuple[Tensor, Tensor]:
     """Symmetric on the link scale."""
-    with np.errstate(all="ignore"):
-        factor = np.exp(Z * se / estimate)
-        odds_factor = np.exp(Z * se / (estimate * (1 - estimate)))
-        odds_against = (1 - estimate) / estimate
-        scales = [link == "log", link == "logit"]
-        lower = np.select(scales, [estimate / factor, 1 / (1 + odds_against * odds_factor)], estimate - Z * se)
-        upper = np.select(scales, [estimate * factor, 1 / (1 + odds_against / odds_factor)], estimate + Z * se)
-    return lower, upper
+    is_log, is_logit = _rows(link == "log", estimate), _rows(link == "logit", estimate)
+
+    def limit(shift: Tensor) -> Tensor:
+        on_log = estimate * (shift / estimate).exp()
+        on_logit = 1 / (1 + (1 - estimate) / estimate * (-shift / (estimate * (1 - estimate))).exp())
+        return on_log.where(is_log, on_logit.where(is_logit, estimate + shift))
+
+    return limit(-Z * se), limit(Z * se)
 
 
-def unseen_interval(estimate: np.ndarray, se: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def unseen_interval(estimate: Tensor, se: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """Log-normal on the animals not seen, so that the lower limit is never below those that were."""
-    unseen = np.maximum(estimate - seen, 1e-12)
-    factor = np.exp(Z * np.sqrt(np.log1p((se / unseen) ** 2)))
+    unseen = (estimate - seen).clamp(min=1e-12)
+    factor = (Z * (se / unseen).square().log1p().sqrt()).exp()
     return seen + unseen / factor, seen + unseen * factor
 
 
@@ -105,44 +114,46 @@ def _numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _on_boundary(labels: pd.DataFrame, estimate: np.ndarray) -> np.ndarray:
+def _on_boundary(labels: pd.DataFrame, estimate: Tensor) -> Tensor:
     """Probabilities at 0 or 1, and counts at 0. Arrivals and returns are shares of N_super, and are judged as such.
 
     Residence runs from one occasion to all of them.
     """
     parameter, group, link = (labels[column].to_numpy() for column in ("parameter", "group", "link"))
-    boundary = (link == "logit") & (np.minimum(estimate, 1 - estimate) < BOUNDARY)
-    boundary |= np.isin(parameter, ["N", "N_super"]) & (link == "log") & (estimate < BOUNDARY)
-    boundary |= (parameter == "heterogeneity") & (estimate**2 < BOUNDARY)
-    boundary |= (parameter == "recruitment") & (estimate < BOUNDARY)
-    sizes, densities = ((parameter == name) & (link == "log") for name in ("N", "density"))
+    sizes, densities, totals = ((parameter == name) & (link == "log") for name in ("N", "density", "N_super"))
+    lowest, highest = np.full(len(labels), -np.inf), np.full(len(labels), np.inf)
+    lowest[(link == "logit") | sizes | totals | (parameter == "recruitment")] = BOUNDARY
+    highest[link == "logit"] = 1 - BOUNDARY
+    lowest[parameter == "heterogeneity"] = BOUNDARY**0.5
+    lowest[parameter == "residence"] = 1 + BOUNDARY
+    highest[parameter == "residence"] = labels["occasion"][parameter == "N"].nunique() - BOUNDARY
+    boundary = (estimate < estimate.new_tensor(lowest)) | (estimate > estimate.new_tensor(highest))
     if sizes.any() and densities.any():  # row for row, one is the other over the area
-        boundary[:, densities] = boundary[:, sizes]
-    for total in np.flatnonzero((parameter == "N_super") & (link == "log")):
-        comings = np.isin(parameter, ["arrivals", "returns"]) & (group == group[total])
-        boundary |= comings & (estimate < BOUNDARY * estimate[:, total, None].clip(min=1))
-    occasions = labels["occasion"][parameter == "N"].nunique()
-    return boundary | ((parameter == "residence") & ((estimate < 1 + BOUNDARY) | (estimate > occasions - BOUNDARY)))
+        boundary[:, _rows(densities, estimate)] = boundary[:, _rows(sizes, estimate)]
+    for total in np.flatnonzero(totals).tolist():
+        comings = _rows(np.isin(parameter, ["arrivals", "returns"]) & (group == group[total]), estimate)
+        boundary |= comings & (estimate < BOUNDARY * estimate[:, total, None].clamp(min=1))
+    return boundary
 
 
 def _errors(
     labels: pd.DataFrame,
-    estimate: np.ndarray,
+    estimate: Tensor,
     slopes: Tensor | None,
     covariance: Covariance | None,
     extra: Tensor | float = 0,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Tensor, Tensor]:
     """Standard errors and notes. `extra` is variance that would remain if the parameters were known."""
     boundary = _on_boundary(labels, estimate)
-    note, se = np.where(boundary, Note.BOUNDARY, Note.NONE), np.full_like(estimate, np.nan)
-    if slopes is not None and covariance is not None:
-        variance, determined = covariance.variance(slopes)
-        note[~_numpy(determined) & ~boundary & np.isfinite(estimate)] = Note.NOT_IDENTIFIABLE
-        se = np.where(note == Note.NONE, _numpy((variance + extra).sqrt()), np.nan)
-    return se, note
+    note = torch.where(boundary, Note.BOUNDARY, Note.NONE)
+    if slopes is None or covariance is None:
+        return torch.full_like(estimate, torch.nan), note
+    variance, determined = covariance.variance(slopes)
+    note.masked_fill_(~determined & ~boundary & estimate.isfinite(), Note.NOT_IDENTIFIABLE)
+    return (variance + extra).sqrt().masked_fill(note != Note.NONE, torch.nan), note
 
 
-def least_sizes(model: Model, histories: Histories) -> np.ndarray:
+def least_sizes(model: Model, histories: Histories) -> Tensor:
     """The animals seen, for each row of `realised_rows`. One of unknown group counts only toward the total."""
     histories = model.in_groups(histories)
     member = histories.membership
@@ -151,7 +162,7 @@ def least_sizes(model: Model, histories: Histories) -> np.ndarray:
         realised_rows(model, torch.cat([histories.seen_by_group, member.sum(1)[..., None]], -1))
     ).round()
     certain = realised_rows(model, torch.cat([known, member.floor().sum(1)[..., None]], -1))
-    return np.where(label_rows(certain)["group"] == "", _numpy(everyone), _numpy(stack_values(certain)))
+    return everyone.where(_rows(label_rows(certain)["group"] == "", everyone), stack_values(certain))
 
 
 class Inference(ABC):
@@ -223,17 +234,23 @@ class Uncertainty(Inference):
         """By the delta method."""
         x = self.optimum.x
         found = function(x)
-        labels, estimate = label_rows(found), _numpy(stack_values(found)).copy()
-        slopes = None if self.covariance is None else jacobian(lambda at: stack_values(function(at)), x)
+        labels, estimate = label_rows(found), stack_values(found)
+        slopes = None
+        if self.covariance is not None:
+            engine = self.model.survey.engine
+            points = engine.capacity(_NUMBERS_PER_ROW * (len(labels) + 1)) if engine.on_gpu else _POINTS_AT_ONCE
+            slopes = jacobian(lambda at: stack_values(function(at)), x, points)
         se, note = _errors(labels, estimate, slopes, self.covariance)
         if boundary is not None:
-            note[_numpy(boundary)] = Note.BOUNDARY
+            note.masked_fill_(boundary, Note.BOUNDARY)
         # What stays the same after an irregular step in every coordinate depends on none. Near 1, a true change is tiny too.
         step = torch.arange(1, x.shape[1] + 1, dtype=x.dtype, device=x.device).sin() / 10
-        rounding = np.where(note == Note.BOUNDARY, 0, 1e-14)
-        note[np.isclose(_numpy(stack_values(function(x + step))), estimate, rtol=rounding, atol=0)] = Note.FIXED
-        se[note != Note.NONE] = np.nan
-        return Estimates(labels, estimate, se, *wald_interval(estimate, se, labels["link"].to_numpy()), note)
+        moved = stack_values(function(x + step))
+        is_close = moved.isclose(estimate, rtol=1e-14, atol=0) & (note != Note.BOUNDARY)
+        note.masked_fill_(is_close | (moved == estimate), Note.FIXED)
+        se.masked_fill_(note != Note.NONE, torch.nan)
+        lower, upper = wald_interval(estimate, se, labels["link"].to_numpy())
+        return Estimates(labels, *map(_numpy, (estimate, se, lower, upper, note)))
 
     def coefficients(self) -> Estimates:
         model, x = self.model, self.optimum.x
@@ -268,7 +285,7 @@ class Uncertainty(Inference):
         mean = -objective.without_records()(self._point)[1][:, size:]
         found = realised_rows(self.model, mean.unflatten(1, self._tilt_shape))
         labels, floor = label_rows(found), least_sizes(self.model, histories)
-        estimate = np.maximum(_numpy(stack_values(found)), floor)
+        estimate = stack_values(found).maximum(floor)
 
         slopes, spread = None, mean.new_zeros(())
         if self._rows is not None:
@@ -276,8 +293,10 @@ class Uncertainty(Inference):
             spread = self._posterior_variance(stack_values(found))
         se, note = _errors(labels, estimate, slopes, self.covariance, spread)
         empty = estimate < BOUNDARY
-        se[empty], note[empty] = np.nan, Note.BOUNDARY
-        return Estimates(labels, estimate, se, *unseen_interval(estimate, se, floor), note)
+        se.masked_fill_(empty, torch.nan)
+        note.masked_fill_(empty, Note.BOUNDARY)
+        lower, upper = unseen_interval(estimate, se, floor)
+        return Estimates(labels, *map(_numpy, (estimate, se, lower, upper, note)))
 
 
 def join(parts: list[Estimates]) -> Estimates:

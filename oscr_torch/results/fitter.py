@@ -11,6 +11,7 @@ import torch
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome
+from oscr_torch.gpu.cards import is_gpu_error
 from oscr_torch.hardware import is_out_of_memory, within_memory
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.design import Design, history_tensors, seen_animals
@@ -195,7 +196,9 @@ def load_fit(folder: Path, engine: Engine) -> Fit:
             content["centre_test"],
             content.get("assumption_tests", {}),
         )
-    except (AttributeError, KeyError, TypeError, RuntimeError):
+    except (AttributeError, KeyError, TypeError, RuntimeError) as error:
+        if is_gpu_error(error) or is_out_of_memory(error):
+            raise
         raise OscrError(changed) from None
     objective = fitter.data.objective(model)
     nll = objective.value(x)

@@ -70,7 +70,8 @@ class _Path:
         halfway = self._kicked(self.momentum, self.point)
         point = _evaluated(target, self.point.scores + self.step * (halfway @ self.root.mT))
         path = replace(self, point=point, momentum=self._kicked(halfway, point))
-        if (sound := path.energy_error.abs() < _DIVERGED).all():
+        sound = path.energy_error.abs() < _DIVERGED
+        if not target.objective.data.engine.on_gpu and sound.all():  # a GPU would have to be waited for
             return path
         momentum = path.momentum.where(sound[..., None], self.momentum)
         return replace(
@@ -103,10 +104,11 @@ class Chains:
         return self._target.exact(point.scores.flatten(0, 1)).view_as(point.value) - point.value
 
     def _followed(self, path: _Path, steps: Tensor) -> _Path:
-        """Each data set leaves the batch when it has taken its own number of steps."""
+        """Each data set leaves the batch when it has taken its own number of steps. The host waits once, to learn those."""
         chains, done = torch.arange(path.step.shape[1], device=steps.device), 0
-        for stop in steps.unique().tolist():
-            (rows,) = (steps >= stop).nonzero(as_tuple=True)
+        longest_first, lengths = steps.argsort(descending=True, stable=True), steps.cpu().numpy()
+        for stop in np.unique(lengths).tolist():
+            rows = longest_first[: np.count_nonzero(lengths >= stop)].sort().values
             target, going = self._target, path
             if len(rows) < len(steps):
                 target, going = target.guide((rows[:, None] * len(chains) + chains).flatten()), take(path, rows)

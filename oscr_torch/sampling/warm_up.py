@@ -11,7 +11,7 @@ from oscr_torch.fitting.mixtures import class_starts
 from oscr_torch.fitting.starts import detection_start, start_tables
 from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.data import Histories
-from oscr_torch.optimize.curvature import preconditioner
+from oscr_torch.optimize.curvature import eigen, preconditioner
 from oscr_torch.optimize.lbfgs import Result, Stopping, minimise
 from oscr_torch.sampling.hmc import Chains
 from oscr_torch.sampling.target import Target
@@ -38,8 +38,9 @@ def _covariance(target: Target, scores: Tensor) -> Tensor:
 
 
 def _climbed(target: Target, scores: Tensor) -> Result:
+    steps_per_wait = target.objective.data.engine.steps_per_wait
     for _ in range(3):
-        result = minimise(target.select, scores, _covariance(target, scores), _ROUGHLY)
+        result = minimise(target.select, scores, _covariance(target, scores), _ROUGHLY, steps_per_wait)
         scores = result.x
     return result
 
@@ -84,7 +85,7 @@ def stand_in_serves(target: Target, mode: Tensor, root: Tensor, streams: Sequenc
 
 
 def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = eigen(matrix)
     return (vectors * values.clamp(min=1e-12)[:, None] ** exponent) @ vectors.mT
 
 
@@ -92,7 +93,7 @@ def _spread(draws: Tensor) -> Tensor:
     """Their covariance, drawn toward the identity where they are few."""
     centred, size = draws - draws.mean(1, keepdim=True), draws.shape[2]
     weight = 0.3 * size + 3
-    return (centred.mT @ centred + weight * torch.eye(size, dtype=draws.dtype, device="cpu")) / (
+    return (centred.mT @ centred + weight * torch.eye(size, dtype=draws.dtype, device=draws.device)) / (
         draws.shape[1] + weight
     )
 
@@ -102,11 +103,11 @@ def _better_root(root: Tensor, scores: Tensor, gradients: Tensor) -> Tensor:
 
     In a normal posterior the noise in the two cancels, so that a few draws are enough.
     """
-    of_scores = _spread(torch.linalg.solve_triangular(root.mT, scores, upper=True, left=False).cpu())
-    of_gradients = _spread((gradients @ root).cpu())
+    of_scores = _spread(torch.linalg.solve_triangular(root.mT, scores, upper=True, left=False))
+    of_gradients = _spread(gradients @ root)
     half, inverse_half = _power(of_gradients, 0.5), _power(of_gradients, -0.5)
     mean = inverse_half @ _power(half @ of_scores @ half, 0.5) @ inverse_half
-    return root @ torch.linalg.cholesky((mean + mean.mT) / 2).to(root.device)
+    return root @ torch.linalg.cholesky((mean + mean.mT) / 2)
 
 
 def first_step(root: Tensor) -> Tensor:

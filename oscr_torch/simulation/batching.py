@@ -68,7 +68,7 @@ class Resources(Hardware):
         return self.scheduler is None and self.workers == 1
 
     def batch(self, worker: Worker) -> int:
-        return int(self.batch_size or max(1, float(self.memory_gb) * 1e9 / worker.replicate_bytes))
+        return int(self.batch_size or max(1, float(self.memory_gb or 1) * 1e9 / worker.replicate_bytes))
 
     def spans_shards(self, engine: Engine) -> bool:
         """A GPU needs batches larger than a shard. The kernels gain little from them, and an interruption would cost more."""

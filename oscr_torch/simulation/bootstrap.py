@@ -54,11 +54,11 @@ class BootstrapWorker:
         tensors = discrepancies(model, optimum.x, data.histories) | {
             "converged": optimum.converged,
             "realised": stack_values(realised),
+            "seen": least_sizes(model, data.histories),
         }
         advance(len(replicates))
         return {name: values.cpu().numpy() for name, values in tensors.items()} | {
             "estimate": Uncertainty(optimum, standard_errors=False).estimates(data.histories).estimate,
-            "seen": least_sizes(model, data.histories),
         }
 
 
@@ -92,7 +92,7 @@ def bootstrap_intervals(
     rows = chosen_rows(fit.estimates, parameters, fit.estimates["parameter"].notna())
     results, warnings = refit(fit, replicates, seed, folder, resources, ("estimate", "realised", "seen"))
     draws, realised = results["estimate"], slice(len(fit.estimates) - results["realised"].shape[1], None)
-    seen = least_sizes(fit._optimum.model, fit._data.histories)
+    seen = least_sizes(fit._optimum.model, fit._data.histories).cpu().numpy()
     ratio = (results["realised"] - results["seen"]) / np.maximum(draws[:, realised] - results["seen"], 1e-9)
     draws[:, realised] = seen + (fit.estimates["estimate"].to_numpy()[realised] - seen) * ratio
     return with_intervals(fit, rows, np.quantile(draws[:, rows], [0.025, 0.975], axis=0), "bootstrap", warnings)

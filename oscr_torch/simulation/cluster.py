@@ -16,7 +16,7 @@ import torch
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.hardware import choose_device
+from oscr_torch.hardware import require_device
 from oscr_torch.process_settings import tune_process
 from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
 from oscr_torch.simulation.shards import joined_shards
@@ -33,7 +33,7 @@ def local_cluster(resources: Resources) -> Iterator[Resources]:
         return
     from distributed import LocalCluster  # an extra, which Resources checks for
 
-    choose_device(resources.device)
+    require_device(resources.device)
     with LocalCluster(
         n_workers=int(resources.workers),
         threads_per_worker=1,

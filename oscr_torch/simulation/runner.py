@@ -7,7 +7,7 @@ from pathlib import Path
 
 from oscr_torch import progress
 from oscr_torch.errors import require_number
-from oscr_torch.hardware import choose_device, idle_engine
+from oscr_torch.hardware import idle_engine, require_device
 from oscr_torch.limits import require_memory
 from oscr_torch.simulation.batching import AnyWorker, Arrays, Batcher, Job, Resources, join_arrays, split_at_most
 from oscr_torch.simulation.cluster import compute_remotely, local_cluster
@@ -53,7 +53,7 @@ def running(
     """Yields a worker that can say what the columns are, and the shards. Other cores work on while those are being read."""
     require_number("replicates", replicates, 1, 9_999_999, whole=True)
     if resources.scheduler is None:
-        choose_device(resources.device)
+        require_device(resources.device)
     # Built even for a cluster, so that bad settings fail before anything is written.
     engine = resources.engine() if resources.here else idle_engine()
     worker = job.on(engine)

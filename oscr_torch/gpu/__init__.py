@@ -1,0 +1,1 @@
+"""First contact with a GPU: whether it works, whether its kernels are right, and whether it is worth using."""

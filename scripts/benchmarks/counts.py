@@ -1,0 +1,117 @@
+"""What a GPU would be asked to do, counted by running its way of working on the CPU."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import psutil
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from benchmarks.measure import worker
+from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.kernels.engine import FusedEngine
+from oscr_torch.kernels.launching import Launcher, cpu_launcher
+from oscr_torch.model.settings import MODELS
+from oscr_torch.results.estimates import Uncertainty
+from oscr_torch.simulation.simulator import simulate_batch
+
+_WAITING = ("nonzero", "_local_scalar_dense", "unique", "bincount", "masked_select", "check_errors", "linalg_eigh")
+_PICKING = ("index", "index_select", "gather", "take", "searchsorted")
+"""These read only as much of their first argument as they give back."""
+_WRITING_ONLY = ("zeros", "ones", "full", "fill_", "zero_", "copy_")
+"""These do not read their first argument."""
+
+
+def _bytes(tensors: Any) -> int:
+    """An axis that is only broadcast is read once."""
+    total = 0
+    for tensor in tree_leaves(tensors):
+        if isinstance(tensor, Tensor) and tensor.numel():
+            stored = [length for length, stride in zip(tensor.shape, tensor.stride(), strict=True) if stride]
+            total += torch.Size(stored).numel() * tensor.element_size()
+    return total
+
+
+@dataclass
+class Counts:
+    launches: int = 0
+    waits: int = 0
+    """Operations whose answer the host needs before it can go on."""
+    bytes_moved: Counter = field(default_factory=Counter)
+    """By PyTorch's operations: each reads its arguments and writes its results."""
+    host_seconds: float = 0.0
+    """All the time outside operations and kernels."""
+
+
+class _Counting(TorchDispatchMode):
+    """Views and bare allocations launch nothing. Any other operation counts as one launch."""
+
+    def __init__(self, counts: Counts) -> None:
+        super().__init__()
+        self._counts = counts
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        start = time.perf_counter()
+        result = func(*args, **(kwargs or {}))
+        name, counts = func.overloadpacket.__name__, self._counts
+        if not (func.is_view or "empty" in name or name == "_unsafe_view"):
+            counts.launches += 1
+            counts.waits += any(word in name for word in _WAITING)
+            if name in _PICKING:
+                read = _bytes(args[1:]) + _bytes(result)
+            else:
+                read = _bytes(args[1:] if any(word in name for word in _WRITING_ONLY) else args)
+            counts.bytes_moved[name] += read + _bytes(result)
+        counts.host_seconds -= time.perf_counter() - start
+        return result
+
+
+class _CountingLauncher(Launcher):
+    def __init__(self, counts: Counts) -> None:
+        cpu_launcher()
+        self._counts = counts
+
+    def __call__(self, kernel: Any, teams: int, *arguments: Any) -> None:
+        start, before = time.perf_counter(), self._counts.host_seconds
+        super().__call__(kernel, teams, *arguments)
+        self._counts.launches += 1
+        self._counts.host_seconds = before - (time.perf_counter() - start)
+
+
+def _count(prepare: Callable[[FusedEngine], Callable[[], object]]) -> Counts:
+    counts = Counts()
+    room = int(0.4 * psutil.virtual_memory().available / 8)
+    work = prepare(FusedEngine(torch.device("cpu"), room, on_gpu=True, launch=_CountingLauncher(counts)))
+    vars(counts).update(vars(Counts()))  # preparing does not count
+    start = time.perf_counter()
+    with _Counting(counts):
+        work()
+    counts.host_seconds += time.perf_counter() - start
+    return counts
+
+
+def default_experiment(replicates: int) -> Counts:
+    """One batch: the simulation, and five models with standard errors."""
+
+    def prepare(engine: FusedEngine) -> Callable[[], object]:
+        experiment = worker(engine, MODELS)
+        experiment(range(2), lambda steps: None)  # it makes the simpler models that fits start from
+        return lambda: experiment(range(replicates), lambda steps: None)
+
+    return _count(prepare)
+
+
+def fidelity_fits(replicates: int) -> Counts:
+    """One batch of fits with standard errors."""
+
+    def prepare(engine: FusedEngine) -> Callable[[], object]:
+        experiment = worker(engine, ("open",), {"centres": "fidelity"}, centres="fidelity")
+        histories = simulate_batch(experiment.process, 1, range(replicates)).histories
+        return lambda: Uncertainty(DataSets(histories).fit(experiment.models["open"])).estimates(histories, brief=True)
+
+    return _count(prepare)
