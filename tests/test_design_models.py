@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 from helpers import CPU, oscr, simulated_study, value, write_tables
 from pytest import approx
 from test_simulator import assert_mean
@@ -19,7 +18,6 @@ from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import as_observed
 from oscr_torch.simulation.scenario import Scenario
-from oscr_torch.simulation.shards import fingerprint
 from oscr_torch.simulation.simulator import simulate_batch
 
 TIMES = [0, 1, 3, 3.5, 5]
@@ -183,19 +181,6 @@ def test_the_command_has_columns_only_for_what_the_model_has(scenario, tmp_path,
     assert table["truth_survival"].item() == approx(0.8)
     assert table["cv_N_super"].isna().all()
     assert table.filter(regex="growth|recruitment").columns.empty
-
-
-def test_newer_keys_do_not_rename_the_default_folder(scenario, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("oscr_torch.report.designs.report_designs", lambda *arguments: None)
-    assert oscr("design", f"scenario.design={scenario['design']}", "tags=0", "trips=4", "shortlist=0") == 0
-    (out,) = (tmp_path / "outputs/design").iterdir()
-    config = yaml.safe_load((out / "config.yaml").read_text())
-    for key in ("survival", "rates", "recruitment", "growth"):
-        del config["scenario"][key]
-    first_keys = "scenario pilot seed tag_probability tags trips km occasions model centres telemetry detector_type"
-    first_keys += " detection detection_scale effort formula fixed"
-    assert out.name == fingerprint({key: config[key] for key in first_keys.split()})
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,10 @@
 import hashlib
 import json
 import shutil
-from functools import partial
 
 import pandas as pd
 import pytest
-from helpers import DATA, oscr
+from helpers import DATA
 
 from oscr_torch import OscrError, read_experiment, read_fit, read_study, simulate, write_report
 
@@ -40,33 +39,17 @@ def test_fits(folder, tmp_path):
     assert "Main estimates" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-@samples("experiment")
+@pytest.mark.parametrize(
+    "folder",
+    [*sorted(SAMPLES.glob("experiment-*")), DATA / "formulas/experiment-1"],
+    ids=lambda folder: f"{folder.parent.name}/{folder.name}",
+)
 def test_experiments(folder):
     experiment = read_experiment(folder)
     for name in ("summary", "estimates", "fits", "ratios"):
         assert getattr(experiment, name).shape == pd.read_csv(folder / f"{name}.csv").shape
+    assert experiment.settings == json.loads((folder / "experiment.json").read_text())["identity"]
     assert experiment.settings["seed"] == 1
-
-
-@samples("experiment")
-def test_experiments_can_be_extended(folder, tmp_path):
-    saved, copy = read_experiment(folder), shutil.copytree(folder, tmp_path / "copy")
-    settings = saved.settings
-    scenario = {"design": str(SAMPLES / "study-1"), "n_super": 60, "sigma": 1.05, "beta0": -1.5}
-    longer = simulate(scenario, replicates=101, models=settings["models"], standard_errors=False, out=copy)
-    kept = longer.fits[longer.fits["replicate"] <= 2].reset_index(drop=True)
-    pd.testing.assert_frame_equal(kept, saved.fits, atol=1e-5)
-
-
-def test_an_experiment_from_before_a_key_existed_had_its_default(tmp_path):
-    run = partial(simulate, replicates=1, models=["closed"], standard_errors=False, out=tmp_path)
-    run()
-    manifest = json.loads((tmp_path / "experiment.json").read_text())
-    del manifest["identity"]["effort_offset"], manifest["identity"]["scenario"]["retention"]
-    (tmp_path / "experiment.json").write_text(json.dumps(manifest))
-    assert len(run(replicates=2).fits) == 2
-    with pytest.raises(OscrError, match=r"scenario\.retention was 1\.0, now 0\.5; effort_offset was 1\.0, now 2"):
-        run({"retention": 0.5}, effort_offset=2)
 
 
 def digest(study):
@@ -97,17 +80,3 @@ def test_a_remark_in_version_1_is_not_taken_for_a_later_key(tmp_path):
     folder = shutil.copytree(SAMPLES / "study-1", tmp_path / "study")
     (folder / "study.yaml").write_text("format_version: 1\neffort: km of track\ndetector_type: hexagons\n")
     assert read_study(folder).info == {"effort_note": "km of track", "detector_type_note": "hexagons"}
-
-
-@pytest.mark.parametrize(
-    ("command", "name"),
-    [
-        ("simulate scenario.n_super=50 models=[closed] replicates=2", "67662216e120"),
-        ("design trips=[3] tag_probability=[0.1] occasions=4 scenario.n_super=200 shortlist=0", "330cbe021afa"),
-    ],
-)
-def test_without_out_the_folder_that_the_first_release_named_is_found(command, name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (folder := tmp_path / "outputs" / command.split()[0] / name).mkdir(parents=True)
-    assert oscr(*command.split()) == 0
-    assert (folder / "experiment.json").exists()

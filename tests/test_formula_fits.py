@@ -1,12 +1,11 @@
 """R's forms in fits, predictions, reports, saved fits, simulations and designs."""
 
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, value
+from helpers import value
 from pytest import approx
 from scipy.special import expit
 
@@ -119,13 +118,3 @@ def test_a_scenario_takes_the_same_terms(small_scenario):
     options = {"replicates": 1, "models": ["closed"], "standard_errors": False}
     summary = simulate(scenario, formula={"density": "I(depth^2)+I(y>3)"}, **options).summary
     assert summary.set_index("parameter")["truth"]["density:I(depth ** 2)"] == -0.4
-
-
-def test_an_earlier_experiment_is_extended_with_its_own_model(tmp_path):
-    shutil.copytree(DATA / "formulas/experiment-1", tmp_path / "earlier")
-    options = {"models": ["closed"], "standard_errors": False, "formula": {"beta0": "I(time>4):x"}, "replicates": 2}
-    earlier, new = (
-        simulate({"n_super": 200}, out=tmp_path / name, **options).fits["nll"] for name in ("earlier", "new")
-    )
-    assert list(earlier) == approx([705.322698, 662.510711], abs=1e-4)  # as a1496e1 fitted two replicates
-    assert new[0] < earlier[0] - 1  # as in R, it has a second slope

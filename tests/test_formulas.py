@@ -11,7 +11,7 @@ from pytest import approx
 
 from oscr_torch import OscrError, read_fit
 from oscr_torch.model.formulas import Terms
-from oscr_torch.model.formulas.earlier import reading, reread
+from oscr_torch.model.formulas.earlier import reread
 from oscr_torch.model.formulas.syntax import read
 from oscr_torch.model.formulas.tree import spelt
 
@@ -62,10 +62,11 @@ def test_a_spelling_reads_back_as_the_same(text):
     assert read(spelt(read(text))) == read(text)
 
 
-def test_any_formula_can_name_an_experiment(tiny):
-    marked = reading(ANSWERS["formulas"], replace(tiny, detectors=FITTED))
-    assert "the reading of I(x>4):a" in marked
-    assert "the reading of I(x>4)*b" not in marked
+def test_any_formula_can_be_reread(tiny):
+    formulas = {text: text for text in ANSWERS["formulas"]}
+    changed = reread(formulas, replace(tiny, detectors=FITTED))
+    assert "I(x>4):a" in changed
+    assert "I(x>4)*b" not in changed
 
 
 @pytest.mark.parametrize("spline", ["cr", "cc"])

@@ -20,6 +20,7 @@ from oscr_torch.records import records
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
+from oscr_torch.simulation.manifest import require_same_simulator
 
 Values = float | Sequence[float] | None
 
@@ -115,6 +116,8 @@ def design(
     )
     given = {key: value for key, value in options.items() if value is not None}
     _, resources = split_options(given)
+    if out is not None:
+        require_same_simulator(as_path(out))
 
     if area is not None:
         planned = from_guesses(scenario, Guesses(**guesses), stations, grid)

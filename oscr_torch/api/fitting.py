@@ -20,6 +20,7 @@ from oscr_torch.results.selection import Comparison, candidate, compare_as_publi
 from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
+from oscr_torch.simulation.manifest import require_same_simulator
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
 
@@ -51,6 +52,8 @@ def fit(
     """
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap", "posterior"))
     require_choice("model", model, (*MODELS, AUTO))
+    if intervals == "bootstrap" and resume is not None:
+        require_same_simulator(as_path(resume))
 
     def with_intervals(result: Fit) -> Fit:
         if intervals == "wald" or not result.converged:
@@ -140,8 +143,11 @@ def check(
     `replicates=0` skips the tests, whose work is kept in the folder `resume` if one is named.
     """
     _, resources = split_options(options, without=tuple(field.name for field in fields(Settings)))
+    count = whole("replicates", replicates)
+    if count and resume is not None:
+        require_same_simulator(as_path(resume))
     fitted = fit if isinstance(fit, Fit) else load_fit(as_path(fit), resources.engine())
-    count, regrid = whole("replicates", replicates), require_flag("sensitivity", sensitivity) and can_regrid(fitted)
+    regrid = require_flag("sensitivity", sensitivity) and can_regrid(fitted)
     if not count and not regrid:
         raise OscrError(
             "replicates=0 leaves nothing to check. Other cells are tried only with sensitivity=true, for a spatial fit to "

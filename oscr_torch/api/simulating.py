@@ -13,7 +13,7 @@ from oscr_torch import progress
 from oscr_torch.api.arguments import given_keys, split_options, split_sampling, whole
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.estimators.catalogue import ESTIMATORS
-from oscr_torch.files import Folder, as_path, read_json
+from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import idle_engine
 from oscr_torch.model.settings import AUTO, MODELS
 from oscr_torch.presets import read_preset
@@ -24,8 +24,9 @@ from oscr_torch.simulation.cluster import local_cluster
 from oscr_torch.simulation.experiment import Experiment, join_experiments, run_experiment
 from oscr_torch.simulation.export import simulated_study
 from oscr_torch.simulation.job import ExperimentJob
+from oscr_torch.simulation.manifest import read_manifest, require_same_simulator
 from oscr_torch.simulation.scenario import Scenario
-from oscr_torch.simulation.shards import FORMAT_VERSION, ShardFolder
+from oscr_torch.simulation.shards import ShardFolder
 from oscr_torch.study.folder import read_study, write_study
 from oscr_torch.surveys.kinds import kind_of
 
@@ -129,7 +130,7 @@ def simulate(
     count = whole("replicates", replicates, 1)
     saved = min(whole("studies", studies), count)
     folder = Path(mkdtemp(prefix="oscr-")) if out is None else as_path(out)
-    job = replace(job, earlier=ShardFolder(folder).earlier_formulas(job.settings, job.design))
+    require_same_simulator(folder)
     with ExitStack() as cleanup:
         if out is None:
             cleanup.callback(rmtree, folder, ignore_errors=True)
@@ -142,10 +143,8 @@ def simulate(
 def read_experiment(folder: Folder) -> Experiment:
     """Open the folder of a finished `simulate`."""
     path = as_path(folder)
-    if read_json(path / "experiment.json", FORMAT_VERSION).get("identity", {}).get("kind") in (
-        "design",
-        "optimised design",
-    ):
+    kind = read_manifest(path).get("identity", {}).get("kind")
+    if kind in ("design", "optimised design"):
         raise OscrError(f"{path} holds a design study. Its results are in designs.csv.")
     if not (path / "summary.csv").exists():
         raise OscrError(f"{path} holds an unfinished experiment. Run its command again to finish it.")

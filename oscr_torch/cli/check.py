@@ -14,6 +14,7 @@ from oscr_torch.report.failures import draw, written
 from oscr_torch.report.terminal import print_table, print_warnings
 from oscr_torch.results.saved import CHECK_FILES
 from oscr_torch.results.sensitivity import SETTLED
+from oscr_torch.simulation.manifest import require_same_simulator
 
 
 def _draw(result: Check, folder: Path) -> None:
@@ -28,9 +29,12 @@ def run(task: Task) -> None:
     folder, study = options.pop("fit"), options.pop("study")
     if bool(folder) == bool(study):
         raise OscrError("oscr check needs either fit=DIR, or study=DIR to check the default model.")
+    resume = task.out / "bootstrap"
+    if options["replicates"]:  # before the study is fitted, which may take long
+        require_same_simulator(resume)
     result = check(
         folder or fit(study, **{own.name: options[own.name] for own in fields(Hardware)}),
-        resume=task.out / "bootstrap",
+        resume=resume,
         **options,
     )
     with followed_by(partial(_draw, result), task.out), atomic_folder(task.out, stale=CHECK_FILES) as scratch:

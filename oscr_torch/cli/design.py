@@ -34,7 +34,7 @@ def run(task: Task) -> None:
     if "out" not in task.given:
         reusable = [key for key in _REUSABLE if not (options["optimise"] and key in _AIMS)]
         named = {key: value for key, value in options.items() if key not in (*reusable, *_RESOURCES)}
-        out = default_folder(out, named, also_later=["detection"])
+        out = default_folder(out, named)
     result = design(out=out, **options)
     task.save_config(out)
     if isinstance(result, BestDesign):

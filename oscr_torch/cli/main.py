@@ -82,6 +82,10 @@ def _run(command: str, keys: Keys, words: list[str]) -> None:
 
     from oscr_torch.cli.launching import launch
 
+    if swept and command in ("simulate", "design"):
+        from oscr_torch.cli.sweep_folder import require_same_simulator_in_sweep
+
+        require_same_simulator_in_sweep(words, file)
     launch(command, overrides, swept, given, file)
 
 

@@ -19,7 +19,6 @@ COSTS = {"tag": 500.0, "trip": 1000.0, "km": 5.0, "occasion": 0.0}
 """Invented, and only there so that the command runs without arguments."""
 _LIMITS = {"tag_probability": (0, 1), "tags": (0, 1e7), "trips": (0.01, 1e4), "km": (1e-9, 1e6), "occasions": (1, 500)}
 _LIMITS["spacing"] = (1e-9, 1e9)
-_LATER_FIELDS = ("spacing", "platform")
 
 
 @dataclass(frozen=True)
@@ -43,11 +42,6 @@ class Plan:
         given = {name: value for name, value in asdict(self).items() if value is not None}
         texts = {name: quote(own, safe="") if isinstance(own, str) else f"{own:.10g}" for name, own in given.items()}
         return ",".join(f"{name}={text}" for name, text in texts.items())
-
-
-def plan_identity(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a plan's fields, or lists of them. Later ones count only if used, so that earlier releases' folders still extend."""
-    return {name: own for name, own in values.items() if name not in _LATER_FIELDS or own not in (None, [None])}
 
 
 def checked_costs(given: Mapping[str, Any] | None, platforms: Sequence[str] = ()) -> dict[str, float]:

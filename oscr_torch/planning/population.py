@@ -124,7 +124,7 @@ class Piloted:
         return settings
 
     def identity(self) -> dict[str, Any]:
-        return {"pilot": self.fitted.identity()} | ({} if self.fixed_size else {"population": "poisson"})
+        return {"pilot": self.fitted.identity(), "population": "fixed" if self.fixed_size else "poisson"}
 
     def on(self, engine: Engine) -> Baseline:
         model, _, process = self.fitted.restore(engine)

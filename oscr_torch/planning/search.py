@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch import progress
-from oscr_torch.model.formulas.earlier import reading
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import NEW_ANIMALS, meets_animals_again
 from oscr_torch.planning.chances import CHANCE_COLUMNS, about_chance, design_chances
 from oscr_torch.planning.goal import Goal, require_estimated
 from oscr_torch.planning.kinds import planner_of
-from oscr_torch.planning.plans import Plan, make_plans, plan_identity
+from oscr_torch.planning.plans import Plan, make_plans
 from oscr_torch.planning.population import Baseline, Source
 from oscr_torch.planning.scores import (
     LEAST_CONVERGED,
@@ -183,10 +182,9 @@ def search_designs(
     usual_tagging = planner.USUAL_TAGGING if settings.spatial and not settings.closed else (0.0,)
     plans = make_plans(study, grid, planner.layouts(study, grid), usual_tagging)
     horizon = max(plan.occasions for plan in plans)
-    earlier = ShardFolder(folder).earlier_formulas(settings, baseline.study)
 
     def job(plan: Plan) -> TrialJob:
-        return TrialJob(source, settings, plan, horizon, seed, earlier)
+        return TrialJob(source, settings, plan, horizon, seed)
 
     def trial(plan: Plan) -> Trial:
         return job(plan).trial(baseline)
@@ -198,8 +196,7 @@ def search_designs(
     cautions = dict.fromkeys([*first.cautions(), *last.cautions(), *_about_occasions(baseline, last, goal)])
     doubts = [*doubts, *cautions, *planner.cautions(study, plans)]
     values = {name: list(dict.fromkeys(getattr(plan, name) for plan in plans)) for name in PLAN_COLUMNS}
-    model = asdict(settings) | ({} if earlier else reading(settings.formula.values(), baseline.study))
-    ShardFolder(folder).claim({"kind": "design"} | source.identity() | model | plan_identity(values) | {"seed": seed})
+    ShardFolder(folder).claim({"kind": "design"} | source.identity() | asdict(settings) | values | {"seed": seed})
     rows = []
     with progress.task("Screening", len(plans)) as advance:
         for plan in plans:

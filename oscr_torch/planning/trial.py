@@ -1,7 +1,6 @@
 """One plan on trial: its precision from the expected information, or from simulating and fitting."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.grouping import summed
 from oscr_torch.planning.kinds import planner_of
-from oscr_torch.planning.plans import Plan, cycle, plan_identity
+from oscr_torch.planning.plans import Plan, cycle
 from oscr_torch.planning.population import Baseline, Source, carry_out
 from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
 from oscr_torch.planning.repeating import within_study
@@ -50,18 +49,16 @@ class TrialJob:
     horizon: int
     """The most occasions of any plan. All plans see the same animals."""
     seed: int
-    earlier: Mapping[str, str] = field(default_factory=dict)
-    """Formulas as the release that began the design study read them."""
 
     def identity(self) -> dict[str, Any]:
-        run = {"plan": plan_identity(asdict(self.plan)), "horizon": self.horizon, "seed": self.seed}
+        run = {"plan": asdict(self.plan), "horizon": self.horizon, "seed": self.seed}
         return {"kind": "trial"} | self.source.identity() | asdict(self.settings) | run
 
     def on(self, engine: Engine) -> "Trial":
         return self.trial(self.source.on(engine))
 
     def trial(self, baseline: Baseline) -> "Trial":
-        model, process = carry_out(baseline, self.plan, self.horizon, self.settings.with_formulas(self.earlier))
+        model, process = carry_out(baseline, self.plan, self.horizon, self.settings)
         judged = None
         if model.has_free_sizes:  # it has no N where the design never had a survey
             surveyed = trips_made(baseline.study) > 0
@@ -94,7 +91,7 @@ class Trial:
         size_names = labels["parameter"][sizes].str.removesuffix("_realised")
         rate_names = label_rows(self._rates(time.new_zeros(1, self.model.size)))["parameter"]
         self.parameters = np.array([*rate_names, *size_names, *["trend"] * self._has_trend])
-        """What each column of the results estimates. Saved shards rely on this order."""
+        """What each column of the results estimates."""
         self.judged = [name for name in JUDGED if name in _ALWAYS_JUDGED or name in self.parameters]
         """What the table of designs has columns for."""
 

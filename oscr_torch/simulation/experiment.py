@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oscr_torch.files import atomic_folder, atomic_text, csv_text, read_json, read_results, write_csv
+from oscr_torch.files import atomic_folder, atomic_text, csv_text, read_results, write_csv
 from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.records import records
 from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
+from oscr_torch.simulation.manifest import read_manifest
 from oscr_torch.simulation.posteriors import DIAGNOSTICS
 from oscr_torch.simulation.runner import running
-from oscr_torch.simulation.shards import FORMAT_VERSION
 from oscr_torch.simulation.summary import ModelSummary
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against", "chosen"}
@@ -43,7 +43,7 @@ class Experiment:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The scenario, models and seed."""
-        return read_json(self.folder / "experiment.json", FORMAT_VERSION)["identity"]
+        return read_manifest(self.folder)["identity"]
 
     @cached_property
     def summary(self) -> pd.DataFrame:

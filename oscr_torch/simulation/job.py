@@ -1,8 +1,8 @@
 """The work of an experiment: simulate some replicates, and fit every model to them."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.design import Design
-from oscr_torch.model.formulas.earlier import reading
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import AUTO, Settings
@@ -76,8 +75,6 @@ class ExperimentJob:
     models: tuple[str, ...]
     standard_errors: bool
     seed: int
-    earlier: Mapping[str, str] = field(default_factory=dict)
-    """Formulas as the release that began the experiment read them."""
     given: tuple[str, ...] = ()
     """The keys of `settings` that the user set, which `auto` must respect."""
     sampling: Sampling | None = None
@@ -88,16 +85,12 @@ class ExperimentJob:
         scenario = asdict(self.scenario) | {"design": study_digest(self.design)}
         settings = {key: value for key, value in asdict(self.settings).items() if key != "model"}
         run: dict[str, Any] = {"models": list(self.models), "standard_errors": self.standard_errors, "seed": self.seed}
-        if self.design._kind == "detectors" and self.settings.detection in ("exponential", "hazard_rate"):
-            run["curve"] = self.settings.detection  # an experiment that lacks this key was fitted as half-normal
         run |= {"given": list(self.given)} if AUTO in self.models else {}
         run |= {"intervals": "posterior"} | asdict(self.sampling) if self.sampling else {}
-        run |= reading(self.scenario.effect_terms, self.design)
-        run |= {} if self.earlier else reading(self.settings.formula.values(), self.design)
         return {"kind": "simulate", "scenario": scenario} | settings | run
 
     def on(self, engine: Engine) -> "ExperimentWorker":
-        return ExperimentWorker(replace(self, settings=self.settings.with_formulas(self.earlier)), engine)
+        return ExperimentWorker(self, engine)
 
 
 class ExperimentWorker:

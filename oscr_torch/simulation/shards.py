@@ -9,43 +9,22 @@ import json
 import re
 import shutil
 import zipfile
-from collections.abc import Generator, Iterator
-from dataclasses import asdict
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.files import atomic_file, read_json, write_json
-from oscr_torch.model.formulas.earlier import reading, reread
-from oscr_torch.model.settings import Settings
+from oscr_torch.files import atomic_file
 from oscr_torch.simulation.batching import Arrays
-from oscr_torch.simulation.scenario import Scenario
-from oscr_torch.study.study import Study
+from oscr_torch.simulation.manifest import has_manifest, require_same_job, write_manifest
 
-FORMAT_VERSION = 1
 SHARD_SIZE = 100
 
 
 def fingerprint(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
-
-
-def _differences(old: Any, new: Any, usual: Any, key: str = "") -> Iterator[str]:
-    """A key that `old` lacks came with a later release, and so had its `usual` value."""
-    if isinstance(old, dict) and isinstance(new, dict):
-        usual = usual if isinstance(usual, dict) else {}
-        for name in {**old, **new}:
-            default = usual.get(name)
-            yield from _differences(old.get(name, default), new.get(name), default, f"{key}.{name}".lstrip("."))
-    elif old != new:
-        yield f"{key} was {old}, now {new}"
-
-
-def _as_saved(content: Any) -> Any:
-    return json.loads(json.dumps(content))
 
 
 def joined_shards(shards: list[range], most: int) -> list[range]:
@@ -63,39 +42,25 @@ class ShardFolder:
     """The shards of one job, under `folder`, with `experiment.json` to say which job that is."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self._shards = folder, folder / "shards"
+        self.folder = folder
+        self._shards = folder / "shards"
 
     def claim(self, identity: dict[str, Any]) -> None:
-        manifest, identity = self.folder / "experiment.json", _as_saved(identity)
-        if manifest.exists():
-            usual = _as_saved(asdict(Settings()) | {"scenario": asdict(Scenario())})
-            if changed := list(_differences(read_json(manifest, FORMAT_VERSION).get("identity"), identity, usual)):
-                raise OscrError(
-                    f"{self.folder} holds a different experiment ({'; '.join(changed[:5])}). Choose another out, or delete it."
-                )
-            for leftover in (*self._shards.glob(".partial-*"), *self.folder.glob(".partial-*.*")):
-                leftover.unlink(missing_ok=True)
-            for leftover in self.folder.glob(".partial-*/"):  # tables that a killed run was writing
-                shutil.rmtree(leftover, ignore_errors=True)
+        """Makes an empty folder this job's, or checks that the folder already is. One that is refused stays as it was."""
+        if has_manifest(self.folder):
+            require_same_job(self.folder, identity)
+            self._remove_leftovers()
             return
         if self.folder.is_file() or any(not entry.name.startswith(".") for entry in self.folder.glob("*")):
             raise OscrError(f"{self.folder} is not empty, and holds no experiment to resume. Choose another out.")
-        write_json({"format_version": FORMAT_VERSION, "identity": identity}, manifest)
+        write_manifest(self.folder, identity)
 
-    def earlier_formulas(self, settings: Settings, study: Study) -> dict[str, str]:
-        """If a release that read the formulas otherwise began this job, today's words for the models that it fitted."""
-        if not (manifest := self.folder / "experiment.json").exists():
-            return {}
-        saved = read_json(manifest, FORMAT_VERSION).get("identity") or {}
-        if saved.get("formula") != settings.formula or set(saved) & set(reading(settings.formula.values(), study)):
-            return {}
-        earlier = reread(settings.formula, study)
-        for name, text in earlier.items():
-            progress.notice(
-                f"{self.folder} was begun by an earlier release, which read formula.{name}={settings.formula[name]} as {text}. "
-                "It goes on so. Choose another out to have it read as in R."
-            )
-        return earlier
+    def _remove_leftovers(self) -> None:
+        """These are the shards and tables that a killed run was writing."""
+        for leftover in (*self._shards.glob(".partial-*"), *self.folder.glob(".partial-*.*")):
+            leftover.unlink(missing_ok=True)
+        for leftover in self.folder.glob(".partial-*/"):
+            shutil.rmtree(leftover, ignore_errors=True)
 
     def _path(self, shard: range) -> Path:
         return self._shards / f"{shard.start:07d}-{shard.stop:07d}.npz"

@@ -4,7 +4,7 @@ What such a release saved is of the model that it read. That model is written ou
 """
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import formulaic
@@ -143,8 +143,3 @@ def reread(formulas: Mapping[str, str], study: Study) -> dict[str, str]:
             written = [":".join(map(spelt, term)) for term in terms]
             changed[name] = " + ".join(written if intercept else ["0", *written]) or "1"
     return changed
-
-
-def reading(formulas: Iterable[str], study: Study) -> dict[str, str]:
-    """For an experiment's identity, so that replicates of an earlier release's other model are not added to."""
-    return {f"the reading of {text}": "as in R" for text in reread({text: text for text in formulas}, study)}
