@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, BinaryIO, TextIO
 
 import pandas as pd
 
@@ -152,6 +152,13 @@ def write_csv(table: pd.DataFrame, path: Path, digits: int | None = None) -> Non
 def atomic_text(path: Path) -> Iterator[TextIO]:
     """For text too large to hold whole."""
     with atomic_file(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        yield file
+
+
+@contextmanager
+def atomic_bytes(path: Path) -> Iterator[BinaryIO]:
+    """For text that is already encoded, and too large to hold whole."""
+    with atomic_file(path) as scratch, scratch.open("wb") as file:
         yield file
 
 

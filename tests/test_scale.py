@@ -183,13 +183,13 @@ def test_batches_halve_when_memory_runs_out(small_scenario, whole, monkeypatch, 
 @pytest.fixture
 def saved_together(monkeypatch):
     """The size of each run of shards that is computed as one."""
-    write, sizes = shards.ShardFolder.write_all, []
+    sizes = []
 
-    def counting(folder, done, arrays):
-        sizes.append(sum(map(len, done)))
-        write(folder, done, arrays)
+    def counting(run, arrays):
+        sizes.append(len(run))
+        return shards.split_into_shards(run, arrays)
 
-    monkeypatch.setattr(shards.ShardFolder, "write_all", counting)
+    monkeypatch.setattr("oscr_torch.simulation.runner.split_into_shards", counting)
     return sizes
 
 

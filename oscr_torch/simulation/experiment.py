@@ -1,32 +1,29 @@
 """Running a simulation experiment into a folder, and reading that folder back."""
 
 import csv
-import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from oscr_torch.files import atomic_folder, atomic_text, csv_text, read_results, write_csv
+from oscr_torch.files import atomic_bytes, atomic_folder, atomic_text, read_results, write_csv
 from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.records import records
 from oscr_torch.results.estimates import NOTES
-from oscr_torch.simulation.batching import Arrays, Resources
+from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
 from oscr_torch.simulation.manifest import read_manifest
 from oscr_torch.simulation.posteriors import DIAGNOSTICS
 from oscr_torch.simulation.runner import running
 from oscr_torch.simulation.summary import ModelSummary
+from oscr_torch.simulation.tables import ModelRows, TablePart, Tabulator, row_labels
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against", "chosen"}
-_DATA_COLUMNS = ("seen", "recaptured", "tagged", "centre_p_value", "closure_p_value")
 _MADE_LATER = ("errors.png", "ratios.png")
-_NUMBERS = ("truth", "estimate", "se", "lower", "upper")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
 
 
@@ -70,58 +67,43 @@ class Experiment:
         return self.summary.filter(shown).to_string()
 
 
-def _row_labels(model: str, labels: pd.DataFrame) -> list[str]:
-    """The model, parameter, occasion and group of each row, as CSV."""
-    table = labels.drop(columns="link").assign(model=model)[["model", "parameter", "occasion", "group"]]
-    text = csv_text(table, header=False)
-    # A label may hold a line break of its own, inside quotes.
-    return re.findall(r'((?:"[^"]*"|[^"\n])*)\n', text)
+def _empty_summaries(worker: ExperimentWorker) -> list[ModelSummary]:
+    realised = worker.job.scenario.population == "fixed"
+    return [ModelSummary(name, labels, realised) for name, labels in worker.labels.items()]
 
 
-def _estimate_lines(model: str, labels: list[str], shard: range, arrays: Arrays) -> str:
-    """Formatting millions of numbers one by one would take longer than fitting them, so all go in one operation."""
-    values = np.stack([arrays[f"{model}.{name}"] for name in _NUMBERS], -1).ravel()
-    texts = ("%.7g,%.7g,%.7g,%.7g,%.7g\n" * (len(values) // 5) % tuple(values.tolist())).replace("nan", "")
-    status = arrays[f"{model}.outcome"][:, None]
-    notes = np.where(status == Outcome.CONVERGED, NOTES[arrays[f"{model}.note"]], _STATUS[status])
-    rows = zip(product(shard, labels), texts.splitlines(), notes.ravel().tolist(), strict=True)
-    return "".join([f"{replicate + 1},{label},{text},{note}\n" for (replicate, label), text, note in rows])
+def _tabulator(worker: ExperimentWorker) -> Tabulator:
+    models = []
+    for summary in _empty_summaries(worker):
+        name = summary.model
+        coefficients = worker.models[name].size if name in worker.models else None
+        models.append(ModelRows(name, row_labels(name, worker.labels[name]), coefficients, summary.scoring))
+    optional_columns: dict[str, Any] = {}
+    if worker.auto is not None:
+        optional_columns["chosen"] = ""
+    if worker.sampled:
+        optional_columns |= dict.fromkeys(DIAGNOSTICS, np.nan)
+    return Tabulator(models, _STATUS, int(Outcome.CONVERGED), NOTES, optional_columns)
 
 
-def _fit_rows(worker: ExperimentWorker, shard: range, arrays: Arrays) -> Iterator[pd.DataFrame]:
-    for name in worker.labels:
-        k = worker.models[name].size if name in worker.models else arrays.get(f"{name}.k", np.nan)
-        fits: dict[str, Any] = {"status": _STATUS[arrays[f"{name}.outcome"]], "nll": arrays[f"{name}.nll"], "k": k}
-        fits |= {key: arrays[key] for key in _DATA_COLUMNS}
-        fits |= {} if worker.auto is None else {"chosen": arrays.get(f"{name}.chosen", "")}
-        fits |= {key: arrays.get(f"{name}.{key}", np.nan) for key in DIAGNOSTICS if worker.sampled}
-        yield pd.DataFrame({"replicate": np.add(shard, 1), "model": name} | fits)
-
-
-def _write_tables(
-    worker: ExperimentWorker, shards: Iterable[tuple[range, Arrays]], realised: bool, folder: Path
-) -> list[ModelSummary]:
-    summaries = [ModelSummary(name, own, realised) for name, own in worker.labels.items()]
-    labels = {model: _row_labels(model, own) for model, own in worker.labels.items()}
-    with atomic_text(folder / "estimates.csv") as estimates, atomic_text(folder / "fits.csv") as fits:
-        estimates.write(f"replicate,model,parameter,occasion,group,{','.join(_NUMBERS)},note\n")
-        for shard, arrays in shards:
-            for summary in summaries:
-                own = {key.removeprefix(f"{summary.model}."): values for key, values in arrays.items()}
-                summary.add(own, own["outcome"] == Outcome.CONVERGED)
-                estimates.write(_estimate_lines(summary.model, labels[summary.model], shard, arrays))
-            fits.write(csv_text(pd.concat(_fit_rows(worker, shard, arrays)), header=shard.start == 0, digits=12))
+def _write_tables(parts: Iterable[TablePart], summaries: list[ModelSummary], folder: Path) -> None:
+    with atomic_bytes(folder / "estimates.csv") as estimates, atomic_bytes(folder / "fits.csv") as fits:
+        for part in parts:
+            estimates.write(part.estimates)
+            fits.write(part.fits)
+            for summary, of_shard in zip(summaries, part.summaries, strict=True):
+                summary.merge(of_shard)
     write_csv(pd.concat([summary.ratios() for summary in summaries]), folder / "ratios.csv", digits=7)
     write_csv(pd.concat([summary.table() for summary in summaries]), folder / "summary.csv", digits=7)
-    return summaries
 
 
 def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
     with (
-        running(job, replicates, folder, resources, "Fitting") as (worker, shards),
+        running(job, replicates, folder, resources, "Fitting", _tabulator) as (worker, parts),
         atomic_folder(folder, stale=[*_MADE_LATER, *records(folder, "simulate")]) as scratch,
     ):
-        summaries = _write_tables(worker, shards, job.scenario.population == "fixed", scratch)
+        summaries = _empty_summaries(worker)
+        _write_tables(parts, summaries, scratch)
     return Experiment(folder, {summary.model: summary.errors() for summary in summaries})
 
 

@@ -4,21 +4,25 @@ A shard is a fixed run of replicate numbers, saved as one file of arrays once al
 memory, and running a job again computes only the shards that are missing.
 """
 
+from __future__ import annotations
+
 import hashlib
 import json
 import re
 import shutil
 import zipfile
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from oscr_torch.errors import OscrError
 from oscr_torch.files import atomic_file
-from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.manifest import has_manifest, require_same_job, write_manifest
+
+if TYPE_CHECKING:  # writer processes import this module, and have no use for PyTorch
+    from oscr_torch.simulation.batching import Arrays
 
 SHARD_SIZE = 100
 
@@ -36,6 +40,14 @@ def joined_shards(shards: list[range], most: int) -> list[range]:
         else:
             runs.append(shard)
     return runs
+
+
+def split_into_shards(run: range, arrays: Arrays) -> Iterator[tuple[range, Arrays]]:
+    """Neighbouring shards, from arrays that hold them all. Only the last of a run can be short."""
+    for start in range(0, len(run), SHARD_SIZE):
+        rows = slice(start, start + SHARD_SIZE)
+        # With one layout in memory, sums round alike whether a shard was kept, sent to a writer or read back.
+        yield run[rows], {name: np.ascontiguousarray(values[rows]) for name, values in arrays.items()}
 
 
 class ShardFolder:
@@ -83,12 +95,6 @@ class ShardFolder:
         for shorter in self._shards.glob(f"{shard.start:07d}-*.npz"):
             if shorter != self._path(shard):
                 shorter.unlink()
-
-    def write_all(self, shards: list[range], arrays: Arrays) -> None:
-        """Neighbouring shards, from arrays that hold them all."""
-        for shard in shards:
-            rows = slice(shard.start - shards[0].start, shard.stop - shards[0].start)
-            self.write(shard, {name: values[rows] for name, values in arrays.items()})
 
     def read_one(self, shard: range, replicates: int) -> tuple[range, Arrays]:
         wanted = range(shard.start, min(shard.stop, replicates))

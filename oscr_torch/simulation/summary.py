@@ -1,12 +1,19 @@
 """Bias, RMSE and coverage, accumulated shard by shard so that memory does not grow with the replicates."""
 
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
-from oscr_torch.simulation.batching import Arrays
+if TYPE_CHECKING:  # writer processes import this module, and have no use for PyTorch
+    from oscr_torch.simulation.batching import Arrays
 
 PLOTTED_REPLICATES = 1000
 """Box plots and histograms show the errors of this many replicates at most."""
+_SCORES = ("truth", "estimate", "error", "square", "covered", "se", "has_interval")
 
 
 def _judged_rows(labels: pd.DataFrame, realised: bool) -> dict[tuple[str, str], np.ndarray]:
@@ -32,19 +39,25 @@ def row_means(values: np.ndarray) -> np.ndarray:
     )
 
 
+def _totals(scores: np.ndarray) -> tuple[int, float, float]:
+    """The count, sum and sum of squares of the scores that are known."""
+    known = scores[~np.isnan(scores)]
+    return len(known), known.sum(), known @ known
+
+
 class Moments:
     """The mean of a score over replicates, and its Monte Carlo error."""
 
-    def __init__(self) -> None:
-        self.count, self._sum, self._squares = 0, 0.0, 0.0
+    def __init__(self, count: float = 0, total: float = 0.0, squares: float = 0.0) -> None:
+        self.count = int(count)
+        self._sum = total
+        self._squares = squares
 
     def add(self, scores: np.ndarray) -> None:
-        scores = scores[~np.isnan(scores)]
-        self.count, self._sum, self._squares = (
-            self.count + len(scores),
-            self._sum + scores.sum(),
-            self._squares + scores @ scores,
-        )
+        count, total, squares = _totals(scores)
+        self.count += count
+        self._sum += total
+        self._squares += squares
 
     @property
     def mean(self) -> float:
@@ -57,47 +70,97 @@ class Moments:
         return float(np.sqrt(max(self._squares / self.count - self.mean**2, 0) / (self.count - 1)))
 
 
+@dataclass(frozen=True)
+class ShardSummary:
+    """What one shard adds to a `ModelSummary`. The last axis of `scores` and `ratios` is that of `_totals`."""
+
+    replicates: int
+    converged: int
+    scores: np.ndarray
+    """(row of the summary, score, 3)"""
+    ratios: np.ndarray
+    """(estimate of size, 3)"""
+    errors: dict[tuple[str, str], np.ndarray]
+    """Empty for a shard that is not plotted."""
+
+
+def _scores(arrays: Arrays, rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Each is (replicate, row of estimates)."""
+    truth = arrays["truth"][:, rows]
+    estimate = arrays["estimate"][:, rows]
+    lower = arrays["lower"][:, rows]
+    upper = arrays["upper"][:, rows]
+    error = estimate - truth
+    has_interval = ~np.isnan(lower)
+    is_inside = (lower <= truth + 1e-9) & (truth - 1e-9 <= upper)
+    return {
+        "truth": np.where(np.isnan(estimate), np.nan, truth),
+        "estimate": estimate,
+        "error": error,
+        "square": error**2,
+        "covered": np.where(has_interval & ~np.isnan(truth), is_inside, np.nan),
+        "se": arrays["se"][:, rows],
+        "has_interval": has_interval.astype(float),
+    }
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """Which of a model's estimates are judged. It keeps no totals, so any process can summarise any shard."""
+
+    rows: dict[tuple[str, str], np.ndarray]
+    """The rows of estimates behind each (parameter, group) of the summary."""
+    size_rows: list[int]
+
+    def summarise(self, arrays: Arrays, converged: np.ndarray, is_plotted: bool) -> ShardSummary:
+        kept = {name: arrays[name][converged] for name in ("truth", "estimate", "se", "lower", "upper")}
+        totals = np.zeros((len(self.rows), len(_SCORES), 3))
+        errors = {}
+        for place, (key, rows) in enumerate(self.rows.items()):
+            scores = _scores(kept, rows)
+            totals[place] = [_totals(row_means(scores[name])) for name in _SCORES]
+            if is_plotted:
+                errors[key] = scores["error"][np.isfinite(scores["error"])]
+        ratios = np.zeros((len(self.size_rows), 3))
+        for place, row in enumerate(self.size_rows):
+            has_animals = kept["truth"][:, row] > 0
+            ratios[place] = _totals(kept["estimate"][has_animals, row] / kept["truth"][has_animals, row])
+        return ShardSummary(len(converged), int(converged.sum()), totals, ratios, errors)
+
+
 class ModelSummary:
     """One model's rows. A parameter's occasions are averaged within a replicate first, as they are not independent."""
 
-    _SCORES = ("truth", "estimate", "error", "square", "covered", "se", "has_interval")
-
     def __init__(self, model: str, labels: pd.DataFrame, realised: bool) -> None:
-        self.model, self._rows = model, _judged_rows(labels, realised)
-        self._scores = {key: {name: Moments() for name in self._SCORES} for key in self._rows}
-        self._errors: dict[tuple[str, str], list[np.ndarray]] = {key: [] for key in self._rows}
-        self.replicates = self.converged = 0
+        self.model = model
         present = "N_realised" if (labels["parameter"] == "N_realised").any() else "N"
         against = labels["parameter"].map({present: "present", "N_ever": "ever present"})
         self._sizes = labels.assign(against=against, row=range(len(labels)))[against.notna() & (labels["group"] == "")]
-        self._ratios = {row: Moments() for row in self._sizes["row"]}
+        self.scoring = Scoring(_judged_rows(labels, realised), self._sizes["row"].tolist())
+        self.replicates = 0
+        self.converged = 0
+        self._scores = np.zeros((len(self.scoring.rows), len(_SCORES), 3))
+        self._ratios = np.zeros((len(self._sizes), 3))
+        self._errors: dict[tuple[str, str], list[np.ndarray]] = {key: [] for key in self.scoring.rows}
+
+    def merge(self, shard: ShardSummary) -> None:
+        self.replicates += shard.replicates
+        self.converged += shard.converged
+        self._scores += shard.scores
+        self._ratios += shard.ratios
+        for key, errors in shard.errors.items():
+            self._errors[key].append(errors)
 
     def add(self, arrays: Arrays, converged: np.ndarray) -> None:
-        for key, rows in self._rows.items():
-            truth, estimate, se, lower, upper = (
-                arrays[name][converged][:, rows] for name in ("truth", "estimate", "se", "lower", "upper")
-            )
-            error, has_interval = estimate - truth, ~np.isnan(lower)
-            covered = np.where(
-                has_interval & ~np.isnan(truth), (lower <= truth + 1e-9) & (truth - 1e-9 <= upper), np.nan
-            )
-            truth = np.where(np.isnan(estimate), np.nan, truth)
-            scores = (truth, estimate, error, error**2, covered, se, has_interval.astype(float))
-            for name, values in zip(self._SCORES, scores, strict=True):
-                self._scores[key][name].add(row_means(values))
-            if self.replicates < PLOTTED_REPLICATES:
-                self._errors[key].append(error[np.isfinite(error)])
-        for row, ratio in self._ratios.items():
-            kept = converged & (arrays["truth"][:, row] > 0)
-            ratio.add(arrays["estimate"][kept, row] / arrays["truth"][kept, row])
-        self.replicates, self.converged = self.replicates + len(converged), self.converged + int(converged.sum())
+        self.merge(self.scoring.summarise(arrays, converged, self.replicates < PLOTTED_REPLICATES))
 
     def errors(self) -> dict[tuple[str, str], np.ndarray]:
         return {key: np.concatenate(parts) for key, parts in self._errors.items()}
 
     def ratios(self) -> pd.DataFrame:
         """Estimates of size over the animals really there."""
-        scores = [(self.model, ratio.mean, ratio.error, ratio.count) for ratio in self._ratios.values()]
+        ratios = [Moments(*totals) for totals in self._ratios]
+        scores = [(self.model, ratio.mean, ratio.error, ratio.count) for ratio in ratios]
         table = pd.DataFrame(scores, columns=["model", "ratio", "ratio_se", "replicates"])
         for name in ("against", "occasion"):
             table.insert(1, name, self._sizes[name].to_numpy())
@@ -105,7 +168,8 @@ class ModelSummary:
 
     def table(self) -> pd.DataFrame:
         rows = []
-        for (parameter, group), score in self._scores.items():
+        for (parameter, group), totals in zip(self.scoring.rows, self._scores, strict=True):
+            score = {name: Moments(*totals[place]) for place, name in enumerate(_SCORES)}
             truth, rmse = score["truth"].mean, np.sqrt(score["square"].mean)
             rows.append(
                 {

@@ -9,6 +9,7 @@ jags       a small posterior beside JAGS: iterations=2500
 shortcuts  what the kernels and each other shortcut save: replicates=50
 launches   how many operations a GPU would launch: replicates=100
 scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] threads=[1,2] workers=1 models=[...]
+writing    the main process's time on shards and tables, when other processes write them: replicates=20000
 transects  one line-transect fit of the right_whale study, now and at an earlier commit: before=a1496e1
 placing    finding the best visits on cape_cod, beside the default oscr simulate at an earlier commit: before=a1496e1
 sizes      one fit as a study grows along each axis: centres=independent

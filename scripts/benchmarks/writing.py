@@ -1,0 +1,61 @@
+"""What writing an experiment's shards and tables costs the process that launches a GPU's work."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from oscr_torch import progress
+from oscr_torch.api.simulating import plan_experiment
+from oscr_torch.hardware import idle_engine
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.simulation.batching import Arrays, Resources
+from oscr_torch.simulation.experiment import run_experiment
+from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
+
+_FITTED = 20
+_BATCH = 5000
+
+
+class _RepeatingWorker(ExperimentWorker):
+    """Fits a few replicates once, and then gives their results again and again."""
+
+    def __init__(self, job: ExperimentJob) -> None:
+        super().__init__(job, idle_engine())
+        self._results = super().__call__(range(_FITTED), lambda steps: None)
+
+    def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
+        rows = np.arange(replicates.start, replicates.stop) % _FITTED
+        return {name: values[rows] for name, values in self._results.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RepeatingJob(ExperimentJob):
+    worker: _RepeatingWorker
+
+    def on(self, engine: Engine) -> ExperimentWorker:
+        return self.worker
+
+
+class _AsOnGpu(Resources):
+    def engine(self) -> Engine:
+        engine = idle_engine()
+        engine.on_gpu = True
+        return engine
+
+
+def writing_seconds(replicates: int) -> float:
+    """CPU seconds of this process, in all its threads, for each replicate of the default experiment."""
+    default, _ = plan_experiment(scenario=None, models=None, standard_errors=True, seed=1)
+    job = _RepeatingJob(**vars(default), worker=_RepeatingWorker(default))
+    resources = _AsOnGpu(device="cpu", batch_size=_BATCH)
+    with TemporaryDirectory() as folder:
+        start = time.process_time()
+        run_experiment(job, replicates, Path(folder), resources)
+        return (time.process_time() - start) / replicates
+
+
+def main(replicates: int = 20_000) -> None:
+    print(f"The main process spends {1000 * writing_seconds(replicates):.3f} ms on writing each replicate.")
