@@ -12,7 +12,7 @@ _WORD = 0xFFFFFFFF
 
 
 def philox(key_0: Any, key_1: Any, first: Any, second: Any) -> Any:
-    """52 random bits. The keys are 32-bit words, and `first` and `second` each hold two words of the counter, the low one first."""
+    """52 random bits. The keys are 32-bit words. `first` and `second` each hold two words of the counter, low then high."""
     word_0, word_1 = first & _WORD, (first >> 32) & _WORD
     word_2, word_3 = second & _WORD, (second >> 32) & _WORD
     for _ in range(10):

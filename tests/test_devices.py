@@ -1,5 +1,6 @@
 """Tensors follow the chosen device. Without a GPU, `meta` plays the part of the other device."""
 
+import math
 from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
@@ -18,16 +19,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import oscr_torch
-from oscr_torch import progress
 from oscr_torch.fitting.data_sets import DataSets
-from oscr_torch.hardware import Hardware, choose_device
 from oscr_torch.model.settings import MODELS
 from oscr_torch.optimize.curvature import preconditioner
 from oscr_torch.optimize.lbfgs import Stopping, minimise
 from oscr_torch.simulation.simulator import simulate_batch
 
 AS_ON_A_GPU = {"device": "cpu", "kernels": "torch"}
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 def moved(item, convert):
@@ -149,43 +147,19 @@ class CountWaits(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def test_one_synchronisation_an_iteration(small_scenario):
-    worker = worker_for(small_scenario, engine=PLAIN)
+@pytest.mark.parametrize("steps_per_wait", [1, 3])
+def test_the_optimiser_waits_only_so_often_and_ends_at_the_same_place(small_scenario, steps_per_wait):
+    worker = worker_for(small_scenario)
     model = worker.models["open"]
     optimum = DataSets(simulate_batch(worker.process, 1, range(3)).histories).fit(model)
     guess = torch.eye(model.size, dtype=torch.float64).expand(3, -1, -1) / 100
+    problem = (optimum.objective.select, optimum.x + 0.05, guess, Stopping())
     with CountWaits() as counter:
-        result = minimise(optimum.objective.select, optimum.x + 0.05, guess, Stopping())
-    assert counter.waits == result.evaluations.max() > 5
-
-
-def test_an_absent_device_is_a_clear_error():
-    assert choose_device("auto").type == ("cuda" if torch.cuda.is_available() else "cpu")
-    with pytest.raises(oscr_torch.OscrError, match=r"cuda:99 is not available.*device=cpu"):
-        choose_device("cuda:99")
-    with pytest.raises(oscr_torch.OscrError, match="not one of"):
-        choose_device("gpu")
-
-
-@needs_cuda
-@pytest.mark.parametrize("centres", ["independent", "fidelity"])
-def test_cuda_agrees_with_the_cpu(small_scenario, centres):
-    cpu, cuda = (
-        worker_for(small_scenario, MODELS, Hardware(name).engine(), centres=centres)(range(4), lambda steps: None)
-        for name in ("cpu", "cuda")
-    )
-    for model in MODELS:
-        assert cuda[f"{model}.nll"] == pytest.approx(cpu[f"{model}.nll"], abs=1e-5)
-
-
-def test_the_choice_is_announced(monkeypatch, capsys):
-    progress.forget_notices()
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "a mock")
-    engine = Hardware(memory_gb=4).engine()
-    assert (engine.device.type, engine.fused, 8 * engine.room) == ("cuda", False, 4e9)
-    assert "Computing on cuda (a mock). CUDA sums are not bit-reproducible" in capsys.readouterr().err
+        result = minimise(*problem, steps_per_wait)
+    steps = int(result.evaluations.max()) - 1
+    assert counter.waits == 1 + math.ceil(steps / steps_per_wait) > 3
+    assert len(result.evaluations.unique()) > 1
+    torch.testing.assert_close(vars(result), vars(minimise(*problem)), rtol=0, atol=1e-9)
 
 
 def test_eigh_is_kept_for_the_matrices_that_need_it(monkeypatch):

@@ -9,6 +9,7 @@ import pytest
 from helpers import DATA
 
 from oscr_torch import OscrError, read_experiment, read_fit, read_study, simulate, write_report
+from oscr_torch.simulation.manifest import SIMULATOR_VERSION
 
 SAMPLES = DATA / "formats"
 
@@ -59,12 +60,12 @@ def digest(study):
     ]
 
 
-ANIMALS = [case for file in sorted(SAMPLES.glob("animals-*.json")) for case in json.loads(file.read_text()).items()]
+ANIMALS = list(json.loads((SAMPLES / f"simulator-{SIMULATOR_VERSION}.json").read_text()).items())
 
 
 @pytest.mark.parametrize(("name", "case"), ANIMALS)
-def test_a_seed_gives_the_animals_that_it_always_gave(name, case, tmp_path):
-    """The digests are of the second replicate, as simulated by the first release that could simulate that scenario."""
+def test_other_animals_need_a_new_version_of_the_simulator(name, case, tmp_path):
+    """The digests are of the second replicate. If one changes, raise SIMULATOR_VERSION and make them all again."""
     simulate(case["scenario"], replicates=2, models=["closed"], standard_errors=False, studies=2, out=tmp_path)
     assert digest(read_study(tmp_path / "studies/2")) == case["digest"], name
 

@@ -21,7 +21,7 @@ from helpers import CPU, columns, oscr, worker_for
 from oscr_torch import OscrError, check, fit, read_experiment, simulate
 from oscr_torch.simulation import cores, shards
 from oscr_torch.simulation.batching import Batcher, Resources
-from oscr_torch.simulation.cluster import local_cluster, turn_on_machine, worker_device
+from oscr_torch.simulation.cluster import local_cluster, work_of_one
 from oscr_torch.simulation.job import ExperimentWorker
 from oscr_torch.simulation.simulator import simulate_batch
 
@@ -272,11 +272,12 @@ def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(words, whole, tm
 
 
 def test_workers_take_the_gpus_in_turn(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     workers = ["tcp://a:41", "tcp://b:12", "tcp://a:43", "tcp://a:45", "tcp://b:14"]
-    assert [worker_device("auto", turn_on_machine(own, workers)).index for own in workers] == [0, 0, 1, 0, 1]
-    assert str(worker_device("cuda:1", 0)) == "cuda:1"
+    shares = [work_of_one(address, workers, seconds=10) for address in workers]
+    assert [work.gpu for work in shares] == [0, 0, 1, 0, 1]
+    assert [work.sharing for work in shares] == [2, 1, 1, 2, 1]
+    assert [work.seconds() for work in shares] == [20, 10, 10, 20, 10]
 
 
 @pytest.mark.slow

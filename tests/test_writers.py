@@ -18,8 +18,7 @@ from oscr_torch.hardware import Hardware
 from oscr_torch.simulation import runner
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.shards import ShardFolder
-from oscr_torch.simulation.writer_processes import most_writers
-from oscr_torch.simulation.writers import ShardWork, shard_writer
+from oscr_torch.simulation.writers import ShardWork, most_writers, shard_writer
 
 QUICK = {"models": ["closed", "chao"], "standard_errors": False, "batch_size": 300, "device": "cpu"}
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
@@ -70,6 +69,7 @@ class Numbering:
 
     steps = 1
     replicate_bytes = 1.0
+    replicate_seconds = 0.0
     least_batch = 1
 
     def __init__(self, before_batch=lambda batch: None):

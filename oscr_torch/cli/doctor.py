@@ -46,7 +46,9 @@ def _cpu() -> Iterator[Finding]:
 
 def _why_no_gpu() -> str:
     if torch.version.cuda is not None:
-        return "PyTorch sees none. If there is one, install NVIDIA's driver, and see that CUDA_VISIBLE_DEVICES allows it."
+        return (
+            "PyTorch sees none. If there is one, install NVIDIA's driver, and see that CUDA_VISIBLE_DEVICES allows it."
+        )
     remedy = f"install a CUDA build from {PYTORCH_BUILDS}"
     if shutil.which("nvidia-smi"):
         return f"NVIDIA's driver is here, but this build of PyTorch has no CUDA. To use the GPU, {remedy}"

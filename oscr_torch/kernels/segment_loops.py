@@ -6,13 +6,13 @@ The first axis, n, runs over data sets and groups. Inner loops run over origins,
 import math
 from typing import Any, NamedTuple
 
-from jaxtyping import Float64
+from jaxtyping import Float64, Int32
 
 from oscr_torch.kernels.compiling import helper, kernel
 from oscr_torch.kernels.lanes import across, add_once, mine, my_items, put, team, wait
 from oscr_torch.kernels.row_loops import Row, fill
 
-Counts = Float64[Any, "n status occasion_and_end anchor origin"]
+Counts = Int32[Any, "n status occasion_and_end anchor origin"]
 ByStatus = Float64[Any, "n status"]
 Scratch = Float64[Any, "team occasion_and_end state origin"]
 

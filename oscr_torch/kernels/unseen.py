@@ -12,7 +12,9 @@ from oscr_torch.likelihood.chain import Chain
 from oscr_torch.likelihood.engine import Unseen
 
 
-def _sweep(launch: Launcher, links: loops.Links, visible: Tensor, by: list[Tensor], **added: Tensor) -> dict[str, Tensor]:
+def _sweep(
+    launch: Launcher, links: loops.Links, visible: Tensor, by: list[Tensor], **added: Tensor
+) -> dict[str, Tensor]:
     shape = next(iter(added.values())).shape
     sweeps = {
         name: by[0].new_empty(shape).copy_(added[name]) if name in added else by[0].new_zeros(shape)
@@ -33,7 +35,9 @@ class _BeforeAndAfter(torch.autograd.Function):
     """Takes the entrants, and then the fields of `loops.Links`."""
 
     @staticmethod
-    def forward(ctx: Any, launch: Launcher, visible: Tensor, entrants: Tensor, *tables: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        ctx: Any, launch: Launcher, visible: Tensor, entrants: Tensor, *tables: Tensor
+    ) -> tuple[Tensor, Tensor]:
         ctx.launch, ctx.visible = launch, visible
         ctx.save_for_backward(entrants, *tables)
         links, unwanted = loops.Links(*tables), [table.new_zeros(table.shape) for table in tables]

@@ -11,7 +11,7 @@ in state s at t. One more occasion stands for the end of the study, at which eve
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int32
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -20,7 +20,7 @@ from oscr_torch.likelihood.data import AWAY, NOT_YET_TAGGED, PRESENT, UNKNOWN, H
 
 @dataclass(frozen=True)
 class Segments:
-    counts: Float[Tensor, "batch group status occasion_and_end anchor origin"]
+    counts: Int32[Tensor, "batch group status occasion_and_end anchor origin"]
     known_missed: Float[Tensor, "batch group occasion"]
     """Animals known to be present, but not seen."""
     animals: Float[Tensor, "batch group"]
@@ -48,7 +48,7 @@ def count_segments(histories: Histories, statuses: int, anchors: int) -> Segment
     shape = torch.Size((batch, groups, statuses, occasions + 1, anchors, 1 + occasions * anchors))
     index = ((stratum * (occasions + 1) + occasion) * anchors + state) * shape[-1] + origin
     index = index[(occasion < occasions) | (histories.lost[data_set, animal] == occasions)]  # a loss has no sequel
-    counts = torch.bincount(index, minlength=shape.numel()).view(shape).double()
+    counts = torch.bincount(index, minlength=shape.numel()).view(shape).int()
     return Segments(counts, member.mT @ ((histories.known == PRESENT) & ~histories.seen).double(), member.sum(1))
 
 
@@ -56,7 +56,7 @@ def log_segments(
     entry: Float[Tensor, "batch group occasion"],
     moves: Float[Tensor, "batch group status step state state"],
     unseen: Float[Tensor, "batch group occasion state"],
-    counts: Float[Tensor, "batch group status occasion_and_end anchor origin"],
+    counts: Int32[Tensor, "batch group status occasion_and_end anchor origin"],
 ) -> tuple[Float[Tensor, " batch"], Float[Tensor, "batch group status"]]:
     """The log probability of all segments, and P(never seen).
 

@@ -29,7 +29,7 @@ from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
 from oscr_torch.results.unsurveyed import hides_entrants, unsurveyed_warnings
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.effort import trips_made
-from oscr_torch.simulation.job import as_observed, least_batch, tallies
+from oscr_torch.simulation.job import as_observed, least_batch, replicate_seconds, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
 
 _ALWAYS_JUDGED = ("N_super", "N", "phi", "eta")
@@ -78,6 +78,7 @@ class Trial:
         """
         self.model, self.process, self._seed, self._grows = model, process, seed, grows
         self.replicate_bytes = replicate_bytes(self.process, self.model.size)
+        self.replicate_seconds = replicate_seconds(self.process, [self.model])
         self.least_batch = least_batch([self.model])
         listed = model.design.study.occasions
         self.occasions = np.ones(len(listed), bool) if occasions is None else np.array(occasions, bool)

@@ -104,7 +104,10 @@ def _average(fits: Sequence[Fit], weights: np.ndarray) -> pd.DataFrame:
     tables = [fit.estimates[fit.estimates["parameter"].isin(AVERAGED)].set_index(keys) for fit in fits]
     rows = tables[0].index[np.all([tables[0].index.isin(table.index) for table in tables], axis=0)]
     estimates, errors = (np.array([table.loc[rows, name] for table in tables]) for name in ("estimate", "se"))
-    table, seen = rows.to_frame(index=False), least_sizes(fits[0]._optimum.model, fits[0]._data.histories)[0].cpu().numpy()
+    table, seen = (
+        rows.to_frame(index=False),
+        least_sizes(fits[0]._optimum.model, fits[0]._data.histories)[0].cpu().numpy(),
+    )
     estimate, se, lower, upper = average(table["parameter"], estimates, errors, weights, seen)
     unmeasured = (
         weights @ np.array([own.loc[rows, "note"].str.contains(NOT_MEASURED) for own in tables]) >= NEGLIGIBLE_WEIGHT

@@ -8,12 +8,14 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from oscr_torch import progress
-from oscr_torch.errors import OscrError, require_number
+from oscr_torch.errors import OscrError, install_extra, require_number
 from oscr_torch.hardware import Hardware, is_out_of_memory, within_memory
 from oscr_torch.likelihood.engine import Engine
 
 Arrays = dict[str, np.ndarray]
 """Each has a first axis over replicates."""
+_LONGEST_BATCH = 10_000
+"""In seconds of one CPU core, which should be a few minutes of a fast GPU."""
 
 
 class Worker(Protocol):
@@ -24,6 +26,10 @@ class Worker(Protocol):
     @property
     def replicate_bytes(self) -> float:
         """Roughly what each replicate in a batch adds to peak memory."""
+
+    @property
+    def replicate_seconds(self) -> float:
+        """Roughly what each replicate takes on a CPU core, in work that a GPU could speed up."""
 
     @property
     def least_batch(self) -> int:
@@ -60,19 +66,22 @@ class Resources(Hardware):
         if self.scheduler is not None and self.workers > 1:
             raise OscrError("workers starts a local cluster, and scheduler names another. Give one or the other.")
         if not self.here and find_spec("distributed") is None:
-            raise OscrError("workers and scheduler need Dask. Install it with: pip install 'oscr-torch[cluster]'")
+            raise OscrError(f"workers and scheduler need Dask, from the cluster extra. {install_extra('cluster')}")
 
     @property
     def here(self) -> bool:
         """Whether this process does the work itself."""
         return self.scheduler is None and self.workers == 1
 
-    def batch(self, worker: Worker) -> int:
-        return int(self.batch_size or max(1, float(self.memory_gb or 1) * 1e9 / worker.replicate_bytes))
-
-    def spans_shards(self, engine: Engine) -> bool:
-        """A GPU needs batches larger than a shard. The kernels gain little from them, and an interruption would cost more."""
-        return self.batch_size is not None or engine.on_gpu or not engine.fused
+    def batch(self, worker: Worker, engine: Engine) -> int:
+        """As many replicates as fit in memory, unless they would go unsaved for too long."""
+        if self.batch_size is not None:
+            return int(self.batch_size)
+        budget = 8 * engine.room if self.memory_gb is None else float(self.memory_gb) * 1e9
+        size = budget / worker.replicate_bytes
+        if worker.replicate_seconds:
+            size = min(size, max(worker.least_batch, _LONGEST_BATCH / worker.replicate_seconds))
+        return max(1, int(size))
 
 
 def split_evenly(replicates: range, parts: int) -> list[range]:
@@ -85,6 +94,8 @@ def split_at_most(replicates: range, size: int) -> list[range]:
 
 
 def join_arrays(parts: list[Arrays]) -> Arrays:
+    if len(parts) == 1:  # joining would only copy it
+        return parts[0]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -92,7 +103,9 @@ class Batcher:
     """Computes replicates in batches that fit the memory budget, and halves them if memory runs out all the same."""
 
     def __init__(self, worker: Worker, engine: Engine, resources: Resources) -> None:
-        self.worker, self.engine, self.size = worker, engine, resources.batch(worker)
+        self.worker, self.engine, self.size = worker, engine, resources.batch(worker, engine)
+        self.spans_shards = resources.batch_size is not None or engine.on_gpu or not engine.fused
+        """A GPU needs batches larger than a shard. The CPU's kernels gain little, and an interruption would cost more."""
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:
         parts = []

@@ -20,7 +20,7 @@ from oscr_torch.results.quantities import realised_rows, stack_values
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import Fitted
-from oscr_torch.simulation.job import as_observed, least_batch
+from oscr_torch.simulation.job import as_observed, least_batch, replicate_seconds
 from oscr_torch.simulation.runner import run_job
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 
@@ -44,6 +44,7 @@ class BootstrapWorker:
         self._seed = job.seed
         self._model, _, self._process = job.fitted.restore(engine)
         self.replicate_bytes = replicate_bytes(self._process, self._model.size)
+        self.replicate_seconds = replicate_seconds(self._process, [self._model])
         self.least_batch = least_batch([self._model])
 
     def __call__(self, replicates: range, advance: progress.Advance) -> Arrays:

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import lru_cache
 from importlib.metadata import version
 from itertools import islice
 from typing import Any
@@ -16,7 +15,7 @@ import torch
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.hardware import require_device
+from oscr_torch.hardware import Work, require_device
 from oscr_torch.process_settings import tune_process
 from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
 from oscr_torch.simulation.shards import joined_shards
@@ -47,41 +46,50 @@ def local_cluster(resources: Resources) -> Iterator[Resources]:
         yield replace(resources, workers=1, scheduler=cluster.scheduler_address)
 
 
-def worker_device(name: str, turn: int) -> torch.device:
-    """The workers of one machine take the GPUs that they can see in turn."""
-    device = choose_device(name)
-    if device.type == "cuda" and device.index is None:
-        return torch.device("cuda", turn % torch.cuda.device_count())
-    return device
+def work_of_one(address: str, addresses: Iterable[str], seconds: float) -> Work:
+    """The workers of one machine take the GPUs that they can see in turn. `seconds` is each worker's part of the job.
+
+    Names are no guide to a worker's turn: `dask worker` names each by its address.
+    """
+    host = urlsplit(address).hostname
+    neighbours = sorted(other for other in {address, *addresses} if urlsplit(other).hostname == host)
+    gpus = max(1, torch.cuda.device_count())
+    gpu = neighbours.index(address) % gpus
+    sharing = len(neighbours[gpu::gpus])
+    return Work(lambda: seconds * sharing, cores=sharing, gpu=gpu, sharing=sharing)
 
 
-def turn_on_machine(address: str, addresses: Iterable[str]) -> int:
-    """A worker's place among those with its host. Names are no guide: `dask worker` names each by its address."""
-    return sorted(own for own in {address, *addresses} if urlsplit(own).hostname == urlsplit(address).hostname).index(
-        address
-    )
+_batchers: dict[bytes, Batcher] = {}
+"""A worker's, for its latest job."""
 
 
-def _own_device(name: str, addresses: list[str]) -> torch.device:
+def _batcher(release: str, message: bytes, addresses: list[str]) -> Batcher:
+    """Runs on a worker."""
     from distributed import get_worker
 
-    return worker_device(name, turn_on_machine(get_worker().address, addresses))
+    if release != version("oscr-torch"):
+        raise OscrError(
+            f"A worker has oscr-torch {version('oscr-torch')}, and this machine has {release}. Install the same on all."
+        )
+    if message not in _batchers:
+        job, resources, seconds = pickle.loads(message)
+        _batchers.clear()
+        tune_process()
+        torch.set_num_threads(1)
+        engine = resources.engine(work_of_one(get_worker().address, addresses, seconds / max(1, len(addresses))))
+        _batchers[message] = Batcher(job.on(engine), engine, resources)
+    return _batchers[message]
 
 
-@lru_cache(maxsize=1)
-def _batcher(message: bytes, device: torch.device) -> Batcher:
-    job, resources = pickle.loads(message)
-    tune_process()
-    torch.set_num_threads(1)
-    engine = replace(resources, device=str(device)).engine()
-    return Batcher(job.on(engine), engine, resources)
-
-
-def _compute(release: str, message: bytes, device: str, addresses: list[str], replicates: range) -> Arrays:
+def _compute(release: str, message: bytes, addresses: list[str], replicates: range) -> Arrays:
     """Runs on a worker."""
-    if (own := version("oscr-torch")) != release:
-        raise OscrError(f"A worker has oscr-torch {own}, and this machine has {release}. Install the same on all.")
-    return _batcher(message, _own_device(device, addresses))(replicates, lambda steps: None)
+    return _batcher(release, message, addresses)(replicates, lambda steps: None)
+
+
+def _batch_across_shards(release: str, message: bytes, addresses: list[str]) -> int:
+    """Runs on a worker, which alone knows its device and that device's memory. 0 if a shard at a time will do."""
+    batcher = _batcher(release, message, addresses)
+    return batcher.size if batcher.spans_shards else 0
 
 
 def _gpus() -> int:
@@ -89,12 +97,13 @@ def _gpus() -> int:
     return torch.cuda.device_count()
 
 
-def _task_size(client: Any, batch: int, replicates: int, resources: Resources) -> int:
+def _task_size(client: Any, message: bytes, replicates: int, resources: Resources) -> int:
     """The most replicates to send at once: whole batches for GPUs, so long as every worker gets some."""
-    on_gpus = resources.device != "cpu" and any(client.run(_gpus).values())
-    if not (on_gpus or resources.kernels == "torch" or resources.batch_size):
+    has_gpus = resources.device != "cpu" and any(client.run(_gpus).values())
+    if not (has_gpus or resources.kernels == "torch" or resources.batch_size):
         return 0
-    return min(batch, -(-replicates // sum(client.nthreads().values())))
+    asked = client.submit(_batch_across_shards, version("oscr-torch"), message, list(client.nthreads()), pure=False)
+    return min(asked.result(), -(-replicates // sum(client.nthreads().values())))
 
 
 def _connect(address: str) -> Any:
@@ -109,17 +118,20 @@ def _connect(address: str) -> Any:
 
 
 def compute_remotely(
-    job: Job, shards: list[range], batch: int, resources: Resources, advance: progress.Advance
+    job: Job, shards: list[range], seconds: float, resources: Resources, advance: progress.Advance
 ) -> Generator[tuple[range, Arrays], None, None]:
-    """Runs of whole shards, in the order in which they end. Dask gives the work of a lost worker to another."""
+    """Runs of whole shards, in the order in which they end. Dask gives the work of a lost worker to another.
+
+    `seconds` is roughly what the whole job would take on one core.
+    """
     import distributed as dask
 
-    message = pickle.dumps((job, resources))
+    message = pickle.dumps((job, resources, seconds))
     with _connect(str(resources.scheduler)) as client:
         if not client.nthreads():
             print(f"Waiting for a worker to join {resources.scheduler}", file=sys.stderr)
             client.wait_for_workers(1)
-        shards = joined_shards(shards, _task_size(client, batch, sum(map(len, shards)), resources))
+        shards = joined_shards(shards, _task_size(client, message, sum(map(len, shards)), resources))
         # With fewer shards than workers, each is split so that none stands idle.
         parts = -(-sum(client.nthreads().values()) // len(shards))
         waiting = ((shard, piece) for shard in shards for piece in split_evenly(shard, parts))
@@ -134,7 +146,6 @@ def compute_remotely(
                         _compute,
                         version("oscr-torch"),
                         message,
-                        resources.device,
                         list(client.nthreads()),
                         piece,
                         pure=False,

@@ -1,11 +1,13 @@
 """Computing batches on all of this machine's cores.
 
 Each batch gets one core, and is the same however many there are, so the results are too. A command on Linux forks, which
-needs no start-up. Anywhere else uses threads, which are safe in any script or notebook but share Python's lock.
+needs no start-up. A long command that cannot fork starts fresh processes. Anything else uses threads, which are safe in any
+script or notebook but share Python's lock.
 """
 
 import ctypes
 import multiprocessing
+import pickle
 import signal
 import sys
 import warnings
@@ -13,20 +15,25 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 from itertools import islice
 from threading import Event
 
+import cloudpickle
 import psutil
 import torch
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError
-from oscr_torch.process_settings import owns_process
+from oscr_torch.process_settings import owns_process, tune_process
 from oscr_torch.simulation.batching import Arrays, Batcher
+from oscr_torch.simulation.processes import KILLED, fresh_processes
 
 Submit = Callable[[range], Future[Arrays]]
 _SET_PARENT_DEATH_SIGNAL = 1
+_WORTH_STARTING = 30.0
+"""Seconds of work on one core, beside which a few for starting processes are little."""
 _inherited: list[Batcher] = []
 
 
@@ -51,14 +58,28 @@ def _forks(batcher: Batcher, cores: int) -> Iterator[Submit]:
             pool.submit(int).result()
         yield lambda batch: pool.submit(_in_child, batch)
     except BrokenProcessPool:
-        raise OscrError(
-            "A process was killed, most likely for want of memory. Lower memory_gb or threads, and run the command again: "
-            "finished shards are kept."
-        ) from None
+        raise OscrError(KILLED) from None
     finally:
         for child in set(multiprocessing.active_children()) - others:
             child.kill()
         pool.shutdown()
+
+
+@lru_cache(maxsize=1)
+def _received(message: bytes) -> Batcher:
+    tune_process()
+    return pickle.loads(message)
+
+
+def _in_fresh_process(message: bytes, batch: range) -> Arrays:
+    return _received(message)(batch, lambda steps: None)
+
+
+@contextmanager
+def _fresh_processes(batcher: Batcher, cores: int) -> Iterator[Submit]:
+    message = cloudpickle.dumps(batcher)
+    with fresh_processes(cores, warm_up=None) as pool:
+        yield lambda batch: pool.submit(_in_fresh_process, message, batch)
 
 
 @contextmanager
@@ -88,6 +109,15 @@ def _one_thread() -> Iterator[int]:
         torch.set_num_threads(before)
 
 
+def _kind_of_pool(seconds: float) -> Callable[[Batcher, int], AbstractContextManager[Submit]]:
+    if not owns_process():
+        return _threads
+    # Autograd cannot be used after a fork once it has threads for a GPU.
+    if sys.platform == "linux" and not torch.cuda.device_count():
+        return _forks
+    return _fresh_processes if seconds > _WORTH_STARTING else _threads
+
+
 def compute_on_cores(
     batcher: Batcher, batches: list[range], advance: progress.Advance
 ) -> Generator[Arrays, None, None]:
@@ -98,9 +128,8 @@ def compute_on_cores(
         if cores <= 1:
             yield from (batcher(batch, advance) for batch in batches)
             return
-        # Autograd cannot be used after a fork once it has threads for a GPU.
-        can_fork = sys.platform == "linux" and owns_process() and not torch.cuda.is_available()
-        with (_forks if can_fork else _threads)(batcher, cores) as submit:
+        seconds = sum(map(len, batches)) * batcher.worker.replicate_seconds
+        with _kind_of_pool(seconds)(batcher, cores) as submit:
             futures = map(submit, batches)
             queue = deque(islice(futures, 2 * cores))  # a short one keeps memory flat
             for batch in batches:

@@ -12,6 +12,7 @@ import torch
 from oscr_torch import progress
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.estimators.closed import closure_test
+from oscr_torch.fitting.cost import FITS_OF_AUTO, FITS_OF_INTERVALS, fit_seconds
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
@@ -29,7 +30,7 @@ from oscr_torch.simulation.classic import ClassicModel
 from oscr_torch.simulation.posteriors import SampledModel
 from oscr_torch.simulation.process import make_process, scenario_survey
 from oscr_torch.simulation.scenario import Scenario, scenario_study
-from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
+from oscr_torch.simulation.simulator import Process, replicate_bytes, simulate_batch
 from oscr_torch.simulation.truth import Truth, judged_terms
 from oscr_torch.study.study import Study
 
@@ -55,6 +56,12 @@ def tallies(histories: Histories) -> dict[str, torch.Tensor]:
     sightings = histories.sightings.sum(-1)
     tagged = (histories.tagged < histories.known.shape[2]) & (sightings > 0)
     return {"seen": (sightings > 0).sum(1), "recaptured": (sightings > 1).sum(1), "tagged": tagged.sum(1)}
+
+
+def replicate_seconds(process: Process, models: Iterable[Model]) -> float:
+    """Roughly, on a CPU core. It takes an animal to be seen once in six occasions."""
+    sightings = float(process.population.n_super.sum()) * len(process.survey.surveys) / 6
+    return sum(fit_seconds(model.settings, sightings, len(model.survey.cells)) for model in models)
 
 
 def least_batch(models: Iterable[Model]) -> int:
@@ -116,6 +123,11 @@ class ExperimentWorker:
         self.replicate_bytes = replicate_bytes(
             self.process, max((model.size for model in self.models.values()), default=0)
         )
+        self.replicate_seconds = replicate_seconds(self.process, self.models.values())
+        if job.sampling is not None:
+            self.replicate_seconds *= FITS_OF_INTERVALS["posterior"]
+        if self.auto is not None:
+            self.replicate_seconds += FITS_OF_AUTO * replicate_seconds(self.process, [self.auto.simplest])
         self.sampled: dict[str, SampledModel] = {}
         for name, model in self.models.items():
             if job.sampling is None:

@@ -37,6 +37,7 @@ class PredictiveJob:
 
 class PredictiveWorker:
     steps, least_batch = 1, 10
+    replicate_seconds = 0.0  # each has its own parameters and is simulated alone, so a GPU would gain nothing
 
     def __init__(self, job: PredictiveJob, engine: Engine) -> None:
         fitter = Fitter(job.fitted.study, [job.fitted.settings], engine)

@@ -6,17 +6,18 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import torch
+
 from oscr_torch import progress
 from oscr_torch.errors import require_number
-from oscr_torch.hardware import idle_engine, require_device
+from oscr_torch.hardware import Work, idle_engine, require_device
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.limits import require_memory
 from oscr_torch.simulation.batching import AnyWorker, Arrays, Batcher, Job, Resources, join_arrays, split_at_most
 from oscr_torch.simulation.cluster import compute_remotely, local_cluster
 from oscr_torch.simulation.cores import compute_on_cores
 from oscr_torch.simulation.shards import SHARD_SIZE, ShardFolder, joined_shards, split_into_shards
-from oscr_torch.simulation.writer_processes import most_writers
-from oscr_torch.simulation.writers import Digest, ShardWork, Writer, no_digest, shard_writer
+from oscr_torch.simulation.writers import Digest, ShardWork, Writer, most_writers, no_digest, shard_writer
 
 Runs = Generator[tuple[range, Arrays], None, None]
 """Each is one or more neighbouring shards that were computed together."""
@@ -26,11 +27,9 @@ _FEW_SHARDS = 5
 """Writing this many takes no longer than starting a process to write them."""
 
 
-def _compute_here(
-    batcher: Batcher, missing: list[range], replicates: int, resources: Resources, advance: progress.Advance
-) -> Runs:
+def _compute_here(batcher: Batcher, missing: list[range], replicates: int, advance: progress.Advance) -> Runs:
     size = batcher.size
-    if not resources.spans_shards(batcher.engine):
+    if not batcher.spans_shards:
         size = min(size, SHARD_SIZE, max(batcher.worker.least_batch, math.ceil(replicates / _BATCHES)))
     runs = {run: split_at_most(run, size) for run in joined_shards(missing, size)}
     batches = [batch for parts in runs.values() for batch in parts]
@@ -40,10 +39,7 @@ def _compute_here(
         results = compute_on_cores(batcher, batches, advance)
     with closing(results):
         for run, parts in runs.items():
-            if len(parts) == 1:  # joining would only copy it
-                yield run, next(results)
-            else:
-                yield run, join_arrays([next(results) for _ in parts])
+            yield run, join_arrays([next(results) for _ in parts])
 
 
 def _count_writers(engine: Engine, resources: Resources, shards: int) -> int:
@@ -92,7 +88,8 @@ def running(
     if resources.scheduler is None:
         require_device(resources.device)
     # Built even for a cluster, so that bad settings fail before anything is written.
-    engine = resources.engine() if resources.here else idle_engine()
+    size = Work(lambda: replicates * job.on(idle_engine()).replicate_seconds, cores=torch.get_num_threads())
+    engine = resources.engine(size) if resources.here else idle_engine()
     worker = job.on(engine)
     require_memory(worker.replicate_bytes, "One simulated data set", "Use fewer animals or detectors.")
     store = ShardFolder(folder)
@@ -101,7 +98,7 @@ def running(
     missing = [shard for shard in shards if not store.has(shard)]
     work = ShardWork(store, replicates, make_digester(worker))
     processes = _count_writers(engine, resources, len(shards))
-    shards_in_batch = math.ceil(resources.batch(worker) / SHARD_SIZE)
+    shards_in_batch = math.ceil(resources.batch(worker, engine) / SHARD_SIZE)
     with shard_writer(work, processes, most_pending=2 * max(shards_in_batch, processes)) as writer:
         if not missing:
             yield worker, _digests_in_order(shards, missing, iter(()), writer)
@@ -109,9 +106,10 @@ def running(
         steps = sum(map(len, missing)) * (worker.steps if resources.here else 1)
         with progress.task(description, steps) as advance, local_cluster(resources) as cluster:
             if resources.here:
-                computed = _compute_here(Batcher(worker, engine, resources), missing, replicates, resources, advance)
+                computed = _compute_here(Batcher(worker, engine, resources), missing, replicates, advance)
             else:
-                computed = compute_remotely(job, missing, cluster.batch(worker), cluster, advance)
+                seconds = sum(map(len, missing)) * worker.replicate_seconds
+                computed = compute_remotely(job, missing, seconds, cluster, advance)
             with closing(computed):
                 yield worker, _digests_in_order(shards, missing, computed, writer)
 

@@ -17,13 +17,19 @@ from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import loky
 
+from oscr_torch.simulation.processes import fresh_processes
 from oscr_torch.simulation.shards import ShardFolder
-from oscr_torch.simulation.writer_processes import writer_processes
 
 if TYPE_CHECKING:
     from oscr_torch.simulation.batching import Arrays
 
 Digest = TypeVar("Digest", covariant=True)
+_MOST_WRITERS = 8
+
+
+def most_writers() -> int:
+    """One core is left to the main process."""
+    return min(_MOST_WRITERS, loky.cpu_count() - 1)
 
 
 def no_digest(shard: range, arrays: Arrays) -> None:
@@ -136,7 +142,7 @@ def shard_writer(work: ShardWork[Digest], processes: int, most_pending: int) -> 
         return
     with (
         TemporaryDirectory(prefix=".partial-", dir=work.store.folder) as scratch,
-        writer_processes(processes, warm_up=work) as executor,
+        fresh_processes(processes, warm_up=work) as executor,
     ):
         pool = WriterPool(work, most_pending, executor, Path(scratch))
         try:

@@ -9,7 +9,7 @@ import numpy as np
 
 from oscr_torch import progress
 from oscr_torch.api.simulating import plan_experiment
-from oscr_torch.hardware import idle_engine
+from oscr_torch.hardware import SMALL_WORK, Work, idle_engine
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.experiment import run_experiment
@@ -40,7 +40,7 @@ class _RepeatingJob(ExperimentJob):
 
 
 class _AsOnGpu(Resources):
-    def engine(self) -> Engine:
+    def engine(self, work: Work = SMALL_WORK) -> Engine:
         engine = idle_engine()
         engine.on_gpu = True
         return engine

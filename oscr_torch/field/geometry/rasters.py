@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from oscr_torch.errors import OscrError
+from oscr_torch.errors import OscrError, install_extra
 from oscr_torch.field.geometry.positions import WGS84
 from oscr_torch.field.tables.archives import require_file
 from oscr_torch.field.tables.periods import ONE_DAY
@@ -181,9 +181,7 @@ def open_raster(given: Path, name: str) -> Iterator[Raster]:
         import cftime  # noqa: F401
         import rasterio
     except ImportError:
-        raise OscrError(
-            f"Reading {path} needs the rasters extra. Install it with: pip install 'oscr-torch[rasters]'"
-        ) from None
+        raise OscrError(f"Reading {path} needs the rasters extra. {install_extra('rasters')}") from None
     require_file(path)
     try:
         with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):

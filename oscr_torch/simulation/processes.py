@@ -1,4 +1,4 @@
-"""Starting and stopping the processes that write shards. They stay silent at Ctrl-C, and never outlive their parent.
+"""Starting and stopping helper processes. They stay silent at Ctrl-C, and never outlive their parent.
 
 Loky starts them afresh, so they inherit no CUDA context, and a script needs no `if __name__ == "__main__":`.
 """
@@ -17,18 +17,16 @@ import psutil
 
 from oscr_torch.errors import OscrError
 
-_MOST_WRITERS = 8
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 _WATCH_SECONDS = 0.5
-
-
-def most_writers() -> int:
-    """One core is left to the main process."""
-    return min(_MOST_WRITERS, loky.cpu_count() - 1)
+KILLED = (
+    "A process was killed, most likely for want of memory. Lower memory_gb or threads, and run the command again: "
+    "finished shards are kept."
+)
 
 
 def _exit_with_parent(parent_id: int) -> None:
-    """A parent that is killed cannot stop its writers."""
+    """A parent that is killed cannot stop them."""
     with suppress(psutil.NoSuchProcess):
         parent = psutil.Process(parent_id)
         while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
@@ -36,7 +34,7 @@ def _exit_with_parent(parent_id: int) -> None:
     os._exit(1)
 
 
-def _start_writer(parent_id: int) -> None:
+def _start(parent_id: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent to handle
     Thread(target=_exit_with_parent, args=(parent_id,), daemon=True).start()
 
@@ -47,7 +45,7 @@ def _receive(message: object) -> None:
 
 @contextmanager
 def _ctrl_c_deferred() -> Iterator[None]:
-    """Processes that start meanwhile inherit this, which protects them until they reach `_start_writer`."""
+    """Processes that start meanwhile inherit this, which protects them until they reach `_start`."""
     if sys.platform == "win32":
         yield
         return
@@ -60,18 +58,15 @@ def _ctrl_c_deferred() -> Iterator[None]:
 
 
 @contextmanager
-def writer_processes(count: int, warm_up: object) -> Iterator[loky.Executor]:
+def fresh_processes(count: int, warm_up: object) -> Iterator[loky.Executor]:
     """They start at once, and import what `warm_up` needs while the caller goes on. They are killed when the block ends."""
-    executor = loky.ProcessPoolExecutor(count, initializer=_start_writer, initargs=(os.getpid(),), env=_ONE_THREAD)
+    executor = loky.ProcessPoolExecutor(count, initializer=_start, initargs=(os.getpid(),), env=_ONE_THREAD)
     try:
         with _ctrl_c_deferred():
             for _ in range(count):
                 executor.submit(_receive, warm_up)
         yield executor
     except loky.BrokenProcessPool as error:
-        raise OscrError(
-            "A process that was writing shards was killed, most likely for want of memory. Free some memory, and run the "
-            "command again: finished shards are kept."
-        ) from error
+        raise OscrError(KILLED) from error
     finally:
         executor.shutdown(kill_workers=True)
