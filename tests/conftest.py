@@ -3,6 +3,7 @@ import re
 import shutil
 import subprocess
 
+import pretend_device
 import pytest
 import torch
 from helpers import ROOT, TINY, TINY_LINES, simulated_study, write_tables
@@ -18,6 +19,12 @@ torch.set_num_threads(1)
 def strict_reports(monkeypatch):
     """A figure that fails only warns a user, but must fail a test."""
     monkeypatch.setattr("oscr_torch.report.failures.print_warnings", lambda warnings: pytest.fail(warnings[0]))
+
+
+@pytest.fixture
+def pretend_gpu(monkeypatch):
+    with pretend_device.installed(monkeypatch) as device:
+        yield device
 
 
 @pytest.fixture(scope="session")
