@@ -20,12 +20,19 @@ from torch.utils._pytree import tree_leaves
 
 import oscr_torch
 from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.kernels.cuda.launcher import WarpLauncher
+from oscr_torch.kernels.engine import FusedEngine
 from oscr_torch.model.settings import MODELS
 from oscr_torch.optimize.curvature import preconditioner
 from oscr_torch.optimize.lbfgs import Stopping, minimise
 from oscr_torch.simulation.simulator import simulate_batch
 
-AS_ON_A_GPU = {"device": "cpu", "kernels": "torch"}
+PLAINLY = {"device": "cpu", "kernels": "torch"}
+
+
+class IdleLauncher(WarpLauncher):
+    def __call__(self, kernel, teams, *arguments):
+        assert {tensor.device.type for tensor in tree_leaves(arguments)} == {"meta"}
 
 
 def moved(item, convert):
@@ -33,7 +40,7 @@ def moved(item, convert):
         return convert(item)
     if isinstance(item, tuple):
         return tuple(moved(part, convert) for part in item)
-    if is_dataclass(item):
+    if is_dataclass(item) and not isinstance(item, FusedEngine):
         return replace(item, **{field.name: moved(getattr(item, field.name), convert) for field in fields(item)})
     return item
 
@@ -47,7 +54,8 @@ def moved(item, convert):
     + [UNEQUAL | {"detection": "half_normal", "quadrature": 0.01}]
     + [TURNOVER[name] for name in ("deaths", "growth", "cjs, everything")],
 )
-def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, settings):
+@pytest.mark.parametrize("fused", [False, True], ids=["plain", "fused"])
+def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, settings, fused):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
     study = (
         tiny_surveys(tmp_path, "multi")
@@ -56,7 +64,8 @@ def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, 
         if "detection" in settings
         else tiny
     )
-    model, data, x = model_at_random(study, engine=PLAIN, **settings)
+    engine = FusedEngine(PLAIN.device, PLAIN.room, on_gpu=True, launch=IdleLauncher(processors=1)) if fused else PLAIN
+    model, data, x = model_at_random(study, engine=engine, **settings)
     objective = data.objective(model)
     mode = FakeTensorMode()
 
@@ -102,10 +111,10 @@ def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, 
         traps = small_scenario | {"detector_type": "multi", "b": 0.5, "bk": 0.5, "losses": 0.1}
         trapped = worker_for(traps, engine=PLAIN, formula={"beta0": "b+bk"})(range(1), lambda steps: None)
         fit = oscr_torch.fit(
-            small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], **AS_ON_A_GPU
+            small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], **PLAINLY
         )
         tables = [fit.states(), fit.density(), fit.predict("eta", {"occasion": ["2020-07"]})]
-        tests = oscr_torch.check(fit, replicates=2, **AS_ON_A_GPU).tests
+        tests = oscr_torch.check(fit, replicates=2, **PLAINLY).tests
     assert np.isfinite(
         [*plain["open.nll"], *rich["open.nll"], *lines["open.nll"], *trapped["open.nll"], *tests["p_value"]]
     ).all()
@@ -126,8 +135,8 @@ def test_nor_do_those_with_classes_or_turnover(small_scenario, small, truth, opt
     with torch.device("meta"), NoStrays():
         process = worker_for(small_scenario | truth, engine=PLAIN, **options).process
         sizes = simulate_batch(process, 1, [0]).n_super
-        fit = oscr_torch.fit(small, **options, **AS_ON_A_GPU)
-        states, tests = fit.states(), oscr_torch.check(fit, replicates=2, **AS_ON_A_GPU).tests
+        fit = oscr_torch.fit(small, **options, **PLAINLY)
+        states, tests = fit.states(), oscr_torch.check(fit, replicates=2, **PLAINLY).tests
     assert sizes.sum() == 300
     assert np.isfinite([*states["present"], *tests["p_value"]]).all()
 

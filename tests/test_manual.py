@@ -83,7 +83,7 @@ def anchors(page):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *PAGES, *ROOT.glob("experiments/**/README.md")]:
+    for page in [*ROOT.glob("*.md"), *PAGES, *ROOT.glob("experiments/**/README.md")]:
         for name, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name} links to {name}"

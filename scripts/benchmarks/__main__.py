@@ -1,13 +1,13 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
-targets    the headline ratios and launch counts, in one run (the default): replicates=1000 baseline_replicates=40
+targets    the headline ratios, in one run (the default): replicates=1000 baseline_replicates=40
 stages     where the time of three whole commands goes: replicates=1000
 baseline   each of the five models beside tuned TMB: replicates=100 baseline_replicates=100 device=cpu
 centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
 detectors  the cost of each type of detector and learned response: replicates=50 rounds=5
 jags       a small posterior beside JAGS: iterations=2500
 shortcuts  what the kernels and each other shortcut save: replicates=50
-launches   how many operations a GPU would launch: replicates=100
+gpu        the targets on a GPU, or with none, counts of what it would do: replicates=100000 counted=1000
 scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] threads=[1,2] workers=1 models=[...]
 writing    the main process's time on shards and tables, when other processes write them: replicates=20000
 transects  one line-transect fit of the right_whale study, now and at an earlier commit: before=a1496e1

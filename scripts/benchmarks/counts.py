@@ -1,10 +1,10 @@
 """What a GPU would be asked to do, counted by running its way of working on the CPU."""
 
 import time
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
+from unittest.mock import patch
 
 import psutil
 import torch
@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from benchmarks.measure import worker
+from oscr_torch.fitting import maximise
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.kernels.engine import FusedEngine
 from oscr_torch.kernels.launching import Launcher, cpu_launcher
@@ -40,9 +41,10 @@ def _bytes(tensors: Any) -> int:
 @dataclass
 class Counts:
     launches: int = 0
+    optimiser_launches: int = 0
     waits: int = 0
     """Operations whose answer the host needs before it can go on."""
-    bytes_moved: Counter = field(default_factory=Counter)
+    bytes_moved: int = 0
     """By PyTorch's operations: each reads its arguments and writes its results."""
     host_seconds: float = 0.0
     """All the time outside operations and kernels."""
@@ -66,7 +68,7 @@ class _Counting(TorchDispatchMode):
                 read = _bytes(args[1:]) + _bytes(result)
             else:
                 read = _bytes(args[1:] if any(word in name for word in _WRITING_ONLY) else args)
-            counts.bytes_moved[name] += read + _bytes(result)
+            counts.bytes_moved += read + _bytes(result)
         counts.host_seconds -= time.perf_counter() - start
         return result
 
@@ -88,8 +90,16 @@ def _count(prepare: Callable[[FusedEngine], Callable[[], object]]) -> Counts:
     room = int(0.4 * psutil.virtual_memory().available / 8)
     work = prepare(FusedEngine(torch.device("cpu"), room, on_gpu=True, launch=_CountingLauncher(counts)))
     vars(counts).update(vars(Counts()))  # preparing does not count
+    minimise = maximise.minimise
+
+    def counted_minimise(*arguments: Any) -> Any:
+        before = counts.launches
+        result = minimise(*arguments)
+        counts.optimiser_launches += counts.launches - before
+        return result
+
     start = time.perf_counter()
-    with _Counting(counts):
+    with _Counting(counts), patch.object(maximise, "minimise", counted_minimise):
         work()
     counts.host_seconds += time.perf_counter() - start
     return counts

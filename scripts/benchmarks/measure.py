@@ -38,9 +38,9 @@ def _family_memory(pid: int) -> int:
         return 0
 
 
-def run(*command: object, source: Path | None = None) -> Cost:
+def run(*command: object, source: Path | None = None, variables: Mapping[str, str] | None = None) -> Cost:
     """What a whole command costs, from start-up to exit. `source` is another checkout, to import oscr_torch from."""
-    environment = os.environ | ONE_CORE | {"PYTHONDONTWRITEBYTECODE": ""}
+    environment = os.environ | ONE_CORE | {"PYTHONDONTWRITEBYTECODE": ""} | dict(variables or {})
     if source:
         environment["PYTHONPATH"] = str(source)
     with TemporaryFile("w+") as output:

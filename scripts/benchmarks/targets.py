@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from benchmarks import centres, launches, transects
+from benchmarks import centres, transects
 from benchmarks.baseline import time_tmb
 from benchmarks.measure import median_seconds, oscr, run
 from oscr_torch.hardware import Hardware
@@ -77,4 +77,3 @@ def main(replicates: int = 1000, baseline_replicates: int = 40) -> None:
     fit, libraries, start_up = median_seconds(commands, 7).values()
     _show("oscr fit study=cape_cod, with its report, over import torch", fit, start_up, "2 or less")
     _show("  only importing its libraries and loading the kernels", libraries, start_up, "")
-    launches.main()
