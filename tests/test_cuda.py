@@ -124,7 +124,8 @@ def test_a_fit_with_its_report_and_check(gpu, small, tmp_path):
 
 
 def test_the_automatic_choice(gpu, small):
-    here, there = (oscr_torch.fit(small, "auto", heterogeneity=False, device=device) for device in ("cpu", "cuda"))
+    options = {"heterogeneity": False, "deaths": False, "formula": {"phi": "1", "eta": "1", "beta0": "1", "sigma": "1"}}
+    here, there = (oscr_torch.fit(small, "auto", device=device, **options) for device in ("cpu", "cuda"))
     assert there.nll == approx(here.nll, abs=1e-4)
 
 

@@ -44,7 +44,9 @@ def _constant_tables(model: Model, values: dict[str, Tensor], like: Tensor) -> d
 def detection_start(model: Model, histories: Histories) -> dict[str, Tensor]:
     """Ranges from the spread of sightings, and the sighting rate that gives the observed sightings per record."""
     survey = model.survey
-    sigma = survey.range_from_spread(_spread(histories, survey)).log()
+    sigma = torch.zeros_like(histories.seen_by_group[:, 0, 0])
+    if survey.range_name in model.predictors:
+        sigma = survey.range_from_spread(_spread(histories, survey)).log()
     share = survey.cells.area / survey.cells.area.sum()
     start = {survey.range_name: sigma} | survey.starts(histories)
     faint = _coordinates(

@@ -32,7 +32,7 @@ def local_cluster(resources: Resources) -> Iterator[Resources]:
         return
     from distributed import LocalCluster  # an extra, which Resources checks for
 
-    require_device(resources.device)
+    require_device(str(resources.device))
     with LocalCluster(
         n_workers=int(resources.workers),
         threads_per_worker=1,

@@ -86,7 +86,7 @@ def running(
     """
     require_number("replicates", replicates, 1, 9_999_999, whole=True)
     if resources.scheduler is None:
-        require_device(resources.device)
+        require_device(str(resources.device))
     # Built even for a cluster, so that bad settings fail before anything is written.
     size = Work(lambda: replicates * job.on(idle_engine()).replicate_seconds, cores=torch.get_num_threads())
     engine = resources.engine(size) if resources.here else idle_engine()

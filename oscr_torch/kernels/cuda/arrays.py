@@ -36,7 +36,7 @@ make_attribute_wrapper(DeviceArray, "shape", "shape")
 
 
 @intrinsic
-def part(_: Any, array: DeviceArray, place: types.Type) -> tuple:
+def part(_: Any, array: DeviceArray, place: Any) -> tuple:
     """The array at these indices. It has no axes if they are all given."""
     is_tuple = isinstance(place, types.BaseTuple)
     index_types = list(place) if is_tuple else [place]

@@ -16,9 +16,10 @@ def _binomial(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor
     made = surveys[:, None]
     log_choose = (made + 1).lgamma() - (count + 1).lgamma() - (made - count + 1).clamp(min=1).lgamma()
     surveys = surveys[detector]
-    log_mass = log_choose[detector] + count * (-(-hazard).expm1()).log()[:, None]
-    mass = (log_mass - (surveys[:, None] - count) * hazard[:, None]).exp()
-    return ((mass.cumsum(1) < uniform[:, None]) & (count < surveys[:, None])).sum(1).clamp(min=1)
+    log_odds = (-(-hazard).expm1()).log() + hazard
+    mass = log_choose[detector].addcmul_(count, log_odds[:, None]).sub_((surveys * hazard)[:, None]).exp_()
+    below = (mass.cumsum_(1) < uniform[:, None]).sum(1)
+    return below.minimum(surveys.long()).clamp(min=1)
 
 
 def _poisson(mean: Tensor, uniform: Tensor) -> Tensor:
