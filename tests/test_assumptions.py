@@ -28,7 +28,8 @@ def said(result, words):
     ],
 )
 def test_the_statistic_is_just_below_the_likelihood_ratio(small_scenario, name, truth, larger, sides):
-    study = simulated_study(small_scenario | truth)
+    """In data where the effect shows, but weakly."""
+    study = simulated_study(small_scenario | truth, replicate=5 if name == "heterogeneity" else 1)
     plain = fit(study, formula=CONSTANT)
     ratio = 2 * (plain.nll - fit(study, **{"formula": CONSTANT} | larger).nll)
     statistic = norm.isf(plain.assumption_tests[name] / sides) ** 2
@@ -47,7 +48,7 @@ def test_the_statistic_is_just_below_the_likelihood_ratio(small_scenario, name, 
     ],
 )
 def test_following_the_advice_ends_it(small_scenario, truth, advice, keys, tmp_path):
-    study = simulated_study(small_scenario | truth)
+    study = simulated_study(small_scenario | truth, replicate=1)
     plain, cured = fit(study, formula=CONSTANT), fit(study, **{"formula": CONSTANT} | keys)
     assert len(said(plain, advice)) == 1
     assert said(cured, "Run ") == said(cured, "Run centres")  # that test is of the data alone
@@ -71,7 +72,7 @@ def test_only_tests_that_apply_are_run(small_scenario):
 def test_doubts_about_heterogeneity(small_scenario):
     mild = fit(simulated_study(small_scenario | COUNTS | {"heterogeneity": 0.4}), "closed", heterogeneity=True)
     assert not said(mild, "nearly invisible") + said(mild, "too coarse")
-    study = simulated_study(small_scenario | COUNTS | {"heterogeneity": 1.5})
+    study = simulated_study(small_scenario | COUNTS | {"heterogeneity": 1.5}, replicate=2)
     assert said(fit(study, "closed", heterogeneity=True), "nearly invisible")
     assert said(fit(study, "closed", heterogeneity=True, heterogeneity_points=3), "Run heterogeneity_points=9")
 

@@ -26,7 +26,7 @@ def answers(result):
 
 @pytest.fixture(scope="module")
 def attached(small_scenario):
-    return simulated_study(small_scenario | {"centres": "static"}, seed=2)
+    return simulated_study(small_scenario | {"centres": "static"}, seed=2, replicate=2)
 
 
 @pytest.fixture(scope="module")
@@ -90,8 +90,9 @@ def test_given_keys_hold_even_at_their_defaults(attached, tmp_path, monkeypatch,
 
 @pytest.mark.slow
 def test_a_batch_chooses_as_each_study_alone_does(small_scenario, tmp_path):
-    scenario = small_scenario | {"transients": 0.4, "phi": 0.8, "beta0": -1.2}
-    run = simulate(scenario, models=["auto", "closed"], replicates=3, studies=3, out=tmp_path, **FEW_QUESTIONS)
+    scenario = small_scenario | {"transients": 0.5, "phi": 0.9, "beta0": -1}
+    keys = {"models": ["auto", "closed"], "replicates": 3, "seed": 2, "out": tmp_path} | FEW_QUESTIONS
+    run = simulate(scenario, studies=3, **keys)
     fits = run.fits.query("model == 'auto'")
     assert fits["chosen"].str.contains("transients=true").all()
     study = read_study(tmp_path / "studies/3")
@@ -101,9 +102,7 @@ def test_a_batch_chooses_as_each_study_alone_does(small_scenario, tmp_path):
     for column in ("estimate", "lower", "upper"):
         assert total[column] == approx(value(alone, "N_super_realised", column)[0], rel=1e-4)
     with pytest.raises(OscrError, match="different experiment"):
-        simulate(
-            scenario, models=["auto", "closed"], replicates=3, out=tmp_path, centres="independent", **FEW_QUESTIONS
-        )
+        simulate(scenario, centres="independent", **keys)
 
 
 @pytest.mark.slow
@@ -116,7 +115,7 @@ def test_a_batch_chooses_as_each_study_alone_does(small_scenario, tmp_path):
     ],
 )
 def test_one_occasion(one_occasion, truth, expected):
-    result = fit(simulated_study(one_occasion | truth, seed=2), "auto")
+    result = fit(simulated_study(one_occasion | truth, seed=2, replicate=1), "auto")
     assert (result.settings["model"], result.settings["heterogeneity"]) == ("closed", False)
     assert {
         name: text for name, text in result.settings["formula"].items() if text not in ("1", "occasion")

@@ -86,8 +86,8 @@ def test_fixed_values(small, plain):
     assert (held.k, held.nll) == (plain.k - 2, approx(plain.nll, abs=1e-6))
     assert set(value(held, "sigma", "note")) == set(value(held, "eta", "note")) == {"fixed"}
     assert fit(small, fixed={"eta": 0}).nll == approx(fit(small, "no_return").nll, abs=1e-6)
-    some = fit(small, fixed={"phi": [None, 0.5, None, None]})
-    assert (value(some, "phi")[1], list(value(some, "phi", "note")[:2])) == (approx(0.5), ["", "fixed"])
+    some = fit(small, fixed={"phi": [None, None, 0.5, None]})
+    assert (value(some, "phi")[2], list(value(some, "phi", "note")[1:3])) == (approx(0.5), ["", "fixed"])
 
 
 def test_fidelity_contains_static_and_independent_centres(small, plain):
@@ -122,14 +122,16 @@ def test_a_boundary_estimate_gets_a_profile_limit(small_scenario):
     assert 2 * (held.nll - result.nll) == approx(3.8415, abs=2e-3)
 
 
-def test_bootstrap_intervals_are_near_wald_ones_in_a_large_sample(small, plain):
-    result = fit(small, formula=CONSTANT, intervals="bootstrap", replicates=200)
+def test_bootstrap_intervals_are_near_wald_ones_in_a_large_sample(small_scenario):
+    large = simulated_study(small_scenario | {"n_super": 1500})
+    plain = fit(large, formula=CONSTANT)
+    result = fit(large, formula=CONSTANT, intervals="bootstrap", replicates=200)
     for name in ("N_super", "N_super_realised", "sigma", "phi"):
         for side in ("lower", "upper"):
             assert value(result, name, side)[0] == approx(
                 value(plain, name, side)[0], abs=0.7 * value(plain, name, "se")[0]
             )
-    assert value(result, "N_super_realised", "lower") >= small.encounters["individual"].nunique()
+    assert value(result, "N_super_realised", "lower") >= large.encounters["individual"].nunique()
 
 
 def test_occasions_without_sightings_or_surveys(small):

@@ -67,7 +67,9 @@ def test_direction_is_that_of_the_bfgs_update():
         torch.tensor(gradient)[None],
         torch.tensor(start)[None],
         *history,
-        torch.ones(1),
+        length=torch.ones(1),
+        status=torch.zeros(1),
+        evaluations=torch.ones(1),
     )
     assert _direction(search)[0].numpy() == approx(-inverse @ gradient)
 

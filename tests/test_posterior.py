@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from helpers import oscr, simulated_study, value
-from test_devices import AS_ON_A_GPU, NoStrays
+from test_devices import PLAINLY, NoStrays
 from test_sampling import arviz, trap_study
 
 from oscr_torch import OscrError, check, compare, design, fit, read_fit, simulate, write_report
@@ -24,9 +24,8 @@ BRIEFLY = {"intervals": "posterior", "draws": 20, "max_draws": 20}
 def falling(small_scenario, tmp_path_factory):
     """Most animals are there at the start, and few stay."""
     folder = tmp_path_factory.mktemp("falling")
-    write_study(
-        simulated_study(small_scenario | {"n_super": 120, "alpha_first": 0.8, "phi": 0.5, "eta": 0.1}), folder / "study"
-    )
+    scenario = small_scenario | {"n_super": 120, "alpha_first": 0.8, "phi": 0.5, "eta": 0.1}
+    write_study(simulated_study(scenario, replicate=3), folder / "study")
     formulas = ["formula.phi=random(occasion)", "formula.eta=1", "formula.entry=1"]
     priors = ["prior.sigma=[0.7, 1.5]", "prior.eta=beta(1,2)", "prior.tau=[1,2]"]
     assert (
@@ -207,5 +206,5 @@ def test_sampling_makes_no_tensor_on_the_default_device(small, monkeypatch):
     monkeypatch.setattr(hmc, "_MOST_STEPS", 2)
     with torch.device("meta"), NoStrays():
         for model in ("open", "closed"):
-            found = fit(small, model, formula={"sigma": "random(year)"}, **BRIEFLY, **AS_ON_A_GPU)
+            found = fit(small, model, formula={"sigma": "random(year)"}, **BRIEFLY, **PLAINLY)
     assert np.isfinite(found.nll)

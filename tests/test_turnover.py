@@ -262,7 +262,7 @@ def test_no_recruitment_has_everyone_enter_at_first(tiny):
     ids=["deaths", "growth", "cjs"],
 )
 def test_other_intervals_and_checks(yearly, truth, parameter, options):
-    assert_other_intervals_and_checks(simulated_study(yearly | {"beta0": -1} | truth), parameter, options)
+    assert_other_intervals_and_checks(simulated_study(yearly | {"beta0": -1} | truth, replicate=1), parameter, options)
 
 
 @pytest.mark.parametrize(

@@ -32,8 +32,8 @@ def two_writers(monkeypatch):
 def work_as_on_gpu(monkeypatch):
     make_engine = Hardware.engine
 
-    def engine(hardware):
-        made = make_engine(hardware)
+    def engine(hardware, work):
+        made = make_engine(hardware, work)
         made.on_gpu = True
         return made
 
@@ -97,11 +97,13 @@ def test_the_files_are_the_same_inline_and_pooled(small_scenario, tmp_path, monk
     """Each folder is begun, extended past a short shard, and cut back within a shard."""
     monkeypatch.setattr("oscr_torch.report.experiment.report_experiment", lambda experiment: None)
     counts = (650, 1150, 720)
+    work_as_on_gpu(monkeypatch)
+    monkeypatch.setattr(runner, "most_writers", lambda: 0)
     inline = []
     for count in counts:
         experiment = simulate(small_scenario, replicates=count, out=tmp_path / "inline", **QUICK)
         inline.append((contents(experiment.folder), experiment._errors))
-    work_as_on_gpu(monkeypatch)
+    monkeypatch.setattr(runner, "most_writers", lambda: 2)
     monkeypatch.setattr("oscr_torch.simulation.writers.InlineWriter", None)
     for count, (files, errors) in zip(counts, inline, strict=True):
         experiment = simulate(small_scenario, replicates=count, out=tmp_path / "pooled", **QUICK)
@@ -209,7 +211,7 @@ def test_a_killed_writer_stops_the_run_which_then_resumes(tmp_path, monkeypatch)
             writers()[0].kill()
             wait_for(lambda: not writers())
 
-    with pytest.raises(OscrError, match="writing shards was killed"):
+    with pytest.raises(OscrError, match="A process was killed"):
         digests_of(Numbering(kill_a_writer), 900, tmp_path)
     computed = []
     digests = digests_of(Numbering(computed.extend), 900, tmp_path)
@@ -251,8 +253,8 @@ from oscr_torch.simulation import runner
 
 make_engine = Hardware.engine
 
-def engine(hardware):
-    made = make_engine(hardware)
+def engine(hardware, work):
+    made = make_engine(hardware, work)
     made.on_gpu = True
     return made
 
