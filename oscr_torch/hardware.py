@@ -173,6 +173,14 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, MemoryError | torch.OutOfMemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
 
 
+def halve_room(engine: Engine) -> bool:
+    """False if it is as small as it may be."""
+    if engine.room <= _LEAST_ROOM:
+        return False
+    engine.room //= 2
+    return True
+
+
 def within_memory(engine: Engine, work: Callable[[], Result]) -> Result:
     """Do the work, again with half the room each time that memory runs out."""
     while True:
@@ -181,9 +189,8 @@ def within_memory(engine: Engine, work: Callable[[], Result]) -> Result:
         except (MemoryError, RuntimeError) as error:
             if not is_out_of_memory(error):
                 raise
-            if engine.room <= _LEAST_ROOM:
+            if not halve_room(engine):
                 raise OscrError(
                     f"A single data set does not fit in memory on {engine.device}. Use larger cells, or free some memory."
                 ) from None
-        engine.room //= 2
         progress.notice("Memory ran out. Trying again in smaller pieces.")

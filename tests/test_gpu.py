@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -71,7 +72,7 @@ def test_small_work_stays_on_the_cpu_and_does_not_start_cuda(pretend_gpu, monkey
 
 @pytest.mark.parametrize(("replicates", "device"), [(100, "cpu"), (100_000, "cuda")])
 def test_auto_weighs_an_experiment(pretend_gpu, monkeypatch, replicates, device):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 16)
+    monkeypatch.setattr("oscr_torch.simulation.runner.cores_for_long_work", lambda: 16)
     monkeypatch.setattr(Batcher, "__init__", lambda self, worker, engine, resources: sys.exit(engine.device.type))
     with pytest.raises(SystemExit, match=device):
         oscr_torch.simulate(replicates=replicates)
@@ -137,6 +138,26 @@ def test_an_error_of_the_gpu_is_not_called_a_damaged_fit(monkeypatch, tmp_path, 
     assert "device=cpu" in said
 
 
+def test_a_full_gpu_is_no_traceback(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr("oscr_torch.model.model.Model.solve", raising(torch.OutOfMemoryError("CUDA out of memory.")))
+    assert oscr("check", f"fit={DATA / 'formats/fit-4'}", f"out={tmp_path}") == 2
+    assert "Memory ran out (CUDA out of memory)" in capsys.readouterr().err
+
+
+def test_when_a_gpu_runs_out_both_the_batch_and_its_evaluation_are_halved(pretend_gpu):
+    engine = Hardware("cuda").engine()
+    room = engine.room
+
+    def worker(replicates, advance):
+        if engine.room == room:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        return {"number": np.array(replicates)}
+
+    batcher = Batcher(worker, engine, Resources(batch_size=8))
+    assert list(batcher(range(8), lambda steps: None)["number"]) == list(range(8))
+    assert (batcher.size, engine.room) == (4, room // 2)
+
+
 def doctor(capsys):
     code = oscr("doctor")
     lines = capsys.readouterr().out.splitlines()[1:]
@@ -167,7 +188,7 @@ def test_the_doctor_with_a_gpu(pretend_gpu, monkeypatch, capsys):
 @pytest.mark.slow
 def test_a_long_command_beside_a_gpu_gets_processes_and_the_same_results(small_scenario, monkeypatch):
     def run():
-        return oscr_torch.simulate(small_scenario, replicates=120, models=["open"], device="cpu").estimates
+        return oscr_torch.simulate(small_scenario, replicates=400, models=["open"], device="cpu").estimates
 
     alone, started = run(), []
     fresh_processes = cores.fresh_processes

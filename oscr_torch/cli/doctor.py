@@ -61,8 +61,7 @@ def _gpu(device: torch.device) -> Iterator[Finding]:
     except UnusableError as error:
         yield Finding(str(device), "FAILED", str(error))
         return
-    is_faster = card.cores > torch.get_num_threads()
-    use = "device=auto takes it for long jobs." if is_faster else "Its float64 is slow: device=auto prefers the CPU."
+    use = f"In float64 it should be worth about {card.cores:.2g} CPU core(s), which is what device=auto goes by."
     facts = "compute capability {}.{}, {:.0f} GB free".format(*card.capability, card.free_bytes() / 1e9)
     yield Finding(str(device), "ok", f"{card.name}, {facts}. {use}")
     try:

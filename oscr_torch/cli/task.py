@@ -16,8 +16,9 @@ from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseExceptio
 
 from oscr_torch import progress
 from oscr_torch.cli.escaping import restored
-from oscr_torch.errors import LockedError, OscrError, require_number
+from oscr_torch.errors import LockedError, OscrError, first_line, require_number
 from oscr_torch.gpu.cards import gpu_error_message, is_gpu_error
+from oscr_torch.hardware import is_out_of_memory
 from oscr_torch.presets import CONF
 from oscr_torch.surveys.kinds import PARAMETERS
 
@@ -96,9 +97,15 @@ def _carry_out(task: Task) -> None:
         task.save_config(error.kept)
         raise
     except Exception as error:  # PyTorch and the driver raise several kinds
-        if isinstance(error, OscrError) or not is_gpu_error(error):
+        if isinstance(error, OscrError):
             raise
-        raise OscrError(gpu_error_message(error)) from None
+        if is_out_of_memory(error):
+            raise OscrError(
+                f"Memory ran out ({first_line(error)}). Close other programs, or on a GPU, try device=cpu."
+            ) from None
+        if is_gpu_error(error):
+            raise OscrError(gpu_error_message(error)) from None
+        raise
 
 
 def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], config: DictConfig) -> None:

@@ -33,6 +33,7 @@ def machine_code(kernel: Any, capability: tuple[int, int]) -> bytes:
     path = _cache_folder(capability) / f"{kernel.__name__}.cubin"
     with suppress(OSError):
         return path.read_bytes()
+    from oscr_torch.kernels.compiling import NOT_CACHED
     from oscr_torch.kernels.cuda.compiler import compile_kernel
 
     progress.notice("Compiling the CUDA kernels, once: they are then cached. This takes under a minute.")
@@ -41,9 +42,7 @@ def machine_code(kernel: Any, capability: tuple[int, int]) -> bytes:
         with atomic_file(path) as scratch:
             scratch.write_bytes(cubin)
     except (OSError, OscrError):
-        progress.notice(
-            "The kernels cannot be cached. To compile them only once, set NUMBA_CACHE_DIR to a writable folder."
-        )
+        progress.notice(NOT_CACHED)
     return cubin
 
 

@@ -18,6 +18,7 @@ _OPTIONS: dict[str, Any] = {
     # Kernels allocate nothing. Counting references to their arrays would cost as much as a short loop.
     "_nrt": False,
 }
+NOT_CACHED = "The kernels cannot be cached. To compile them only once, set NUMBA_CACHE_DIR to a writable folder."
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -41,7 +42,5 @@ def kernel(function: Callable) -> Any:
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # there is nowhere to write: neither beside the package, nor in the user's cache folder
-        progress.notice(
-            "The kernels cannot be cached. To compile them only once, set NUMBA_CACHE_DIR to a writable folder."
-        )
+        progress.notice(NOT_CACHED)
         return numba.njit(**_OPTIONS)(function)

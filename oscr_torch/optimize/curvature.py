@@ -8,6 +8,8 @@ from torch import Tensor
 
 DIFFERENCE_STEP = 1e-7
 """Forward differences of exact float64 gradients over this step are good to about 7 digits."""
+_MOST_MATRICES = 4096
+"""For one call of `eigh`. On CUDA its workspace grows with their number, and tens of thousands are refused."""
 
 
 def _finite(hessian: Tensor) -> Tensor:
@@ -29,8 +31,9 @@ def _clear_root(hessian: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
 
 def eigen(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """Of symmetric matrices. Before 2.12, PyTorch gives CUDA those over 32 x 32 one at a time, which is slower than the CPU."""
-    values, vectors = torch.linalg.eigh(matrices if torch.__version__ >= "2.12" else matrices.cpu())
-    return values.to(matrices.device), vectors.to(matrices.device)
+    placed = matrices if torch.__version__ >= "2.12" else matrices.cpu()
+    values, vectors = zip(*map(torch.linalg.eigh, placed.split(_MOST_MATRICES)), strict=True)
+    return torch.cat(values).to(matrices.device), torch.cat(vectors).to(matrices.device)
 
 
 def preconditioner(

@@ -9,7 +9,7 @@ import numpy as np
 
 from oscr_torch import progress
 from oscr_torch.errors import OscrError, install_extra, require_number
-from oscr_torch.hardware import Hardware, is_out_of_memory, within_memory
+from oscr_torch.hardware import Hardware, halve_room, is_out_of_memory, within_memory
 from oscr_torch.likelihood.engine import Engine
 
 Arrays = dict[str, np.ndarray]
@@ -118,6 +118,8 @@ class Batcher:
                 if not is_out_of_memory(error):
                     raise
                 self.size = len(batch) // 2
+                if self.engine.on_gpu:  # a smaller batch would only take more of a Hessian's columns at once
+                    halve_room(self.engine)
         return join_arrays(parts)
 
     def _compute(self, batch: range, advance: progress.Advance) -> Arrays:

@@ -21,6 +21,7 @@ from itertools import islice
 from threading import Event
 
 import cloudpickle
+import loky
 import psutil
 import torch
 
@@ -34,6 +35,8 @@ Submit = Callable[[range], Future[Arrays]]
 _SET_PARENT_DEATH_SIGNAL = 1
 _WORTH_STARTING = 30.0
 """Seconds of work on one core, beside which a few for starting processes are little."""
+_USEFUL_THREADS = 3
+"""Roughly: the rest would wait for Python's lock."""
 _inherited: list[Batcher] = []
 
 
@@ -107,6 +110,12 @@ def _one_thread() -> Iterator[int]:
         yield before
     finally:
         torch.set_num_threads(before)
+
+
+def cores_for_long_work() -> int:
+    """How many a long job would keep busy. A container may be allowed fewer than PyTorch sees."""
+    cores = min(torch.get_num_threads(), loky.cpu_count())
+    return cores if owns_process() else min(cores, _USEFUL_THREADS)
 
 
 def _kind_of_pool(seconds: float) -> Callable[[Batcher, int], AbstractContextManager[Submit]]:

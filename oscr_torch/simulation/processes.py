@@ -18,6 +18,8 @@ import psutil
 from oscr_torch.errors import OscrError
 
 _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_NO_RESTARTS = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+"""Loky would restart a process that has grown by 300 MB, as each does that imports PyTorch."""
 _WATCH_SECONDS = 0.5
 KILLED = (
     "A process was killed, most likely for want of memory. Lower memory_gb or threads, and run the command again: "
@@ -60,7 +62,9 @@ def _ctrl_c_deferred() -> Iterator[None]:
 @contextmanager
 def fresh_processes(count: int, warm_up: object) -> Iterator[loky.Executor]:
     """They start at once, and import what `warm_up` needs while the caller goes on. They are killed when the block ends."""
-    executor = loky.ProcessPoolExecutor(count, initializer=_start, initargs=(os.getpid(),), env=_ONE_THREAD)
+    executor = loky.ProcessPoolExecutor(
+        count, initializer=_start, initargs=(os.getpid(),), env=_ONE_THREAD | _NO_RESTARTS
+    )
     try:
         with _ctrl_c_deferred():
             for _ in range(count):

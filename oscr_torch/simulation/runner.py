@@ -6,8 +6,6 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-import torch
-
 from oscr_torch import progress
 from oscr_torch.errors import require_number
 from oscr_torch.hardware import Work, idle_engine, require_device
@@ -15,7 +13,7 @@ from oscr_torch.likelihood.engine import Engine
 from oscr_torch.limits import require_memory
 from oscr_torch.simulation.batching import AnyWorker, Arrays, Batcher, Job, Resources, join_arrays, split_at_most
 from oscr_torch.simulation.cluster import compute_remotely, local_cluster
-from oscr_torch.simulation.cores import compute_on_cores
+from oscr_torch.simulation.cores import compute_on_cores, cores_for_long_work
 from oscr_torch.simulation.shards import SHARD_SIZE, ShardFolder, joined_shards, split_into_shards
 from oscr_torch.simulation.writers import Digest, ShardWork, Writer, most_writers, no_digest, shard_writer
 
@@ -88,7 +86,7 @@ def running(
     if resources.scheduler is None:
         require_device(str(resources.device))
     # Built even for a cluster, so that bad settings fail before anything is written.
-    size = Work(lambda: replicates * job.on(idle_engine()).replicate_seconds, cores=torch.get_num_threads())
+    size = Work(lambda: replicates * job.on(idle_engine()).replicate_seconds, cores=cores_for_long_work())
     engine = resources.engine(size) if resources.here else idle_engine()
     worker = job.on(engine)
     require_memory(worker.replicate_bytes, "One simulated data set", "Use fewer animals or detectors.")

@@ -1,6 +1,9 @@
 """What a GPU would be asked to do, counted by running its way of working on the CPU."""
 
+import ctypes
+import platform
 import time
+import timeit
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +24,7 @@ from oscr_torch.model.settings import MODELS
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.simulator import simulate_batch
 
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4
 _WAITING = ("nonzero", "_local_scalar_dense", "unique", "bincount", "masked_select", "check_errors", "linalg_eigh")
 _PICKING = ("index", "index_select", "gather", "take", "searchsorted")
 """These read only as much of their first argument as they give back."""
@@ -47,7 +51,7 @@ class Counts:
     bytes_moved: int = 0
     """By PyTorch's operations: each reads its arguments and writes its results."""
     host_seconds: float = 0.0
-    """All the time outside operations and kernels."""
+    """All the time outside operations and kernels. That of counting them is in it too."""
 
 
 class _Counting(TorchDispatchMode):
@@ -85,9 +89,16 @@ class _CountingLauncher(Launcher):
         self._counts.host_seconds = before - (time.perf_counter() - start)
 
 
+def _keep_freed_memory() -> None:
+    """As PyTorch does on a GPU. Giving large tensors back to the system takes seconds, which would count as the host's."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).mallopt(_MMAP_MAX, 0)
+        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, -1)
+
+
 def _count(prepare: Callable[[FusedEngine], Callable[[], object]]) -> Counts:
-    counts = Counts()
-    room = int(0.4 * psutil.virtual_memory().available / 8)
+    _keep_freed_memory()
+    counts, room = Counts(), int(0.3 * psutil.virtual_memory().total / 8)
     work = prepare(FusedEngine(torch.device("cpu"), room, on_gpu=True, launch=_CountingLauncher(counts)))
     vars(counts).update(vars(Counts()))  # preparing does not count
     minimise = maximise.minimise
@@ -114,6 +125,19 @@ def default_experiment(replicates: int) -> Counts:
         return lambda: experiment(range(replicates), lambda steps: None)
 
     return _count(prepare)
+
+
+def seconds_per_launch() -> float:
+    """What the host spends on each operation, from a replicate so small that there is little else. A GPU's driver adds more."""
+    scenario = {"n_super": 100}
+
+    def prepare(engine: FusedEngine) -> Callable[[], object]:
+        experiment = worker(engine, MODELS, scenario)
+        experiment(range(1), lambda steps: None)
+        return lambda: experiment(range(1), lambda steps: None)
+
+    uncounted = prepare(FusedEngine(torch.device("cpu"), 2**27, on_gpu=True, launch=cpu_launcher()))
+    return min(timeit.repeat(uncounted, number=1, repeat=3)) / _count(prepare).launches
 
 
 def fidelity_fits(replicates: int) -> Counts:

@@ -1,14 +1,14 @@
 """The GPU's targets, each beside all the cores of the same host, with a check of the answers. With no GPU, the counts."""
 
-import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import loky
 import numpy as np
 import pandas as pd
-import psutil
 import torch
 
 from benchmarks import counts
@@ -22,9 +22,11 @@ from oscr_torch.simulation.simulator import simulate_batch
 
 _BATCH = 10_000
 """The counted targets are for a batch of this size."""
-_GPU_SECONDS, _CPU_SECONDS = 110, 30
-"""No job is given more than it should finish in so long, at the rate of a trial."""
+_MAIN_SECONDS, _OTHER_SECONDS = 150, 20
+"""A timed job gets only as many replicates as should take so long, so that a slow card too is done in 8 minutes."""
+_TRIALS = (100, 2100)
 _FIDELITY = ("models=[open]", "centres=fidelity", "scenario.centres=fidelity")
+_FIDELITY_BYTES = 4e6
 _SAME_NLL = 2e-3
 _OTHER_MAXIMA = 0.01
 """The share of fits that may end on another local maximum."""
@@ -37,14 +39,15 @@ def _show(name: str, value: str, target: str = "") -> None:
 def _show_counts(replicates: int) -> None:
     print(f"Counted on the CPU, for one batch of {replicates:,}. The targets are for counted={_BATCH}.", flush=True)
     few, batch = counts.default_experiment(20), counts.default_experiment(replicates)
-    # A launch costs the host the same in any batch. What is left over grows with the batch.
-    launching = batch.launches * few.host_seconds / few.launches
-    host = launching / _BATCH + max(0, batch.host_seconds - launching) / replicates
+    # Counting costs the same for each launch in any batch. What is left over grows with the batch.
+    counting = batch.launches * few.host_seconds / few.launches
+    others = max(0, batch.host_seconds - counting) / replicates
     writing = writing_seconds(2 * _BATCH)
-    _show(
-        f"serial host time for a default replicate, in a batch of {_BATCH:,}", f"{1e3 * (host + writing):.2f} ms", "0.3"
-    )
-    _show("  of which handing over shards and joining tables", f"{1e3 * writing:.2f} ms")
+    launching = batch.launches * counts.seconds_per_launch() / _BATCH
+    _show("serial host time for a default replicate", f"{1e3 * (launching + writing + others):.2f} ms", "0.3")
+    _show(f"  issuing so many launches for a batch of {_BATCH:,}", f"{1e3 * launching:.2f} ms")
+    _show("  handing over shards, and joining tables", f"{1e3 * writing:.2f} ms")
+    _show("  all else outside operations and kernels", f"{1e3 * others:.2f} ms")
     _show("bytes moved outside the kernels, default", f"{batch.bytes_moved / replicates / 1e9:.3f} GB", "0.15")
     fits = max(1, replicates // 20)
     fidelity = counts.fidelity_fits(fits)
@@ -68,7 +71,7 @@ def _show_compiled() -> None:
 
 def _simulate(device: str, replicates: int, *keys: str) -> tuple[float, pd.DataFrame]:
     """The seconds of a whole command, and its fits. The CPU's is hidden from the GPU, so that it can fork."""
-    cores = len(psutil.Process().cpu_affinity())
+    cores = loky.cpu_count()
     variables = {"CUDA_VISIBLE_DEVICES": ""} if device == "cpu" else {}
     with TemporaryDirectory() as folder:
         words = ("simulate", f"device={device}", f"threads={cores}", f"replicates={replicates}", f"out={folder}/out")
@@ -78,8 +81,8 @@ def _simulate(device: str, replicates: int, *keys: str) -> tuple[float, pd.DataF
 
 def _on_all_cores(seconds_each: float, *keys: str) -> tuple[float, float, pd.DataFrame]:
     """The seconds of starting up and for each replicate, and the fits. `seconds_each` is a guess, for one core."""
-    cores = len(psutil.Process().cpu_affinity())
-    replicates = 100 * cores * max(1, round(_CPU_SECONDS / seconds_each / 100))
+    cores = loky.cpu_count()
+    replicates = 100 * cores * max(1, round(_OTHER_SECONDS / seconds_each / 100))
     _simulate("cpu", 1, *keys)  # compiles, if need be
     start_up, _ = _simulate("cpu", 1, *keys)
     seconds, fits = _simulate("cpu", replicates, *keys)
@@ -93,22 +96,21 @@ def _agree(on_gpu: pd.Series, on_cpu: pd.Series) -> bool:
     return bool(same.mean() >= 1 - _OTHER_MAXIMA)
 
 
+def _affordable(seconds_for: Callable[[int], float], budget: float, most: int) -> int:
+    """How many replicates fit the budget. The difference of two trials leaves out what any run costs."""
+    few, more = (min(count, most) for count in _TRIALS)
+    first, second = seconds_for(few), seconds_for(more)
+    each = max(second - first, 1e-9) / max(more - few, 1)
+    return max(more, min(most, int(budget / each)))
+
+
 def _main_job(replicates: int) -> bool:
     start_up, each, cpu_fits = _on_all_cores(0.06)
-    trial = min(replicates, _BATCH)
-    seconds, fits = _simulate("cuda", trial)
-    # The trial's time includes its start-up, so this errs toward a smaller run.
-    count = min(replicates, max(trial, round(2 * _GPU_SECONDS / seconds * trial, -2)))
-    if count > trial:
-        seconds, fits = _simulate("cuda", int(count))
-    _show(
-        f"all of oscr simulate replicates={int(count)}, five models with errors", f"{seconds:.1f} s", "100 for 100,000"
-    )
-    _show(
-        "  all the host's cores, scaled from a shorter run, over that",
-        f"{(start_up + each * count) / seconds:.1f}",
-        "3",
-    )
+    count = _affordable(lambda count: _simulate("cuda", count)[0], _MAIN_SECONDS, replicates)
+    seconds, fits = _simulate("cuda", count)
+    on_cpu = start_up + each * count
+    _show(f"all of oscr simulate replicates={count}, five models with errors", f"{seconds:.1f} s", "100 for 100,000")
+    _show("  all the host's cores, scaled from a shorter run, over that", f"{on_cpu / seconds:.1f}", "3")
     return _agree(fits["nll"], cpu_fits["nll"])
 
 
@@ -126,8 +128,9 @@ def _fidelity_batch(engine: Engine, replicates: int) -> tuple[float, np.ndarray]
 
 def _fidelity(engine: Engine, replicates: int) -> bool:
     _, on_cpu, cpu_fits = _on_all_cores(0.3, *_FIDELITY)
-    trial, _ = _fidelity_batch(engine, min(replicates, 200))
-    count = int(min(replicates, _CPU_SECONDS / trial, 8 * engine.room / 4e6))
+    _fidelity_batch(engine, 2)  # starts CUDA's libraries
+    most = min(replicates, int(8 * engine.room / _FIDELITY_BYTES))
+    count = _affordable(lambda count: count * _fidelity_batch(engine, count)[0], _OTHER_SECONDS, most)
     seconds, nll = _fidelity_batch(engine, count)
     _show(f"a fidelity fit with errors, in a batch of {count:,}", f"{1e3 * seconds:.2f} ms", "1")
     _show("  all the host's cores, over that", f"{on_cpu / seconds:.1f}", "10")
@@ -143,7 +146,7 @@ def main(replicates: int = 100_000, counted: int | None = None) -> None:
     engine = Hardware("cuda").engine()
     if not (engine.on_gpu and engine.fused):
         sys.exit("The CUDA kernels are not in use. `oscr doctor` says why.")
-    print(f"{torch.cuda.get_device_properties(engine.device).name}, beside {os.cpu_count()} cores")
+    print(f"{torch.cuda.get_device_properties(engine.device).name}, beside {loky.cpu_count()} cores")
     agreed = [_main_job(replicates), _fidelity(engine, min(replicates, _BATCH))]
     _show_counts(counted or 200)
     if not all(agreed):

@@ -1,1 +1,1 @@
-"""The kernels on CUDA. Nothing outside this folder names numba-cuda or cuda-core."""
+"""The kernels on CUDA. Nothing outside this folder calls numba-cuda or cuda-core."""
