@@ -4,7 +4,8 @@ import ctypes
 import platform
 import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 from unittest.mock import patch
@@ -19,12 +20,15 @@ from benchmarks.measure import worker
 from oscr_torch.fitting import maximise
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.kernels.engine import FusedEngine
-from oscr_torch.kernels.launching import Launcher, cpu_launcher
+from oscr_torch.kernels.launching import Launcher, as_array, cpu_launcher
+from oscr_torch.kernels.signatures import map_arrays
 from oscr_torch.model.settings import MODELS
 from oscr_torch.results.estimates import Uncertainty
 from oscr_torch.simulation.simulator import simulate_batch
 
 _TRIM_THRESHOLD, _MMAP_MAX = -1, -4
+_LONG_GAP = 2e-4
+"""In seconds. Issuing an operation, and counting it, takes a tenth of this."""
 _WAITING = ("nonzero", "_local_scalar_dense", "unique", "bincount", "masked_select", "check_errors", "linalg_eigh")
 _PICKING = ("index", "index_select", "gather", "take", "searchsorted")
 """These read only as much of their first argument as they give back."""
@@ -51,7 +55,16 @@ class Counts:
     bytes_moved: int = 0
     """By PyTorch's operations: each reads its arguments and writes its results."""
     host_seconds: float = 0.0
-    """All the time outside operations and kernels. That of counting them is in it too."""
+    """In long gaps between operations: work that Python or NumPy does for the whole batch."""
+    idle_since: float = 0.0
+
+    @contextmanager
+    def device_working(self) -> Iterator[None]:
+        gap = time.perf_counter() - self.idle_since
+        if gap > _LONG_GAP:
+            self.host_seconds += gap
+        yield
+        self.idle_since = time.perf_counter()
 
 
 class _Counting(TorchDispatchMode):
@@ -62,8 +75,8 @@ class _Counting(TorchDispatchMode):
         self._counts = counts
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        start = time.perf_counter()
-        result = func(*args, **(kwargs or {}))
+        with self._counts.device_working():
+            result = func(*args, **(kwargs or {}))
         name, counts = func.overloadpacket.__name__, self._counts
         if not (func.is_view or "empty" in name or name == "_unsafe_view"):
             counts.launches += 1
@@ -73,7 +86,6 @@ class _Counting(TorchDispatchMode):
             else:
                 read = _bytes(args[1:] if any(word in name for word in _WRITING_ONLY) else args)
             counts.bytes_moved += read + _bytes(result)
-        counts.host_seconds -= time.perf_counter() - start
         return result
 
 
@@ -83,10 +95,10 @@ class _CountingLauncher(Launcher):
         self._counts = counts
 
     def __call__(self, kernel: Any, teams: int, *arguments: Any) -> None:
-        start, before = time.perf_counter(), self._counts.host_seconds
-        super().__call__(kernel, teams, *arguments)
+        arrays = map_arrays(as_array, kernel, arguments)
+        with self._counts.device_working():
+            kernel(*arrays)
         self._counts.launches += 1
-        self._counts.host_seconds = before - (time.perf_counter() - start)
 
 
 def _keep_freed_memory() -> None:
@@ -100,7 +112,9 @@ def _count(prepare: Callable[[FusedEngine], Callable[[], object]]) -> Counts:
     _keep_freed_memory()
     counts, room = Counts(), int(0.3 * psutil.virtual_memory().total / 8)
     work = prepare(FusedEngine(torch.device("cpu"), room, on_gpu=True, launch=_CountingLauncher(counts)))
-    vars(counts).update(vars(Counts()))  # preparing does not count
+    with _Counting(counts):
+        torch.zeros(1)  # the first operation that is counted takes a second, in imports
+    vars(counts).update(vars(Counts(idle_since=time.perf_counter())))  # preparing does not count
     minimise = maximise.minimise
 
     def counted_minimise(*arguments: Any) -> Any:
@@ -109,11 +123,10 @@ def _count(prepare: Callable[[FusedEngine], Callable[[], object]]) -> Counts:
         counts.optimiser_launches += counts.launches - before
         return result
 
-    start = time.perf_counter()
     with _Counting(counts), patch.object(maximise, "minimise", counted_minimise):
         work()
-    counts.host_seconds += time.perf_counter() - start
-    return counts
+    with counts.device_working():  # for what follows the last operation
+        return counts
 
 
 def default_experiment(replicates: int) -> Counts:

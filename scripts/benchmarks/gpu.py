@@ -38,16 +38,14 @@ def _show(name: str, value: str, target: str = "") -> None:
 
 def _show_counts(replicates: int) -> None:
     print(f"Counted on the CPU, for one batch of {replicates:,}. The targets are for counted={_BATCH}.", flush=True)
-    few, batch = counts.default_experiment(20), counts.default_experiment(replicates)
-    # Counting costs the same for each launch in any batch. What is left over grows with the batch.
-    counting = batch.launches * few.host_seconds / few.launches
-    others = max(0, batch.host_seconds - counting) / replicates
+    batch = counts.default_experiment(replicates)
+    others = batch.host_seconds / replicates
     writing = writing_seconds(2 * _BATCH)
     launching = batch.launches * counts.seconds_per_launch() / _BATCH
     _show("serial host time for a default replicate", f"{1e3 * (launching + writing + others):.2f} ms", "0.3")
     _show(f"  issuing so many launches for a batch of {_BATCH:,}", f"{1e3 * launching:.2f} ms")
     _show("  handing over shards, and joining tables", f"{1e3 * writing:.2f} ms")
-    _show("  all else outside operations and kernels", f"{1e3 * others:.2f} ms")
+    _show("  truths, labels and all else outside operations and kernels", f"{1e3 * others:.2f} ms")
     _show("bytes moved outside the kernels, default", f"{batch.bytes_moved / replicates / 1e9:.3f} GB", "0.15")
     fits = max(1, replicates // 20)
     fidelity = counts.fidelity_fits(fits)
