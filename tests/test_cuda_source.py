@@ -14,6 +14,7 @@ from oscr_torch import progress
 from oscr_torch.gpu import examples
 from oscr_torch.gpu.kernels import machine_code
 from oscr_torch.kernels.cuda.launcher import WarpLauncher, parameters
+from oscr_torch.kernels.cuda.sizes import LANES, teams_per_processor
 from oscr_torch.kernels.signatures import KERNELS, map_arrays
 from oscr_torch.likelihood.records import Factor
 
@@ -58,7 +59,7 @@ def smallest_arguments(kernel):
 def test_each_compiles_without_spills_and_takes_what_a_launch_passes(kernel, capability):
     compiled = compile_kernel(kernel, capability)
     assert compiled.cubin.startswith(b"\x7fELF")
-    assert 0 < compiled.registers <= 128
+    assert 0 < compiled.registers * LANES * teams_per_processor(capability) <= 65536
     assert compiled.spilled_bytes == 0
     taken = re.findall(rf"\.param \.u(\d+)[^,\n]* {kernel.__name__}_param_", compiled.ptx)
     passed, _ = parameters(kernel, smallest_arguments(kernel))
@@ -144,7 +145,7 @@ def test_the_compiled_code_passes_the_check_of_first_use():
 
 
 def test_teams_are_limited_by_work_card_and_memory():
-    launcher = WarpLauncher(processors=132)
+    launcher = WarpLauncher(processors=132, capability=(9, 0))
     assert [launcher.teams(useful) for useful in (0, 2.5, 1e6)] == [1, 3, 132 * 16]
     assert [launcher.teams(1e6, scratch) for scratch in (2**24, 2**30)] == [8, 1]
 

@@ -64,7 +64,8 @@ def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, 
         if "detection" in settings
         else tiny
     )
-    engine = FusedEngine(PLAIN.device, PLAIN.room, on_gpu=True, launch=IdleLauncher(processors=1)) if fused else PLAIN
+    launch = IdleLauncher(processors=1, capability=(9, 0))
+    engine = FusedEngine(PLAIN.device, PLAIN.room, on_gpu=True, launch=launch) if fused else PLAIN
     model, data, x = model_at_random(study, engine=engine, **settings)
     objective = data.objective(model)
     mode = FakeTensorMode()

@@ -99,7 +99,7 @@ class _FewTeams(WarpLauncher):
     shelf_rows = 4  # so that it fills
 
     def __init__(self, teams):
-        super().__init__(processors=1)
+        super().__init__(processors=1, capability=(9, 0))
         self._teams, self.launched = teams, set()
 
     def teams(self, useful, scratch=1):
@@ -161,7 +161,7 @@ define i32 @__nv_isnand(double %x) { %is = fcmp uno double %x, %x %wide = zext i
 def _for_host(text):
     """One module of NVVM's IR, with what only a GPU has turned into calls of `_ON_HOST` and of the C library."""
     text = re.sub(r"^target (triple|datalayout).*$", "", text, flags=re.MULTILINE)
-    text = re.sub(r'call i32 asm\s+"add.s32 [^"]*", "r?=r,r,r"\s*\(i32 (.+?), i32 (.+?)\)', r"add i32 \1, \2", text)
+    text = re.sub(r'call i32 asm[ a-z]*"add.s32 [^"]*", "r?=r,r,r"\s*\(i32 (.+?), i32 (.+?)\)', r"add i32 \1, \2", text)
     text = re.sub(r'call i32 @"llvm.nvvm.read.ptx.sreg.\w+.[yz]"\(\)', "add i32 0, 0", text)
     return re.sub(r"__nv_(exp|expm1|log|fmax|fabs)\b", r"\1", text).replace("llvm.nvvm.", "host.")
 

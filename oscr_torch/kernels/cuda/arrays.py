@@ -13,6 +13,8 @@ from numba import int32, types
 from numba.cuda import cgutils, models, nvvmutils
 from numba.cuda.extending import intrinsic, make_attribute_wrapper, overload, register_model
 
+from oscr_torch.kernels.cuda.loops import hidden_sum
+
 _INT = ir.IntType(32)
 
 
@@ -46,11 +48,15 @@ def part(_: Any, array: DeviceArray, place: Any) -> tuple:
         whole = cgutils.create_struct_proxy(array)(context, builder, values[0])
         lengths = cgutils.unpack_tuple(builder, whole.shape)
         indices = cgutils.unpack_tuple(builder, values[1]) if is_tuple else [values[1]]
+        indices = [context.cast(builder, *pair, int32) for pair in zip(indices, index_types, strict=True)]
+        if array.axes > 1:
+            # Otherwise the optimiser works out each array's offsets before the loops, and keeps them all in registers.
+            indices[0] = hidden_sum(builder, indices[0], _INT(0), stays_in_loop=True)
         offset = _INT(0)
         for axis, length in enumerate(lengths):
             offset = builder.mul(offset, length)
             if axis < len(indices):
-                offset = builder.add(offset, context.cast(builder, indices[axis], index_types[axis], int32))
+                offset = builder.add(offset, indices[axis])
         shape = cgutils.pack_array(builder, lengths[len(indices) :], _INT)
         return cgutils.make_anonymous_struct(builder, [builder.gep(whole.start, [offset]), shape])
 

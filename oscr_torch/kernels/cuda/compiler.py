@@ -15,7 +15,7 @@ from numba.cuda import dispatcher
 from oscr_torch.kernels.cuda import lanes
 from oscr_torch.kernels.cuda.arrays import DeviceArray
 from oscr_torch.kernels.cuda.loops import short_range
-from oscr_torch.kernels.cuda.sizes import LANES, TEAMS_PER_PROCESSOR
+from oscr_torch.kernels.cuda.sizes import LANES, teams_per_processor
 from oscr_torch.kernels.signatures import Declared, Kernel, signature
 
 _WARP_FUNCTIONS = {name: value for name, value in vars(lanes).items() if isinstance(value, FunctionType)}
@@ -71,7 +71,7 @@ class Compiled:
 
 def compile_kernel(kernel: Kernel, capability: tuple[int, int]) -> Compiled:
     function = for_warps(kernel, cuda.jit(device=True, forceinline=True), {})
-    bounds = (LANES, TEAMS_PER_PROCESSOR)
+    bounds = (LANES, teams_per_processor(capability))
     with targeting(capability):
         ptx, _ = cuda.compile(
             function, signature(kernel, array_type), device=False, abi="numba", cc=capability, launch_bounds=bounds

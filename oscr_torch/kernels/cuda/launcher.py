@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from oscr_torch.kernels.cuda.sizes import LANES, TEAMS_PER_PROCESSOR
+from oscr_torch.kernels.cuda.sizes import LANES, teams_per_processor
 from oscr_torch.kernels.launching import Launcher
 from oscr_torch.kernels.signatures import Declared, Kernel, map_arrays
 
@@ -37,8 +37,8 @@ class WarpLauncher(Launcher):
 
     shelf_rows = 32  # so that the shelves of all warps stay in the L2 cache
 
-    def __init__(self, processors: int) -> None:
-        self._most_teams = processors * TEAMS_PER_PROCESSOR
+    def __init__(self, processors: int, capability: tuple[int, int]) -> None:
+        self._most_teams = processors * teams_per_processor(capability)
 
     def teams(self, useful: float, scratch: int = 1) -> int:
         return max(1, min(math.ceil(useful), self._most_teams, _SCRATCH_NUMBERS // scratch))
@@ -48,7 +48,8 @@ class CudaLauncher(WarpLauncher):
     def __init__(self, device: torch.device, cubins: Mapping[Kernel, bytes]) -> None:
         from cuda import core
 
-        super().__init__(torch.cuda.get_device_properties(device).multi_processor_count)
+        properties = torch.cuda.get_device_properties(device)
+        super().__init__(properties.multi_processor_count, (properties.major, properties.minor))
         self._core, self._device, self._card = core, device, core.Device(device.index)
         with torch.cuda.device(device):
             self._card.set_current()

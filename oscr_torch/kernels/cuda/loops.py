@@ -15,6 +15,12 @@ from numba.cuda.extending import intrinsic, lower_builtin, overload, register_mo
 _INT = ir.IntType(32)
 
 
+def hidden_sum(builder: ir.IRBuilder, one: ir.Value, other: ir.Value, stays_in_loop: bool) -> ir.Value:
+    """Of 32-bit numbers, by an instruction that the optimiser cannot see into."""
+    adding = ir.FunctionType(_INT, [_INT, _INT])
+    return builder.asm(adding, "add.s32 $0, $1, $2;", "=r,r,r", [one, other], side_effect=stays_in_loop)
+
+
 class _Counter(types.SimpleIteratorType):
     def __init__(self) -> None:
         super().__init__("Counter", int32)
@@ -62,8 +68,7 @@ def _count_on(context: Any, builder: ir.IRBuilder, _: Any, values: tuple, result
     result.set_valid(builder.select(upward, below, above))
     result.yield_(value)
     # Hiding the addition from the optimiser keeps it from unrolling the loop.
-    adding = ir.FunctionType(_INT, [_INT, _INT])
-    builder.store(builder.asm(adding, "add.s32 $0, $1, $2;", "=r,r,r", [value, step], False), following)
+    builder.store(hidden_sum(builder, value, step, stays_in_loop=False), following)
 
 
 def short_range(*limits: int) -> range:
