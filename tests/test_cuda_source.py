@@ -8,6 +8,7 @@ import torch
 from helpers import PLAIN, model_at_random
 from test_detector_types import CASES as BY_SURVEY
 from test_detector_types import tiny_surveys
+from test_latent import slow_but
 from test_likelihood import CASES
 
 from oscr_torch import progress
@@ -76,7 +77,7 @@ def test_machine_code_is_compiled_once(tmp_path, monkeypatch, capsys):
     assert machine_code(KERNELS[-1], (8, 0)) == first
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", slow_but(EXAMPLES, "records", "the walk", "unseen", "segments", "random numbers"))
 def test_simulated_warps_agree_with_the_plain_likelihood(name):
     EXAMPLES[name]().check(SimulatedWarps().engine())
 

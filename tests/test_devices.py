@@ -54,7 +54,7 @@ def moved(item, convert):
     + [UNEQUAL | {"detection": "half_normal", "quadrature": 0.01}]
     + [TURNOVER[name] for name in ("deaths", "growth", "cjs, everything")],
 )
-@pytest.mark.parametrize("fused", [False, True], ids=["plain", "fused"])
+@pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["plain", "fused"])
 def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, settings, fused):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""
     study = (
