@@ -1,4 +1,5 @@
 import sys
+import time
 from dataclasses import fields, replace
 from pathlib import Path
 from unittest import mock
@@ -111,6 +112,13 @@ def oscr(*words):
         except SystemExit as stop:
             return stop.code
     return 0
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
 
 
 def value(fit, parameter, column="estimate", **labels):

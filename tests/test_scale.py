@@ -7,7 +7,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -16,7 +15,7 @@ import pandas as pd
 import psutil
 import pytest
 import torch
-from helpers import CPU, columns, oscr, worker_for
+from helpers import CPU, columns, oscr, wait_for, worker_for
 
 from oscr_torch import OscrError, check, fit, read_experiment, simulate
 from oscr_torch.simulation import cores, shards
@@ -52,13 +51,6 @@ def process(program, *words, **options):
             running.kill()
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
 def saved(folder):
     return {path.name: path.stat().st_mtime_ns for path in folder.glob("shards/0*.npz")}
 
@@ -86,7 +78,7 @@ def test_a_stopped_run_resumes(words, whole, tmp_path, stop):
     # A test runner in the background ignores SIGINT, and its children would inherit that.
     listen = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL), "stderr": subprocess.PIPE}
     with process("oscr", *command, **listen) as running:
-        wait_for(lambda: saved(tmp_path))
+        wait_for(lambda: saved(tmp_path), seconds=120)
         running.send_signal(stop)
         message = running.communicate()[1].decode()
     assert "Traceback" not in message
@@ -254,7 +246,7 @@ def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(words, whole, tm
     (out.parent / "design").symlink_to(words[1].partition("=")[2])
     with ExitStack() as stack:
         stack.enter_context(process("dask", "scheduler", *local, "--port", 0, "--scheduler-file", card))
-        wait_for(lambda: card.exists() and card.read_text().endswith("}"))
+        wait_for(lambda: card.exists() and card.read_text().endswith("}"), seconds=120)
         address = json.loads(card.read_text())["address"]
         own = ("worker", address, *local, "--no-nanny", "--nthreads", 1)
         workers = [stack.enter_context(process("dask", *own, cwd=elsewhere)) for _ in range(2)]
@@ -262,7 +254,7 @@ def test_a_cluster_with_no_shared_disk_survives_a_killed_worker(words, whole, tm
         client.wait_for_workers(2, timeout=120)
         keys = ["scenario.design=design", f"replicates={REPLICATES}", f"scheduler={address}", "out=out"]
         running = stack.enter_context(process("oscr", words[0], *words[2:], *keys, cwd=out.parent))
-        wait_for(lambda: saved(out))
+        wait_for(lambda: saved(out), seconds=120)
         workers[0].kill()
         assert len(saved(out)) < REPLICATES // 100
         assert running.wait(120) == 0

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 import psutil
 import pytest
-from helpers import ROOT
+from helpers import ROOT, wait_for
 
 from oscr_torch import OscrError, read_experiment, simulate
 from oscr_torch.hardware import Hardware
@@ -47,13 +47,6 @@ def writers(parent=None):
             if "LokyProcess" in " ".join(child.cmdline()):
                 found.append(child)
     return found
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def contents(folder):
