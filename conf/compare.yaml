@@ -15,3 +15,4 @@ candidates: []  # or by their keys, like ['formula.phi=1','centres=static formul
 preset: null  # paper: tag effect, then beta0 by year, then phi and eta by occasion, month or constant
 tag_term: tagged  # or ever_tagged, as published
 memory_gb: null  # for one evaluation of the likelihood; null is 1 on a CPU, and fills a GPU
+locations: false  # true adds coordinates and stations' names to the report

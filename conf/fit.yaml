@@ -14,3 +14,4 @@ model: open  # telemetry, open, no_return, nonspatial or closed; or auto, which 
 intervals: wald  # wald, profile, bootstrap, or posterior, which samples one
 interval_parameters: null  # like [N_super,sigma]; null for all
 replicates: 200  # for intervals=bootstrap
+locations: false  # true adds coordinates and stations' names to the report

@@ -1,6 +1,6 @@
 """Analysing a real study."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from itertools import product
 from typing import Any
@@ -16,6 +16,7 @@ from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter, best_alone, load_fit
 from oscr_torch.results.profile import profile_intervals
+from oscr_torch.results.regridding import settled_study
 from oscr_torch.results.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
 from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
@@ -40,6 +41,7 @@ def fit(
     replicates: int = 200,
     seed: int = 1,
     resume: Folder | None = None,
+    on_fit: Callable[[Fit], object] | None = None,
     **options: Any,
 ) -> Fit:
     """Fit one model to a study. `model="auto"` chooses the model, within any `options` given.
@@ -49,6 +51,7 @@ def fit(
     `detector_type`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
     `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
     `seed`, `chains`, `draws`, `max_draws` and `prior`, like `prior={"sigma": [8, 12]}`, serve `intervals="posterior"`.
+    `on_fit` is called with the fit and its Wald intervals before a profile or bootstrap starts, so that you can save it.
     """
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap", "posterior"))
     require_choice("model", model, (*MODELS, AUTO))
@@ -58,6 +61,8 @@ def fit(
     def with_intervals(result: Fit) -> Fit:
         if intervals == "wald" or not result.converged:
             return result
+        if on_fit is not None:
+            on_fit(result)
         if intervals == "profile":
             return profile_intervals(result, interval_parameters)
         with shard_folder(resume) as folder:
@@ -72,14 +77,23 @@ def fit(
     work = Work(lambda: fits * study_seconds(data, settings))
     if model != AUTO:
         fitter = Fitter(data, [settings], resources.engine(work))
-        return (
-            fitter.sample(settings, sampling, whole("seed", seed)) if sampling else with_intervals(fitter.fit(settings))
-        )
+        if sampling:
+            return fitter.sample(settings, sampling, whole("seed", seed))
+        result = fitter.fit(settings)
+        settled = settled_study(result)
+        if settled is not None:
+            result = Fitter(settled, [settings], resources.engine(work)).fit(settings)
+        return with_intervals(result)
     if sampling:
         raise OscrError(_AUTO_POSTERIOR)
     choice = Choice(data, settings, given, resources.engine(work))
-    name = "STUDY" if isinstance(study, Study | Mapping) else str(study)
-    return choice.with_average(with_intervals(choice.best_fit()), name)
+    result = choice.best_fit()
+    settled = settled_study(result)
+    if settled is not None:
+        choice = Choice(settled, settings, given, resources.engine(work))
+        result = choice.best_fit()
+    name = "STUDY" if isinstance(study, Study | Mapping) else as_path(study).resolve().name
+    return choice.with_average(with_intervals(result), name)
 
 
 def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> Fit:
@@ -163,8 +177,8 @@ def check(
     return result
 
 
-def write_report(fit: Fit, path: Folder) -> None:
-    """Write a fit's report: one HTML file that needs no other."""
+def write_report(fit: Fit, path: Folder, *, locations: bool = False) -> None:
+    """Write a fit's report: one HTML file that needs no other. `locations=True` adds coordinates and stations' names."""
     from oscr_torch.report.page import write_page
 
-    write_page(fit, as_path(path))
+    write_page(fit, as_path(path), require_flag("locations", locations))

@@ -4,7 +4,7 @@ from oscr_torch.api.arguments import listed
 from oscr_torch.api.fitting import compare, read_fit
 from oscr_torch.cli.fit import write_derived
 from oscr_torch.cli.task import Task
-from oscr_torch.errors import OscrError
+from oscr_torch.errors import OscrError, require_flag
 from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.report.comparison import print_ranking
 from oscr_torch.report.terminal import print_table, print_warnings
@@ -13,6 +13,7 @@ from oscr_torch.report.terminal import print_table, print_warnings
 def run(task: Task) -> None:
     options = dict(task.options)
     study, folders, models, changes = (options.pop(key) for key in ("study", "fits", "models", "candidates"))
+    locations = require_flag("locations", options.pop("locations"))
     if bool(study) == bool(folders):
         raise OscrError("oscr compare needs either study=DIR with candidate models, or fits=[DIR,DIR].")
     data = study or [
@@ -20,7 +21,10 @@ def run(task: Task) -> None:
     ]
     comparison = compare(data, listed(models) + listed(changes), **options)
     best = comparison.fits[0]
-    with followed_by(lambda folder: write_derived(best, folder / "best"), task.out), atomic_folder(task.out) as scratch:
+    with (
+        followed_by(lambda folder: write_derived(best, folder / "best", locations), task.out),
+        atomic_folder(task.out) as scratch,
+    ):
         write_csv(comparison.table, scratch / "aic.csv")
         write_csv(comparison.averaged, scratch / "averaged.csv")
         best.save(scratch / "best")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from oscr_torch.api.fitting import fit, write_report
 from oscr_torch.cli.task import Task
+from oscr_torch.errors import require_flag
 from oscr_torch.files import atomic_folder, followed_by, write_csv
 from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
@@ -20,7 +21,7 @@ from oscr_torch.study.shapes import write_geopackage
 NOT_CONVERGED = 3
 
 
-def write_derived(result: Fit, folder: Path) -> None:
+def write_derived(result: Fit, folder: Path, locations: bool) -> None:
     """All that is made from a fit, once that is saved."""
     if result.settings["model"] != "closed":
         with dispensable("posterior_states.csv"):
@@ -36,14 +37,16 @@ def write_derived(result: Fit, folder: Path) -> None:
             with dispensable(name):
                 write_csv(pd.DataFrame(rows), folder / name)
     with dispensable("report.html"):
-        write_report(result, folder / "report.html")
+        write_report(result, folder / "report.html", locations=locations)
 
 
 def run(task: Task) -> None:
     require_fit_folder(task.out)
     task.require_own_folder("fit.json", "estimates.csv")
-    result = fit(resume=task.out / "bootstrap", **task.options)
-    with followed_by(partial(write_derived, result), task.out):
+    options = dict(task.options)
+    locations = require_flag("locations", options.pop("locations"))
+    result = fit(resume=task.out / "bootstrap", **options)
+    with followed_by(partial(write_derived, result, locations=locations), task.out):
         result.save(task.out)
         task.save_config(task.out)
     score = fit_sentence(result) if result.sampling else f"k {result.k}, AIC {result.aic:.2f}"

@@ -75,7 +75,7 @@ class Settings:
     """Only the formulas that differ from the defaults."""
     fixed: Mapping[str, Any] = field(default_factory=dict)
     groups: tuple[str, ...] = ()
-    effort_offset: float = 1.0
+    effort_offset: float | None = None
     detection: str | Mapping[str, str] | None = None
     """In a model of a line-transect study, always each platform's function. In any other model, one name."""
     quadrature: float = 1.0
@@ -104,12 +104,13 @@ class Settings:
             "formula": {name: text for name, text in texts.items() if not _is_default(PARAMETERS[name], text)},
             "fixed": _given("fixed", self.fixed, FIXABLE),
             "groups": (self.groups,) if isinstance(self.groups, str) else tuple(map(str, self.groups or ())),
-            "effort_offset": require_number("effort_offset", self.effort_offset, 1e-12),
             "quadrature": require_number("quadrature", self.quadrature, 0.01, 100),
             "heterogeneity_points": int(
                 require_number("heterogeneity_points", self.heterogeneity_points, 3, 200, whole=True)
             ),
         }
+        if self.effort_offset is not None:
+            tidy["effort_offset"] = require_number("effort_offset", self.effort_offset, 1e-12)
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
 

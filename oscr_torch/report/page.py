@@ -146,7 +146,7 @@ def _glance(fit: Fit) -> dict[str, int]:
     return {_SINGULAR.get(name, name) if count == 1 else name: count for name, count in counts.items() if count}
 
 
-def write_page(fit: Fit, path: Path) -> None:
+def write_page(fit: Fit, path: Path, locations: bool = False) -> None:
     study, settings = fit.study, fit._optimum.model.settings
     environment = Environment(loader=PackageLoader("oscr_torch.report"), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = number

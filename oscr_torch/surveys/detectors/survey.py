@@ -96,7 +96,7 @@ class Detectors(Survey):
     ) -> Self:
         require_small_enough(study)
         surveys, cells, _ = common_fields(study, engine)
-        xy, offset = as_tensor(study.detectors[["x", "y"]], engine.device), settings.effort_offset
+        xy, offset = as_tensor(study.detectors[["x", "y"]], engine.device), settings.effort_offset or 1.0
         array = Array(xy, cells, None if study.detours is None else _within_habitat(xy, cells.xy, study.detours))
         loss = _loss_rate(study) if truth is None else float(truth["losses"])
         plain = Options.of(study, replace(settings, formula={}))  # `for_model` pools anew if formulas need it
