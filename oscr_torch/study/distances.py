@@ -17,7 +17,7 @@ import shapely
 from scipy.spatial.distance import cdist
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.geometry.grid import StateSpace
+from oscr_torch.field.geometry.grid import StateSpace, polygons_of, repaired
 from oscr_torch.field.geometry.paths import Paths
 from oscr_torch.field.tables.table import Table
 from oscr_torch.files import atomic_file
@@ -36,16 +36,24 @@ def _xy(places: pd.DataFrame) -> np.ndarray:
 def land_of(outline: pd.DataFrame) -> shapely.Geometry | None:
     """None if the study does not say where land is."""
     shapes = outline["wkt"][outline["part"] == "land"].to_numpy()
-    return shapely.union_all(shapely.make_valid(shapely.from_wkt(shapes))) if len(shapes) else None
+    return polygons_of(repaired(shapely.from_wkt(shapes))) if len(shapes) else None
+
+
+def state_space_of(outline: pd.DataFrame, buffer_km: float, shore_m: float) -> StateSpace:
+    """From the outline of a prepared study."""
+    shapes = dict(zip(outline["part"], outline["wkt"], strict=True))
+    # Rounding can flatten the hull of stations in a row, which must then stay as a line.
+    area = shapely.make_valid(shapely.from_wkt(shapes["area"]))
+    return StateSpace(area, repaired(shapely.from_wkt(shapes["land"])), buffer_km, shore_m)
 
 
 def habitat_of(outline: pd.DataFrame, info: Mapping[str, Any]) -> shapely.Geometry | None:
     """The state space of a prepared study, before `shore_m` grew it over any narrow spits."""
-    shapes, grid = dict(zip(outline["part"], outline["wkt"], strict=True)), info.get("grid")
-    if not ({"area", "land"} <= set(shapes) and isinstance(grid, dict) and "buffer_km" in grid):
+    grid = info.get("grid")
+    if not ({"area", "land"} <= set(outline["part"]) and isinstance(grid, dict) and "buffer_km" in grid):
         return None
-    area, land = shapely.make_valid(shapely.from_wkt([shapes["area"], shapes["land"]]))
-    habitat = StateSpace(area, land, grid["buffer_km"], 0).buffered.difference(land)
+    space = state_space_of(outline, grid["buffer_km"], 0)
+    habitat = space.buffered.difference(space.land)
     return habitat if habitat.area else None
 
 

@@ -11,11 +11,31 @@ import shapely
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from oscr_torch.field.geometry.grid import polygons_of
 from oscr_torch.study.distances import land_of
-from oscr_torch.study.shapes import cell_outlines, cell_spacing
+from oscr_torch.study.shapes import cell_spacing, covered_ground
 from oscr_torch.study.study import Study, length_text
 
 _SIDES = ("east", "north-east", "north", "north-west", "west", "south-west", "south", "south-east")
+_CURVE_SIGMAS = {"half_normal": 3, "exponential": 6}
+"""The multiples of sigma beyond which about 1% of sightings lie."""
+ENDLESS_SHAPE = 2
+"""Up to this shape, a hazard-rate curve has no finite total over the plane."""
+TRANSECT_SIGMAS = 2
+"""In sigma_move. It is less than for detectors, as animals near an edge are modelled as turning back from it."""
+
+
+def sigmas_needed(curve: str, shape: float) -> float:
+    """How far the cells must reach beyond the detectors. `shape` is that of a hazard-rate curve."""
+    if curve in _CURVE_SIGMAS:
+        return _CURVE_SIGMAS[curve]
+    # A hazard-rate curve has fallen as far there as a half-normal one has at 3.
+    return float(np.exp(4.5 / max(shape, ENDLESS_SHAPE)))
+
+
+def sigmas_advised(needed: float) -> int:
+    """With room to spare, as the estimate of sigma grows with the buffer."""
+    return ceil(needed * 4 / 3)
 
 
 @dataclass(frozen=True)
@@ -30,28 +50,18 @@ class Buffer:
     harm: str
     """What follows from less."""
 
-    @property
-    def advised(self) -> int:
-        """With room to spare, as the estimate of sigma grows with the buffer."""
-        return ceil(self.needed * 4 / 3)
-
-
-def _covered(study: Study) -> shapely.Geometry:
-    """The cells as one shape, without the gaps that are left where outlines were guessed."""
-    spacing = cell_spacing(study.cells, 1)
-    crack, gap = 0.01 * spacing, 1.5 * spacing
-    # Rounded coordinates leave hairline cracks, which would make the last step slow.
-    overlapping = shapely.buffer(cell_outlines(study), crack, join_style="mitre")
-    cells = shapely.union_all(overlapping).buffer(-crack, join_style="mitre")
-    return cells.union(cells.buffer(gap).buffer(-gap))
-
 
 @lru_cache(maxsize=1)
 def _open_edge(study: Study) -> np.ndarray:
-    """(piece, end, xy): the edge of the cells in short pieces, wherever it is not known to be land."""
-    parts, land = shapely.get_parts(_covered(study)), land_of(study.outline)
+    """(piece, end, xy): the edge of the cells in short pieces, wherever it is not known to be land.
+
+    Each piece has the cells on its left.
+    """
+    parts = shapely.get_parts(covered_ground(study, 1.5 * cell_spacing(study.cells, 1)))
+    land = land_of(study.outline)
     if land is None:  # a hole was cut on purpose, as for a lake
-        parts = shapely.get_parts(shapely.union_all(shapely.polygons(shapely.get_exterior_ring(parts))))
+        parts = shapely.get_parts(polygons_of(shapely.polygons(shapely.get_exterior_ring(parts))))
+    parts = shapely.orient_polygons(parts)
     spacing = cell_spacing(study.cells, 0.9)
     rings = map(shapely.get_coordinates, shapely.segmentize(shapely.get_rings(parts), spacing / 2 or np.inf))
     pieces = np.concatenate([np.stack([ring[:-1], ring[1:]], 1) for ring in rings])
@@ -78,33 +88,61 @@ def _nearest(study: Study, searched: pd.DataFrame, edge: np.ndarray) -> tuple[np
     return paths.argmin(0), paths.min(0)
 
 
-def _side(searched: pd.DataFrame, point: np.ndarray) -> str:
-    east, north = point - shapely.get_coordinates(searched["shape"].to_numpy()).mean(0)
+def _side(searched: shapely.Geometry, piece: np.ndarray) -> str:
+    """Which way a piece of the edge lies from the nearest place searched; or if that is on it or beyond, which way it faces."""
+    along = piece[1] - piece[0]
+    outward = np.array([along[1], -along[0]])
+    start, end = shapely.get_coordinates(shapely.shortest_line(searched, shapely.linestrings(piece)))
+    is_inside = (end - start) @ outward > 1e-6 * (along @ along)
+    east, north = end - start if is_inside else outward
     return _SIDES[round(np.arctan2(north, east) / (np.pi / 4)) % len(_SIDES)]
 
 
+@dataclass(frozen=True)
+class Gap:
+    """Where the survey comes nearest to an open edge of the cells."""
+
+    distance: float
+    place: str
+    side: str
+
+
+def narrowest_gap(study: Study, searched: pd.DataFrame) -> Gap | None:
+    """None if the habitat ends at every edge. `searched` is that of `Survey.searched`."""
+    if study.info.get("habitat_ends") is True:
+        return None
+    edge = _open_edge(study)
+    if not len(edge):
+        return None
+    rows, distances = _nearest(study, searched, edge)
+    piece = distances.argmin()
+    nearest = searched.iloc[rows[piece]]
+    return Gap(float(distances[piece]), nearest["name"], _side(nearest["shape"], edge[piece]))
+
+
 def _remedy(study: Study, buffer: Buffer, gap: float) -> str:
-    reach, grid = buffer.advised * buffer.sigma, study.info.get("grid")
+    advised = sigmas_advised(buffer.needed)
+    reach = advised * buffer.sigma
+    grid = study.info.get("grid")
     if isinstance(grid, dict) and "buffer_km" in grid:
         wider = float(f"{grid['buffer_km'] + reach - gap:.2g}")
-        return f"Widen it to {buffer.advised} times {buffer.name}: prepare the study again with buffer_km={wider:g}."
-    return f"Widen it to {buffer.advised} times {buffer.name}: add cells out to {length_text(study, reach)} on every such side."
+        return f"Widen it to {advised} times {buffer.name}: prepare the study again with buffer_km={wider:g}."
+    return (
+        f"Widen it to {advised} times {buffer.name}: add cells out to {length_text(study, reach)} on every such side."
+    )
 
 
 def buffer_warnings(study: Study, searched: pd.DataFrame, buffer: Buffer) -> Iterator[str]:
     """`searched` is that of `Survey.searched`."""
-    if study.info.get("habitat_ends") is True or not len(edge := _open_edge(study)):
-        return
-    row, distance = _nearest(study, searched, edge)
-    worst = distance.argmin()
-    if (gap := distance[worst]) >= buffer.needed * buffer.sigma:
+    gap = narrowest_gap(study, searched)
+    if gap is None or gap.distance >= buffer.needed * buffer.sigma:
         return
     has_map = land_of(study.outline) is not None
     known = "The study has no land there." if has_map else "The study does not say which edges are land."
     yield (
-        f"The buffer is small: in the {_side(searched, edge[worst].mean(0))}, the cells end {length_text(study, gap)} from "
-        f"{searched['name'].iloc[row[worst]]}, which is {np.floor(10 * gap / buffer.sigma) / 10:.1f} times {buffer.name} "
+        f"The buffer is small: in the {gap.side}, the cells end {length_text(study, gap.distance)} from "
+        f"{gap.place}, which is {np.floor(10 * gap.distance / buffer.sigma) / 10:.1f} times {buffer.name} "
         f"({length_text(study, buffer.sigma)}). {known} Wherever the habitat goes on beyond an edge nearer than "
-        f"{buffer.needed:.2g} times {buffer.name}, {buffer.harm}. {_remedy(study, buffer, gap)} If the habitat ends at all "
+        f"{buffer.needed:.2g} times {buffer.name}, {buffer.harm}. {_remedy(study, buffer, gap.distance)} If the habitat ends at all "
         "those edges, nothing needs doing: say so with habitat_ends: true in study.yaml."
     )

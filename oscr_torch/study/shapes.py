@@ -10,7 +10,7 @@ from pyproj.exceptions import CRSError
 from scipy.spatial import KDTree
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.geometry.grid import nearest_ground
+from oscr_torch.field.geometry.grid import grown, nearest_ground, polygons_of
 from oscr_torch.field.geometry.plain_paths import plain_to_write
 from oscr_torch.files import atomic_file
 from oscr_torch.study.study import Study, metres_in, positions
@@ -41,6 +41,18 @@ def outlines_of(cells: pd.DataFrame, shapes: pd.DataFrame) -> tuple[np.ndarray, 
 
 def cell_outlines(study: Study) -> np.ndarray:
     return outlines_of(study.cells, study.cell_shapes)[0]
+
+
+def covered_ground(study: Study, gap: float) -> shapely.Geometry:
+    """The cells as one valid shape, in which gaps up to twice `gap` wide are closed."""
+    # Rounded coordinates leave hairline cracks, which would make the closing slow.
+    crack = 0.01 * cell_spacing(study.cells, 1)
+    overlapping = grown(cell_outlines(study), crack, join_style="mitre")
+    cells = grown(polygons_of(overlapping), -crack, join_style="mitre")
+    if not gap:
+        return cells
+    closed = grown(grown(cells, gap, quad_segs=16), -gap, quad_segs=16)
+    return polygons_of(np.array([cells, closed]))
 
 
 def points_inside(shapes: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,20 @@ MOST_CELLS = 50_000
 _MOST_CANDIDATES = 5_000_000
 
 
+def repaired(shapes: np.ndarray | shapely.Geometry) -> Any:
+    """Valid shapes, as a union or an overlay needs. Rounding, and even GEOS's own buffer, can fold an outline."""
+    return shapely.make_valid(shapes, method="structure", keep_collapsed=False)
+
+
+def grown(shapes: np.ndarray | shapely.Geometry, distance: float, **style: Any) -> Any:
+    """A buffer that is safe in an overlay. A negative distance shrinks."""
+    return repaired(shapely.buffer(shapes, distance, **style))
+
+
 def polygons_of(shapes: np.ndarray | shapely.Geometry) -> shapely.Geometry:
     """All the polygons among some shapes, as one."""
     parts = shapely.get_parts(shapely.get_parts(shapes))
-    return shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
+    return shapely.union_all(repaired(parts[shapely.get_dimensions(parts) == 2]))
 
 
 def _voronoi(centres: np.ndarray, frame: shapely.Geometry) -> np.ndarray:
@@ -37,7 +48,7 @@ def nearest_ground(centres: np.ndarray, reach: np.ndarray) -> np.ndarray:
         # Where four cells of a tilted grid meet, rounding can fold or cut an outline. A tiny shift parts those corners.
         size = 1e-5 * np.median(shapely.area(reach)) ** 0.5
         shifted = centres + size * np.random.default_rng(0).standard_normal(centres.shape)
-        nearest = shapely.make_valid(_voronoi(shifted, frame), method="structure")
+        nearest = repaired(_voronoi(shifted, frame))
     return shapely.intersection(reach, nearest)
 
 
@@ -51,11 +62,11 @@ class StateSpace:
     @cached_property
     def buffered(self) -> shapely.Geometry:
         """Land and all."""
-        return self.area.buffer(self.buffer_km, quad_segs=32)
+        return grown(self.area, self.buffer_km, quad_segs=32)
 
     @cached_property
     def region(self) -> shapely.Geometry:
-        region = self.buffered.difference(self.land).buffer(self.shore_m / 1000)
+        region = grown(self.buffered.difference(self.land), self.shore_m / 1000, quad_segs=16)
         if not region.area:
             raise OscrError(
                 "The state space is empty. Check that the area is not all land, and give buffer_km if it is a line or points."

@@ -9,6 +9,7 @@ from pyproj import CRS, Proj
 from pyproj.exceptions import CRSError
 
 from oscr_torch.errors import OscrError
+from oscr_torch.field.geometry.grid import repaired
 from oscr_torch.field.geometry.layers import Layer
 from oscr_torch.field.geometry.positions import WGS84, transformer
 
@@ -39,10 +40,6 @@ def _unwrapped(shape: shapely.Geometry) -> shapely.Geometry:
         if ((steps > 180) & (steps < 359.999)).any():
             parts[place] = shapely.transform(parts[place], lambda xy: xy + [360, 0] * (xy[:, :1] < 0))
     return shapely.geometrycollections(parts)
-
-
-def _repaired(shapes: np.ndarray) -> np.ndarray:
-    return shapely.make_valid(shapes, method="structure", keep_collapsed=False)
 
 
 @dataclass(frozen=True)
@@ -89,10 +86,10 @@ class Projection:
         if near is not None:
             window = self._window(near, layer.crs)
             shapes[~shapely.intersects(shapely.envelope(shapes), window)] = None
-            shapes = shapely.intersection(_repaired(shapes), window)
+            shapes = shapely.intersection(repaired(shapes), window)
         # An edge that is straight in one system is curved in another.
         dense = shapely.segmentize(shapes, 0.02 if layer.crs.is_geographic else 2000)
-        return _repaired(shapely.transform(dense, lambda xy: self.project(xy[:, 0], xy[:, 1], layer.crs)))
+        return repaired(shapely.transform(dense, lambda xy: self.project(xy[:, 0], xy[:, 1], layer.crs)))
 
     def swap_hint(self, longitude: np.ndarray, latitude: np.ndarray, region: shapely.Geometry) -> np.ndarray:
         """For positions outside `region`: the slip that would explain each, or an empty text."""

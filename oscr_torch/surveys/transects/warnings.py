@@ -6,18 +6,16 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.plurals import counted
-from oscr_torch.study.edges import Buffer, buffer_warnings
+from oscr_torch.study.edges import TRANSECT_SIGMAS, Buffer, buffer_warnings
 from oscr_torch.study.study import Study, length_text, metres_in, with_source_rows
 
-_RANGE = 2
-"""In sigma_move. It is less than for detectors, as animals near an edge are modelled as turning back from it."""
 _HARM = "animals cross it, though the model keeps them inside, and N and density count these visitors too"
 
 
 def about_edges(study: Study, searched: pd.DataFrame, estimates: pd.DataFrame) -> Iterator[str]:
     sigma = estimates["estimate"][estimates["parameter"] == "sigma_move"].max()
     if not np.isnan(sigma):
-        yield from buffer_warnings(study, searched, Buffer("sigma_move", sigma, _RANGE, _HARM))
+        yield from buffer_warnings(study, searched, Buffer("sigma_move", sigma, TRANSECT_SIGMAS, _HARM))
 
 
 def distance_warnings(study: Study, functions: Mapping[str, str]) -> Iterator[str]:
