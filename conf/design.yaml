@@ -55,6 +55,7 @@ detector_type: null
 detection: null
 detection_scale: null
 effort: null
+effort_offset: null
 quadrature: null
 formula: null  # like formula.phi=occasion
 fixed: null

@@ -284,8 +284,10 @@ class SurveyBySurvey(BruteForce):
             return visit["effort"]
         if "beta1" not in self.model.predictors:
             return 1.0
-        pairs = len(self.study.effort[["occasion", "survey"]].drop_duplicates()) * len(self.study.detectors)
-        centred = np.log1p(visit["effort"]) - np.log1p(self.visits["effort"]).sum() / pairs
+        centred = np.log(visit["effort"]) - np.log(self.visits["effort"]).mean()
+        if self.settings.effort_offset == 1:
+            pairs = len(self.study.effort[["occasion", "survey"]].drop_duplicates()) * len(self.study.detectors)
+            centred = np.log1p(visit["effort"]) - np.log1p(self.visits["effort"]).sum() / pairs
         return np.exp(self.model.values("beta1", self.x).item() * centred)
 
     def work_out_hazard(self, covariates):

@@ -85,7 +85,7 @@ def test_more_trips_and_longer_trips_are_kept_apart(scenario):
     assert torch.equal(more.detection.hazards.log_rate, plain.detection.hazards.log_rate)
     assert torch.equal(longer.survey.surveys, plain.survey.surveys)
     gain = (longer.detection.hazards.log_rate - plain.detection.hazards.log_rate)[0, 0, :, :, 0, 0].numpy()
-    assert gain == approx(0.5 * np.log((2 * effort + 1) / (effort + 1)))
+    assert gain == approx(0.5 * np.log(2))
 
 
 def test_a_budget_of_tags_is_spread_and_never_exceeded(scenario):

@@ -9,12 +9,12 @@ from test_simulator import assert_mean
 
 from oscr_torch import OscrError, design, fit, read_study
 from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.planning.nearest import true_coordinates
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined, Piloted
 from oscr_torch.planning.rates import true_rates
 from oscr_torch.planning.repeating import within_study
 from oscr_torch.planning.trial import TrialJob
-from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import as_observed
 from oscr_torch.simulation.scenario import Scenario

@@ -124,7 +124,7 @@ def test_pooled_counts_and_proportional_effort(tiny):
 
 @pytest.fixture(scope="module")
 def nights(small_scenario):
-    return simulated_study(small_scenario | {"by_survey": True, "effort": "proportional", "beta0": -2})
+    return simulated_study(small_scenario | {"by_survey": True, "effort": "proportional", "beta0": -4})
 
 
 def test_equal_surveys_are_pooled_and_fit_as_a_pooled_study_does(nights):
@@ -155,9 +155,10 @@ def test_the_unit_of_effort_does_not_change_a_proportional_fit(nights, scale):
             approx(value(km, "beta0") - np.log(1000), abs=1e-4),
         )
     assert "unit of effort" not in repr(km)
-    assert "depends on the unit of effort" in repr(fit(nights, "closed", effort="power"))
-    days = replace(nights, effort=nights.effort.assign(effort=nights.effort["effort"] / 24))
-    assert ("Give effort in a smaller unit" in repr(fit(days, "closed", detection_scale=scale))) == (scale != "hazard")
+    coarse = replace(nights, effort=nights.effort.assign(effort=nights.effort["effort"] / 200))
+    assert ("Give effort in a smaller unit" in repr(fit(coarse, "closed", detection_scale=scale))) == (
+        scale != "hazard"
+    )
 
 
 def test_tied_sizes_in_closed_form(nights):

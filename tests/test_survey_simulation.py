@@ -12,10 +12,10 @@ from test_simulator import assert_mean
 
 from oscr_torch import OscrError, check, design, fit, read_study, simulate
 from oscr_torch.fitting.data_sets import DataSets
+from oscr_torch.planning.nearest import not_held, true_coordinates
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined
 from oscr_torch.planning.trial import TrialJob
-from oscr_torch.planning.truth import not_held, true_coordinates
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.folder import write_study
@@ -169,7 +169,7 @@ def test_scenarios_that_cannot_be_run(nights, scenario, options, message):
     [
         ({"beta0": 0.5}, {"detection_scale": "probability"}, {"g0": 1 - np.exp(-np.exp(0.5))}),
         ({"beta0": 0, "detection_scale": "probability"}, {}, {"beta0": np.log(np.log(2))}),
-        ({}, {"effort": "power", "detection": "hazard_rate"}, {"beta0": np.nan, "beta1": np.nan, "shape": np.nan}),
+        ({}, {"effort": "power", "detection": "hazard_rate"}, {"beta1": 1, "shape": np.nan}),
         (
             {"survey_effects": {"I(Wind**2)": 0.1}},
             {"formula": {"beta0": "I(Wind**2)+b"}},

@@ -24,6 +24,8 @@ scenario:
   shape: 3.0  # of hazard_rate; for transects, also by platform
   detection_scale: hazard  # or probability, where beta0 is the logit of g0
   effort: null  # power or proportional; null is the design's own
+  reference_effort: null  # for power: the effort of a survey whose rate is exp(beta0); null is 10, or the paper's on cape_cod
+  effort_offset: null  # for power: gives the published form, log(total effort + offset); null is none, or 1 on cape_cod
   by_survey: false  # true keeps a pooled design's surveys apart, as count, multi, b, bk and losses do
   b: 0.0  # added to beta0 once an animal has been caught in an occasion
   bk: 0.0  # the same, only at the detectors where it was

@@ -51,6 +51,8 @@ def plan_experiment(
     options, given = given_keys(options)
     settings, resources = split_options(options, without=("model",))
     truth = Scenario.of(scenario)
+    if "rates" not in given:
+        settings = replace(settings, rates=truth.rates)
     design = read_study(truth.design)
     names = (models,) if isinstance(models, str) else tuple(MODELS if models is None else models)
     if names == MODELS:

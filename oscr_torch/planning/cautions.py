@@ -6,8 +6,8 @@ import torch
 
 from oscr_torch.model.model import Model
 from oscr_torch.model.predictors import BOUNDARY
+from oscr_torch.planning.nearest import KEYS_THAT_FIT, not_held, true_coordinates
 from oscr_torch.planning.rates import as_modelled
-from oscr_torch.planning.truth import KEYS_THAT_FIT, not_held, true_coordinates
 from oscr_torch.simulation.simulator import Process
 
 

@@ -18,7 +18,7 @@ from oscr_torch.planning.repeating import repeat
 from oscr_torch.simulation.effort import scale_effort, trips_made
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.study.study import Study
-from oscr_torch.surveys.detectors.detection import AtDetectors
+from oscr_torch.surveys.detectors.detection import AtDetectors, as_beta0
 from oscr_torch.surveys.detectors.pooling import kinds_of, pool_visits
 from oscr_torch.surveys.detectors.survey import Detectors
 from oscr_torch.surveys.detectors.terms import Rows
@@ -64,17 +64,15 @@ def _trip_length(study: Study, plan: Plan) -> float:
     return plan.km / km if plan.km and km else 1.0
 
 
-def planned_study(study: Study, plan: Plan, proportional: bool = False) -> Study:
+def planned_study(study: Study, plan: Plan, published: bool) -> Study:
     """The design, surveyed as planned.
 
     More trips are more surveys, each as good as before. Longer trips raise the effort of each, and leave their number alone.
     """
     longer = with_occasions(study, plan.occasions)
-    effort = scale_effort(longer, more_trips(study, plan), "trips").effort
+    effort = scale_effort(longer, more_trips(study, plan), "trips", published).effort
     if "effort" in effort:
-        # With effort=power, a pooled study's total effort sets the rate of each survey, however many there are.
-        amount = longer.effort["effort"] if "surveys" in effort and not proportional else effort["effort"]
-        effort = effort.assign(effort=amount * _trip_length(study, plan))
+        effort = effort.assign(effort=effort["effort"] * _trip_length(study, plan))
     return replace(longer, effort=effort, encounters=study.encounters[:0], states=study.states[:0])
 
 
@@ -86,8 +84,8 @@ def carried_out(
     if abs(_trip_length(study, plan) - 1) > 0.01 and detection.beta1 is None and not options.proportional:
         raise OscrError("km cannot be varied: the pilot has no beta1, the effect of effort. Vary trips instead.")
     marked = replace(study, effort=study.effort.assign(_kind=kinds_of(study, options.covariates)))
-    planned = planned_study(marked, plan, options.proportional)
-    visits = pool_visits(planned, options, known.effort_offset, known.surveys.device, like=known.rows.visits)
+    planned = planned_study(marked, plan, options.offset is not None)
+    visits = pool_visits(planned, options, known.surveys.device, like=known.rows.visits)
     survey = replace(known, surveys=visits.times.sum(-1), rows=replace(known.rows, visits=visits))
     repeated = map_tensors(lambda table: repeat(table, 2, plan.occasions), detection)
     planned = replace(planned, effort=planned.effort.drop(columns="_kind"))
@@ -121,12 +119,18 @@ def _by_survey(table: Tensor, rows: Rows, responses: list[int]) -> Tensor:
     return rows.visits.on_surveys(chosen.movedim(-1, 2))
 
 
+def _log_hazard_at_centre(detection: AtDetectors) -> Tensor:
+    hazards = detection.hazards
+    log_curve = hazards.curve.logs(detection.sigma.new_zeros(1))[..., 0]
+    return hazards.log_rate + hazards.rows.visits.at_levels(log_curve)
+
+
 def true_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
     true, fitted = detection.survey.rows, cast(Detectors, model.typical_survey).rows
     responses = true.options.matching(fitted.options)
     shape = torch.full_like(detection.sigma, 3) if detection.shape is None else detection.shape
     by_level = {
-        "beta0": detection.hazards.log_rate + true.visits.at_levels(detection.beta0) * true.options.probability_scale,
+        "beta0": _log_hazard_at_centre(detection),
         "sigma": true.visits.at_levels(detection.sigma.log()),
         "shape": true.visits.at_levels(shape.log()),
     }
@@ -134,9 +138,10 @@ def true_tables(model: Model, detection: AtDetectors) -> dict[str, Tensor]:
 
     # The model centres log effort on its own design, so beta0 is whatever that leaves of the true rate.
     slope = detection.beta0.new_tensor(fitted.options.proportional or "beta1" in model.predictors)
-    if "beta1" in model.predictors and not true.options.proportional:
-        slope = 0 * slope if detection.beta1 is None else detection.beta1.mean()
-    on_surveys["beta0"] = on_surveys["beta0"] - slope * fitted.visits.on_surveys(fitted.visits.log_effort)
+    if "beta1" in model.predictors:
+        slope = detection.effort_exponent.mean()
+    log_hazard = on_surveys["beta0"] - slope * fitted.visits.on_surveys(fitted.visits.log_effort)
+    on_surveys["beta0"] = as_beta0(log_hazard, fitted.options)
     return {
         name: _mean_over_visits(table, fitted.visits, model.predictors[name].shape)
         for name, table in on_surveys.items()
@@ -148,7 +153,7 @@ def seeing(detection: AtDetectors, first: int) -> dict[str, Tensor]:
     """The log hazard at the centre, and log sigma, by occasion, detector and survey, for each of the three responses."""
     hazards = detection.hazards
     visits, options = hazards.rows.visits, hazards.rows.options
-    peak = hazards.log_rate + visits.at_levels(hazards.curve.logs(detection.sigma.new_zeros(1))[..., 0])
+    peak = _log_hazard_at_centre(detection)
     tables = {"sighting rates": peak}
     if len(detection.survey.cells) > 1:
         tables["sigma"] = visits.at_levels(detection.sigma.log()).expand_as(peak)

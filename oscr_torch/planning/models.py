@@ -77,7 +77,7 @@ def habitat_formula(scenario: Scenario, name: str) -> str:
     return f"({formula}):group" if terms and any(name in own for own in groups) else formula
 
 
-def _scenario_settings(scenario: Scenario, of_detection: Mapping[str, str]) -> Settings:
+def _scenario_settings(scenario: Scenario, design: Study, of_detection: Mapping[str, str]) -> Settings:
     """The simplest model that holds the scenario, but for its heterogeneity and transients."""
     groups = told_apart(scenario)
     formulas = {**of_detection} | {name: simplest_formula(scenario, name) for name in ("phi", "eta")}
@@ -88,7 +88,8 @@ def _scenario_settings(scenario: Scenario, of_detection: Mapping[str, str]) -> S
     imperfect = any(
         own["delta_present"] != own["delta_away"] or own["retention"] != 1 for own in scenario.by_group().values()
     )
-    settings = replace(scenario.detection_settings, model="telemetry", telemetry="imperfect" if imperfect else "known")
+    telemetry = "imperfect" if imperfect else "known"
+    settings = replace(scenario.detection_settings(design), model="telemetry", telemetry=telemetry)
     others = {own.name for own in RATES if own.axes == ("group",) and own.applies(settings)}
     formulas |= {name: "group" for own in groups for name in own if name in others}
     return _with_demography(replace(settings, formula=formulas), scenario)
@@ -100,9 +101,11 @@ def _named(changes: Mapping[str, Any]) -> set[str]:
     return {name for table in tables for name, value in table.items() if value is not None}
 
 
-def ready_for(changes: Mapping[str, Any], scenario: Scenario, of_detection: Mapping[str, str]) -> Settings:
+def ready_for(
+    changes: Mapping[str, Any], scenario: Scenario, design: Study, of_detection: Mapping[str, str]
+) -> Settings:
     """The scenario's model, with what the user's changes call for, and without what they would trip over."""
-    settings = _scenario_settings(scenario, of_detection)
+    settings = _scenario_settings(scenario, design, of_detection)
     if changes.get("heterogeneity"):
         settings = settings.with_formulas({"heterogeneity": simplest_formula(scenario, "heterogeneity")})
     if changes.get("model") == "no_return" or "eta" in _named(changes):
@@ -167,6 +170,8 @@ def changed_settings(inherited: Settings, changes: Mapping[str, Any]) -> Setting
         formula={name: text for name, text in inherited.formula.items() if name not in displaced},
         fixed={name: value for name, value in inherited.fixed.items() if name not in displaced},
     )
+    if changes.get("effort") == "proportional":
+        kept = replace(kept, effort_offset=None)
     settings = candidate(kept, changes)
     require_choice("likelihood", settings.likelihood, ("full", "cjs"))
     if settings.closed or not settings.spatial:  # only what the user asked for deserves a note that it has no effect

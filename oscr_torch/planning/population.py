@@ -73,7 +73,7 @@ class Imagined:
         return self.settings_with({})
 
     def settings_with(self, changes: Mapping[str, Any]) -> Settings:
-        simplest = ready_for(changes, self.scenario, planner_of(self.design).formulas(self.scenario))
+        simplest = ready_for(changes, self.scenario, self.design, planner_of(self.design).formulas(self.scenario))
         settings = changed_settings(suited_to(self.design, simplest), changes)
         if not settings.spatial and not is_one_site(self.design):
             raise OscrError(_NEEDS_SPACE)

@@ -19,11 +19,11 @@ from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.grouping import summed
 from oscr_torch.planning.kinds import planner_of
+from oscr_torch.planning.nearest import true_coordinates
 from oscr_torch.planning.plans import Plan, cycle
 from oscr_torch.planning.population import Baseline, Source, carry_out
 from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
 from oscr_torch.planning.repeating import within_study
-from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, join
 from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
 from oscr_torch.results.unsurveyed import hides_entrants, unsurveyed_warnings

@@ -59,8 +59,11 @@ def repeat_surveys(
     return rows.assign(survey=rows["_new"])[table.columns]
 
 
-def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
-    """Multiply each occasion's surveys by `trips`, and their total effort with them."""
+def scale_effort(study: Study, trips: np.ndarray, key: str, published: bool) -> Study:
+    """Multiply each occasion's surveys by `trips`. Each survey stays as good as it was.
+
+    So a pooled study's total effort grows with them, except in the `published` form, where that total sets the rate of each.
+    """
     if by_survey(study):
         if (trips == 1).all():
             return study
@@ -69,7 +72,7 @@ def scale_effort(study: Study, trips: np.ndarray, key: str) -> Study:
     surveys = _whole(
         effort["surveys"].to_numpy() * trips[positions(effort["occasion"], study.occasions["occasion"])], key
     )
-    if "effort" in effort:
+    if "effort" in effort and not published:
         effort["effort"] *= surveys / effort["surveys"].clip(lower=1)
     return replace(study, effort=effort.assign(surveys=surveys))
 

@@ -27,6 +27,7 @@ from oscr_torch.sampling.options import Sampling
 from oscr_torch.simulation.automatic import AutoModel
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.classic import ClassicModel
+from oscr_torch.simulation.effort_response import true_offset
 from oscr_torch.simulation.posteriors import SampledModel
 from oscr_torch.simulation.process import make_process, scenario_survey
 from oscr_torch.simulation.scenario import Scenario, scenario_study
@@ -104,14 +105,17 @@ class ExperimentWorker:
     def __init__(self, job: ExperimentJob, engine: Engine) -> None:
         self.job = job
         study = scenario_study(job.scenario, job.design)
-        survey = scenario_survey(job.scenario, study, job.settings, engine)
-        groups = Groups.find(study.individuals, group_columns(study.individuals, [job.settings]))
+        settings = job.settings
+        if settings.effort_offset is None:  # the models have the form of effort that makes the data
+            settings = replace(settings, effort_offset=true_offset(job.scenario, study))
+        survey = scenario_survey(job.scenario, study, settings, engine)
+        groups = Groups.find(study.individuals, group_columns(study.individuals, [settings]))
         self.design = Design(study, groups, survey)
         self.process = make_process(job.scenario, study, survey)
         self.classics = {name: ClassicModel(name, self.design) for name in job.models if name in ESTIMATORS}
         spatial = [name for name in job.models if name not in (*ESTIMATORS, AUTO)]
-        self.models = {name: Model(self.design, replace(job.settings, model=name)) for name in spatial}
-        self.auto = AutoModel(self.design, job.scenario, job.settings, job.given) if AUTO in job.models else None
+        self.models = {name: Model(self.design, replace(settings, model=name)) for name in spatial}
+        self.auto = AutoModel(self.design, job.scenario, settings, job.given) if AUTO in job.models else None
         labels = {name: self._labels(model) for name, model in self.models.items()}
         labels |= {name: classic.labels for name, classic in self.classics.items()}
         self.truths = {name: Truth(job.scenario, self.process, model) for name, model in self.models.items()}

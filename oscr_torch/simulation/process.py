@@ -17,6 +17,7 @@ from oscr_torch.model.groups import Groups
 from oscr_torch.model.settings import Settings
 from oscr_torch.model.turnover import entry_from_recruitment, step_lengths
 from oscr_torch.parameters import DENSITY, RATES, Parameter
+from oscr_torch.simulation.effort_response import with_true_effort
 from oscr_torch.simulation.scenario import LIMITS, PROBABILITY, UNFITTED, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
@@ -215,7 +216,8 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
         table = np.stack([values[name], values[name], values[f"{name} tagged"]], 1)
         return tensor(np.pad(table, [(0, 0), (0, 0), (values["phi"].shape[1] - table.shape[2], 0)]))
 
-    survey = survey.for_model(study, scenario.detection_settings, "scenario.")
+    survey = survey.for_model(study, scenario.detection_settings(study), "scenario.")
+    survey = with_true_effort(survey, scenario, study)
     detection = survey.detection(_true_tables(scenario, study, survey, values), len(values["N_super"]))
     population = Population(
         tensor(values["N_super"]),

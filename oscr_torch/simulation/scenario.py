@@ -12,6 +12,7 @@ from oscr_torch.errors import OscrError, require_choice, require_flag, require_n
 from oscr_torch.model.groups import Groups
 from oscr_torch.model.settings import CENTRES, RATE_UNITS, Settings, require_detector_choices
 from oscr_torch.simulation.effort import keep_surveys_apart, scale_effort
+from oscr_torch.simulation.effort_response import acts_through_beta1, true_offset
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.options import effort_form
 from oscr_torch.surveys.kinds import KINDS, PARAMETERS, kind_of, survey_class
@@ -24,6 +25,7 @@ LIMITS = {"identity": _ANY, "log": (1e-12, np.inf), "logit": PROBABILITY, "abs":
 UNFITTED = {"alpha_first": PROBABILITY}
 UNFITTED |= dict.fromkeys(("tag_effect_phi", "tag_effect_eta", "b", "bk"), _ANY)
 """The limits of the values that a group may override, and that are not parameters of a model."""
+_OF_EFFORT = ("reference_effort", "effort_offset")
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Scenario:
     rates: str = "per_step"
     recruitment: Values | None = None
     growth: Values | None = None
+    reference_effort: float | None = None
+    effort_offset: float | None = None
 
     @classmethod
     def of(cls, values: Mapping[str, Any] | None) -> "Scenario":
@@ -90,6 +94,9 @@ class Scenario:
         require_number("scenario.n_super", scenario.n_super, 0, 1e7, whole=scenario.population == "fixed")
         require_number("scenario.group_known", scenario.group_known, 0, 1)
         require_number("scenario.losses", scenario.losses, 0, 1)
+        for name in _OF_EFFORT:
+            if getattr(scenario, name) is not None:
+                require_number(f"scenario.{name}", getattr(scenario, name), 1e-12, 1e12)
         require_choice("scenario.rates", scenario.rates, RATE_UNITS)
         require_detector_choices(scenario, "scenario.")
         require_flag("scenario.by_survey", scenario.by_survey)
@@ -123,8 +130,7 @@ class Scenario:
         effects = [own[name] for own in single.by_group().values() for name in habitat] + [self.survey_effects]
         return [as_term(key) for own in effects if isinstance(own, Mapping) for key in own]
 
-    @property
-    def detection_settings(self) -> Settings:
+    def detection_settings(self, design: Study) -> Settings:
         """Those of a model that sees animals as they are really seen."""
         return Settings(
             centres=self.centres,
@@ -132,6 +138,7 @@ class Scenario:
             detection=self.detection,
             detection_scale=self.detection_scale,
             effort=self.effort,
+            effort_offset=true_offset(self, design),
         )
 
     def shares(self) -> list[float] | None:
@@ -219,6 +226,9 @@ def _with_detectors(scenario: Scenario, design: Study) -> Study:
     design = replace(design, info=design.info | chosen)
     if not np.array_equal(scenario.beta1, Scenario.beta1) and effort_form(design, Settings()) != "power":
         raise OscrError("scenario.beta1 has no effect without scenario.effort=power.")
+    for name in _OF_EFFORT:
+        if getattr(scenario, name) is not None and not acts_through_beta1(scenario, design):
+            raise OscrError(f"scenario.{name} has no effect without scenario.effort=power, and an effort column.")
     return design
 
 
@@ -227,7 +237,8 @@ def scenario_study(scenario: Scenario, design: Study) -> Study:
     trips = over_occasions("effort_scale", scenario.effort_scale, (0, 1000), list(design.occasions["occasion"]))
     individuals = _as_individuals(scenario.by_group()).drop(columns=[] if scenario.overrides else ["group"])
     if "effort_scale" in kind_of(design).scenario_keys:
-        design = scale_effort(_with_detectors(scenario, design), trips, "scenario.effort_scale")
+        published = true_offset(scenario, design) is not None
+        design = scale_effort(_with_detectors(scenario, design), trips, "scenario.effort_scale", published)
     elif (trips != 1).any():
         raise OscrError(
             f"scenario.effort_scale cannot add or remove {design._kind}. Edit the design's {design._kind}.csv instead."

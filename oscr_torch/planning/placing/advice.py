@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from oscr_torch.planning.chances import about_chance
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.placing.choices import Effort
-from oscr_torch.planning.placing.problem import Problem, effort_exponent
+from oscr_torch.planning.placing.problem import Problem
 from oscr_torch.planning.placing.search import Judge
 from oscr_torch.planning.population import at_detectors
 from oscr_torch.planning.scores import deciding_cv, often_fails
@@ -18,7 +18,6 @@ from oscr_torch.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study
-from oscr_torch.surveys.detectors.pooling import pool_visits
 
 _MUCH_LOST = 0.25
 _PRICE_TO_TELL = 0.02
@@ -111,18 +110,6 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
         yield f"In the optimised design {name} has a bias of {bias / truth:+.1%}, which the CV does not show."
 
 
-def _about_beta0(problem: Problem, study: Study) -> Iterator[str]:
-    if not (beta1 := effort_exponent(problem.baseline)):
-        return
-    known = at_detectors(problem.baseline.process.detection).survey
-    own = pool_visits(study, known.rows.options, known.effort_offset, known.surveys.device)
-    if abs(shift := beta1 * (own.centre - known.rows.visits.centre)) > 0.005:
-        yield (
-            "beta0 is the rate at a design's own mean log effort. To simulate the same animals on the new study, change "
-            f"beta0 by {shift:+.4f}."
-        )
-
-
 def about_reach(problem: Problem, designs: Mapping[str, np.ndarray]) -> Iterator[str]:
     """The model's density carries what is learnt in one corner to all the rest, so the search sees no harm in huddling."""
     cells, sigma = problem.baseline.study.cells, float(at_detectors(problem.baseline.process.detection).sigma.mean())
@@ -172,4 +159,3 @@ def about_search(problem: Problem, judge: Judge, trial: Trial, study: Study, los
         yield "The cells are over 2 sigma apart, so the search may favour places for lying at their centres. Use smaller cells."
     if detection.survey.rows.options.here or detection.survey.loss:
         yield "The search leaves out learned responses and losses on capture. The screened and simulated figures have them."
-    yield from _about_beta0(problem, study)

@@ -15,13 +15,13 @@ from oscr_torch.likelihood.batches import map_tensors, take
 from oscr_torch.likelihood.chain import Chain, make_chain
 from oscr_torch.limits import require_at_most
 from oscr_torch.model.model import Model
+from oscr_torch.planning.nearest import true_coordinates
 from oscr_torch.planning.placing.information import STEP, TINY, slopes
 from oscr_torch.planning.placing.relocating import usual_effort
 from oscr_torch.planning.placing.returns import Tagging, Timing, between_places
 from oscr_torch.planning.placing.sightings import Sightings, within_occasions
 from oscr_torch.planning.population import at_detectors
 from oscr_torch.planning.rates import fitted_rates, rate_rows
-from oscr_torch.planning.truth import true_coordinates
 from oscr_torch.simulation.simulator import Process
 from oscr_torch.surveys.detectors.survey import Detectors
 
@@ -160,7 +160,9 @@ class Precision:
         hazard = self._hazard.index_select(4, places)
         visits = visits[:, None, None]
         if self._beta1 is not None:  # with effort=power, the rate of each visit follows the total effort at its place
-            effort = visits.clamp(min=1) * (usual_effort(self._model.design.study) or 1) + self._survey.effort_offset
+            effort = visits.clamp(min=1) * (usual_effort(self._model.design.study) or 1) + (
+                self._survey.rows.options.offset or 0
+            )
             hazard = hazard * (self._beta1 * (effort.log() - self._survey.rows.visits.centre)).exp()[..., None]
         return Sightings.of(hazard, visits + _TRACE, self._survey.rows.options.detector_type)
 

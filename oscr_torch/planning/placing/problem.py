@@ -58,10 +58,10 @@ def planned_tags(study: Study) -> np.ndarray:
     return pd.to_numeric(column, errors="coerce").fillna(0).to_numpy(int)
 
 
-def effort_exponent(baseline: Baseline) -> float:
-    """beta1, where it ties the rate of each visit to the number of visits."""
+def _piling_exponent(baseline: Baseline) -> float:
+    """beta1, where the published form of effort ties the rate of each visit to the number of visits."""
     detection, study = at_detectors(baseline.process.detection), baseline.study
-    acts = "effort" in study.effort and not by_survey(study) and not detection.survey.rows.options.proportional
+    acts = detection.survey.rows.options.offset is not None and not by_survey(study)
     return float(detection.beta1.mean()) if acts and detection.beta1 is not None else 0.0
 
 
@@ -109,11 +109,11 @@ class Problem:
     def _within_known_effort(self, limits: Limits) -> Limits:
         """Through beta1 the rate of each visit rises with their number, which nobody has seen beyond the design's effort."""
         study = self.baseline.study
-        if not effort_exponent(self.baseline) > 0 or "most.place_in_occasion" in limits.given:
+        if not _piling_exponent(self.baseline) > 0 or "most.place_in_occasion" in limits.given:
             return limits
         most = max(int(study.effort["effort"].max() / (usual_effort(study) or 1)), int(study.effort["surveys"].max()))
         self.notes.append(
-            "Through beta1, each visit is better where more are made in the same occasion, which favours piling them up. "
+            "In the published form of effort, each visit is better where more are made, which favours piling them up. "
             f"They are held to {most}, about the most that the present design has; most.place_in_occasion changes that."
         )
         cap = np.maximum(most, limits.least["place_in_occasion"])
@@ -189,7 +189,7 @@ class Problem:
     def everywhere(self, baseline: Baseline) -> tuple[Model, Process]:
         """The model to search with, and the truth, for a design that visits every candidate."""
         visits = np.full(self.present.shape, 2)  # a learned response needs two
-        visits[0, 0] += not by_survey(baseline.study)  # and beta1 needs effort to vary
+        visits[0, 0] += not by_survey(baseline.study)  # and the published form's beta1 needs total effort to vary
         settings = replace(self._settings, likelihood="full")
         if settings.heterogeneity:
             settings = replace(settings, heterogeneity_points=_SEARCH_POINTS)

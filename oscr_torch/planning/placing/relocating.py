@@ -92,9 +92,9 @@ def _detection_in(baseline: Baseline, study: Study, covariates: list[str]) -> At
     """
     detection, device = at_detectors(baseline.process.detection), baseline.process.survey.surveys.device
     known = detection.survey
-    survey = Detectors.of(study, Settings(effort_offset=known.effort_offset), known.engine, {"losses": np.array(0.0)})
+    survey = Detectors.of(study, Settings(), known.engine, {"losses": np.array(0.0)})
     marked = replace(study, effort=study.effort.assign(_kind=0))
-    visits = pool_visits(marked, known.rows.options, known.effort_offset, device, like=known.rows.visits)
+    visits = pool_visits(marked, known.rows.options, device, like=known.rows.visits)
     rows = replace(known.rows, visits=visits)
     like = torch.tensor(like_detectors(baseline.study, study.detectors, covariates), device=device)
 

@@ -11,10 +11,13 @@ from torch.nn.functional import pad, softplus
 
 from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.data import Histories
+from oscr_torch.likelihood.records import log_expm1
 from oscr_torch.study.detector_types import TELLING
 from oscr_torch.surveys.detectors import simulation
 from oscr_torch.surveys.detectors.curves import Curve
 from oscr_torch.surveys.detectors.likelihood import AtArray, Hazards
+from oscr_torch.surveys.detectors.options import Options
+from oscr_torch.surveys.detectors.terms import Rows
 from oscr_torch.surveys.protocol import Detection, Encounters, Survey, Whereabouts
 
 if TYPE_CHECKING:
@@ -22,6 +25,12 @@ if TYPE_CHECKING:
 
 _MOST_WORK = 10**8
 """A warning is not worth more operations than this."""
+_ROUNDING = 1e-8
+
+
+def as_beta0(log_hazard: Tensor, options: Options) -> Tensor:
+    """From the log hazard at the activity centre, where the two scales of detection agree."""
+    return log_expm1(log_hazard) if options.probability_scale else log_hazard
 
 
 @dataclass(frozen=True)
@@ -82,18 +91,39 @@ class AtDetectors(Detection):
         observed = again.sum(1) - (again[:, 1:] & again[:, :-1]).sum(1)  # a third detector is the same case
         return {"same_survey": (observed[:, None].to(torch.float64), expected[:, None])}
 
+    @property
+    def effort_exponent(self) -> Tensor:
+        """The hazard is proportional to this power of effort."""
+        if self.survey.rows.options.proportional:
+            return self.beta0.new_ones([1] * self.beta0.ndim)
+        return self.beta0.new_zeros([1] * self.beta0.ndim) if self.beta1 is None else self.beta1
+
+    def _as_fitted(self, fitted: Rows) -> dict[str, Tensor]:
+        """The beta0 and beta1 that give the true hazards in a model with these rows, or NaN if none do."""
+        true = self.survey.rows
+        is_on = true.visits.level >= 0
+        true_logs = true.visits.on_surveys(true.visits.log_effort)[is_on]
+        fitted_logs = fitted.visits.on_surveys(fitted.visits.log_effort)[is_on]
+        exponent = self.effort_exponent
+        fitted_exponent = torch.ones_like(exponent) if fitted.options.proportional else exponent
+
+        # beta0 takes up what the model's term for effort leaves of the true one, if that is the same on every survey.
+        shift = exponent * true_logs.mean() - fitted_exponent * fitted_logs.mean()
+        covariance = torch.stack([true_logs, fitted_logs]).cov(correction=0)
+        exponents = torch.stack([exponent, -fitted_exponent], -1)
+        variance_left = ((exponents @ covariance) * exponents).sum(-1)
+        is_held = variance_left < _ROUNDING
+
+        log_hazard = softplus(self.beta0).log() if true.options.probability_scale else self.beta0
+        beta0 = as_beta0(log_hazard + shift, fitted.options)
+        return {"beta0": beta0.where(is_held, torch.nan), "beta1": exponent.where(is_held, torch.nan)}
+
     def as_seen_by(self, fitted: Survey) -> dict[str, np.ndarray]:
         """Each also under the name of every response, like "g0, naive"."""
         true, model = self.survey.rows, cast("Detectors", fitted).rows
-        nothing, beta0 = torch.full_like(self.sigma, torch.nan), self.beta0
-        if true.options.probability_scale != model.options.probability_scale:  # they agree at the activity centre
-            beta0 = softplus(beta0).log() if true.options.probability_scale else beta0.exp().expm1().log()
-        if true.options.proportional != model.options.proportional and (
-            true.visits.has_effort or model.visits.has_effort
-        ):
-            beta0 = nothing
-        tables = {"beta0": beta0, "sigma": self.sigma, "shape": nothing if self.shape is None else self.shape}
-        tables |= {"beta1": nothing} if true.options.proportional else {}
+        shape = torch.full_like(self.sigma, torch.nan) if self.shape is None else self.shape
+        tables = self._as_fitted(model) | {"sigma": self.sigma, "shape": shape}
+        tables["beta1"] = tables["beta1"].expand(-1, self.groups, -1, -1, -1, -1)
         found = {}
         for name, table in tables.items():
             means = [own[0].cpu().numpy() for own in self.survey.reported(name, table).values()]

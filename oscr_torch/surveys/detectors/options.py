@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from oscr_torch.model.settings import Settings
 
 CURVES = ("half_normal", "exponential", "hazard_rate")
+PUBLISHED_OFFSET = 1.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Options:
     probability_scale: bool
     proportional: bool
     """Whether effort multiplies the hazard, or acts through beta1."""
+    offset: float | None
+    """Of the published form, where beta1 acts on log(effort + offset). Without one it acts on the effort of one visit."""
     b: bool
     bk: bool
     covariates: tuple[str, ...]
@@ -52,6 +55,7 @@ class Options:
             _curve(settings, prefix),
             probability_scale,
             effort_form(study, settings) == "proportional",
+            effort_offset(study, settings),
             "b" in built_in,
             "bk" in built_in,
             covariates,
@@ -115,6 +119,15 @@ def effort_form(study: Study, settings: "Settings") -> str:
     return settings.effort or study.info.get("effort") or ("proportional" if by_survey(study) else "power")
 
 
+def effort_offset(study: Study, settings: "Settings") -> float | None:
+    """None unless the model has the published form of effort, as the published likelihood does."""
+    if "effort" not in study.effort or effort_form(study, settings) != "power":
+        return None
+    if settings.effort_offset is None and settings.likelihood == "composite":
+        return PUBLISHED_OFFSET
+    return settings.effort_offset
+
+
 def _require_possible(study: Study, settings: "Settings", detector_type: str) -> None:
     if detector_type != type_of(study):
         require_study_of_type(study, detector_type)
@@ -142,6 +155,9 @@ def settle(study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
         notes.append("detection has no effect on this model (model=nonspatial), and was ignored.")
     if settings.effort and "effort" not in study.effort:
         notes.append(f"effort={settings.effort} has no effect, as effort.csv has no effort column.")
+    offset = effort_offset(study, settings)
+    if settings.effort_offset is not None and offset is None and "effort" in study.effort:
+        notes.append("effort_offset has no effect without effort=power, and was ignored.")
     detector_type, curve, effort = settings.detector_type or type_of(study), _curve(settings, ""), None
     _require_possible(study, settings, detector_type)
     if "effort" in study.effort:
@@ -151,5 +167,6 @@ def settle(study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
         detector_type=settings.detector_type if detector_type == "proximity" else detector_type,
         detection=None if curve == "half_normal" else curve,
         effort=effort,
+        effort_offset=offset,
         quadrature=1.0,
     ), notes

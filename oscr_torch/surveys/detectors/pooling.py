@@ -7,7 +7,8 @@ import torch
 from oscr_torch.errors import OscrError
 from oscr_torch.limits import MOST_PAIRS, require_at_most
 from oscr_torch.study.study import Study, positions
-from oscr_torch.study.surveys import by_survey, survey_list, survey_places, visits_of
+from oscr_torch.study.surveys import by_survey, survey_places, visits_of
+from oscr_torch.surveys.detectors.effort import log_effort
 from oscr_torch.surveys.detectors.options import Options
 from oscr_torch.surveys.detectors.visits import Distinct, Visits
 
@@ -44,23 +45,6 @@ def kinds_of(study: Study, covariates: tuple[str, ...]) -> np.ndarray:
         # Numbers that mean the same at every detector keep the parameters' tables small, unless there are far more of them.
         kind[made] = overall if overall.max() <= 2 * local.max() + 1 else local
     return kind
-
-
-def _log_effort(study: Study, proportional: bool, offset: float, centre: float | None) -> tuple[np.ndarray, float]:
-    """For each row of the effort table; and what was subtracted from all, with effort=power."""
-    rows, times = study.effort, visits_of(study.effort).to_numpy()
-    if "effort" not in rows:
-        return np.zeros(len(rows)), 0.0
-    effort = rows["effort"].to_numpy(float)
-    if proportional:
-        return np.log((effort / times.clip(min=1)).clip(min=1e-100)), 0.0
-    logs = np.log(effort + offset)
-    if centre is None and not np.ptp(effort[times > 0]):
-        return np.zeros(len(rows)), logs[times > 0][0]
-    if centre is None:
-        pairs = len(study.detectors) * len(survey_list(rows) if by_survey(study) else study.occasions)
-        centre = (logs.sum() + (pairs - len(rows)) * np.log(offset)) / pairs  # over all pairs, visited or not
-    return logs - centre, centre
 
 
 def _distinct(keys: list[object], shape: tuple[int, ...], device: torch.device) -> Distinct:
@@ -105,8 +89,8 @@ class _Places:
         filled[self.pair[rows], last[rows]] = values[rows]
         return filled.reshape(*self._shape, -1)
 
-    def levels(self, kind: np.ndarray, log_effort: np.ndarray) -> np.ndarray:
-        alike = pd.factorize(log_effort, sort=True)[0] * (kind.max() + 1) + kind
+    def levels(self, kind: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        alike = pd.factorize(logs, sort=True)[0] * (kind.max() + 1) + kind
         level, on = np.zeros_like(kind), self.made > 0
         level[on] = _ranks(self.pair[on], alike[on])
         return level
@@ -116,19 +100,17 @@ class _Places:
         return np.append(values.to_numpy(), np.nan)[_without_constant_axes(self.table(codes, kind, -1))]
 
 
-def pool_visits(
-    study: Study, options: Options, offset: float, device: torch.device, like: Visits | None = None
-) -> Visits:
+def pool_visits(study: Study, options: Options, device: torch.device, like: Visits | None = None) -> Visits:
     """`like` is other visits, whose parameters these are to use. The column `_kind` then has each row's kind among those."""
     places = _Places(study)
     kind = kinds_of(study, options.covariates) if like is None else study.effort["_kind"].to_numpy()
-    log_effort, centre = _log_effort(study, options.proportional, offset, None if like is None else like.centre)
-    level = places.levels(kind, log_effort)
+    logs, centre = log_effort(study, options, None if like is None else like.centre)
+    level = places.levels(kind, logs)
     times = pd.Series(places.made, dtype=float).groupby([places.pair, level]).transform("sum").to_numpy()
-    if by_survey(study) or options.proportional or not log_effort.any():
-        efforts = places.table(log_effort, level, 0)
+    if by_survey(study) or options.offset is None or not logs.any():
+        efforts = places.table(logs, level, 0)
     else:  # the composite likelihood reads the effort of pairs that were not visited
-        efforts = places.table(log_effort, level, np.log(offset) - centre, slice(None))
+        efforts = places.table(logs, level, np.log(options.offset) - centre, slice(None))
     on_surveys = places.table(level, places.survey, -1)
     patterns, sequels = _distinct_surveys(on_surveys, device)
     return Visits(

@@ -64,12 +64,12 @@ def _refuse_sightings_without_effort(study: Study) -> None:
         )
 
 
-def _rows(study: Study, options: Options, offset: float, loss: float, device: torch.device) -> Rows:
+def _rows(study: Study, options: Options, loss: float, device: torch.device) -> Rows:
     if options.b or options.bk:
         require_ordered_surveys(study.effort, "a learned response")
     if options.proportional and "effort" in study.effort and not by_survey(study):
         _refuse_sightings_without_effort(study)
-    return Rows(pool_visits(study, options, offset, device), options, loss > 0)
+    return Rows(pool_visits(study, options, device), options, loss > 0)
 
 
 @dataclass(frozen=True)
@@ -77,13 +77,12 @@ class Detectors(Survey):
     array: Array
     rows: Rows
     by_survey: bool
-    effort_offset: float
 
     parameters = PARAMETERS
     range_name, rate_name = "sigma", "beta0"
     scenario_keys = (
         *("effort_scale", "detection", "detection_scale", "detector_type", "effort", "by_survey"),
-        *("b", "bk", "survey_effects", "losses"),
+        *("b", "bk", "survey_effects", "losses", "reference_effort", "effort_offset"),
     )
     models = ("telemetry", "open", "no_return", "nonspatial", "closed")
     has_buffer = True
@@ -96,12 +95,12 @@ class Detectors(Survey):
     ) -> Self:
         require_small_enough(study)
         surveys, cells, _ = common_fields(study, engine)
-        xy, offset = as_tensor(study.detectors[["x", "y"]], engine.device), settings.effort_offset or 1.0
+        xy = as_tensor(study.detectors[["x", "y"]], engine.device)
         array = Array(xy, cells, None if study.detours is None else _within_habitat(xy, cells.xy, study.detours))
         loss = _loss_rate(study) if truth is None else float(truth["losses"])
         plain = Options.of(study, replace(settings, formula={}))  # `for_model` pools anew if formulas need it
-        rows = _rows(study, plain, offset, loss, engine.device)
-        return cls(surveys, cells, engine, array, rows, by_survey(study), offset, loss=loss)
+        rows = _rows(study, plain, loss, engine.device)
+        return cls(surveys, cells, engine, array, rows, by_survey(study), loss=loss)
 
     @classmethod
     def settle(cls, study: Study, settings: "Settings") -> tuple["Settings", list[str]]:
@@ -127,8 +126,7 @@ class Detectors(Survey):
         yield from warnings.about_g0(float(self.usual_effort), estimates)
         if settings.spatial:
             yield from warnings.about_space(study, self.searched(study), self.rows.options, estimates)
-        if (estimates["parameter"] == "beta1").any():
-            yield from warnings.about_effort(study, self.effort_offset, settings.effort == "power")
+        yield from warnings.about_beta1(estimates)
 
     @classmethod
     def captures(cls, study: Study) -> pd.DataFrame:
@@ -153,7 +151,7 @@ class Detectors(Survey):
     def for_model(self, study: Study, settings: "Settings", prefix: str = "") -> Self:
         survey, options, device = self, Options.of(study, settings, prefix), self.surveys.device
         if options != self.rows.options:
-            survey = replace(self, rows=_rows(study, options, self.effort_offset, self.loss, device))
+            survey = replace(self, rows=_rows(study, options, self.loss, device))
         if not settings.spatial:  # every detector is at the centre of a single cell
             cells = Cells(self.cells.xy.new_zeros(1, 2), self.cells.area.sum()[None])
             return replace(survey, cells=cells, array=Array(torch.zeros_like(self.array.xy), cells))

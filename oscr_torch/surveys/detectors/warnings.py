@@ -9,7 +9,7 @@ from oscr_torch.study.detector_types import sign_of_traps
 from oscr_torch.study.distances import crossing_warnings
 from oscr_torch.study.edges import Buffer, buffer_warnings
 from oscr_torch.study.study import Study
-from oscr_torch.study.surveys import by_survey, visits_of
+from oscr_torch.study.surveys import by_survey
 from oscr_torch.surveys.detectors.options import Options
 
 _RANGES = {"half_normal": 3, "exponential": 6}
@@ -66,10 +66,11 @@ def about_g0(usual_effort: float, estimates: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def about_effort(study: Study, offset: float, chosen: bool) -> Iterator[str]:
-    """For a fit that has beta1. Where effort is large beside the offset, a smaller unit changes little."""
-    if chosen or study.effort["effort"][visits_of(study.effort) > 0].median() < 4 * offset:
+def about_beta1(estimates: pd.DataFrame) -> Iterator[str]:
+    clearly_negative = estimates[(estimates["parameter"] == "beta1") & (estimates["upper"] < 0)]
+    for row in clearly_negative.itertuples():
         yield (
-            f"With effort=power the fit depends on the unit of effort, as the covariate of beta1 is log(effort + {offset:g}). "
-            "effort=proportional gives the same fit in any unit."
+            f"beta1 is {row.estimate:.2g} ({row.lower:.2g} to {row.upper:.2g}), which says that a visit with more effort "
+            "sees fewer animals. Check the effort column of effort.csv: in a pooled study it is the total over the visits. "
+            "If effort went where animals are harder to see, add what sets those detectors apart to formula.beta0."
         )

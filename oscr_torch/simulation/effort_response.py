@@ -1,0 +1,81 @@
+"""How a scenario's sighting rate follows from effort, with effort=power. It is one function for every design.
+
+A fit centres log effort on its own study. The truth cannot, or effort in one occasion would change the rate in all the others.
+docs/simulating.md states the function.
+"""
+
+import math
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from oscr_torch.model.settings import Settings
+from oscr_torch.simulation.effort import keep_surveys_apart
+from oscr_torch.study.folder import read_study
+from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import by_survey
+from oscr_torch.surveys.detectors.effort import log_effort
+from oscr_torch.surveys.detectors.options import PUBLISHED_OFFSET, Options, effort_form
+from oscr_torch.surveys.detectors.survey import Detectors
+from oscr_torch.surveys.protocol import Survey
+
+if TYPE_CHECKING:
+    from oscr_torch.simulation.scenario import Scenario
+
+USUAL_REFERENCE = 10.0
+"""About the km of one visit in cape_cod, the design that the default beta0 is for."""
+
+
+@cache
+def _cape_cod() -> Study:
+    return read_study(Path(__file__).parent.parent / "designs" / "cape_cod")
+
+
+def _has_cells_of_cape_cod(design: Study) -> bool:
+    """Its copies do too, whatever has been done to their effort."""
+    cells = design.cells[["x", "y"]].to_numpy()
+    published = _cape_cod().cells[["x", "y"]].to_numpy()
+    return cells.shape == published.shape and np.allclose(cells, published)
+
+
+def acts_through_beta1(scenario: "Scenario", design: Study) -> bool:
+    if len(design.transects) or "effort" not in design.effort:
+        return False
+    return effort_form(design, Settings(effort=scenario.effort)) == "power"
+
+
+def true_offset(scenario: "Scenario", design: Study) -> float | None:
+    """None unless the scenario has the published form, as by default it does on the paper's ground."""
+    if not acts_through_beta1(scenario, design):
+        return None
+    if scenario.effort_offset is not None:
+        return float(scenario.effort_offset)
+    if scenario.reference_effort is None and _has_cells_of_cape_cod(design):
+        return PUBLISHED_OFFSET
+    return None
+
+
+def _true_centre(scenario: "Scenario", study: Study) -> float:
+    """The log effort at which the rate is exp(beta0)."""
+    offset = true_offset(scenario, study)
+    if scenario.reference_effort is not None:
+        return math.log(float(scenario.reference_effort) + (offset or 0))
+    if offset is None:
+        return math.log(USUAL_REFERENCE)
+    published = keep_surveys_apart(_cape_cod()) if by_survey(study) else _cape_cod()
+    _, centre = log_effort(published, Options.of(published, Settings(effort_offset=offset)))
+    return centre
+
+
+def with_true_effort(survey: Survey, scenario: "Scenario", study: Study) -> Survey:
+    """The survey with log effort measured from the scenario's reference, and not from the study's own mean."""
+    if not isinstance(survey, Detectors) or not acts_through_beta1(scenario, study):
+        return survey
+    visits = survey.rows.visits
+    centre = _true_centre(scenario, study)
+    from_reference = visits.log_effort + (visits.centre - centre)
+    visits = replace(visits, log_effort=from_reference, centre=centre, has_effort=True)
+    return replace(survey, rows=replace(survey.rows, visits=visits))
