@@ -2,6 +2,7 @@ import os
 import re
 import shutil
 import subprocess
+from statistics import geometric_mean
 
 import pretend_device
 import pytest
@@ -10,6 +11,7 @@ from helpers import ROOT, TINY, TINY_LINES, simulated_study, write_tables
 
 from oscr_torch import read_study
 from oscr_torch.process_settings import tune_process
+from oscr_torch.simulation.effort_response import USUAL_REFERENCE
 
 tune_process()
 torch.set_num_threads(1)
@@ -85,11 +87,14 @@ def small_design(tmp_path_factory):
     places = [(x, y) for x in range(7) for y in range(7)]
     detectors = [(x, y) for x in (2, 3, 4) for y in (2, 3, 4)]
     occasions = ["2020-06", "2020-07", "2021-06", "2021-07", "2022-06"]
+    visits = [(o, f"d{x}{y}", 3 + (x * y + 3 * t) % 7) for t, o in enumerate(occasions) for x, y in detectors]
+    # The typical survey has the effort that a scenario's beta0 refers to.
+    unit = 4 * USUAL_REFERENCE / geometric_mean(effort for _, _, effort in visits)
     tables = {
         "cells": "cell,x,y,area,depth\n" + "".join(f"c{x}{y},{x},{y},1,{(x - 3) / 2}\n" for x, y in places),
         "detectors": "detector,x,y\n" + "".join(f"d{x}{y},{x},{y}\n" for x, y in detectors),
         "effort": "occasion,detector,surveys,effort\n"
-        + "".join(f"{o},d{x}{y},4,{2 + (x * y + 3 * t) % 7}\n" for t, o in enumerate(occasions) for x, y in detectors),
+        + "".join(f"{occasion},{detector},4,{effort * unit}\n" for occasion, detector, effort in visits),
     }
     return write_tables(tmp_path_factory.mktemp("small"), tables)
 
