@@ -9,7 +9,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.files import read_json, write_json
 
 FORMAT_VERSION = 2
-SIMULATOR_VERSION = 2
+SIMULATOR_VERSION = 3
 """Raise this whenever a seed comes to give other animals, or a shard to hold other columns."""
 _NAME = "experiment.json"
 _KINDS_WITHOUT_RESULTS = ("bootstrap", "posterior predictive")
