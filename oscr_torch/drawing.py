@@ -1,6 +1,7 @@
 """The look of all figures, and how they are saved."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from oscr_torch.files import atomic_file
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#999999", "#000000")
 GREY = "#6b7280"
+_UNLABELLED = re.compile(r"|_(child|container)\d+|_nolegend_")
+"""What matplotlib calls the marks that were given no label."""
 
 
 def colour(index: int) -> str:
@@ -61,6 +64,20 @@ def label_occasions(axes: Axes, occasions: Sequence[str], most: int = 20) -> Non
         ticks, [occasions[tick] for tick in ticks], rotation=45 * slanted, ha="right" if slanted else "center"
     )
     axes.set_xlim(-0.6, len(occasions) - 0.4)
+
+
+def legend_entries(axes: Axes) -> tuple[list[Any], list[str]]:
+    """The labelled marks and their labels. Matplotlib's own list leaves out a label that starts with _, as a group's may."""
+    marks: list[Any] = [*axes.lines, *axes.patches, *axes.collections, *axes.containers]
+    marks = [mark for mark in marks if not _UNLABELLED.fullmatch(mark.get_label() or "")]
+    return marks, [mark.get_label() for mark in marks]
+
+
+def legend(axes: Axes, *, beside: bool = False, **look: Any) -> None:
+    """Use this for any legend that may hold the user's words. It goes in the emptiest corner, or `beside` the panel."""
+    if beside:
+        look |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    axes.legend(*legend_entries(axes), **look)
 
 
 def png(figure: Figure) -> bytes:

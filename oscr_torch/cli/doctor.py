@@ -17,7 +17,7 @@ from oscr_torch.hardware import Hardware, cpu_kernels
 
 _EXTRAS = {
     "rasters": (("rasterio", "cftime"), "covariates from raster files"),
-    "cluster": (("distributed", "submitit"), "workers, scheduler and Slurm"),
+    "cluster": (("distributed", "cryptography", "submitit"), "workers, scheduler and Slurm"),
     "cuda": (("numba_cuda", "cuda.core"), "the kernels on a GPU"),
 }
 """The modules of each, and what it is for."""

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from pyproj import Transformer
 
 from oscr_torch.drawing import GREY
@@ -87,13 +88,25 @@ def _draw_graticule(axes: Axes, to_degrees: ToDegrees) -> bool:
     return True
 
 
-def _draw_scale(axes: Axes, study: Study) -> None:
-    width = float(np.ptp(axes.get_xlim()))
-    rounds = np.array([1, 2, 5]) * 10 ** np.floor(np.log10(width / 4))
-    length = rounds[rounds <= width / 4 * 1.001].max()
-    look = {"transform": axes.transAxes, "zorder": 7, "path_effects": [withStroke(linewidth=3, foreground="white")]}
+def draw_scale(axes: Axes, study: Study, width: float, longest: float = 0.25, drop: float = 0.0) -> None:
+    """`width` is the panel's, in the study's unit of length. The bar is at most the share `longest` of it.
+
+    It stands in the lower left corner, or `drop` inches below that.
+    """
+    rounds = np.array([1, 2, 5]) * 10 ** np.floor(np.log10(width * longest))
+    length = rounds[rounds <= width * longest * 1.001].max()
+    corner = axes.transAxes + ScaledTranslation(0, -drop, axes.figure.dpi_scale_trans)
+    halo = withStroke(linewidth=3, foreground="white")
+    look = {"transform": corner, "clip_on": False, "zorder": 7, "path_effects": [halo]}
     axes.plot([0.03, 0.03 + length / width], [0.02, 0.02], "k", linewidth=1.5, solid_capstyle="butt", **look)  # type: ignore[arg-type]
     axes.text(0.03, 0.03, length_text(study, length), size=8, va="bottom", **look)  # type: ignore[arg-type]
+
+
+def give_scale_alone(axes: Axes, study: Study) -> None:
+    """For a map that must not tell where it is. Its limits must be final."""
+    axes.set(xticks=[], yticks=[])
+    axes.spines[:].set(visible=True, color=GREY, linewidth=0.5)
+    draw_scale(axes, study, float(np.ptp(axes.get_xlim())), drop=0.38)
 
 
 def give_bearings(axes: Axes, study: Study) -> None:
@@ -105,7 +118,7 @@ def give_bearings(axes: Axes, study: Study) -> None:
         to_degrees = None
     if to_degrees is not None and _draw_graticule(axes, to_degrees):
         axes.set(xlabel="", ylabel="")
-        _draw_scale(axes, study)
+        draw_scale(axes, study, float(np.ptp(axes.get_xlim())))
     else:
         axes.set(xlabel=f"x ({unit(study)})", ylabel=f"y ({unit(study)})")
         axes.locator_params(nbins=4)

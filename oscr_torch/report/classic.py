@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from oscr_torch.drawing import COLOURS, GREY, panels, style
+from oscr_torch.drawing import COLOURS, GREY, legend, panels, style
 from oscr_torch.estimators.all_ages import Demography
 from oscr_torch.estimators.tables import Classic
 
@@ -43,7 +43,7 @@ def posterior_plot(result: Classic) -> Figure:
     axes.fill_between(inside["N"], inside["probability"], color="#cbd2d9", label="final 95%")
     end = min(result.posteriors["N"].max(), 2 * last["upper"])
     axes.set(xlabel="Animals", ylabel="Posterior probability", ylim=(0, None), xlim=(0, end))
-    axes.legend(title="After occasion", loc="upper left", bbox_to_anchor=(1, 1))
+    legend(axes, beside=True, title="After occasion")
     return figure
 
 

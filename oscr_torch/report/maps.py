@@ -1,6 +1,7 @@
 """Maps of a study and of realised density."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,8 @@ from matplotlib.transforms import Affine2D
 from shapely.plotting import patch_from_polygon
 
 from oscr_torch.drawing import panels, style
-from oscr_torch.report.bearings import give_bearings
+from oscr_torch.point_names import PointNames
+from oscr_torch.report.bearings import draw_scale, give_bearings, give_scale_alone
 from oscr_torch.report.units import AreaUnit
 from oscr_torch.study.shapes import cell_outlines, cell_spacing
 from oscr_torch.study.study import Study
@@ -64,13 +66,21 @@ def _window(shapes: np.ndarray, least_margin: float = 0.0) -> np.ndarray:
     return (low + high) / 2 + np.outer([-0.5, 0.5], size)
 
 
-def _frame(axes: Axes, study: Study, window: np.ndarray) -> None:
+def _without_coast(study: Study) -> Study:
+    """A coastline can be found on any map, and cells that were cut to it trace it as well as the land does."""
+    return replace(study, outline=study.outline[:0], cell_shapes=study.cell_shapes[:0])
+
+
+def _frame(axes: Axes, study: Study, window: np.ndarray, locations: bool) -> None:
     """Any land, the limits and the bearings."""
     land = shapely.from_wkt(study.outline["wkt"][study.outline["part"] == "land"].to_numpy())
     if len(land := land[shapely.area(land) > 0]):
         draw_cells(axes, polygon_paths(land), **LAND, zorder=0.5)
     axes.set(xlim=tuple(window[:, 0]), ylim=tuple(window[:, 1]))
-    give_bearings(axes, study)
+    if locations:
+        give_bearings(axes, study)
+    else:
+        give_scale_alone(axes, study)
 
 
 def _height(window: np.ndarray, most: float) -> float:
@@ -80,8 +90,10 @@ def _height(window: np.ndarray, most: float) -> float:
 
 
 @style()
-def study_map(study: Study) -> Figure:
-    """All the cells, and under them a close-up of the survey."""
+def study_map(study: Study, locations: bool = True) -> Figure:
+    """All the cells, and under them a close-up of the survey. `locations` are coordinates, names and the coast."""
+    if not locations:
+        study = _without_coast(study)
     outlines, searched = cell_outlines(study), kind_of(study).searched(study)["shape"].to_numpy()
     windows = [_window(np.concatenate([outlines, searched])), _window(searched, cell_spacing(study.cells) / 2)]
     heights = [_height(windows[0], 3.6), _height(windows[1], 6.0)]
@@ -93,18 +105,21 @@ def study_map(study: Study) -> Figure:
     paths = polygon_paths(outlines)
     for panel, window in zip(axes, windows, strict=True):
         draw_cells(panel, paths, facecolor=_PALE, edgecolor=cell_edges(len(paths), "#d3dce4"), linewidth=0.4)
-        _frame(panel, study, window)
+        _frame(panel, study, window, locations)
     figures_of(study).draw_effort(study, axes)
+    if not locations:
+        for names in figure.findobj(PointNames):
+            names.remove()
     return figure
 
 
-def _one_density_map(study: Study, values: np.ndarray, label: str) -> Figure:
+def _one_density_map(study: Study, values: np.ndarray, label: str, locations: bool) -> Figure:
     outlines = cell_outlines(study)
     window = _window(outlines)
     figure, (axes,) = panels(1, 1, 9, _height(window, 5.0))
     look = {"array": values, "norm": Normalize(0, values.max()), "cmap": "viridis", "edgecolor": "face"}
     cells = draw_cells(axes, polygon_paths(outlines), **look, linewidth=0.3)
-    _frame(axes, study, window)
+    _frame(axes, study, window, locations)
     searched = kind_of(study).searched(study)["shape"].to_numpy()
     if len(searched) <= _MOST_MARKED and not shapely.get_dimensions(searched).any():
         x, y = shapely.get_coordinates(searched).T
@@ -122,19 +137,21 @@ def _into_frame(paths: list[Path], width: float, height: float) -> Affine2D:
 
 
 @style()
-def density_maps(study: Study, density: pd.DataFrame, area: AreaUnit) -> Figure:
+def density_maps(study: Study, density: pd.DataFrame, area: AreaUnit, locations: bool = True) -> Figure:
     """`density` is `Fit.density()`. A long study shows evenly spaced occasions."""
+    if not locations:
+        study = _without_coast(study)
     totals = density[density["group"] == ""].dropna()
     totals = totals.assign(density=totals["density"] * area.size)
     occasions, label = totals["occasion"].unique(), f"Animals per {area.name}"
     if len(study.occasions) == 1:
-        return _one_density_map(study, totals["density"].to_numpy(), label)
+        return _one_density_map(study, totals["density"].to_numpy(), label, locations)
     occasions = occasions[:: -(-len(occasions) // MOST_MAPS)]
     columns = min(len(occasions), 5 if _shape(study) < 1.1 else 7)
     rows, width = -(-len(occasions) // columns), min(9.0, 1.5 + 4 * columns)
     map_width, map_height = (width - 1.2) / columns, (width - 1.2) / columns * _shape(study)
     row_height = map_height + 0.35
-    figure, (axes,) = panels(1, 1, width, rows * row_height + 0.2)
+    figure, (axes,) = panels(1, 1, width, rows * row_height + 0.5)
     # All maps share one panel, whose unit is about an inch: a panel for each would take most of the report's time.
     paths, scale = cell_paths(study), Normalize(0, totals["density"].max())
     into_frame = _into_frame(paths, 0.92 * map_width, map_height)
@@ -145,8 +162,10 @@ def density_maps(study: Study, density: pd.DataFrame, area: AreaUnit) -> Figure:
         cells.set_transform(into_frame + Affine2D().translate(x, y - 0.12) + axes.transData)
         axes.add_collection(cells, autolim=False)
         axes.text(x, y + map_height / 2 - 0.05, occasion, ha="center")
-    axes.set(xlim=(0, columns * map_width), ylim=(-rows * row_height, 0), xticks=[], yticks=[], aspect="equal")
+    axes.set(xlim=(0, columns * map_width), ylim=(-rows * row_height - 0.3, 0), xticks=[], yticks=[], aspect="equal")
     axes.set_axis_off()
+    inches = float(np.ptp(into_frame.transform([(0, 0), (1, 0)])[:, 0]))  # of one unit of length
+    draw_scale(axes, study, columns * map_width / inches, longest=0.5 / columns)
     shrink = min(1, 3 / figure.get_figheight())
     figure.colorbar(cells, ax=axes, shrink=shrink, fraction=0.4 / width, pad=0.02, label=label)
     return figure

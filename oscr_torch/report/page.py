@@ -17,6 +17,7 @@ from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_s
 from oscr_torch.report.bearings import place_sentence
 from oscr_torch.report.comparison import rounded_scores
 from oscr_torch.report.failures import dispensable
+from oscr_torch.report.locations import NO_SECRETS, Secrets
 from oscr_torch.report.reach import range_is_unmeasured, reach_sentences
 from oscr_torch.report.terminal import number, without_blank_columns
 from oscr_torch.report.traces import traces
@@ -100,33 +101,36 @@ def _unit_sentence(fit: Fit) -> str:
     return f"Saved tables give density per {unit(fit.study, 'area')}." * (density_unit(fit).size != 1)
 
 
-def _models_tried(fit: Fit) -> pd.DataFrame | None:
+def _models_tried(fit: Fit, secrets: Secrets) -> pd.DataFrame | None:
     if not fit.auto:
         return None
     models = rounded_scores(pd.DataFrame(fit.auto["models"]))
-    return without_blank_columns(models.assign(model=short_labels(list(models["model"]))))
+    return secrets.table(without_blank_columns(models.assign(model=short_labels(list(models["model"])))))
 
 
-def _density_maps(fit: Fit) -> Figure | None:
-    return maps.density_maps(fit.study, fit.density(), density_unit(fit)) if fit._optimum.model.has_density else None
+def _density_maps(fit: Fit, locations: bool) -> Figure | None:
+    if not fit._optimum.model.has_density:
+        return None
+    return maps.density_maps(fit.study, fit.density(), density_unit(fit), locations)
 
 
-def _images(fit: Fit) -> tuple[dict[str, str | None], list[str]]:
+def _images(fit: Fit, locations: bool, secrets: Secrets) -> tuple[dict[str, str | None], list[str]]:
     """The page's figures, and a warning for each that failed."""
     figures: dict[str, Callable[[], Figure | None]] = {
-        "surveys": lambda: maps.study_map(fit.study),
+        "surveys": lambda: maps.study_map(fit.study, locations),
         "abundance": lambda: plots.abundance(fit),
         "rates": lambda: plots.rates(fit),
         "detection": lambda: plots.detection_curve(fit),
-        "effects": lambda: plots.covariate_effects(fit),
-        "density": lambda: _density_maps(fit),
-        "traces": lambda: traces(fit),
+        "effects": lambda: plots.covariate_effects(fit, secrets),
+        "density": lambda: _density_maps(fit, locations),
+        "traces": lambda: traces(fit, secrets),
     }
     images: dict[str, str | None] = dict.fromkeys(figures)
     failures = []
     for name, make in figures.items():
         with dispensable(f"The report's figure of {name}") as warnings:
             if (figure := make()) is not None:
+                secrets.clean_legends(figure)
                 images[name] = "data:image/png;base64," + b64encode(png(figure)).decode()
         failures += warnings
     return images, failures
@@ -151,33 +155,38 @@ def write_page(fit: Fit, path: Path, locations: bool = False) -> None:
     environment = Environment(loader=PackageLoader("oscr_torch.report"), autoescape=True, undefined=StrictUndefined)
     environment.filters["number"] = number
     environment.filters["counted"] = counted
-    images, failures = _images(fit)
+    secrets = NO_SECRETS if locations else Secrets.of(fit)
+    images, failures = _images(fit, locations, secrets)
     reach: list[str] = []
     saved_unit = unit(study, "area") + "s" * ("area_unit" not in study.info)
     with dispensable("The share of N that the survey could hardly see") as unsaid:
         reach = list(reach_sentences(fit))
     page = environment.get_template("fit.html").render(
         fit=fit,
+        locations=locations,
+        withheld=secrets.parameters,
         title=_MODELS[settings.model] + ", chosen automatically" * bool(fit.auto),
         answer=list(answer_sentences(fit) if fit.auto or (fit.sampling and fit.converged) else growth_sentences(fit)),
         method=fit_sentence(fit),
-        priors=None if fit.priors is None else without_blank_columns(fit.priors),
+        priors=None if fit.priors is None else without_blank_columns(secrets.coefficients(fit.priors)),
         averaging=averaging_sentence(fit),
-        models=_models_tried(fit),
-        command=settings.describe(),
-        description=study.info.get("description"),
+        models=_models_tried(fit, secrets),
+        steps=secrets.table(pd.DataFrame(fit.auto["steps"])) if fit.auto else None,
+        refit=secrets.command(fit.auto["command"]) if fit.auto else None,
+        command=" ".join(map(secrets.text, settings.overrides())),
+        description=secrets.description(str(study.info.get("description") or "")),
         glance=_glance(fit),
         area=area_text(float(study.cells["area"].sum()), saved_unit),
-        headline=without_blank_columns(_with_meanings(fit)),
+        headline=without_blank_columns(secrets.table(_with_meanings(fit))),
         unit_note=_unit_sentence(fit),
         saved_unit=saved_unit,
         reach=reach,
         unmeasured=kind_of(study).range_name if settings.spatial and range_is_unmeasured(fit) else None,
-        place=place_sentence(study),
+        place=place_sentence(study) if locations else "",
         map_caption=figures_of(study).MAP_CAPTION,
-        estimates=without_blank_columns(fit.estimates),
-        coefficients=without_blank_columns(fit.coefficients),
-        warnings=[*fit.warnings, *failures, *unsaid],
+        estimates=without_blank_columns(secrets.table(fit.estimates)),
+        coefficients=without_blank_columns(secrets.coefficients(fit.coefficients)),
+        warnings=[secrets.text(warning) for warning in (*fit.warnings, *failures, *unsaid)],
         detection_caption=figures_of(study).DETECTION_CAPTION
         + " Curves are of the median animal." * settings.heterogeneity,
         version=version("oscr-torch"),

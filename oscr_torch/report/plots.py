@@ -7,9 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from oscr_torch.drawing import GREY, colour, label_occasions, panels, style
+from oscr_torch.drawing import GREY, colour, label_occasions, legend, panels, style
 from oscr_torch.model.specification import FormulaData
 from oscr_torch.parameters import RATES
+from oscr_torch.report.locations import NO_SECRETS, Secrets
 from oscr_torch.report.reach import range_is_unmeasured
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.quantities import MOST_REPORTED_GROUPS
@@ -39,7 +40,7 @@ def _by_occasion(axes: Axes, fit: Fit, parameter: str, everyone: str | None = No
         points_with_intervals(axes, positions(rows["occasion"], occasions) + shift, rows, shade, group or everyone)
     label_occasions(axes, list(occasions))
     if len(groups) > 1 or everyone:
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        legend(axes, beside=True)
 
 
 def _is_series(fit: Fit, parameter: str) -> bool:
@@ -60,7 +61,7 @@ def abundance(fit: Fit) -> Figure | None:
     if len(alive := fit.estimates.query("parameter == 'N_alive' and group == ''")):
         axes.fill_between(np.arange(len(seen)), alive["lower"], alive["upper"], color=GREY, alpha=0.15, linewidth=0)
         axes.plot(alive["estimate"].to_numpy(), "--", color=GREY, label="alive, here or away")
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        legend(axes, beside=True)
     axes.set(ylabel="Animals", ylim=(0, None))
     return figure
 
@@ -121,7 +122,7 @@ def _effect_label(name: str) -> str:
 
 
 @style()
-def covariate_effects(fit: Fit) -> Figure | None:
+def covariate_effects(fit: Fit, secrets: Secrets = NO_SECRETS) -> Figure | None:
     model = fit._optimum.model
     effects = [
         (parameter, name)
@@ -144,6 +145,9 @@ def covariate_effects(fit: Fit) -> Figure | None:
             panel.plot(values, predicted["estimate"], color=colour(0))
         else:
             points_with_intervals(panel, np.arange(len(values)), predicted, colour(0))
-            label_occasions(panel, [value if isinstance(value, str) else f"{value:g}" for value in values], most=8)
+            labels = [value if isinstance(value, str) else f"{value:g}" for value in values]
+            label_occasions(panel, [secrets.level(name, label) for label in labels], most=8)
         panel.set(xlabel=name, ylabel=_effect_label(parameter))
+        if name.casefold() in secrets.coordinates:
+            panel.set(xticks=[], xlabel=f"{name}, from least to greatest")
     return figure

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from oscr_torch.drawing import GREY, colour, label_occasions, panels, style
+from oscr_torch.drawing import GREY, colour, label_occasions, legend_entries, panels, style
 
 _TITLES = {"present": "over the animals present", "ever present": "over all that have been present"}
 
@@ -33,5 +33,5 @@ def ratio_figure(ratios: pd.DataFrame, occasions: list[str]) -> Figure:
             panel.set(title=f"{name} {title}", xlabel="Occasion" * (row == len(rows) - 1))
             label_occasions(panel, occasions, most=10)
             panel.set_visible(bool((table["against"] == against).any()))
-    figure.legend(*axes[0].get_legend_handles_labels(), title="Transients" * swept, loc="outside right upper")
+    figure.legend(*legend_entries(axes[0]), title="Transients" * swept, loc="outside right upper")
     return figure

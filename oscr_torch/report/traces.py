@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import colour, panels, style
+from oscr_torch.report.locations import Secrets
 from oscr_torch.results.fit import Fit
 from oscr_torch.sampling.diagnostics import diagnose
 
@@ -19,7 +20,7 @@ def _shown(draws: pd.DataFrame, coefficients: int) -> list[str]:
 
 
 @style()
-def traces(fit: Fit) -> Figure | None:
+def traces(fit: Fit, secrets: Secrets) -> Figure | None:
     if fit.draws is None:
         return None
     names = _shown(fit.draws, len(fit.coefficients))
@@ -27,6 +28,8 @@ def traces(fit: Fit) -> Figure | None:
     for panel, name in zip(axes, names, strict=True):
         for place, (_, chain) in enumerate(list(fit.draws.groupby(".chain"))[:_MOST_CHAINS]):
             panel.plot(chain[".iteration"], chain[name], color=colour(place), linewidth=0.4, alpha=0.7)
-        panel.set(title=name)
+        panel.set(title=secrets.text(name))
+        if ":" in name and name.partition(":")[0] in secrets.parameters:
+            panel.set(yticks=[])
     figure.supxlabel("Draw", size=10)
     return figure

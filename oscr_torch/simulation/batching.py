@@ -67,6 +67,8 @@ class Resources(Hardware):
             raise OscrError("workers starts a local cluster, and scheduler names another. Give one or the other.")
         if not self.here and find_spec("distributed") is None:
             raise OscrError(f"workers and scheduler need Dask, from the cluster extra. {install_extra('cluster')}")
+        if self.workers > 1 and find_spec("cryptography") is None:
+            raise OscrError(f"workers needs cryptography, from the cluster extra. {install_extra('cluster')}")
 
     @property
     def here(self) -> bool:

@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import islice
+from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import urlsplit
 
 import torch
 
 from oscr_torch import progress
-from oscr_torch.errors import OscrError
+from oscr_torch.errors import OscrError, first_line
 from oscr_torch.hardware import Work, require_device
 from oscr_torch.process_settings import tune_process
 from oscr_torch.simulation.batching import Arrays, Batcher, Job, Resources, join_arrays, split_evenly
@@ -22,28 +23,48 @@ from oscr_torch.simulation.shards import joined_shards
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 15
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+"""It is for the command's own process to handle."""
+_CLOSE_HTTP = "def dask_setup(node): node.http_server.stop()"
+"""Even without a dashboard, the scheduler and each worker serve status pages, which ask for no credentials."""
+_credentials: dict[str, Any] = {}
+"""Of the clusters that this process has started, by address. Any other takes them from Dask's configuration."""
 
 
 @contextmanager
 def local_cluster(resources: Resources) -> Iterator[Resources]:
-    """Turn `workers=N` into the address of a running cluster. Other resources pass through."""
+    """Turn `workers=N` into the address of a running cluster. Other resources pass through.
+
+    Dask runs any code that it is sent, and every user of a machine can reach its ports. So each end of a connection must show
+    a certificate that is made for this one cluster.
+    """
     if resources.workers == 1:
         yield resources
         return
-    from distributed import LocalCluster  # an extra, which Resources checks for
+    import dask  # an extra, which Resources checks for
+    from distributed import LocalCluster, Security
 
     require_device(str(resources.device))
-    with LocalCluster(
-        n_workers=int(resources.workers),
-        threads_per_worker=1,
-        host=_LOOPBACK,
-        # The scheduler serves a status page even without a dashboard.
-        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
-        memory_limit=0,  # memory_gb does this job, and Dask would kill a worker in mid-shard
-        preload=["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],  # Ctrl-C is for this process to handle
-        silence_logs=logging.CRITICAL,
-    ) as cluster:
-        yield replace(resources, workers=1, scheduler=cluster.scheduler_address)
+    with (
+        # Dask imports from its scratch folder, and the usual one is open to all users.
+        TemporaryDirectory(prefix="oscr-workers-", ignore_cleanup_errors=True) as folder,
+        dask.config.set(temporary_directory=folder),
+        LocalCluster(
+            n_workers=int(resources.workers),
+            threads_per_worker=1,
+            host=_LOOPBACK,
+            security=Security.temporary(),
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0", "preload": [_CLOSE_HTTP]},
+            memory_limit=0,  # memory_gb does this job, and Dask would kill a worker in mid-shard
+            preload=[_IGNORE_CTRL_C, _CLOSE_HTTP],
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        _credentials[cluster.scheduler_address] = cluster.security
+        try:
+            yield replace(resources, workers=1, scheduler=cluster.scheduler_address)
+        finally:
+            del _credentials[cluster.scheduler_address]
 
 
 def work_of_one(address: str, addresses: Iterable[str], seconds: float) -> Work:
@@ -110,10 +131,11 @@ def _connect(address: str) -> Any:
     from distributed import Client
 
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+        return Client(address, security=_credentials.get(address), timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:  # the last two are for want of credentials
         raise OscrError(
-            f"scheduler={address} cannot be reached ({error}). Give the address that `dask scheduler` printed."
+            f"scheduler={address} cannot be reached ({first_line(error)}). Give the address that `dask scheduler` printed. "
+            "One that starts with tls:// needs the cluster's credentials in Dask's settings, as in docs/large_runs.md."
         ) from None
 
 

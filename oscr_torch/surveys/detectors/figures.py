@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from oscr_torch.drawing import GREY, colour, panels, style
+from oscr_torch.drawing import GREY, colour, legend, panels, style
 from oscr_torch.point_names import PointNames
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study, unit
@@ -18,8 +18,8 @@ from oscr_torch.surveys.detectors.detection import AtDetectors
 
 DETECTION_CAPTION = "For one survey of one detector, at the average effort of the surveys made."
 MAP_CAPTION = (
-    "A grey detector has a total of 0. In the close-up, lines join the detectors at which one animal was seen in one occasion, "
-    "and detectors are named where there is room, those with most sightings first."
+    "A grey detector has a total of 0. In the close-up, lines join the detectors at which one animal was seen in one "
+    "occasion."
 )
 _OUTLINED = 25
 """The area of a dot, in square points, below which an outline would hide its colour."""
@@ -102,7 +102,7 @@ def detection_figure(study: Study, detection: AtDetectors, centres: Tensor, grou
             label = ", ".join(filter(None, [groups[group] * differ, response * bool(options.here)]))
             axes.plot(distance, own, line, color=colour(place), label=label)
     if differ or options.here:
-        axes.legend()
+        legend(axes)
     else:
         axes.axvline(sigma := float(curve.sigma[0, 0]), color=GREY, linestyle=":", linewidth=1)
         axes.annotate(" sigma", (sigma, 0.95), xycoords=("data", "axes fraction"), color=GREY)

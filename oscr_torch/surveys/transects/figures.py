@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from scipy.interpolate import PchipInterpolator
 from torch import Tensor
 
-from oscr_torch.drawing import colour, panels, style
+from oscr_torch.drawing import colour, legend, panels, style
 from oscr_torch.study.line_distances import ENDS
 from oscr_torch.study.study import Study, unit
 from oscr_torch.surveys.transects.detection import AlongLines
@@ -29,7 +29,7 @@ def draw_effort(study: Study, axes: list[Axes]) -> None:
     axes[0].set(title="Lines surveyed")
     axes[1].set(title="Sightings")
     if len(study.detectors) > 1:
-        axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=2.5)
+        legend(axes[1], beside=True, markerscale=2.5)
 
 
 def _smooth(distance: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -68,5 +68,5 @@ def detection_figure(study: Study, detection: AlongLines, centres: Tensor, group
             ylabel="Chance of a sighting",
             xlim=(0, edges[-1]),
         )
-        panel.legend()
+        legend(panel)
     return figure
