@@ -7,9 +7,9 @@ defaults:
 out: outputs/study-${now:%Y%m%d-%H%M%S}
 area: null  # the survey area, in any vector format; null is the hull of the effort
 land: null  # polygons to remove
-buffer_km: null  # around the area: 3 or 4 times sigma
+buffer_km: null  # around the area; null follows the spread of recaptures, and 0 says that the area is all the habitat
 shore_m: 0  # grows the result, so that sightings in the surf stay inside
-cell_km2: null  # null gives about 400 cells
+cell_km2: null  # null follows the spread of recaptures, with about 400 to 4,000 cells
 shape: hexagon  # or square
 crs: null  # a projected system, like EPSG:32619; null chooses one
 covariates: null  # like covariates.depth=depth.tif or covariates.sst=sst_{occasion}.tif
@@ -25,7 +25,7 @@ stations: null  # a table of station, position, start and end
 effort: null  # or effort that is already gridded: a table of cell, date and km
 effort_cells: null  # that grid, as a layer or a table, unless the effort has positions
 detector_type: null  # proximity, count or multi; null goes by the data
-by_survey: null  # true keeps an occasion's surveys apart, and false pools them; null pools unless count, multi or a loss needs them
+by_survey: null  # true keeps an occasion's surveys apart, and false pools them; null keeps them apart if there are sightings
 distance: straight  # or within_habitat, which goes around land
 occasions: month  # half-month, week, year, or a table of date ranges
 timezone: null  # like America/New_York; null goes by the longitude

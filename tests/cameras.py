@@ -4,6 +4,7 @@ import pandas as pd
 from season import season_keys
 
 from oscr_torch import prepare
+from oscr_torch.study.surveys import pooled_effort
 
 STATIONS = "station,latitude,longitude,start,end\nS1,41.00,-70.00,2021-06-01,2021-08-31\nS2,41.02,-70.00,2021-06-01,2021-08-31\n"
 SIGHTINGS = "individual,date,station\na,2021-06-02,S1\na,2021-06-09,S2\nb,2021-06-03,S1\nb,2021-06-05,S2\n"
@@ -30,7 +31,7 @@ def with_column(text, header, *values):
 
 
 def days(result):
-    return dict(result.study.effort.groupby("detector")["surveys"].sum())
+    return dict(pooled_effort(result.study.effort).groupby("detector")["surveys"].sum())
 
 
 def animals(result):

@@ -70,7 +70,7 @@ def keys(folder, top, captures="1 a 1 0-2\n1 a 2 1-2\n1 b 1 4-2\n1 b 2 5-1\n"):
         for name, shape in (("area", box(0, 0, 10, 10)), ("land", box(4.9, -1, 5.1, top)))
     }
     files = {name: folder / f"{name}.txt" for name in ("traps", "captures")}
-    return layers | files | {"crs": "EPSG:32619", "cell_km2": 1, "shape": "square", "surveys": 8}
+    return layers | files | {"crs": "EPSG:32619", "buffer_km": 0, "cell_km2": 1, "shape": "square", "surveys": 8}
 
 
 @pytest.fixture(scope="module")

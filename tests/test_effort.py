@@ -20,7 +20,7 @@ def degrees_searched(result):
 
 
 def test_trips_and_km_in_each_cell(tmp_path):
-    study = prepared(tmp_path).study
+    study = prepared(tmp_path, by_survey=False).study
     assert list(study.occasions["occasion"]) == ["2021-07", "2021-08", "2022-06"]  # August has no sightings
     effort = study.effort.pivot(index="occasion", columns="detector")
     first = 5 - 0.002 * KM_EAST  # the cells start at the area's western edge
@@ -124,11 +124,13 @@ def test_stations(tmp_path):
     stations = "site,lat,lon,start,end,bait\nA,0.01,10.01,2021-07-25,2021-08-03,tuna\n"
     stations += "A,0.01,10.01,2021-08-03,2021-08-04,tuna\nB,0.02,10.06,2021-08-01,2021-08-01,none\n"
     sightings = "id,date,site,lat,lon\n1,2021-07-25,a,,\n1,2021-07-26,,0.0101,10.0101\n1,2021-08-01,B,,\n"
-    study = prepared(tmp_path, tracks=None, stations=stations, sightings=sightings).study
+    study = prepared(tmp_path, tracks=None, stations=stations, sightings=sightings, by_survey=False).study
     assert study.effort.to_numpy().tolist() == [["2021-07", "A", 7], ["2021-08", "A", 4], ["2021-08", "B", 1]]
     assert study.encounters.to_numpy().tolist() == [["1", "2021-07", "A", 2], ["1", "2021-08", "B", 1]]
     assert list(study.detectors["bait"]) == ["tuna", "none"]
-    both = prepared(tmp_path, stations=stations, sightings=sightings + "2,2021-07-15,,0.012,10.01\n").study
+    both = prepared(
+        tmp_path, stations=stations, sightings=sightings + "2,2021-07-15,,0.012,10.01\n", by_survey=False
+    ).study
     assert list(both.encounters.merge(both.detectors)["kind"]) == ["station", "station", "track"]
     with pytest.raises(OscrError, match="row 5: station C is not among"):
         prepared(tmp_path, tracks=None, stations=stations, sightings=sightings + "1,2021-08-01,C,,\n")

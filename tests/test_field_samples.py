@@ -99,7 +99,7 @@ def test_camtrapr_from_its_two_files_to_a_fit(formats):
     result = prepare(**keys)
     study = result.study
     # Counted on a calendar, less the days of Problem1.
-    assert list(study.effort["surveys"]) == [43, 44, 38, 43, 44, 38, 64]
+    assert list(study.effort.groupby(["occasion", "detector"]).size()) == [43, 44, 38, 43, 44, 38, 64]
     assert (len(study.individuals), sorted(set(study.encounters["occasion"]))) == (3, ["2009", "2010"])
     assert "DateTimeOriginal and Date disagree in 10 rows" in repr(result)
     assert study.detectors.equals(prepare(**keys, crs="EPSG:32650").study.detectors)
@@ -109,6 +109,6 @@ def test_camtrapr_from_its_two_files_to_a_fit(formats):
 def test_camtrap_dp_to_its_effort(formats):
     files = {"stations": formats / "camtrap_dp/deployments.csv", "sightings": formats / "camtrap_dp/observations.csv"}
     result = prepare(**files, buffer_km=2, timezone="Europe/Brussels")
-    days = dict(result.study.effort.groupby("detector")["surveys"].sum())
+    days = dict(result.study.effort.groupby("detector").size())
     assert days == {"e254a13c": 33, "2df5259b": 11, "ff1535c0": 11, "ce943ced": 23}
     assert "has no individual IDs" in repr(result)

@@ -208,7 +208,7 @@ def test_a_robust_design_with_a_missed_occasion_can_be_fitted(saved):
     codes = np.where(np.random.default_rng(1).random((200, 12)) < 0.3, "1", "0")
     codes[:, 3:7] = "."
     study = prepare(histories=saved("".join(f"{''.join(row)} 1;\n" for row in codes)), surveys=3).study
-    assert dict(study.effort[["occasion", "surveys"]].to_numpy()) == {"1": 3, "3": 2, "4": 3}
+    assert dict(study.effort.groupby("occasion")["survey"].nunique()) == {"1": 3, "3": 2, "4": 3}
     estimates = fit(study, "nonspatial").estimates
     assert estimates.query("parameter == 'N_super'")["estimate"].item() == approx(200, rel=0.1)
 

@@ -26,7 +26,7 @@ def imported(folder, captures=CAPTURES, traps=TRAPS, **keys):
     ],
 )
 def test_secr_with_usage(tmp_path, traps):
-    study = imported(tmp_path, traps=traps)
+    study = imported(tmp_path, traps=traps, by_survey=False)
     assert study.effort.to_numpy().tolist() == [
         [session, *pair] for session in ("s1", "s2") for pair in (("01", 2), ("02", 3))
     ]
@@ -42,7 +42,7 @@ def test_secr_sheets_with_usage(tmp_path):
         pd.DataFrame({"Session": 1, "ID": 7, "Occasion": [2, 1], "Detector": ["a", "b"]}).to_excel(
             book, sheet_name="captures", index=False
         )
-    study = prepare(captures=path, traps=path).study
+    study = prepare(captures=path, traps=path, by_survey=False).study
     assert study.effort[["surveys", "effort"]].to_numpy().tolist() == [[1, 1], [2, 3.5]]
     assert list(study.detectors["depth"]) == [3, 4]
 
@@ -95,7 +95,8 @@ def test_mark_refusals(tmp_path, text, message):
 def test_check_finds_where_a_narrow_buffer_settles(shared):
     book = shared / "field/formats/stoat.xlsx"
     narrow, wide = (
-        fit(prepare(captures=book, traps=book, buffer_km=km, cell_km2=0.05).study, "closed") for km in (0.3, 1.2)
+        fit(prepare(captures=book, traps=book, buffer_km=km, cell_km2=0.05).study, "closed", regrid=False)
+        for km in (0.3, 1.2)
     )
     assert "The buffer is small" in repr(narrow)
     assert "with a wider buffer, and settles at buffer_km=0." in repr(check(narrow, replicates=0))

@@ -72,7 +72,9 @@ def test_an_otn_extract(tmp_path, zipped):
 def test_receivers_alone(tmp_path):
     with pytest.raises(OscrError, match="give the export as sightings= and the receivers' deployments as stations="):
         cameras(tmp_path, sightings=None, detections=OTN)
-    assert cameras(tmp_path, sightings=OTN).study.encounters.to_numpy().tolist() == [["a", "2021-07", "S2", 1]]
+    assert cameras(tmp_path, sightings=OTN, by_survey=False).study.encounters.to_numpy().tolist() == [
+        ["a", "2021-07", "S2", 1]
+    ]
 
 
 def test_otn_workbooks(tmp_path):
@@ -193,7 +195,7 @@ def test_effort_that_is_already_gridded(tmp_path, way):
             "sightings": "individual,date,cell\n1,2021-07-15,W\n1,2021-07-20,W\n2,2021-07-15,E\n",
         },
     }.get(way, {way: CENTRES})
-    study = prepared(tmp_path, **{"tracks": None, "sightings": ON_THE_GRID} | keys).study
+    study = prepared(tmp_path, **{"tracks": None, "sightings": ON_THE_GRID} | keys, by_survey=False).study
     assert study.effort.to_numpy().tolist() == [
         ["2021-07", "E", 1, 2],
         ["2021-07", "W", 2, 4.5],
@@ -227,7 +229,8 @@ def test_movebank_and_erddap(tmp_path):
     movebank = "timestamp,location-long,location-lat,individual-local-identifier\n2021-07-01 02:00:00.000,-70,41,a\n"
     erddap = "time,longitude,latitude,animal\nUTC,degrees_east,degrees_north,\n2021-07-01T02:00:00Z,-70,41,a\n"
     for text in (movebank, erddap):
-        assert cameras(tmp_path, sightings=text).study.encounters.to_numpy().tolist() == [["a", "2021-06", "S1", 1]]
+        encounters = cameras(tmp_path, sightings=text).study.encounters
+        assert encounters.to_numpy().tolist() == [["a", "2021-06", "30", "S1", 1]]
 
 
 @pytest.mark.parametrize(

@@ -32,13 +32,13 @@ def test_expected_coincidences_are_those_of_shuffled_surveys():
     ("captures", "keys", "detector_type", "said"),
     [
         (TRAPPED, {}, "multi", "would give about 8 such cases. So they are taken as traps"),
-        (TRAPPED, {"detector_type": "proximity"}, None, "That points to detector_type=multi"),
+        (TRAPPED, {"detector_type": "proximity"}, "proximity", "That points to detector_type=multi"),
         (TRAPPED, {"by_survey": False}, None, "That points to detector_type=multi"),
-        (TRAPPED + "1 m0 1 T22\n", {}, None, "taken as proximity, since in 1 case an"),
-        (TRAPPED + "1 m0 1 T22\n", {"by_survey": True}, "proximity", "taken as proximity"),
-        (TRAPPED[:66], {}, None, "detector_type=proximity is assumed"),
+        (TRAPPED + "1 m0 1 T22\n", {}, "proximity", "taken as proximity, since in 1 case an"),
+        (TRAPPED + "1 m0 1 T22\n", {"by_survey": False}, None, "taken as proximity"),
+        (TRAPPED[:66], {}, "proximity", "detector_type=proximity is assumed"),
         (TRAPPED[:66] * 2, {}, "count", "6 of 12 lines repeat"),
-        (TRAPPED[:66] * 2, {"detector_type": "proximity"}, None, "counts became 0 or 1"),
+        (TRAPPED[:66] * 2, {"detector_type": "proximity"}, "proximity", "counts became 0 or 1"),
         (TRAPPED[:66] + TRAPPED[:11], {"detector_type": "count"}, "count", "7 detections"),
     ],
 )
@@ -89,7 +89,7 @@ def test_tracks_by_survey(tmp_path, detector_type, counts):
     sightings = "\n".join(
         [f"{header},time", *(f"{row},09:10" for row in rows), "Zoë,2021-07-20,0.012,10.01,U,2.5,09:01\n"]
     )
-    pooled = prepared(tmp_path, sightings=sightings).study
+    pooled = prepared(tmp_path, sightings=sightings, by_survey=False).study
     result = prepared(tmp_path, sightings=sightings, by_survey=True, detector_type=detector_type)
     effort, encounters = result.study.effort, result.study.encounters
     assert effort[["survey", "trip"]].drop_duplicates().to_numpy().tolist() == [
@@ -122,7 +122,8 @@ def test_secr_s_own_demonstration(shared):
     formats = shared / "field/formats"
     study = prepare(captures=formats / "capt.txt", traps=formats / "trap.txt").study
     assert value(fit(study, "closed"), "density") / 100 == approx([5.48], rel=0.01)
-    pooled = prepare(captures=formats / "capt.txt", traps=formats / "trap.txt", detector_type="proximity").study
+    keys = {"detector_type": "proximity", "by_survey": False}
+    pooled = prepare(captures=formats / "capt.txt", traps=formats / "trap.txt", **keys).study
     assert "Prepare the study again, with detector_type=multi" in repr(fit(pooled, "closed"))
 
 
@@ -159,7 +160,10 @@ def test_daily_effort_covariates_counts_and_losses_at_stations(tmp_path):
     assert list(study.detectors) == ["detector", "x", "y", "bait"]
     assert study.encounters[["count", "removed"]].to_numpy().tolist() == [[5, 0], [1, 1]]
     assert prepared(tmp_path, **keys).study.encounters[["count", "removed"]].to_numpy().tolist() == [[1, 0], [1, 1]]
-    assert "wind, effort changes within a station" in repr(prepared(tmp_path, **keys | {"sightings": None}))
+    assert "wind" in prepared(tmp_path, **keys | {"sightings": None}).study.effort
+    pooled = prepared(tmp_path, by_survey=False, **keys)
+    assert "wind changes within a station" in repr(pooled)
+    assert (list(pooled.study.effort["effort"]), pooled.study.info["effort"]) == ([36, 36], "proportional")
 
 
 def test_a_sighting_that_could_be_from_either_trip(tmp_path):

@@ -22,7 +22,7 @@ def column(**texts):
 
 
 def test_encounters_traits_and_the_account(tmp_path):
-    result = prepared(tmp_path, stages="white_shark", out=tmp_path / "study")
+    result = prepared(tmp_path, stages="white_shark", by_survey=False, out=tmp_path / "study")
     study = read_study(tmp_path / "study")
     assert same_study(study, result.study)
     assert study.encounters[["individual", "occasion", "count"]].to_numpy().tolist() == [
@@ -58,7 +58,7 @@ def test_a_sighting_goes_to_the_trip_that_was_there_at_the_time(tmp_path):
     sightings = "id,date,time,lat,lon\n" + "".join(
         f"1,2021-07-15,{time},0.012,10.015\n" for time in ("8:12", "8:15", "9:15")
     )
-    assert list(prepared(tmp_path, tracks=track, sightings=sightings).study.encounters["count"]) == [2]
+    assert list(prepared(tmp_path, tracks=track, sightings=sightings).study.encounters["survey"]) == ["1", "2"]
 
 
 @pytest.mark.parametrize(

@@ -8,14 +8,10 @@ from oscr_torch.field.tables.account import Account, examples
 from oscr_torch.field.tables.table import Table
 from oscr_torch.plurals import counted
 from oscr_torch.preparation.draft import Draft
+from oscr_torch.preparation.recaptures import encounter_spread
 from oscr_torch.study.distances import Detours, crossing_warnings, habitat_of, measure_detours
-from oscr_torch.study.far_recaptures import far_recaptures, spread
+from oscr_torch.study.far_recaptures import far_recaptures
 from oscr_torch.study.study import Study
-
-
-def recapture_spread(encounters: pd.DataFrame, detectors: pd.DataFrame) -> float:
-    rows = encounters.merge(detectors[["detector", "x", "y"]])
-    return spread(rows.loc[rows.index.repeat(rows["count"])])
 
 
 def note_far_recaptures(captures: pd.DataFrame, table: Table) -> None:
@@ -50,5 +46,5 @@ def add_detours(draft: Draft, account: Account) -> None:
 
 
 def straight_line_warnings(study: Study) -> list[str]:
-    reach = 3 * recapture_spread(study.encounters, study.detectors) or study.info["grid"]["buffer_km"] or np.inf
+    reach = 3 * encounter_spread(study.encounters, study.detectors) or study.info["grid"]["buffer_km"] or np.inf
     return crossing_warnings(study, reach)

@@ -7,6 +7,7 @@ import shapely
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.tables.periods import Periods
+from oscr_torch.study.surveys import pooled_effort
 
 STATION_REACH_KM = 0.5
 """A sighting this near a station, or a station this near the state space, counts as there."""
@@ -65,12 +66,8 @@ class Effort:
             daily["effort"] = daily["effort"].fillna(effort["effort"])
         return effort.assign(**daily)
 
-    def tables(self, periods: Periods) -> dict[str, pd.DataFrame]:
-        visits = self.visits.assign(place=periods.locate(self.visits["day"]))
-        effort = visits.groupby(["place", "detector"], sort=False).agg(
-            surveys=("trip", "nunique"), effort=("km", "sum")
-        )
-        effort = effort.reset_index().sort_values("place", kind="stable")
-        effort.insert(0, "occasion", periods.labels(effort.pop("place").to_numpy()))
-        effort = effort.round(6) if effort["effort"].any() else effort.drop(columns="effort")
-        return {"detectors": self.detectors.drop(columns="shape"), "effort": effort}
+    def pooled(self, periods: Periods) -> pd.DataFrame:
+        """The effort table with each occasion's surveys added up."""
+        effort = pooled_effort(self.by_survey(periods)).round(6)
+        has_amounts = self.visits["km"].any() or "effort" in self.daily
+        return effort if has_amounts else effort.drop(columns="effort", errors="ignore")

@@ -7,12 +7,12 @@ import pandas as pd
 import shapely
 
 from oscr_torch.field.formats.sightings import Sightings
+from oscr_torch.field.geometry.projection import Projection
 from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.periods import Periods
 from oscr_torch.plurals import counted
 from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
 from oscr_torch.preparation.recipe import Recipe
-from oscr_torch.preparation.recording import Recording
 from oscr_torch.preparation.site import Site
 
 SNAPPED = "snapped to the nearest effort"
@@ -20,12 +20,12 @@ _NOT_THERE = "no effort in that place on its trip"
 _GPS_ERROR_KM = 0.025
 
 
-def sighting_rows(sightings: Sightings, site: Site, zone: ZoneInfo, ranges: Periods | None) -> pd.DataFrame:
+def sighting_rows(sightings: Sightings, projection: Projection, zone: ZoneInfo, ranges: Periods | None) -> pd.DataFrame:
     """The rows still in use, indexed by their place in the table. `point` is None without a position."""
     time = sightings.times.local(zone)
     if ranges is not None:
         sightings.ledger.mark(ranges.locate(time) < 0, "outside the occasions")
-    xy = np.nan_to_num(site.projection.project(sightings.longitude, sightings.latitude), posinf=1e5, neginf=-1e5)
+    xy = np.nan_to_num(projection.project(sightings.longitude, sightings.latitude), posinf=1e5, neginf=-1e5)
     rows = pd.DataFrame(
         {
             "individual": sightings.text("individual"),
@@ -182,7 +182,7 @@ def on_known_trips(found: pd.DataFrame, sightings: Sightings, recipe: Recipe) ->
     """Those that could not have been made on another trip. The rest go to the earliest, unless the trip is what is asked for."""
     unsure = (found["trips"] > 1) & ~sightings.times.timed[found["place"]]
     table, remedy = sightings.table, "Add a trip or a time column that tells them apart."
-    if Recording.of(recipe).by_survey:
+    if recipe.by_survey or (recipe.by_survey is None and recipe.detector_type in ("count", "multi")):
         problem = "several trips passed there on that day"
         table.refuse(np.isin(range(len(table)), found["place"][unsure]), problem, remedy)
     elif unsure.any():

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.gridded import Gridded
 from oscr_torch.field.geometry.grid import cell_tables, nearest_ground
+from oscr_torch.field.geometry.projection import Projection
 from oscr_torch.field.tables.account import Account
 from oscr_torch.field.tables.outliers import note_lone_dates, note_lone_places
 from oscr_torch.field.tables.periods import Periods
@@ -31,17 +32,13 @@ def _around(centres: np.ndarray) -> np.ndarray:
     return nearest_ground(xy, shapely.buffer(centres, _CORNER * spacing))
 
 
-def _detectors(gridded: Gridded, site: Site) -> pd.DataFrame:
-    """detector, x, y and shape, for every cell that has a place."""
+def grid_detectors(gridded: Gridded, projection: Projection, cells: np.ndarray | None) -> pd.DataFrame:
+    """detector, x, y and shape, for every cell that has a place. `cells` stand in if the effort has no positions."""
     if gridded.cells is None:
-        names, shapes = cell_tables(site.cells)[0]["cell"], site.cells
+        names, shapes = cell_tables(cells)[0]["cell"], cells
         remedy = "Add its latitude and longitude, or give the grid as effort_cells=FILE."
-        gridded.table.notes.append(
-            f"{gridded.table.source} has no positions, so its cells are taken as those of this state space. That is right "
-            "only if they were made with the same area, land, buffer and cells."
-        )
     else:
-        names, shapes = gridded.cells.attributes["cell"], site.projection.shapes(gridded.cells)
+        names, shapes = gridded.cells.attributes["cell"], projection.shapes(gridded.cells)
         remedy = f"Correct it, or add it to {gridded.cells.source}."
     unknown = ~gridded.table.cells["cell"].isin(names).to_numpy() & gridded.ledger.used
     gridded.table.refuse(unknown, lambda row: f"the place of cell {row['cell']} is not known", remedy)
@@ -50,8 +47,10 @@ def _detectors(gridded: Gridded, site: Site) -> pd.DataFrame:
     return pd.DataFrame({"detector": names.to_numpy(), "x": x, "y": y, "shape": outlines})
 
 
-def gridded_effort(gridded: Gridded, site: Site, ranges: Periods | None, zone: ZoneInfo, account: Account) -> Effort:
-    table, ledger, detectors = gridded.table, gridded.ledger, _detectors(gridded, site)
+def gridded_effort(
+    gridded: Gridded, detectors: pd.DataFrame, site: Site, ranges: Periods | None, zone: ZoneInfo, account: Account
+) -> Effort:
+    table, ledger = gridded.table, gridded.ledger
     days, time, trips = gridded.times.days(zone), gridded.times.local(zone), table.text("trip")
     inside = detectors["detector"][shapely.intersects(site.space.region, detectors["shape"].to_numpy())]
     ledger.mark(~table.cells["cell"].isin(inside), OUTSIDE)

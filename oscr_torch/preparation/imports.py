@@ -20,9 +20,11 @@ from oscr_torch.field.tables.account import Account, examples
 from oscr_torch.field.tables.outliers import note_lone_places
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.plurals import counted
-from oscr_torch.preparation.distances import note_far_recaptures, recapture_spread
+from oscr_torch.preparation.distances import note_far_recaptures
 from oscr_torch.preparation.draft import Draft
+from oscr_torch.preparation.extent import choose_buffer, habitat_info, rough_sigma
 from oscr_torch.preparation.masks import mask_tables
+from oscr_torch.preparation.recaptures import encounter_spread
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.recording import CAPTURE_KEYS, Recording, type_from_data
 from oscr_torch.preparation.site import Grid, Site, survey_area
@@ -32,14 +34,6 @@ _FEWEST_REPEATS = 5
 """Fewer repeated lines than this, or than a twentieth of all, may be slips."""
 
 
-def _usual_buffer(tables: dict[str, pd.DataFrame], reader: Reader) -> float:
-    if not (spread := recapture_spread(tables["encounters"], tables["detectors"])):
-        raise OscrError("No animal was caught at two places, so the buffer cannot be chosen for you. Give buffer_km.")
-    buffer_km = float(f"{5 * spread:.2g}")
-    reader.account.readings.append(f"The spread of recaptures suggests buffer_km={buffer_km:g}, which is used.")
-    return buffer_km
-
-
 def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Recording:
     """secr's text files do not state the type of detector, but they code counts as repeated lines."""
     captures, source = trapping.captures, trapping.table.source
@@ -47,13 +41,13 @@ def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Rec
         raise OscrError(
             f"{source} is from traps (multi), which need the surveys kept apart. Leave out by_survey=false."
         )
-    repeats, losses = int(captures.duplicated(CAPTURE_KEYS).sum()), bool(captures["removed"].any())
+    repeats = int(captures.duplicated(CAPTURE_KEYS).sum())
     if recipe.detector_type is None and repeats >= max(_FEWEST_REPEATS, len(captures) / 20):
         account.warnings.append(
             f"{source}: {repeats:,} of {len(captures):,} lines repeat an animal, detector and occasion, so they are taken "
             "as counts: detector_type=count. To count each once, give detector_type=proximity."
         )
-        return Recording.of(recipe, "count", losses)
+        return Recording.of(recipe, "count")
     if repeats and recipe.detector_type != "count":
         account.warnings.append(
             f"{source}: {counted(repeats, 'line repeats', 'lines repeat')} an animal, detector and occasion. Repeats were "
@@ -66,7 +60,7 @@ def _secr_recording(trapping: Trapping, recipe: Recipe, account: Account) -> Rec
             lambda row: f"{row['individual']} is in a second trap on occasion {row['occasion']}",
             "A multi detector holds an animal for the occasion. Correct the row, or use detector_type=proximity.",
         )
-    return Recording.of(recipe, type_from_data(recipe, trapping.usage.query("effort > 0"), captures, account), losses)
+    return Recording.of(recipe, type_from_data(recipe, trapping.usage.query("effort > 0"), captures, account))
 
 
 def _secr_tables(trapping: Trapping, recording: Recording, account: Account) -> dict[str, pd.DataFrame]:
@@ -108,14 +102,16 @@ def _cut_cells(
 ) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
     """The tables of the state space, and its part of study.yaml."""
     if recipe.area and projection:
-        area, buffer_km = survey_area(read_layer(recipe.area), projection), recipe.buffer_km or 0.0
+        area = survey_area(read_layer(recipe.area), projection)
     else:
         area = shapely.multipoints(tables["detectors"][["x", "y"]].to_numpy())
-        buffer_km = _usual_buffer(tables, reader) if recipe.buffer_km is None else recipe.buffer_km
+    spread = encounter_spread(tables["encounters"], tables["detectors"])
+    buffer_km = choose_buffer(recipe, spread, reader.account)
+    sigma = rough_sigma(spread, buffer_km)
     if projection:
-        site = Site.of(recipe, reader, area, buffer_km, projection)
-        return site.tables(recipe, reader, None, ZoneInfo("UTC")), site.info()
-    grid = Grid.cut(recipe, reader, area, buffer_km, land=shapely.Polygon())
+        site = Site.of(recipe, reader, area, buffer_km, projection, sigma)
+        return site.tables(recipe, reader, None, ZoneInfo("UTC")), site.info() | habitat_info(recipe)
+    grid = Grid.cut(recipe, reader, area, buffer_km, shapely.Polygon(), sigma)
     return grid.plain_tables(), grid.info()
 
 
@@ -140,14 +136,16 @@ def draft_secr(captures: Path, recipe: Recipe, reader: Reader) -> Draft:
         cells, info = _cut_cells(tables, recipe, reader, projection)
     tables |= cells | {"occasions": trapping.occasions, "conflicts": trapping.conflicts}
     caught = tables["encounters"].merge(detectors[["detector", "x", "y"]])
-    return Draft(tables, info | recording.info(), sightings=caught[["x", "y"]].to_numpy())
+    info |= recording.info() | recording.effort_info(tables["effort"])
+    return Draft(tables, info, sightings=caught[["x", "y"]].to_numpy())
 
 
 def draft_histories(histories: Path, recipe: Recipe, reader: Reader) -> Draft:
     """Histories have no positions, so the study has one cell and one detector."""
     hints = HistoryHints.of(recipe.groups, recipe.surveys, recipe.intervals, recipe.occasion_columns, recipe.live_only)
     found, design = read_histories(histories, reader, hints)
-    recording = Recording.of(recipe, losses=bool(found.lost.any()))
+    is_robust = design["occasion"].duplicated().any()
+    recording = Recording.of(recipe, worth_keeping=bool(is_robust or found.lost.any()))
     visits = design[SURVEY_KEYS].assign(detector="all")
     animal, sample = found.caught.nonzero()
     captures = visits.iloc[sample].assign(

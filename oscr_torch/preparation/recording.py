@@ -19,13 +19,18 @@ class Recording:
     by_survey: bool
 
     @classmethod
-    def of(cls, recipe: Recipe, detector_type: str | None = None, losses: bool = False) -> "Recording":
+    def of(cls, recipe: Recipe, detector_type: str | None = None, worth_keeping: bool = True) -> "Recording":
+        """Surveys stay apart unless the user pools them, or `worth_keeping` says that a list of them would add nothing."""
         detector_type = recipe.detector_type or detector_type or "proximity"
-        needed = losses or detector_type != "proximity"
-        return cls(detector_type, needed if recipe.by_survey is None else recipe.by_survey)
+        by_default = worth_keeping or detector_type != "proximity"
+        return cls(detector_type, by_default if recipe.by_survey is None else recipe.by_survey)
 
     def info(self) -> dict[str, str]:
         return {"detector_type": self.detector_type} if self.by_survey or self.detector_type == "count" else {}
+
+    def effort_info(self, effort: pd.DataFrame) -> dict[str, str]:
+        """Pooling does not change what effort means."""
+        return {"effort": "proportional"} if "effort" in effort and not self.by_survey else {}
 
     def kept(self, captures: pd.DataFrame, ledger: Ledger, repeat: str, account: Account) -> pd.DataFrame:
         """The captures that count. They are in order of time, and `place` is their row in the ledger."""

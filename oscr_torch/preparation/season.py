@@ -1,6 +1,7 @@
 """A study from tracks or stations, sightings and receivers."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -23,16 +24,24 @@ from oscr_torch.preparation.encounters import (
     sighting_rows,
     with_counts_and_losses,
 )
+from oscr_torch.preparation.extent import (
+    choose_buffer,
+    choose_detector_size,
+    ground_searched,
+    habitat_info,
+    rough_sigma,
+)
 from oscr_torch.preparation.gridded import gridded_effort
-from oscr_torch.preparation.locating import read_fieldwork, with_gridded_effort, with_unnamed_plane
+from oscr_torch.preparation.locating import Fieldwork, read_fieldwork, with_gridded_effort, with_unnamed_plane
 from oscr_torch.preparation.ordering import in_order
+from oscr_torch.preparation.recaptures import rough_captures, sighting_spread
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.recording import Recording, type_from_data
 from oscr_torch.preparation.site import Site
 from oscr_torch.preparation.station_names import named_stations
 from oscr_torch.preparation.stations import station_effort
 from oscr_torch.preparation.tracks import leg_lines, track_effort
-from oscr_torch.preparation.transects import place_on_lines, searched_legs, segment_table
+from oscr_torch.preparation.transects import IN_SIGHT_KM, place_on_lines, searched_legs, segment_table
 
 Placer = Callable[[Sightings, pd.DataFrame], pd.DataFrame]
 """Matches sightings to the effort, adds their table to the draft, and returns those that count."""
@@ -61,8 +70,8 @@ def _draft_detectors(
     effort = sum(efforts[1:], efforts[0])
     periods = surveyed_periods(effort.visits["day"], ranges, recipe, reader)
     trips = effort.visits.groupby(periods.locate(effort.visits["day"]))["trip"].nunique()
-    draft.tables |= effort.tables(periods) | {"occasions": periods.occasions().assign(trips=trips.to_numpy())}
-
+    draft.tables["occasions"] = periods.occasions().assign(trips=trips.to_numpy())
+    draft.tables["detectors"] = effort.detectors.drop(columns="shape")
     by_survey = effort.by_survey(periods)
 
     def record(recording: Recording) -> None:
@@ -70,7 +79,12 @@ def _draft_detectors(
         if recording.by_survey:
             draft.tables["effort"] = by_survey
             draft.tables["detectors"] = draft.tables["detectors"].drop(columns=effort.daily.columns, errors="ignore")
-        elif changing := [name for name in effort.daily if name not in effort.detectors]:
+            return
+        draft.tables["effort"] = effort.pooled(periods)
+        if recipe.sightings:  # a design leaves the form of effort to its scenario
+            draft.info |= recording.effort_info(draft.tables["effort"])
+        changing = [name for name in effort.daily if name not in effort.detectors and name != "effort"]
+        if changing:
             reader.account.warnings.append(
                 f"{recipe.stations}: {', '.join(changing)} changes within a station, and is not carried over. "
                 "by_survey=true keeps it."
@@ -84,7 +98,8 @@ def _draft_detectors(
         found = place_sightings(sightings, rows[~nowhere], effort, periods, site, recipe)
         found = with_counts_and_losses(found, sightings, recipe)
         detector_type = type_from_data(recipe, by_survey, on_known_trips(found, sightings, recipe), reader.account)
-        record(recording := Recording.of(recipe, detector_type, bool(found["removed"].any())))
+        recording = Recording.of(recipe, detector_type)
+        record(recording)
         by_time = found.sort_values(["time", "detector"]) if recording.detector_type == "multi" else found
         seen = recording.kept(by_time, sightings.ledger, "same animal, place and trip", reader.account)
         seen = seen.sort_values("place")
@@ -93,7 +108,7 @@ def _draft_detectors(
         return seen[["place", "individual", "occasion", "detector"]].merge(effort.detectors[["detector", "x", "y"]])
 
     if not recipe.sightings:
-        record(Recording.of(recipe))
+        record(Recording.of(recipe, worth_keeping=bool(effort.daily.columns.size)))
     return periods, place
 
 
@@ -112,45 +127,82 @@ def _draft_transects(
     return periods, place
 
 
+def _read_sightings(path: Path, work: Fieldwork, is_on_earth: bool, recipe: Recipe, reader: Reader) -> Sightings:
+    extras = ["removed"] * (not recipe.transects) + ["count"] * (recipe.detector_type == "count")
+    sightings = read_sightings(path, reader, recipe.traits, bool(work.stations or work.gridded), extras)
+    if not is_on_earth and "latitude" in sightings.table:
+        raise OscrError(
+            f"{sightings.table.source} is in degrees, and the stations in UTM. Name its zone, like crs=EPSG:32619."
+        )
+    return sightings
+
+
+def _choose_site(work: Fieldwork, captures: pd.DataFrame | None, recipe: Recipe, reader: Reader) -> tuple[Site, float]:
+    """The state space that suits the `rough_captures`, and their spread."""
+    area = work.hull if work.area is None else work.area
+    spread = 0.0 if captures is None else sighting_spread(captures, work.legs is not None)
+    beyond_km = 0.0
+    if recipe.transects and captures is not None:
+        outside = shapely.distance(area, captures["point"].to_numpy())
+        beyond_km = outside[outside <= (recipe.truncate_km or IN_SIGHT_KM)].max(initial=0)
+    buffer_km = choose_buffer(recipe, spread, reader.account, beyond_km)
+    sigma = rough_sigma(spread, buffer_km)
+    if work.area is None and recipe.cell_km2 is None:
+        area = ground_searched(work.hull, work.points, work.lines, buffer_km, sigma, reader.account)
+    return Site.of(recipe, reader, area, buffer_km, work.projection, sigma), spread
+
+
+def _efforts(
+    work: Fieldwork, site: Site, spread: float, ranges: Periods | None, recipe: Recipe, reader: Reader
+) -> list[Effort]:
+    efforts = []
+    if work.legs is not None:
+        recipe = replace(recipe, detector_km2=choose_detector_size(recipe, site, spread, reader.account))
+        efforts.append(track_effort(work.legs, work.tracks, site, recipe, reader.account))
+    if work.gridded:
+        efforts.append(gridded_effort(work.gridded, work.effort_cells, site, ranges, work.zone, reader.account))
+    if work.stations:
+        efforts.append(station_effort(work.stations, work.station_days, site, ranges))
+    return efforts
+
+
 def draft_season(recipe: Recipe, reader: Reader) -> Draft:
     recipe = with_gridded_effort(recipe, reader)
     reader = with_unnamed_plane(recipe, reader)
     work = read_fieldwork(recipe, reader)
-    site, zone, legs = work.site, work.zone, work.legs
-    if legs is None and work.stations is None and work.gridded is None:
-        return Draft(site.tables(recipe, reader, None, zone), site.info())
+    zone, legs = work.zone, work.legs
+    if work.site and legs is None and work.stations is None and work.gridded is None:
+        return Draft(work.site.tables(recipe, reader, None, zone), work.site.info())
     ranges = None if recipe.occasions in CALENDARS else Periods.read(Path(recipe.occasions).expanduser(), reader, zone)
-    draft = Draft({}, site.info() | {"timezone": zone.key})
-    if reader.crs and not recipe.crs:
-        del draft.info["crs"]  # the plane is nowhere on earth
+    is_on_earth = bool(recipe.crs or not reader.crs)
+    captures = None
+    if recipe.sightings:
+        sightings = _read_sightings(recipe.sightings, work, is_on_earth, recipe, reader)
+        rows = sighting_rows(sightings, work.projection, zone, ranges)
+        if not work.site:
+            captures = rough_captures(sightings, rows, work, ranges or Periods.of_calendar(recipe.occasions, work.days))
+    site, spread = (work.site, 0.0) if work.site else _choose_site(work, captures, recipe, reader)
+    draft = Draft({}, site.info() | habitat_info(recipe) | {"timezone": zone.key})
+    if not is_on_earth:
+        del draft.info["crs"]
     if legs is not None:
         if ranges is not None:
             legs.loc[(ranges.locate(legs["day"]) < 0) & (legs["reason"] == ""), "reason"] = "outside the occasions"
-        draft.tracks = shapely.get_coordinates(leg_lines(legs[legs["reason"] == ""], site)).reshape(-1, 2, 2)
+        lines = leg_lines(legs[legs["reason"] == ""], work.projection)
+        draft.tracks = shapely.get_coordinates(lines).reshape(-1, 2, 2)
     if recipe.transects:
         searched = searched_legs(legs, work.tracks, site, recipe, reader.account)
         periods, place = _draft_transects(draft, searched, ranges, site, recipe, reader)
     else:
-        efforts = [] if legs is None else [track_effort(legs, work.tracks, site, recipe, reader.account)]
-        efforts += [gridded_effort(work.gridded, site, ranges, zone, reader.account)] if work.gridded else []
-        efforts += [station_effort(work.stations, site, ranges, zone, reader)] if work.stations else []
+        efforts = _efforts(work, site, spread, ranges, recipe, reader)
         periods, place = _draft_detectors(draft, efforts, ranges, site, recipe, reader)
     draft.tables |= site.tables(recipe, reader, periods, zone)
     if recipe.sightings:
-        extras = ["removed"] * (not recipe.transects) + ["count"] * (recipe.detector_type == "count")
-        has_names = bool(work.stations or work.gridded)
-        sightings = read_sightings(recipe.sightings, reader, recipe.traits, has_names, extras)
-        if "crs" not in draft.info and "latitude" in sightings.table:
-            raise OscrError(
-                f"{sightings.table.source} is in degrees, and the stations in UTM. Name its zone, like crs=EPSG:32619."
-            )
-        rows = sighting_rows(sightings, site, zone, ranges)
         seen = place(sightings, rows)
         note_far_recaptures(seen, sightings.table)
         draft.tables |= animal_tables(sightings, seen, recipe, reader, site, periods, zone)
         lost = sightings.ledger.left_out[rows.index]
-        draft.sightings, draft.strays = (
-            shapely.get_coordinates(rows["point"][own].to_numpy()) for own in (~lost, lost)
-        )
+        draft.sightings = shapely.get_coordinates(rows["point"][~lost].to_numpy())
+        draft.strays = shapely.get_coordinates(rows["point"][lost].to_numpy())
     draft.tables = in_order(draft.tables)
     return draft

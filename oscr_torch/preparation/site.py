@@ -54,9 +54,9 @@ def survey_area(layer: Layer, projection: Projection) -> shapely.Geometry:
     return shapely.union_all(shapes)
 
 
-def _land_km(area: shapely.Geometry, buffer_km: float) -> float:
-    """Land is kept well past the buffer, so that `check` can try wider ones."""
-    return 3 * buffer_km + area.envelope.length / 8
+def _land_km(area: shapely.Geometry, buffer_km: float, sigma: float) -> float:
+    """Land is kept well past the buffer, so that `fit` and `check` can try wider ones."""
+    return 3 * max(buffer_km, 3 * sigma) + area.envelope.length / 8
 
 
 @dataclass(frozen=True)
@@ -69,9 +69,17 @@ class Grid:
     """How the cells were made, for study.yaml."""
 
     @staticmethod
-    def cut(recipe: Recipe, reader: Reader, area: shapely.Geometry, buffer_km: float, land: shapely.Geometry) -> "Grid":
+    def cut(
+        recipe: Recipe,
+        reader: Reader,
+        area: shapely.Geometry,
+        buffer_km: float,
+        land: shapely.Geometry,
+        sigma: float = 0.0,
+    ) -> "Grid":
+        """A rough `sigma` sets the size of the cells, unless the recipe does."""
         space = StateSpace(area, land, buffer_km, recipe.shore_m)
-        size = recipe.cell_km2 or space.usual_cell()
+        size = recipe.cell_km2 or space.usual_cell(sigma)
         cells = space.cut(size, recipe.shape)
         total = shapely.area(cells).sum()
         reader.account.readings.append(
@@ -79,7 +87,7 @@ class Grid:
             f"in {len(cells):,} {recipe.shape}s of up to {size:g} km2."
         )
         settings = {"buffer_km": buffer_km, "shore_m": recipe.shore_m, "cell_km2": size, "shape": recipe.shape}
-        return Grid(space, cells, settings | {"land_km": round(_land_km(area, buffer_km), 6)})
+        return Grid(space, cells, settings | {"land_km": round(_land_km(area, buffer_km, sigma), 6)})
 
     def info(self) -> dict[str, Any]:
         return {"length_unit": "km", "area_unit": "km2", "grid": self.settings}
@@ -103,9 +111,15 @@ class Site(Grid):
 
     @classmethod
     def of(
-        cls, recipe: Recipe, reader: Reader, area: shapely.Geometry, buffer_km: float, projection: Projection
+        cls,
+        recipe: Recipe,
+        reader: Reader,
+        area: shapely.Geometry,
+        buffer_km: float,
+        projection: Projection,
+        sigma: float = 0.0,
     ) -> "Site":
-        if (error := projection.distortion(area.buffer(buffer_km + 1e-3))) > 0.005:
+        if (error := projection.distortion(area.convex_hull.buffer(buffer_km + 1e-3))) > 0.005:
             text = f"The projection distorts distances here by up to {error:.1%}."
             if recipe.crs and not error < 0.05:
                 raise OscrError(
@@ -114,13 +128,13 @@ class Site(Grid):
             reader.account.warnings.append(text + " Leave crs out to have a better one chosen." * bool(recipe.crs))
         land = shapely.Polygon()
         if recipe.land:
-            window = area.buffer(_land_km(area, buffer_km)).envelope
+            window = area.convex_hull.buffer(_land_km(area, buffer_km, sigma)).envelope
             land = polygons_of(read_polygons(recipe.land, projection, window).intersection(window))
-            if not land.intersects(area.buffer(buffer_km)):
+            if not land.dwithin(area, buffer_km):
                 reader.account.warnings.append(
                     f"{recipe.land} has no land in the buffered area. Check that it covers the study."
                 )
-        grid = Grid.cut(recipe, reader, area, buffer_km, land)
+        grid = Grid.cut(recipe, reader, area, buffer_km, land, sigma)
         return cls(grid.space, grid.cells, grid.settings, projection)
 
     def info(self) -> dict[str, Any]:

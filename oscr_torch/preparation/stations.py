@@ -1,18 +1,14 @@
 """The effort of fixed stations, day by day."""
 
-from zoneinfo import ZoneInfo
-
 import numpy as np
 import pandas as pd
 import shapely
 
 from oscr_torch.errors import OscrError
-from oscr_torch.field.formats.station_days import running_days
 from oscr_torch.field.formats.stations import Stations
 from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.outliers import note_lone_places
 from oscr_torch.field.tables.periods import Periods
-from oscr_torch.field.tables.source import Reader
 from oscr_torch.preparation.effort import STATION_REACH_KM, Effort
 from oscr_torch.preparation.site import Site
 
@@ -22,7 +18,7 @@ _ONE_PLACE_KM = 0.05
 def _daily(stations: Stations, changing: pd.DataFrame) -> pd.DataFrame:
     """For each row. The `effort` of a whole deployment is more likely its length, so only that of a single day counts."""
     table = stations.table
-    not_covariates = ["occasion", "survey", "trip", "effort"]
+    not_covariates = ["occasion", "survey", "surveys", "detector", "trip", "effort"]
     daily = changing.drop(columns=not_covariates, errors="ignore")
     if "effort" in table and stations.daily and (table.numbers_or_nan("effort") >= 0).all():
         return daily.assign(effort=table.numbers("effort"))
@@ -63,7 +59,7 @@ def _positions(stations: Stations, site: Site) -> pd.DataFrame:
     return rows.sort_values(["x", "y"]).groupby("detector").mean().round(6)
 
 
-def _labels(stations: Stations, days: pd.DataFrame) -> pd.DataFrame:
+def station_labels(stations: Stations, days: pd.DataFrame) -> pd.DataFrame:
     table = stations.table
     names = {
         table.header(column): table.cells[column].to_numpy()[days["place"]] for column in table.candidates("station")
@@ -73,15 +69,15 @@ def _labels(stations: Stations, days: pd.DataFrame) -> pd.DataFrame:
     return days[["detector", "day"]].assign(**names)
 
 
-def station_effort(stations: Stations, site: Site, ranges: Periods | None, zone: ZoneInfo, reader: Reader) -> Effort:
+def station_effort(stations: Stations, days: pd.DataFrame, site: Site, ranges: Periods | None) -> Effort:
+    """`days` are its `running_days`."""
     table, detectors = stations.table, _positions(stations, site)
-    days = running_days(stations, reader, zone)
     if ranges is not None:
         days = days[ranges.locate(days["day"]) >= 0]
     if not len(days):
         raise OscrError(f"{table.source}: no station ran in any of the occasions. Check the dates.")
     stations.ledger.mark(~np.isin(np.arange(len(table)), days["place"]), "outside the occasions")
-    labels, days = _labels(stations, days), days.drop_duplicates(["detector", "day"])
+    labels, days = station_labels(stations, days), days.drop_duplicates(["detector", "day"])
     covariates = stations.covariates()
     by_station = covariates.groupby(table.cells["station"].to_numpy())
     steady = by_station.first().loc[:, by_station.nunique().max() == 1]

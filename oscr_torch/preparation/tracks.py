@@ -12,6 +12,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.legs import make_legs
 from oscr_torch.field.formats.tracks import Track
 from oscr_torch.field.geometry.grid import cell_tables
+from oscr_torch.field.geometry.projection import Projection
 from oscr_torch.field.tables.account import MERGED, Account
 from oscr_torch.field.tables.outliers import note_lone_dates
 from oscr_torch.preparation.effort import OUTSIDE, Effort
@@ -53,8 +54,8 @@ def all_legs(tracks: Sequence[Track], recipe: Recipe, zone: ZoneInfo, account: A
     return legs
 
 
-def leg_lines(legs: pd.DataFrame, site: Site) -> np.ndarray:
-    xy = site.projection.project(*legs[LEG_ENDS].to_numpy().reshape(-1, 2).T)
+def leg_lines(legs: pd.DataFrame, projection: Projection) -> np.ndarray:
+    xy = projection.project(*legs[LEG_ENDS].to_numpy().reshape(-1, 2).T)
     return shapely.linestrings(np.nan_to_num(xy, posinf=1e5, neginf=-1e5).reshape(-1, 2, 2))
 
 
@@ -120,7 +121,7 @@ def track_effort(legs: pd.DataFrame, tracks: Sequence[Track], site: Site, recipe
     with progress.task("Measuring tracks", len(searching)) as advance:
         for start in range(0, len(searching), 100_000):
             some = searching[start : start + 100_000]
-            line, cell, share = _shares(leg_lines(some, site), cells)
+            line, cell, share = _shares(leg_lines(some, site.projection), cells)
             parts.append(
                 some.iloc[line][["trip", "named", "day", "start", "end"]].assign(
                     cell=cell, km=some["km"].to_numpy()[line] * share

@@ -20,15 +20,15 @@ from oscr_torch.study.transects import ONLY_PLATFORM
 
 _STRAIGHT_KM = 0.01
 """Fixes that lie this near the line between their neighbours are GPS noise, and only cost time."""
-_IN_SIGHT_KM = 10.0
+IN_SIGHT_KM = 10.0
 
 
 def searched_legs(
     legs: pd.DataFrame, tracks: Sequence[Track], site: Site, recipe: Recipe, account: Account
 ) -> pd.DataFrame:
     """The legs on watch, with their ends in km. One just outside the state space can still see into it."""
-    lines = leg_lines(legs, site)
-    far = ~shapely.dwithin(site.space.region, lines, recipe.truncate_km or _IN_SIGHT_KM)
+    lines = leg_lines(legs, site.projection)
+    far = ~shapely.dwithin(site.space.region, lines, recipe.truncate_km or IN_SIGHT_KM)
     legs = legs.assign(reason=legs["reason"].mask((legs["reason"] == "") & far, OUTSIDE))
     refuse_strays(legs, tracks, site)
     legs[ENDS] = shapely.get_coordinates(lines).reshape(-1, 4)

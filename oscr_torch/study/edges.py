@@ -143,6 +143,6 @@ def buffer_warnings(study: Study, searched: pd.DataFrame, buffer: Buffer) -> Ite
         f"The buffer is small: in the {gap.side}, the cells end {length_text(study, gap.distance)} from "
         f"{gap.place}, which is {np.floor(10 * gap.distance / buffer.sigma) / 10:.1f} times {buffer.name} "
         f"({length_text(study, buffer.sigma)}). {known} Wherever the habitat goes on beyond an edge nearer than "
-        f"{buffer.needed:.2g} times {buffer.name}, {buffer.harm}. {_remedy(study, buffer, gap.distance)} If the habitat ends at all "
-        "those edges, nothing needs doing: say so with habitat_ends: true in study.yaml."
+        f"{buffer.needed:.2g} times {buffer.name}, {buffer.harm}. {_remedy(study, buffer, gap.distance)} If the habitat "
+        "ends at all those edges, nothing needs doing: say so with habitat_ends: true in study.yaml."
     )

@@ -12,6 +12,9 @@ from oscr_torch.errors import OscrError
 
 MOST_CELLS = 50_000
 _MOST_CANDIDATES = 5_000_000
+FINE_CELL = 0.7
+"""In sigma squared. Hexagons of this area are 0.9 sigma apart."""
+_FEW_CELLS, MANY_CELLS = 400, 4000
 
 
 def repaired(shapes: np.ndarray | shapely.Geometry) -> Any:
@@ -62,7 +65,8 @@ class StateSpace:
     @cached_property
     def buffered(self) -> shapely.Geometry:
         """Land and all."""
-        return grown(self.area, self.buffer_km, quad_segs=32)
+        # GEOS is very slow to buffer many close points at once.
+        return polygons_of(shapely.buffer(shapely.get_parts(self.area), self.buffer_km, quad_segs=32))
 
     @cached_property
     def region(self) -> shapely.Geometry:
@@ -74,14 +78,26 @@ class StateSpace:
         shapely.prepare(region)
         return region
 
-    def usual_cell(self) -> float:
-        """A round area that gives some 400 cells."""
-        rough = self.region.area / 400
+    def usual_cell(self, sigma: float = 0.0) -> float:
+        """A round area that gives some 400 cells; or more, up to some 4,000, if a known `sigma` needs them."""
+        rough = self.region.area / _FEW_CELLS
         sizes = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(rough))
-        return float(f"{sizes[np.abs(np.log(sizes / rough)).argmin()]:.1g}")
+        size = sizes[np.abs(np.log(sizes / rough)).argmin()]
+        if sigma:
+            size = np.clip(FINE_CELL * sigma**2, self.region.area / MANY_CELLS, size)
+        return float(f"{size:.2g}")
 
-    def _lattice(self, size: float, shape: str, key: str) -> tuple[np.ndarray, np.ndarray]:
-        """The centres of the cells that may touch the region, and one cell's corners."""
+    def _require_few_enough(self, size: float, key: str) -> None:
+        boxes = shapely.area(shapely.envelope(shapely.get_parts(self.region))).sum()
+        least = max(self.region.area / MOST_CELLS, min(boxes, self.region.envelope.area) / _MOST_CANDIDATES)
+        if size < least:
+            raise OscrError(
+                f"{key}={size:g} would cut {self.region.area:,.0f} km2 into {self.region.area / size:,.0f} cells. The limit "
+                f"is {MOST_CELLS:,}, or {_MOST_CANDIDATES:,} in the bounding box. Raise {key} above {1.05 * least:.2g}."
+            )
+
+    def _lattice(self, size: float, shape: str) -> tuple[np.ndarray, np.ndarray]:
+        """The centres of the cells that may touch the region, row by row, and one cell's corners."""
         if shape == "square":
             step, angles, radius = np.full(2, size**0.5), np.radians([45, 135, 225, 315]), (size / 2) ** 0.5
         else:
@@ -89,23 +105,20 @@ class StateSpace:
             step, angles = radius * np.array([3**0.5, 1.5]), np.radians(np.arange(30, 390, 60))
         # Anchored on the survey area, so that a wider buffer adds cells and moves none.
         origin = np.array(self.area.bounds[:2]) + step / 2
-        low, high = (np.reshape(self.region.bounds, (2, 2)) - origin) / step
-        count = self.region.area / size
-        if count > MOST_CELLS or np.prod(high - low + 3) > _MOST_CANDIDATES:
-            least = max(self.region.area / MOST_CELLS, self.region.envelope.area / _MOST_CANDIDATES)
-            raise OscrError(
-                f"{key}={size:g} would cut {self.region.area:,.0f} km2 into {count:,.0f} cells. The limit is {MOST_CELLS:,}, "
-                f"or {_MOST_CANDIDATES:,} in the bounding box. Raise {key} above {1.05 * least:.2g}."
-            )
-        column, row = np.meshgrid(*(np.arange(np.floor(a) - 1, np.ceil(b) + 2) for a, b in zip(low, high, strict=True)))
-        column = column + (shape == "hexagon") * (row % 2) / 2
-        centres = origin + step * np.column_stack([column.ravel(), row.ravel()])
-        near = shapely.contains_xy(self.region.simplify(radius / 10).buffer(1.2 * radius), centres)
-        return centres[near], radius * np.column_stack([np.cos(angles), np.sin(angles)])
+        found = []
+        for part in shapely.get_parts(grown(self.region.simplify(radius / 10), 1.2 * radius)):
+            low, high = (np.reshape(part.bounds, (2, 2)) - origin) / step
+            column, row = np.meshgrid(*(np.arange(np.floor(a) - 1, b + 1) for a, b in zip(low, high, strict=True)))
+            column = column + (shape == "hexagon") * (row % 2) / 2
+            centres = origin + step * np.column_stack([column.ravel(), row.ravel()])
+            found.append(centres[shapely.contains_xy(part, centres)])
+        centres = np.vstack(found)
+        return centres[np.lexsort(centres.T)], radius * np.column_stack([np.cos(angles), np.sin(angles)])
 
     def cut(self, size: float, shape: str, key: str = "cell_km2") -> np.ndarray:
         """Hexagons or squares of area `size`, clipped to the region."""
-        centres, corners = self._lattice(size, shape, key)
+        self._require_few_enough(size, key)
+        centres, corners = self._lattice(size, shape)
         cells = shapely.polygons((centres[:, None] + corners).round(9))
         for place in np.flatnonzero(~shapely.contains_properly(self.region, cells)):
             nearby = shapely.make_valid(shapely.clip_by_rect(self.region, *cells[place].buffer(size**0.5 / 10).bounds))
