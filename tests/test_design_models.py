@@ -12,13 +12,12 @@ from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.planning.nearest import true_coordinates
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined, Piloted
-from oscr_torch.planning.rates import true_rates
-from oscr_torch.planning.repeating import within_study
 from oscr_torch.planning.trial import TrialJob
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import as_observed
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.simulation.truth import true_rates, within_study
 
 TIMES = [0, 1, 3, 3.5, 5]
 ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0}

@@ -7,8 +7,8 @@ import torch
 from oscr_torch.model.model import Model
 from oscr_torch.model.predictors import BOUNDARY
 from oscr_torch.planning.nearest import KEYS_THAT_FIT, not_held, true_coordinates
-from oscr_torch.planning.rates import as_modelled
 from oscr_torch.simulation.simulator import Process
+from oscr_torch.simulation.truth import Truth
 
 
 def _has_like_classes(model: Model, process: Process) -> bool:
@@ -21,7 +21,7 @@ def _has_like_classes(model: Model, process: Process) -> bool:
 
 def _not_there(model: Model, process: Process) -> list[str]:
     """What the model estimates, and the truth has none of."""
-    dynamics, settings = as_modelled(model, process), model.settings
+    dynamics, settings = Truth.of(model, process).as_modelled, model.settings
     deaths = None if dynamics.survival is None else 1 - dynamics.survival
     amounts = {"heterogeneity": process.heterogeneity, "transients": dynamics.transients, "deaths": deaths}
     found = [

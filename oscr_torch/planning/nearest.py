@@ -1,4 +1,4 @@
-"""The truth of a planned survey, in the terms of the model that would be fitted to it."""
+"""The point at which a model comes nearest to the truth of a planned survey, and what it cannot match there."""
 
 import math
 from dataclasses import fields
@@ -9,11 +9,10 @@ from torch import Tensor
 from oscr_torch.likelihood.data import NEVER_TAGGED
 from oscr_torch.likelihood.population import Population, Tags
 from oscr_torch.model.model import Model
-from oscr_torch.planning.grouping import averaged, in_parts, summed
 from oscr_torch.planning.kinds import planner_of
-from oscr_torch.planning.rates import as_modelled, true_rates, unrecorded_transients
-from oscr_torch.planning.repeating import within_study
+from oscr_torch.simulation.grouping import averaged, in_parts, summed
 from oscr_torch.simulation.simulator import Process
+from oscr_torch.simulation.truth import Truth, true_rates, within_study
 from oscr_torch.surveys.protocol import Detection
 
 _TOLERANCE = 0.01  # on a probability, or on a logarithm
@@ -51,7 +50,7 @@ def _pool_hazards(dynamics: Population) -> Tensor:
 
 def true_coordinates(model: Model, process: Process) -> Tensor:
     """The model's nearest point to the truth."""
-    detection, survey, dynamics = process.detection, process.survey, as_modelled(model, process)
+    detection, survey, dynamics = process.detection, process.survey, Truth.of(model, process).as_modelled
 
     def logit(probability: Tensor | None) -> Tensor:
         return survey.cells.area.new_full((1, 1), 10.0) if probability is None else probability.logit().clamp(-10, 10)
@@ -66,7 +65,7 @@ def true_coordinates(model: Model, process: Process) -> Tensor:
         if model.settings.pooled
         else logit(alpha / alpha.flip(-1).cumsum(-1).flip(-1))[..., :-1],
         "entry": (alpha[..., 1:] / alpha[..., :1]).log(),
-        "transients": logit(0 * dynamics.n_super if dynamics.transients is None else dynamics.transients),
+        "transients": logit(Truth.of(model, process).rate("transients", len(model.design.groups))),
         "kappa": logit(dynamics.kappa if dynamics.tau is None else 0 * dynamics.kappa),
         "tau": (detection.sigma.flatten(2).mean(2) if dynamics.tau is None else dynamics.tau).log(),
     }
@@ -98,10 +97,9 @@ def _differs(fitted: Tensor, true: Tensor, sizes: Tensor) -> bool:
 
 def _ignored(model: Model, process: Process) -> dict[str, bool]:
     """Whether the truth has each of `KEYS_THAT_FIT`, in a model that lacks it."""
-    dynamics = within_study(process.population)
-    has_transients = (
-        dynamics.n_super * unrecorded_transients(model, dynamics)
-    ).any() and not model.design.groups.latent
+    truth = Truth.of(model, process)
+    dynamics = truth.population
+    has_transients = (dynamics.n_super * truth.unrecorded_transients).any() and not model.design.groups.latent
     if dynamics.transients is not None:
         has_transients = (dynamics.transients > _TOLERANCE).any()
     # Where nobody returns, a death is like any other departure.
@@ -116,7 +114,7 @@ def _ignored(model: Model, process: Process) -> dict[str, bool]:
 
 def not_held(model: Model, process: Process) -> list[str]:
     """The parts of the truth that no values of the model's parameters reproduce."""
-    x, dynamics = true_coordinates(model, process), as_modelled(model, process)
+    x, dynamics = true_coordinates(model, process), Truth.of(model, process).as_modelled
     detection, nearest = process.detection, model.typical_detection(x)
     fitted = _seeing(model, nearest) | ({} if model.form.closed else _rates(model.population(x)))
     true = _seeing(model, detection) | _rates(dynamics) | {"heterogeneity": _heterogeneity(process)}

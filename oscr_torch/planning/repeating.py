@@ -112,10 +112,3 @@ class Rounds:
             eta=self._eta(occasions),
             survival=survival,
         )
-
-
-def within_study(dynamics: Population) -> Population:
-    """Without the animals that come too late."""
-    in_time = dynamics.entry[..., :-1].sum(-1)
-    entry = dynamics.entry[..., :-1] / in_time[..., None].clamp(min=1e-300)
-    return replace(dynamics, n_super=dynamics.n_super * in_time, entry=entry)

@@ -17,20 +17,19 @@ from oscr_torch.likelihood.population import Population
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
-from oscr_torch.planning.grouping import summed
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.nearest import true_coordinates
 from oscr_torch.planning.plans import Plan, cycle
 from oscr_torch.planning.population import Baseline, Source, carry_out
-from oscr_torch.planning.rates import fitted_rates, rate_rows, true_rates
-from oscr_torch.planning.repeating import within_study
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, join
 from oscr_torch.results.quantities import Quantity, estimate_labels, label_rows
 from oscr_torch.results.unsurveyed import hides_entrants, unsurveyed_warnings
 from oscr_torch.simulation.batching import Arrays
 from oscr_torch.simulation.effort import trips_made
+from oscr_torch.simulation.grouping import summed
 from oscr_torch.simulation.job import as_observed, least_batch, replicate_seconds, tallies
 from oscr_torch.simulation.simulator import Process, Simulated, replicate_bytes, simulate_batch
+from oscr_torch.simulation.truth import counts_those_left, fitted_rates, rate_rows, true_rates, within_study
 
 _ALWAYS_JUDGED = ("N_super", "N", "phi", "eta")
 JUDGED = (*_ALWAYS_JUDGED, "survival", "growth", "recruitment")
@@ -138,7 +137,8 @@ class Trial:
         if self.model.form.cjs:
             return truth
         expected = (dynamics.sizes(), dynamics.n_super)
-        present, total = (simulated.present, simulated.n_super) if process.fixed_size else expected
+        is_realised = process.fixed_size or counts_those_left(self.model)
+        present, total = (simulated.present, simulated.n_super) if is_realised else expected
         sizes = {"N": present.sum(1)[:, self._places], "N_super": total.sum(1)}
         for name, own in (sizes | ({"trend": self._trend(dynamics)} if self._has_trend else {})).items():
             truth[:, self.parameters == name] = own.view(len(own), -1).cpu().numpy()

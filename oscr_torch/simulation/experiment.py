@@ -15,6 +15,7 @@ from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.records import records
 from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Resources
+from oscr_torch.simulation.earlier_truth import corrected_estimates, corrected_summary, may_be_wrong
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
 from oscr_torch.simulation.manifest import read_manifest
 from oscr_torch.simulation.posteriors import DIAGNOSTICS
@@ -38,6 +39,10 @@ class Experiment:
         return read_results(self.folder / name, text=_TEXT)
 
     @cached_property
+    def _has_earlier_truth(self) -> bool:
+        return may_be_wrong(read_manifest(self.folder))
+
+    @cached_property
     def settings(self) -> dict[str, Any]:
         """The scenario, models and seed."""
         return read_manifest(self.folder)["identity"]
@@ -45,12 +50,16 @@ class Experiment:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """Bias, RMSE and coverage for each model and parameter."""
-        return self._read("summary.csv")
+        summary = self._read("summary.csv")
+        if not self._has_earlier_truth:
+            return summary
+        return corrected_summary(summary, self._read("estimates.csv"), self.estimates, self.fits)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
         """Every estimate of every replicate, beside its true value."""
-        return self._read("estimates.csv")
+        estimates = self._read("estimates.csv")
+        return corrected_estimates(estimates, self.settings, self.folder) if self._has_earlier_truth else estimates
 
     @cached_property
     def fits(self) -> pd.DataFrame:

@@ -32,7 +32,7 @@ from oscr_torch.simulation.posteriors import SampledModel
 from oscr_torch.simulation.process import make_process, scenario_survey
 from oscr_torch.simulation.scenario import Scenario, scenario_study
 from oscr_torch.simulation.simulator import Process, replicate_bytes, simulate_batch
-from oscr_torch.simulation.truth import Truth, judged_terms
+from oscr_torch.simulation.true_rows import TrueRows, judged_terms
 from oscr_torch.study.study import Study
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
@@ -118,10 +118,11 @@ class ExperimentWorker:
         self.auto = AutoModel(self.design, job.scenario, settings, job.given) if AUTO in job.models else None
         labels = {name: self._labels(model) for name, model in self.models.items()}
         labels |= {name: classic.labels for name, classic in self.classics.items()}
-        self.truths = {name: Truth(job.scenario, self.process, model) for name, model in self.models.items()}
+        self.truths = {name: TrueRows(job.scenario, self.process, model) for name, model in self.models.items()}
         self.steps, self.least_batch = len(job.models), least_batch(self.models.values())
         if self.auto is not None:
-            labels[AUTO], self.truths[AUTO] = self.auto.labels, Truth(job.scenario, self.process, self.auto.simplest)
+            labels[AUTO] = self.auto.labels
+            self.truths[AUTO] = TrueRows(job.scenario, self.process, self.auto.simplest)
             self.least_batch = _FEW
         self.labels = {name: labels[name] for name in job.models}
         self.replicate_bytes = replicate_bytes(

@@ -22,7 +22,7 @@ from oscr_torch.simulation.scenario import LIMITS, PROBABILITY, UNFITTED, Scenar
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.kinds import PARAMETERS, kind_of
-from oscr_torch.surveys.protocol import Survey
+from oscr_torch.surveys.protocol import Survey, as_tensor
 
 Values = Mapping[str, np.ndarray]
 
@@ -206,29 +206,35 @@ def _true_tables(scenario: Scenario, study: Study, survey: Survey, values: Value
     return tables
 
 
-def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
-    values = true_values(scenario, study)
+def true_population(values: Values, scenario: Scenario, device: torch.device) -> Population:
+    """From its `true_values`."""
 
     def tensor(array: np.ndarray) -> torch.Tensor:
-        return torch.tensor(array[None], device=survey.surveys.device)
+        return torch.tensor(array[None], device=device)
 
     def by_status(name: str) -> torch.Tensor:
         table = np.stack([values[name], values[name], values[f"{name} tagged"]], 1)
         return tensor(np.pad(table, [(0, 0), (0, 0), (values["phi"].shape[1] - table.shape[2], 0)]))
 
-    survey = survey.for_model(study, scenario.detection_settings(study), "scenario.")
-    survey = with_true_effort(survey, scenario, study)
-    detection = survey.detection(_true_tables(scenario, study, survey, values), len(values["N_super"]))
-    population = Population(
+    return Population(
         tensor(values["N_super"]),
         tensor(values["alpha"]),
         by_status("phi"),
         by_status("eta"),
         tensor(values["kappa"]),
         tensor(values["tau"]) if scenario.centres == "walk" else None,
-        Tags(*(tensor(values[own.name]) for own in fields(Tags))),
+        Tags(*(tensor(values[field.name]) for field in fields(Tags))),
         tensor(values["survival"][:, None].repeat(3, 1)) if (values["survival"] < 1).any() else None,
     )
+
+
+def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
+    values = true_values(scenario, study)
+    device = survey.surveys.device
+    survey = survey.for_model(study, scenario.detection_settings(study), "scenario.")
+    survey = with_true_effort(survey, scenario, study)
+    detection = survey.detection(_true_tables(scenario, study, survey, values), len(values["N_super"]))
+    population = true_population(values, scenario, device)
     tagging = over_occasions(
         "tag_probability", scenario.tag_probability, PROBABILITY, list(study.occasions["occasion"])
     )
@@ -236,5 +242,7 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
     quota = None
     if scenario.tags is not None:
         quota = tag_quota(int(require_number("scenario.tags", scenario.tags, 0, 1e7, whole=True)), survey)
-    spread = tensor(values["heterogeneity"])[0] if values["heterogeneity"].any() else None
-    return Process(survey, detection, population, fixed, tensor(tagging)[0], scenario.group_known, quota, spread)
+    spread = as_tensor(values["heterogeneity"], device) if values["heterogeneity"].any() else None
+    return Process(
+        survey, detection, population, fixed, as_tensor(tagging, device), scenario.group_known, quota, spread
+    )

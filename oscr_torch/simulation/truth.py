@@ -1,133 +1,148 @@
-"""The true value of each row of estimates in a simulation."""
+"""The true rates of a population, in the terms of the model that is fitted to it. `simulate` and `design` both judge by them."""
 
-import re
-from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-import numpy as np
-import pandas as pd
+import torch
+from torch import Tensor
 
-from oscr_torch.model.covariates import TAG_TERMS
-from oscr_torch.model.formulas import term_name
+from oscr_torch.likelihood.data import NEVER_TAGGED
+from oscr_torch.likelihood.population import Population
 from oscr_torch.model.model import Model
-from oscr_torch.simulation.process import true_values
-from oscr_torch.simulation.scenario import Scenario
+from oscr_torch.results.quantities import Quantity, parameter_rows
+from oscr_torch.simulation.grouping import averaged, in_parts, summed
 from oscr_torch.simulation.simulator import Process
-from oscr_torch.study.surveys import by_survey
 from oscr_torch.surveys.kinds import PARAMETERS
 
-_TAG_LABELS = {"untagged": "", "never tagged": "", "before tagging": "", "tagged": " tagged", "ever tagged": " tagged"}
+TRUE_RATES = ("phi", "eta", "survival", "growth", "recruitment", "transients")
 
 
-_OF_RESIDENTS = ("phi", "eta", "survival", "recruitment", "growth")
+def within_study(population: Population) -> Population:
+    """Without any animals that come too late."""
+    occasions = population.phi.shape[-1] + 1
+    in_time = population.entry[..., :occasions].sum(-1)
+    entry = population.entry[..., :occasions] / in_time[..., None].clamp(min=1e-300)
+    return replace(population, n_super=population.n_super * in_time, entry=entry)
 
 
-def _turnover(values: Mapping[str, np.ndarray], model: Model) -> dict[str, np.ndarray]:
-    """Which groups are transients, and the rates in the model's unit of time."""
-    per_unit = 1 / model.step_lengths.cpu().numpy()
-    if model.form.deaths:
-        found = {"survival": values["survival"] ** per_unit}
-    else:  # to stay, an animal must also survive
-        found = {name: (values[name] * values["survival"]) ** per_unit for name in ("phi", "phi tagged")}
-    with np.errstate(divide="ignore", invalid="ignore"):
-        found["growth"] = (values["N"][:, 1:] / values["N"][:, :-1]) ** per_unit
-    found["recruitment"] = found["growth"] - found.get("phi", values["phi"])
-    return found | {"transients": np.where(values["phi"].any(1) | values["eta"].any(1), 0.0, 1.0)}
+def counts_those_left(model: Model) -> bool:
+    """Whether its N is always set against the animals really there. After losses, their expectation has no simple form."""
+    return model.form.closed and model.form.losses
 
 
-def pooled(values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The truth for a model that does not tell groups (axis 0) apart: they count by their sizes."""
-    return np.average(values, axis=0, weights=sizes if sizes.any() else None)
+def fitted_rates(model: Model, x: Tensor) -> dict[str, Tensor]:
+    """Those that the model has, for its unit of time."""
+    names: list[str] = [name for name in ("phi", "eta", "survival") if name in model.predictors]
+    found = {name: model.values(name, x) for name in names}
+    if model.settings.eta_is_gamma and (eta := model.returning(x)) is not None and eta.numel():
+        found["eta"] = eta
+    if model.settings.turnover:
+        phi, recruitment = model.turnover(x)
+        growth = model.values("growth", x).maximum(phi) if "growth" in model.predictors else phi + recruitment
+        steps = len(model.step_lengths)
+        found |= {"growth": growth.expand(-1, -1, steps), "recruitment": recruitment.expand(-1, -1, steps)}
+    return found
 
 
-def _same_term(one: str, other: str) -> bool:
-    return term_name(one).casefold() == term_name(other).casefold()
+def rate_rows(model: Model, rates: dict[str, Tensor], sizes: Tensor) -> list[Quantity]:
+    """A fit cannot say which latent class is which, so each stands for the mean of its recorded group's classes."""
+    recorded = len(model.recorded.groups)
+    return [
+        parameter_rows(model, PARAMETERS[name], in_parts(averaged(table, recorded, sizes), table.shape[1]))
+        if table.shape[1] > recorded
+        else parameter_rows(model, PARAMETERS[name], table)
+        for name, table in rates.items()
+    ]
 
 
-def judged_terms(model: Model, scenario: Scenario) -> list[tuple[int, str]]:
-    """The coefficients that have a counterpart in a scenario: their places among all coefficients, and their names."""
-    study = model.design.study
-    habitat = {*study.cells, *study.cell_covariates}
-    responses = ("b", "bk") if by_survey(study) else ()
-    on_rate = [*(scenario.survey_effects or ()), *responses]
+def _with_share_of_transients(dynamics: Population, is_transient: Tensor) -> Population:
+    """From a group of transients to a share of every group. The rates are then those of residents."""
 
-    def is_judged(name: str, term: str) -> bool:
-        if name == "beta0":  # beside an interaction, a term's coefficient is that of one level only
-            interacting = [part for own in model.predictors[name].terms if ":" in own for part in own.split(":")]
-            return term not in interacting and any(_same_term(term, key) for key in on_rate)
-        if name in PARAMETERS and PARAMETERS[name].is_habitat:
-            return re.sub(r"I\((\w+) \*\* \d\)", r"\1", term) in habitat
-        return name in ("phi", "eta") and term in TAG_TERMS
+    def of_residents(rate: Tensor) -> Tensor:
+        return torch.where(is_transient[..., None, None], averaged(rate, 1, dynamics.n_super * ~is_transient), rate)
 
-    terms = [(name, term) for name, predictor in model.predictors.items() for term in predictor.terms]
-    return [(place, f"{name}:{term}") for place, (name, term) in enumerate(terms) if is_judged(name, term)]
+    return replace(
+        dynamics,
+        phi=of_residents(dynamics.phi),
+        eta=of_residents(dynamics.eta),
+        survival=None if dynamics.survival is None else of_residents(dynamics.survival),
+        transients=(dynamics.n_super * is_transient).sum(1, keepdim=True) / dynamics.n_super.sum(),
+    )
 
 
+@dataclass(frozen=True)
 class Truth:
-    """In the terms of one model. What has no true value there is NaN."""
+    """A population, and what it is about a model that decides the meaning of its rates."""
 
-    def __init__(self, scenario: Scenario, process: Process, model: Model) -> None:
-        study, self._scenario, self._groups = model.design.study, scenario, scenario.by_group()
-        self._occasions, self._platforms = model.design.occasions, list(study.detectors["detector"])
-        values = true_values(scenario, study)
-        values["N"] = values["N_super"][:, None] * process.population.presence()[0].cpu().numpy()
-        values["kappa" if scenario.centres == "walk" else "tau"][:] = np.nan
-        values |= _turnover(values, model)
-        alive = values["N_super"][:, None] * process.population.alive()[0].cpu().numpy()
-        values["N_alive"] = np.where(values["transients"][:, None], values["N"], alive)  # they leave for good
-        self._weights = values["N_super"] * (1 - values["transients"] * model.settings.transients)
-        """Of groups, in their rates. A model of transients has only those of residents."""
-        self._values = values | process.detection.as_seen_by(model.survey)
-        self._declared = PARAMETERS | {own.name: own for own in process.survey.parameters}
-        self._same_scale = scenario.detection_scale == model.settings.detection_scale
-        # The closed model counts the animals that are left, and their expectation has no simple form.
-        self._depleted = model.form.closed and model.form.losses
+    population: Population
+    has_deaths: bool
+    has_transients: bool
+    has_groups: bool
+    """Whether the model is told the animals' groups."""
+    step_lengths: Tensor
+    """In the model's unit of time."""
 
-    def _over_groups(self, values: np.ndarray, group: str, is_size: bool, of_residents: bool = False) -> np.ndarray:
-        if group and group not in self._groups:  # a latent class
-            return np.full_like(values[0], np.nan, dtype=float)
-        if group:
-            return values[list(self._groups).index(group)]
-        return values.sum(0) if is_size else pooled(values, self._weights if of_residents else self._values["N_super"])
+    @classmethod
+    def of(cls, model: Model, process: Process) -> "Truth":
+        population = within_study(process.population)
+        has_groups = len(model.recorded.groups) > 1
+        return cls(population, model.form.deaths, model.settings.transients, has_groups, model.step_lengths)
 
-    def _coefficient(self, name: str) -> float:
-        parameter, term = name.split(":", 1)
-        if term in ("tagged", "ever_tagged"):
-            return float(self._over_groups(self._values[f"tag_effect_{parameter}"], "", False))
-        if parameter == "beta0":
-            effects = [own for key, own in (self._scenario.survey_effects or {}).items() if _same_term(key, term)]
-            effect = sum(effects) if effects else self._over_groups(self._values[term], "", False)
-            return float(effect) if self._same_scale else np.nan
-        given = [own["density" if own[parameter] is None else parameter] or {} for own in self._groups.values()]
-        effects = [sum(own[key] for key in own if _same_term(key, term)) for own in given]
-        return float(self._over_groups(np.array(effects), "", False))
+    @property
+    def passing_through(self) -> Tensor:
+        """(batch, group): those that are there for one occasion only, as a scenario's transients are."""
+        return ((self.population.phi == 0) & (self.population.eta == 0)).flatten(2).all(2)
 
-    def _row(self, parameter: str, occasion: str, label: str, values: Mapping[str, np.ndarray]) -> np.ndarray | float:
-        if ":" in parameter:
-            return self._coefficient(parameter)
-        group, _, tag = label.rpartition(", ")
-        declared = self._declared.get(parameter)
-        if tag and f"{parameter}, {tag}" in values:  # a learned response
-            parameter, label = f"{parameter}, {tag}", group
-        if declared and "status" in declared.axes and tag in _TAG_LABELS:
-            with_tag = parameter + _TAG_LABELS[tag]
-            parameter, label = with_tag if with_tag in values else parameter, group
-        if declared and declared.by_platform:
-            if tag not in self._platforms:
-                return self._over_groups(values[parameter], label, False).mean()
-            return self._over_groups(values[parameter], group, False)[self._platforms.index(tag)]
-        value = self._over_groups(values[parameter], label, parameter[0] in "NM", parameter.split()[0] in _OF_RESIDENTS)
-        if occasion:
-            return value[self._occasions.index(occasion) - parameter.startswith("eta")]
-        return value if parameter == "N_super_realised" else value.mean()
+    @property
+    def unrecorded_transients(self) -> Tensor:
+        """(batch, group): those of them that the model cannot tell from residents."""
+        has_residents = (self.population.n_super * ~self.passing_through).sum() > 0
+        return self.passing_through & has_residents & (not self.has_groups)
 
-    def table(self, labels: pd.DataFrame, present: np.ndarray, n_super: np.ndarray) -> np.ndarray:
-        """(replicate, row), given the realised sizes by replicate and group (and occasion).
+    @property
+    def as_modelled(self) -> Population:
+        """With deaths and transients as the model has them. To one that lacks them, they are departures."""
+        dynamics = self.population
+        if self.has_transients and self.unrecorded_transients.any():
+            dynamics = _with_share_of_transients(dynamics, self.unrecorded_transients)
+        if dynamics.transients is not None and not self.has_transients:
+            resident = 1 - dynamics.transients[..., None, None]
+            dynamics = replace(dynamics, phi=dynamics.phi * resident, eta=dynamics.eta * resident, transients=None)
+        if dynamics.survival is not None and not self.has_deaths:
+            survival = dynamics.survival
+            dynamics = replace(dynamics, phi=dynamics.phi * survival, eta=dynamics.eta * survival, survival=None)
+        return dynamics
 
-        A constant estimate of something that varies by occasion or group is set against its mean.
-        """
-        values = self._values | {"N_realised": present.transpose(1, 2, 0), "N_super_realised": n_super.T}
-        values |= {"N": values["N_realised"]} if self._depleted else {}
-        rows = labels[["parameter", "occasion", "group"]].itertuples(index=False)
-        return np.stack(
-            [np.broadcast_to(self._row(name, time, group, values), len(present)) for name, time, group in rows], 1
-        )
+    def _growth(self, groups: int) -> Tensor:
+        """The ratio of successive numbers present. In a model with transients, it is that of residents."""
+        dynamics = self.population
+        if self.has_transients:
+            dynamics = replace(dynamics, n_super=dynamics.n_super * ~self.unrecorded_transients, transients=None)
+        sizes = summed(dynamics.sizes(), groups).clamp(min=1e-100)
+        return (sizes[..., 1:] / sizes[..., :-1]) ** (1 / self.step_lengths)
+
+    def rate(self, name: str, groups: int) -> Tensor:
+        """One of `TRUE_RATES` for the model's unit of time, in so many groups, over the axes that its parameter declares."""
+        if name == "growth":
+            return self._growth(groups)
+        if name == "recruitment":
+            return (self._growth(groups) - self.rate("phi", groups)[:, :, NEVER_TAGGED]).clamp(min=0)
+        dynamics = self.as_modelled
+        in_steps = {
+            "phi": dynamics.phi,
+            "eta": dynamics.eta[..., 1:],
+            "survival": torch.ones_like(dynamics.phi) if dynamics.survival is None else dynamics.survival,
+            "transients": 0 * dynamics.n_super if dynamics.transients is None else dynamics.transients,
+        }
+        rate = averaged(in_steps[name], groups, dynamics.n_super)
+        compounded = "survival" if self.has_deaths else "phi"
+        return rate ** (1 / self.step_lengths) if name == compounded else rate
+
+
+def true_rates(model: Model, process: Process) -> dict[str, Tensor]:
+    """In each step, and for the groups and tags that `fitted_rates` tells apart."""
+    truth = Truth.of(model, process)
+    found = {}
+    for name, fitted in fitted_rates(model, model.step_lengths.new_zeros(1, model.size)).items():
+        rate = truth.rate(name, fitted.shape[1])
+        found[name] = rate[:, :, : fitted.shape[2]] if "status" in PARAMETERS[name].axes else rate
+    return found

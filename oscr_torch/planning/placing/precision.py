@@ -21,8 +21,8 @@ from oscr_torch.planning.placing.relocating import usual_effort
 from oscr_torch.planning.placing.returns import Tagging, Timing, between_places
 from oscr_torch.planning.placing.sightings import Sightings, within_occasions
 from oscr_torch.planning.population import at_detectors
-from oscr_torch.planning.rates import fitted_rates, rate_rows
 from oscr_torch.simulation.simulator import Process
+from oscr_torch.simulation.truth import fitted_rates, rate_rows
 from oscr_torch.surveys.detectors.survey import Detectors
 
 _MOST_HAZARDS = 60_000_000

@@ -8,7 +8,7 @@ from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Baseline, Source, carry_out
-from oscr_torch.planning.repeating import within_study
+from oscr_torch.simulation.truth import within_study
 
 
 @dataclass(frozen=True)
