@@ -15,9 +15,10 @@ growth:  # the von Bertalanffy curve, for lengths
   k: null
   t0: null
   l0: null  # the length at birth, in place of t0
-mortality: 0.1535  # a year, instantaneous; or a list from age 0, whose last value holds from there on
-maturity: 15  # the age of first birth. This life history is the white shark's in Burgess et al. (2014)
-longevity: 30  # the oldest age
+life_history: null  # white_shark, from Burgess et al. (2014), which the next three keys change; or else give all three
+mortality: null  # a year, instantaneous; or a list from age 0, whose last value holds from there on
+maturity: null  # the age of first birth
+longevity: null  # the oldest age
 fertility: null  # daughters a year; null is the value that makes the growth rate 1
 reference_ages: null  # null is the three commonest
 mortality_cv: 0.0  # the uncertainty of mortality

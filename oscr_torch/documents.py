@@ -28,6 +28,11 @@ def too_deep(source: Path | str) -> OscrError:
     return OscrError(f"{source} has lists or keys nested more than {MOST_DEPTH} deep. Check its brackets and indents.")
 
 
+def unreadable_value(source: Path | str, error: Exception) -> OscrError:
+    """PyYAML has no error of its own for a date like 2024-13-45, or for a tag that does not fit its value."""
+    return OscrError(f"{source} has a value that cannot be read ({first_line(error)}). Put it in quotes.")
+
+
 def require_bounded_yaml(text: str, source: Path | str) -> None:
     """It follows the parser's events, which takes no recursion and expands nothing. Bad syntax raises YAMLError."""
     if len(text) > _MOST_CHARACTERS:
@@ -71,8 +76,8 @@ def parse_yaml(text: str, source: Path | str) -> Any:
         raise
     except yaml.YAMLError as error:
         raise OscrError(f"{source} is not valid YAML: {error}\nCorrect that line.") from None
-    except (ValueError, KeyError, AttributeError) as error:  # a date like 2024-13-45, or a tag that does not fit
-        raise OscrError(f"{source} has a value that cannot be read ({first_line(error)}). Put it in quotes.") from None
+    except (ValueError, KeyError, AttributeError) as error:
+        raise unreadable_value(source, error) from None
 
 
 def parse_json(text: str, source: Path | str) -> Any:

@@ -4,9 +4,22 @@ from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+_LONGEST_MESSAGE = 2000
+
+
+def shortened(message: str) -> str:
+    """Any error or warning may quote a long list or value. Its start has the cause, and its end the remedy."""
+    if len(message) <= _LONGEST_MESSAGE:
+        return message
+    kept = _LONGEST_MESSAGE // 4
+    return f"{message[:kept]} [{len(message) - 2 * kept:,} characters left out] {message[-kept:]}"
+
 
 class OscrError(ValueError):
     """Bad input or settings. The message says where the problem is and what to do about it."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(shortened(message))
 
 
 class LockedError(OscrError):
@@ -46,7 +59,7 @@ def require_number(
     """Return `value` as a float if it is a finite number from `low` to `high`."""
     try:
         number = float("nan") if isinstance(value, bool) else float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = float("nan")
     if not (low <= number <= high and abs(number) < float("inf")) or (whole and not number.is_integer()):
         limits = (

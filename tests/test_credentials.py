@@ -41,7 +41,7 @@ def assert_closed_to_strangers(addresses):
         assert address.ip == "127.0.0.1"
         assert not answers_http(address)
         for protocol, security in strangers.items():
-            with pytest.raises(OSError, match="Timed out|closed|certificate does not match"):
+            with pytest.raises(OSError, match=r"Timed out|closed|certificate does not match"):
                 Client(
                     f"{protocol}://{address.ip}:{address.port}", security=security, timeout=0.5, set_as_default=False
                 )

@@ -8,7 +8,8 @@ from scipy.stats import beta
 
 from oscr_torch import OscrError, demography
 
-CALIFORNIA = {"ages": {12: 29, 13: 28, 14: 28}, "sample": 130}
+SHARK = {"life_history": "white_shark"}
+CALIFORNIA = {"ages": {12: 29, 13: 28, 14: 28}, "sample": 130, **SHARK}
 GROWTH = {"l_inf": 6.0, "k": 0.1, "t0": -2.0}
 
 
@@ -45,7 +46,7 @@ def test_each_source_of_doubt_has_its_closed_form():
         row["total"] * 130 / 29 * beta.ppf([0.025, 0.975], 29.5, 101.5), rel=0.01
     )
     assert (row["cv_estimate"], row["cv_life_history"]) == (0, 0)
-    huge = {"ages": {12: 10**8}, "sample": 4 * 10**8}
+    huge = {"ages": {12: 10**8}, "sample": 4 * 10**8, **SHARK}
     row = demography(200, **huge, estimate_interval=[100, 400]).totals.iloc[0]
     assert [row["lower"], row["upper"]] == approx([row["total"] / 2, row["total"] * 2], rel=0.02)
     row, factor = demography(200, **huge, mortality_cv=0.2).totals.iloc[0], np.exp(1.96 * np.log(1.04) ** 0.5)
@@ -59,7 +60,7 @@ def test_lengths_become_ages(tmp_path):
     pd.DataFrame({"Shark": range(8), "Total length": lengths}).to_csv(
         tmp_path / "sharks.csv", sep=";", decimal=",", index=False
     )
-    result = demography(70, lengths=tmp_path / "sharks.csv", growth=GROWTH, growth_cv=0.1)
+    result = demography(70, lengths=tmp_path / "sharks.csv", growth=GROWTH, growth_cv=0.1, **SHARK)
     assert result.totals[["reference_age", "count", "scaled"]].to_numpy().tolist() == [
         [3, 2, 20],
         [4, 3, 30],
@@ -69,14 +70,31 @@ def test_lengths_become_ages(tmp_path):
     assert "1 animal is older" in result.warnings[0]
     assert "1 row with no length" in result.warnings[-1]
     from_birth = {"l_inf": 6, "k": 0.1, "l0": 6 * (1 - np.exp(-0.2))}
-    assert demography(70, lengths=lengths[:6], growth=from_birth).life_table["count"].equals(result.life_table["count"])
+    assert (
+        demography(70, lengths=lengths[:6], growth=from_birth, **SHARK)
+        .life_table["count"]
+        .equals(result.life_table["count"])
+    )
+
+
+def test_no_species_is_assumed(tmp_path, capsys):
+    assert oscr("demography", "estimate=219", "ages={12:29,13:28}", f"out={tmp_path / 'out'}") == 2
+    assert "has no mortality or maturity or longevity" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+    with pytest.raises(OscrError, match=r"has no longevity\. .* life_history=white_shark"):
+        demography(100, ages=[3], mortality=0.2, maturity=4)
+    with pytest.raises(OscrError, match="life_history=leopard is not one of white_shark"):
+        demography(100, ages=[3], life_history="leopard")
+
+
+def test_keys_change_a_named_life_history():
+    total = demography(100, ages=[3], longevity=20, **SHARK).totals["total"].item()
+    assert total == approx(100 * np.exp(-0.1535 * (np.arange(21) - 3)).sum())
 
 
 def test_the_command(tmp_path):
-    assert (
-        oscr("demography", "estimate=219", "ages={12:29,13:28}", "sample=130", "longevity_cv=0.2", f"out={tmp_path}")
-        == 0
-    )
+    keys = ["estimate=219", "ages={12:29,13:28}", "sample=130", "life_history=white_shark", "longevity_cv=0.2"]
+    assert oscr("demography", *keys, f"out={tmp_path}") == 0
     assert pd.read_csv(tmp_path / "totals.csv")["reference_age"].tolist() == [12, 13]
     assert pd.read_csv(tmp_path / "rates.csv")["value"][2:].sum() == approx(1)
     assert (tmp_path / "demography.png").exists()
@@ -91,8 +109,10 @@ def test_the_command(tmp_path):
         ({"ages": [3, 4], "reference_ages": [5]}, "whose ages are: 3, 4"),
         ({"ages": [3, 4], "sample": 1}, "at least 2"),
         ({"ages": [3], "maturity": 40}, "from 1 to 30"),
+        ({"ages": [3], "mortality": 9}, "not a percentage"),
+        ({"ages": [3], "longevity": 500, "draws": 10**6}, "draws=1000000 must be a whole number from 100 to 66622"),
     ],
 )
 def test_mistakes(arguments, message):
     with pytest.raises(OscrError, match=message):
-        demography(100, **arguments)
+        demography(100, **SHARK, **arguments)

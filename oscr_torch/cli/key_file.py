@@ -11,7 +11,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from oscr_torch.cli.escaping import escaped_key
-from oscr_torch.cli.keys import Keys
+from oscr_torch.cli.keys import Keys, require_few_references
+from oscr_torch.documents import require_bounded_yaml, unreadable_value
 from oscr_torch.errors import OscrError
 from oscr_torch.presets import CONF
 
@@ -67,6 +68,8 @@ def _scalar_as_typed(node: yaml.ScalarNode, key: str, keys: Keys, path: Path) ->
 
 
 def _parsed(text: str, keys: Keys, path: Path) -> Any:
+    require_bounded_yaml(text, path)
+    require_few_references(text, path)
     if not isinstance(root := yaml.compose(text), yaml.MappingNode):
         return None
     OmegaConf.create(text)  # which finds repeated keys, on the user's own lines
@@ -90,6 +93,10 @@ def _read(path: Path, keys: Keys) -> dict:
             f"{path}{f', line {mark.line + 1}' if mark else ''}: {getattr(error, 'problem', error)}. Write each key once, as "
             "`key: value`, with single quotes around paths and formulas."
         ) from error
+    except OscrError:
+        raise
+    except (ValueError, KeyError, AttributeError) as error:
+        raise unreadable_value(path, error) from error
     if not isinstance(content, dict):
         raise OscrError(f"{path} holds no keys. Write them one to a line, like `model: open`.")
     return content

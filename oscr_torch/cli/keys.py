@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Collection, Iterator
+from itertools import accumulate
+from math import inf, isfinite
 from os.path import expanduser
 
 from oscr_torch.cli.escaping import escaped_key, escaped_value
+from oscr_torch.documents import MOST_DEPTH, too_deep
 from oscr_torch.errors import OscrError, suggestion
 from oscr_torch.presets import CONF, preset_names
 from oscr_torch.surveys.kinds import DETECTION, PARAMETERS
@@ -23,6 +26,9 @@ _SWEEP_FUNCTION = re.compile(r"(range|choice|glob)\(")
 _CAST = re.compile(r"(sort|shuffle|tag|interval|int|float|str|bool)\(")
 _LINE = re.compile(r"( *)(\w+):(.*?)(?:  # (.*))?")
 _OVERRIDE = re.compile(r"([+~]*)([\w./@-][^=]*)=(.*)", re.DOTALL)
+_REFERENCE = re.compile(r"\$\{(?!config_folder\})")
+_RANGE = re.compile(r"range\(([^()]*)\)")
+_MOST_REFERENCES, _MOST_RUNS = 20, 10_000
 
 
 def _parameter_entries() -> Iterator[tuple[str, str, str]]:
@@ -72,6 +78,32 @@ def _alternatives(value: str) -> list[str]:
     return parts
 
 
+def require_few_references(text: str, source: object) -> None:
+    """Values that repeat each other's ${...} grow as fast as YAML's aliases do."""
+    if len(_REFERENCE.findall(text)) > _MOST_REFERENCES:
+        raise OscrError(f"{source} has over {_MOST_REFERENCES} references like ${{key}}. Write the values out.")
+
+
+def _require_shallow(key: str, value: str) -> None:
+    depths = accumulate((character in "([{") - (character in ")]}") for character in value)
+    if max(depths, default=0) > MOST_DEPTH:
+        raise too_deep(key)
+
+
+def _runs(values: list[str]) -> float:
+    """How many runs a sweep makes of one key's values. Hydra lists them all before it starts."""
+    found = _RANGE.search(values[0])
+    if found is None:
+        return len(values)
+    try:
+        numbers = [float(argument.rpartition("=")[2]) for argument in found[1].split(",")]
+    except ValueError:  # Hydra says what is wrong
+        return 1
+    span = numbers[0] if len(numbers) == 1 else numbers[1] - numbers[0]
+    step = numbers[2] if len(numbers) > 2 else 1
+    return max(1, abs(span / step)) if step and isfinite(span / step) else inf
+
+
 def _quoted(text: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), text) + "'"
 
@@ -109,6 +141,8 @@ class Keys:
 
     def prefix(self, key: str) -> str:
         """What Hydra needs before the key: ++ to add one under a parent that is null."""
+        if key.count(".") > MOST_DEPTH:
+            raise too_deep(key.partition(".")[0])
         if key in self._entries or key.startswith("hydra"):
             return ""
         parents = (
@@ -135,6 +169,8 @@ class Keys:
         """The arguments for Hydra, and the keys that they sweep. `given` may name keys that are set in a file."""
         sweeping = bool({"-m", "--multirun"} & set(words))
         overrides, flags, swept = [], [], []
+        runs = 1.0
+        require_few_references(" ".join(words), "The command")
         for place, word in enumerate(words):
             if not (found := _OVERRIDE.fullmatch(word)) or word.startswith("-"):
                 if not word.startswith(("-", "~")) and not (place and re.match(r"--?[cipr]", words[place - 1])):
@@ -144,6 +180,8 @@ class Keys:
             sign, key, value = found.groups()
             plain = not value.startswith(("'", '"', "${"))
             is_text = self.is_text(key, value)
+            if not is_text or key in _NAMES or (sweeping and _SWEEP_FUNCTION.match(value)):
+                _require_shallow(key, value)
             if key == "out":  # one folder holds a whole sweep, and Hydra makes it before the command sees it
                 values = [expanduser(value)]  # noqa: PTH111 (a Path would turn an empty name into ".")
             else:
@@ -155,6 +193,10 @@ class Keys:
             is_sweep_function = sweeping and key != "out" and bool(_SWEEP_FUNCTION.match(value))
             if is_sweep_function or (sweeping and len(values) > 1):
                 swept.append(key)
+            if sweeping and (not is_text or key in swept):
+                runs *= _runs(values)
+            if runs > _MOST_RUNS:
+                raise OscrError(f"With {word}, the sweep has over {_MOST_RUNS:,} runs. Give fewer values.")
             if is_text and plain and not is_sweep_function:
                 quoted = _quoted_names if key in _NAMES else _quoted
                 value = ",".join(own if own == "null" else quoted(own) for own in values)

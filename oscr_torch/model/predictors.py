@@ -135,10 +135,11 @@ def independent_columns(matrix: np.ndarray) -> list[int]:
     return kept
 
 
-def _require_few(name: str, terms: list[str]) -> None:
-    if len(terms) > MOST_COEFFICIENTS:
+def require_few_coefficients(name: str, count: int) -> None:
+    if count > MOST_COEFFICIENTS:
+        number = count if count < 1e15 else "over 1e15"
         raise OscrError(
-            f"{name} would have {len(terms)} coefficients; the limit is {MOST_COEFFICIENTS}. Simplify its formula."
+            f"{name} would have {number} coefficients; the limit is {MOST_COEFFICIENTS}. Simplify its formula."
         )
 
 
@@ -157,7 +158,7 @@ def make_predictor(
 
     Terms are dropped unless the `informed` rows tell them apart.
     """
-    _require_few(name, terms)
+    require_few_coefficients(name, len(terms))
     free = np.isnan(fixed).ravel()
     used = free & informed.ravel()
     kept = independent_columns(design[used])
@@ -209,7 +210,7 @@ def with_random_effects(ordinary: Predictor, design: np.ndarray, levels: dict[st
     for inside, names in levels.items():
         places[inside] = slice(len(terms), len(terms) + len(names))
         terms += names
-    _require_few(ordinary.name, terms)
+    require_few_coefficients(ordinary.name, len(terms))
     basis = torch.cat([ordinary.basis, ordinary.offset.new_tensor(design.T) * ~ordinary.fixed])
     # In `solve`, the ordinary terms take all that they can of a table, and the random effects only the rest.
     taken = basis[ordinary.size :] @ ordinary.inverse

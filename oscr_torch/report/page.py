@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from oscr_torch.drawing import png
+from oscr_torch.errors import shortened
 from oscr_torch.files import write_text
 from oscr_torch.plurals import counted
 from oscr_torch.report import maps, plots
@@ -186,7 +187,7 @@ def write_page(fit: Fit, path: Path, locations: bool = False) -> None:
         map_caption=figures_of(study).MAP_CAPTION,
         estimates=without_blank_columns(secrets.table(fit.estimates)),
         coefficients=without_blank_columns(secrets.coefficients(fit.coefficients)),
-        warnings=[secrets.text(warning) for warning in (*fit.warnings, *failures, *unsaid)],
+        warnings=[shortened(secrets.text(warning)) for warning in (*fit.warnings, *failures, *unsaid)],
         detection_caption=figures_of(study).DETECTION_CAPTION
         + " Curves are of the median animal." * settings.heterogeneity,
         version=version("oscr-torch"),

@@ -11,6 +11,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from oscr_torch import progress
+from oscr_torch.errors import shortened
 from oscr_torch.plurals import counted
 
 
@@ -90,7 +91,7 @@ def print_lines(lines: Iterable[str]) -> None:
 
 def print_warnings(warnings: Iterable[str]) -> None:
     console = _console(stderr=True)
-    for warning in warnings:
+    for warning in map(shortened, warnings):
         text = textwrap.fill(f"Warning: {warning}", console.width, subsequent_indent="  ", break_on_hyphens=False)
         console.print(text if console.is_terminal else f"Warning: {warning}", style="yellow", soft_wrap=True)
 

@@ -2,10 +2,25 @@
 
 import io
 import zipfile
+import zlib
 from pathlib import Path
 from typing import IO
 
 from oscr_torch.errors import OscrError
+
+UNPACKING_ERRORS = (RuntimeError, EOFError, zipfile.BadZipFile, zlib.error)
+_SMALL_BYTES, _MOST_EXPANSION = 20e6, 200
+"""Tables pack to a tenth or a fiftieth of their size, and only mere repetition packs much further."""
+
+
+def require_modest_expansion(path: Path, members: list[zipfile.ZipInfo]) -> None:
+    size = sum(member.file_size for member in members)
+    packed = sum(member.compress_size for member in members)
+    if size > max(_SMALL_BYTES, _MOST_EXPANSION * packed):
+        raise OscrError(
+            f"{path} would unpack to {size / 1e6:,.0f} MB, over {_MOST_EXPANSION} times its packed size. If it really holds "
+            "that much, give it unzipped, or as CSV."
+        )
 
 
 def is_archive(path: Path) -> bool:
@@ -46,6 +61,7 @@ def open_bytes(path: Path) -> IO[bytes]:
     with _open_archive(holder) as archive:  # the member keeps the file open
         try:
             member = next(name for name in archive.namelist() if holder / name == path)
+            require_modest_expansion(path, [archive.getinfo(member)])
             return io.BufferedReader(archive.open(member))  # type: ignore[type-var]
-        except (RuntimeError, zipfile.BadZipFile) as error:
+        except UNPACKING_ERRORS as error:
             raise OscrError(f"{path} cannot be unpacked ({error}). Unzip {holder} yourself.") from None

@@ -2,18 +2,19 @@
 
 import csv
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.tables import fathom
-from oscr_torch.field.tables.archives import files_in, is_archive, open_bytes
+from oscr_torch.field.tables.archives import files_in, is_archive
 from oscr_torch.field.tables.columns import Columns
-from oscr_torch.field.tables.layout import Layout, Row, cell_text
-from oscr_torch.field.tables.table import Table, no_column
+from oscr_torch.field.tables.layout import Layout, Row
+from oscr_torch.field.tables.table import NoColumnError, Table, no_column
 from oscr_torch.field.tables.text import WINDOWS, find_encoding, open_text, unreadable
+from oscr_torch.field.tables.workbooks import read_sheets
 
 SPREADSHEETS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
 TABLES = (".csv", ".tsv", ".txt", *SPREADSHEETS)
@@ -22,22 +23,6 @@ _ENOUGH_TO_FIT = 3
 """The other tables of a workbook or an archive may share a column or two with the wanted one."""
 csv.field_size_limit(max(csv.field_size_limit(), 2**26))  # the outline of a coastal cell is long
 Rows = Iterator[Row]
-
-
-def read_sheets(path: Path) -> dict[str, list[list[str]]]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        with open_bytes(path) as file:
-            book = CalamineWorkbook.from_filelike(file)
-        has_merges = path.suffix.lower() != ".ods"  # calamine refuses to look for them in OpenDocument
-        sheets = {
-            name: book.get_sheet_by_name(name, load_merged_cells=has_merges).to_python(skip_empty_area=False)
-            for name in book.sheet_names
-        }
-    except CalamineError as error:
-        raise OscrError(f"{path} cannot be opened as a spreadsheet ({error}). Save it again, or as CSV.") from None
-    return {name: [[cell_text(value) for value in row] for row in rows] for name, rows in sheets.items()}
 
 
 def _text_rows(path: Path, encoding: str, delimiter: str) -> Generator[Row, None, None]:
@@ -134,12 +119,18 @@ def _text_layout(path: Path, encoding: str, columns: Columns) -> Iterator[tuple[
 def _table_within(archive: Path, columns: Columns) -> Path:
     """Of the tables in an archive or a folder, the one that fits."""
     found = {}
+    fault = ""
     for path in files_in(archive):
         if path.suffix.lower() in TABLES:
-            with suppress(OscrError):
+            try:
                 found[path] = len(next(read_chunks(path, columns, 1)).headers)
+            except NoColumnError:
+                continue
+            except OscrError as error:
+                fault = f" One could not be read: {error}"
     if not found:
-        raise OscrError(f"{archive} holds no table with {', '.join(columns.required)}. Name the file in it.")
+        wanted = f" with {', '.join(columns.required)}" if columns.required else ""
+        raise OscrError(f"{archive} holds no table{wanted}. Name the file in it.{fault}")
     best = [path for path, count in found.items() if count >= min(_ENOUGH_TO_FIT, max(found.values()))]
     if len(best) > 1:
         raise OscrError(f"{archive}: {', '.join(path.name for path in best)} all fit. Name one, as in {best[0]}.")

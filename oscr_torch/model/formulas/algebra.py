@@ -15,6 +15,7 @@ from oscr_torch.model.formulas.tree import (
     Node,
     Operation,
     columns_of,
+    depth,
     label,
     spelt,
 )
@@ -22,6 +23,8 @@ from oscr_torch.model.predictors import MOST_COEFFICIENTS
 
 Term = tuple[Node, ...]
 """The variables that are multiplied."""
+_MOST_CHARACTERS, _MOST_DEPTH, _MOST_PRODUCTS = 20_000, 100, 100_000
+_TOO_LONG = "it is too long. Simplify it"
 
 
 @dataclass(frozen=True)
@@ -62,10 +65,6 @@ def _distinct(terms: Iterable[Term]) -> list[Term]:
     return list(found.values())
 
 
-def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
-    return _distinct(_joined(one, other) for one in left for other in right)
-
-
 def _is_offset(node: Node) -> bool:
     return isinstance(node, Call) and node.function == "offset"
 
@@ -78,6 +77,13 @@ class _Expansion:
     """The last 0 or 1 in a formula decides its intercept, wherever it stands."""
 
     intercept = True
+    _products = 0
+
+    def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+        self._products += len(left) * len(right)
+        if self._products > _MOST_PRODUCTS:
+            raise FormulaError(f"it crosses too many terms: the limit is {MOST_COEFFICIENTS} coefficients. Simplify it")
+        return _distinct(_joined(one, other) for one in left for other in right)
 
     def terms(self, node: Node, adding: bool = True) -> list[Term]:
         match node:
@@ -116,26 +122,25 @@ class _Expansion:
     def _without(terms: list[Term], removed: list[Term]) -> list[Term]:
         if any(map(_is_offset, _joined(*removed))):
             raise FormulaError("an offset cannot be subtracted. Write +offset(-x)")
-        return [term for term in terms if set(term) not in map(set, removed)]
+        unwanted = set(map(frozenset, removed))
+        return [term for term in terms if frozenset(term) not in unwanted]
 
-    @staticmethod
-    def _power(base: list[Term], power: Node) -> list[Term]:
+    def _power(self, base: list[Term], power: Node) -> list[Term]:
         if not isinstance(power, Constant) or not isinstance(power.value, int) or power.value < 1:
             raise FormulaError("^ between terms takes a whole number. For a power of a number, write I(x^0.5)")
         terms = base
         for _ in range(min(power.value, len(base)) - 1):
-            terms = _crossed(terms, base)
+            terms = self._crossed(terms, base)
         return terms
 
-    @staticmethod
-    def _product(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
+    def _product(self, symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
         if symbol == ":":
-            return _crossed(left, right)
+            return self._crossed(left, right)
         if symbol == "*":
-            return _distinct([*left, *right, *_crossed(left, right)])
+            return _distinct([*left, *right, *self._crossed(left, right)])
         if symbol == "/":
-            return _distinct([*left, *_crossed([_joined(*left)], right)])
-        return _crossed([_joined(*right)], left)
+            return _distinct([*left, *self._crossed([_joined(*left)], right)])
+        return self._crossed([_joined(*right)], left)
 
 
 def _argument(node: Node, remedy: str) -> Node:
@@ -145,6 +150,8 @@ def _argument(node: Node, remedy: str) -> Node:
 
 
 def expand(text: str) -> Formula:
+    if len(text) > _MOST_CHARACTERS:
+        raise FormulaError(_TOO_LONG)
     expansion = _Expansion()
     terms = sorted(expansion.terms(read(text)), key=len)
     offsets, random = ([term[0] for term in terms if is_one(term[0])] for is_one in (_is_offset, _is_random))
@@ -155,6 +162,8 @@ def expand(text: str) -> Formula:
         tuple(_argument(node, "random takes one column, as in random(year)") for node in random),
     )
     for node in formula.expressions:
+        if depth(node) > _MOST_DEPTH:
+            raise FormulaError(_TOO_LONG)
         require_known_functions(node)
     return formula
 
@@ -166,7 +175,7 @@ def parse(parameter: str, text: str) -> Formula:
     except FormulaError as error:
         reason = str(error)
     except RecursionError:
-        reason = "it is too long. Simplify it"
+        reason = _TOO_LONG
     raise OscrError(f"formula.{parameter}={text} cannot be read: {reason}.")
 
 
@@ -181,7 +190,7 @@ def term_name(text: str) -> str:
     """As coefficients.csv spells a term that is one column, such as I(x^2). Other text stays as it is."""
     try:
         return label(read(text)) if "(" in text else text
-    except FormulaError:
+    except (FormulaError, RecursionError):
         return text
 
 

@@ -10,6 +10,8 @@ from scipy.interpolate import BSpline
 from oscr_torch.model.formulas.tree import FormulaError
 from oscr_torch.model.formulas.values import Basis, State, Value, count, defined, flag, is_logical, numbers, single
 
+_HIGHEST_DEGREE = 50
+
 
 def _numbered(matrix: np.ndarray, first: int = 1) -> Basis:
     return Basis(dict(enumerate(np.asarray(matrix).T, first)))
@@ -32,7 +34,7 @@ def _size(df: Value, knots: Value) -> dict[str, Any]:
 
 
 def poly(state: State, /, x: Value, degree: Value = None, raw: Value = None) -> Basis:
-    highest = 1 if degree is None else count(degree, "degree")
+    highest = 1 if degree is None else count(degree, "degree", 1, _HIGHEST_DEGREE)
     is_raw = flag(raw, "raw", False)
     return _numbered(transforms.poly(defined(x), highest, is_raw, _state=state), first=0 if is_raw else 1)
 
@@ -69,7 +71,7 @@ def bs(
     whole = flag(intercept, "intercept", flag(include_intercept, "include_intercept", False))
     lower, upper = _ends(boundary_knots, lower_bound, upper_bound)
     options = _size(df, knots) | {
-        "degree": 3 if degree is None else count(degree, "degree", 0),
+        "degree": 3 if degree is None else count(degree, "degree", 0, _HIGHEST_DEGREE),
         "include_intercept": whole,
         "lower_bound": lower,
         "upper_bound": upper,

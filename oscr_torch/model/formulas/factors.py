@@ -1,6 +1,7 @@
 """The functions that make categories. Each keeps the levels that it first met."""
 
 from itertools import pairwise, product
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,9 @@ import pandas as pd
 from oscr_torch.model.formulas import values
 from oscr_torch.model.formulas.tree import FormulaError
 from oscr_torch.model.formulas.values import Labels, State, Value, count, defined, flag, listed, places, single, vector
+
+_MOST_COMBINATIONS = 1_000_000
+"""Far more than the coefficients allowed, as drop=TRUE keeps only those that occur."""
 
 
 def with_levels(x: Value, levels: list[str]) -> Labels:
@@ -62,6 +66,8 @@ def interaction(state: State, /, x: Value, *others: Value, drop: Value = None, s
     """The first factor varies fastest."""
     parts = [factor(state.setdefault(str(place), {}), own) for place, own in enumerate((x, *others))][::-1]
     joint = "." if sep is None else str(single(sep, "sep"))
+    if prod(len(part.levels) for part in parts) > _MOST_COMBINATIONS:
+        raise FormulaError(f"interaction() would have over {_MOST_COMBINATIONS:,} levels. Cross fewer factors")
     levels = [joint.join(names[::-1]) for names in product(*(part.levels for part in parts))]
     if len(set(levels)) < len(levels):
         raise FormulaError("two combinations get the same name. Give another separator, as in sep='_'")

@@ -12,12 +12,17 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor, Term
 
 from oscr_torch.errors import OscrError
+from oscr_torch.limits import require_memory
 from oscr_torch.model.formulas.algebra import Formula, assumed_margins, parse
 from oscr_torch.model.formulas.evaluation import Scope
 from oscr_torch.model.formulas.factors import factor, with_levels
+from oscr_torch.model.formulas.sizes import count_columns
 from oscr_torch.model.formulas.tree import Call, FormulaError, Node, Operation, columns_of, label, walk
 from oscr_torch.model.formulas.values import Basis, Labels, State, Value, is_logical, numbers, vector
+from oscr_torch.model.predictors import require_few_coefficients
 
+_BYTES_PER_ENTRY = 5 * 8
+"""Of the model matrix, with the copies that making a predictor takes."""
 _BY_VALUE = ("C", "as.factor", "as.character", "relevel", "interaction", "==", "!=", "%in%")
 
 
@@ -88,7 +93,11 @@ class Terms:
                 label(node): [f"random({label(node)})[{level}]" for level in terms._pooled(node, data).levels]
                 for node in formula.random
             }
-            return replace(terms, ordinary=_coded(formula, terms._values(data), len(data))[0], random=random)
+            values = terms._values(data)
+            count = count_columns(formula, values) + sum(map(len, random.values()))
+            require_few_coefficients(parameter, count)
+            require_memory(_BYTES_PER_ENTRY * count * len(data), terms.key, "Simplify it, or use fewer cells.")
+            return replace(terms, ordinary=_coded(formula, values, len(data))[0], random=random)
 
     @property
     def names(self) -> list[str]:
@@ -155,6 +164,8 @@ class Terms:
         try:
             with np.errstate(all="ignore"):  # ifelse(x>0, log(x), 0) is sound, so only results are checked
                 yield
+        except OscrError:
+            raise
         except FormulaError as error:
             raise OscrError(f"{self.key} cannot be computed: {error}.") from None
         except (FormulaicError, ValueError, TypeError, IndexError, OverflowError) as error:

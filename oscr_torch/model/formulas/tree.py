@@ -55,6 +55,13 @@ def walk(node: Node) -> Iterator[Node]:
             yield from walk(argument)
 
 
+def depth(node: Node) -> int:
+    if not isinstance(node, Operation | Call):
+        return 0
+    named = [argument for _, argument in node.named] if isinstance(node, Call) else []
+    return 1 + max(map(depth, [*node.arguments, *named]), default=0)
+
+
 def columns_of(node: Node) -> set[str]:
     return {part.name for part in walk(node) if isinstance(part, Column)}
 
