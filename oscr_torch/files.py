@@ -1,23 +1,25 @@
 """Writing outputs: whole or not at all, and with labels that a spreadsheet will not run."""
 
+import csv
 import json
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO, TextIO
 
 import pandas as pd
 
-from oscr_torch.errors import LockedError, OscrError
+from oscr_torch.documents import parse_json
+from oscr_torch.errors import OscrError, first_line
 
 # Spreadsheets run a cell that starts with one of = + - @. A leading apostrophe keeps it text.
 FORMULA_START = r"'*[=+\-@\t\r]"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_SCRATCH = ".partial-oscr-"
 
 
 Folder = str | os.PathLike[str]
@@ -32,7 +34,7 @@ def as_path(path: Folder) -> Path:
 
 
 def _scratch_name(folder: Path) -> Path:
-    return folder / f".partial-{uuid.uuid4().hex[:12]}"
+    return folder / f"{_SCRATCH}{uuid.uuid4().hex[:12]}"
 
 
 @contextmanager
@@ -49,71 +51,26 @@ def atomic_file(path: Path) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def _keep_beside(scratch: Path, folder: Path) -> Path:
-    """Under a name that is free: beside the folder, or else inside it."""
-    folder = folder.resolve()
-    parent = folder.parent if os.access(folder.parent, os.W_OK) else folder
-    names = (f"{folder.name}-new{number if number > 1 else ''}" for number in count(1))
-    kept = next(parent / name for name in names if not (parent / name).exists())
-    return Path(shutil.move(scratch, kept))
-
-
-def _swap(scratch: Path, folder: Path, names: list[str]) -> None:
-    """All the old entries move aside before any new one moves in. Windows will not move a file that Excel has open."""
-    (aside := _scratch_name(folder)).mkdir()
-    try:
-        for name in names:
-            if os.path.lexists(folder / name):
-                (folder / name).replace(aside / name)
-    except BaseException as error:
-        for entry in aside.iterdir():
-            entry.replace(folder / entry.name)
-        aside.rmdir()
-        if not isinstance(error, PermissionError):
-            raise
-        kept = _keep_beside(scratch, folder)
-        locked = LockedError(
-            f"{folder / name} is locked, perhaps as it is open in Excel or a GIS. So {folder} is as it was, and the new results "
-            f"are in {kept}. Close it and run again, or use those."
-        )
-        locked.kept = kept
-        raise locked from error
-    for entry in scratch.iterdir():
-        entry.replace(folder / entry.name)
-    shutil.rmtree(aside, ignore_errors=True)
-
-
 @contextmanager
-def atomic_folder(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a scratch folder whose entries move into `folder` if the block succeeds.
-
-    All move in, or none. `stale` names the other outputs of an earlier run, which go with it: optional ones, and any
-    that are written later. Other files are left alone.
-    """
-    if folder.exists() and not folder.is_dir():
-        raise OscrError(f"out={folder} is a file. Name a folder.")
-    is_new = not folder.exists()
-    scratch = _scratch_name(folder.absolute().parent if is_new else folder)
+def scratch_folder(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder inside `folder`, from which files can be moved in one step."""
+    scratch = _scratch_name(folder)
     scratch.mkdir(parents=True)
     try:
         yield scratch
-        if is_new:
-            scratch.rename(folder)
-            return
-        _swap(scratch, folder, sorted({*stale, *(entry.name for entry in scratch.iterdir())}))
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-@contextmanager
-def followed_by(finish: Callable[[Path], object], folder: Path) -> Iterator[None]:
-    """Once the block has saved results in `folder`, `finish` adds to them, even if a locked file sent them elsewhere."""
-    try:
-        yield
-    except LockedError as error:
-        finish(error.kept)
-        raise
-    finish(folder)
+def remove_leftovers(folder: Path) -> None:
+    """Remove what a killed run was writing. No other run may be at work in `folder`."""
+    for path in folder.glob(f"{_SCRATCH}*"):
+        if not re.fullmatch(rf"{_SCRATCH}[0-9a-f]{{12}}(\.\w+)?", path.name) or path.is_symlink():
+            continue
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
 
 
 def _as_text(label: object) -> object:
@@ -167,12 +124,29 @@ def write_csv_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
         file.writelines(csv_text(part, header=index == 0) for index, part in enumerate(parts))
 
 
+def damaged(path: Path, fault: object) -> OscrError:
+    return OscrError(
+        f"{path} is damaged ({fault}). Restore it, or run the command that made it again with another out."
+    )
+
+
+def _stops_inside_a_row(path: Path, separator: str, width: int) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - 2**20))
+        unended = re.split(rb"[\r\n]", file.read())[-1]
+    return bool(unended) and len(next(csv.reader([unended.decode(errors="replace")], delimiter=separator))) < width
+
+
 def read_results(path: Path, text: Collection[str]) -> pd.DataFrame:
-    """Read a table that `write_csv` wrote. All columns but `text` are numbers."""
+    """Read a table that `write_csv` wrote, or that a spreadsheet then saved. All columns but `text` are numbers."""
     try:
-        names = list(pd.read_csv(path, nrows=0))
+        has_semicolons = len(pd.read_csv(path, nrows=0).columns) == 1
+        style: dict[str, Any] = {"sep": ";", "decimal": ","} if has_semicolons else {"sep": ","}
+        names = list(pd.read_csv(path, nrows=0, **style))
+        if _stops_inside_a_row(path, style["sep"], len(names)):
+            raise ValueError("its last row is cut short")
         blanks = {name: [""] for name in names if name not in text}
-        table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=blanks)
+        table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=blanks, **style)
         for name in names:
             column = table[name]
             table[name] = (
@@ -180,15 +154,28 @@ def read_results(path: Path, text: Collection[str]) -> pd.DataFrame:
                 if name in text
                 else pd.to_numeric(column)
             )
-    except (OSError, ValueError) as error:
+    except OSError as error:
         raise OscrError(
-            f"{path} cannot be read ({error}). Restore it, or run the command that made it again."
+            f"{path} cannot be read ({error.strerror}). Restore it, or run the command that made it again."
         ) from None
-    return table
+    except (ValueError, csv.Error) as error:
+        raise damaged(path, first_line(error)) from None
+    is_blank = table[names[0]].isna() | (table[names[0]] == "")  # a spreadsheet may add such rows at the end
+    return table[~is_blank].reset_index(drop=True) if is_blank.any() else table
+
+
+def require_columns(table: pd.DataFrame, columns: Iterable[str], path: Path) -> None:
+    missing = [name for name in columns if name not in table]
+    if missing:
+        raise damaged(path, f"it has no column {missing[0]}")
+
+
+def json_text(content: dict[str, Any]) -> str:
+    return json.dumps(content, indent=2, allow_nan=False) + "\n"
 
 
 def write_json(content: dict[str, Any], path: Path) -> None:
-    write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", path)
+    write_text(json_text(content), path)
 
 
 def require_format(path: Path, found: object, newest: int) -> None:
@@ -201,11 +188,11 @@ def require_format(path: Path, found: object, newest: int) -> None:
 def read_json(path: Path, newest: int) -> dict[str, Any]:
     """Read a versioned JSON file written by `write_json`."""
     try:
-        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        content = parse_json(path.read_text(encoding="utf-8-sig"), path)
         version = content["format_version"]
     except FileNotFoundError:
         raise OscrError(f"{path} does not exist. Name a folder that oscr wrote.") from None
     except (ValueError, KeyError, TypeError) as error:
-        raise OscrError(f"{path} is damaged ({error}). Restore it, or run the command that made it again.") from None
+        raise damaged(path, error) from None
     require_format(path, version, newest)
     return content

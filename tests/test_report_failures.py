@@ -21,7 +21,7 @@ COMMANDS = {
     ),
     "design": ([*SCENARIO, "tags=0", "trips=4", "shortlist=0"], "designs.csv tensorboard"),
     "classic": (["caught=[41,50,77]", "recaptured=[0,8,30]"], "estimates.csv posteriors.csv"),
-    "demography": (["estimate=219", "ages={12:29,13:28}"], "totals.csv rates.csv"),
+    "demography": (["estimate=219", "ages={12:29,13:28}", "life_history=white_shark"], "totals.csv rates.csv"),
     "prepare": ([], "study.yaml encounters.csv account.csv"),
 }
 

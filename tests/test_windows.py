@@ -52,7 +52,11 @@ def contents(folder):
         (["fit", f"study={STUDY}", "model=closed"], "formula.beta0=occasion", "density.csv"),
         (["simulate", *SMALL, "models=[closed]", "replicates=2"], "replicates=3", "summary.csv"),
         (["design", *SMALL, "tags=0", "trips=4", "shortlist=0"], "cost.trip=1", "heat_map.png"),
-        (["demography", "ages={12:29,13:28}", "estimate=200"], "estimate=300", "demography.png"),
+        (
+            ["demography", "ages={12:29,13:28}", "life_history=white_shark", "estimate=200"],
+            "estimate=300",
+            "demography.png",
+        ),
     ],
     ids=lambda own: own[0] if isinstance(own, list) else "",
 )

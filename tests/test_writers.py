@@ -88,7 +88,7 @@ def digests_of(job, replicates, folder, digester=lambda shard, arrays: arrays["n
 @pytest.mark.slow
 def test_the_files_are_the_same_inline_and_pooled(small_scenario, tmp_path, monkeypatch):
     """Each folder is begun, extended past a short shard, and cut back within a shard."""
-    monkeypatch.setattr("oscr_torch.report.experiment.report_experiment", lambda experiment: None)
+    monkeypatch.setattr("oscr_torch.report.experiment.report_experiment", lambda experiment, folder: None)
     counts = (650, 1150, 720)
     work_as_on_gpu(monkeypatch)
     monkeypatch.setattr(runner, "most_writers", lambda: 0)
@@ -297,7 +297,7 @@ def test_ctrl_c_is_quiet_and_leaves_no_process(small_scenario, tmp_path, shards)
     assert running.returncode == 130
     assert "Traceback" not in said
     assert "Warning" not in said
-    assert said.endswith("resumes.\n")
+    assert said.endswith("resumes.\n" if saved(out) else "Stopped.\n")
     assert set(before) <= set(saved(out))
     assert not list(out.rglob(".partial-*"))
     with pytest.raises(OscrError, match="unfinished"):

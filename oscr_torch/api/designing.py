@@ -1,28 +1,27 @@
 """Planning a survey."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 from oscr_torch.api import optimising
 from oscr_torch.api.arguments import shard_folder, split_options, whole
 from oscr_torch.api.planned_for import ScenarioKeys, from_guesses, from_pilot, from_scenario, model_keys
 from oscr_torch.errors import OscrError
-from oscr_torch.files import Folder, as_path, atomic_folder, followed_by, write_csv
+from oscr_torch.files import Folder, as_path, write_csv
+from oscr_torch.output.folder import OutputFolder, claim
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.guesses import Guesses
 from oscr_torch.planning.kinds import planner_of
 from oscr_torch.planning.placing.optimising import BestDesign, optimise_design
 from oscr_torch.planning.plans import checked_costs
 from oscr_torch.planning.search import Designs, search_designs
-from oscr_torch.records import records
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
 from oscr_torch.simulation.manifest import require_same_simulator
 
 Values = float | Sequence[float] | None
+_FILES = ("designs.csv", "heat_map.png", "frontier.png", "tensorboard/events")
 
 
 def _refuse_given(keys: Mapping[str, Any], reason: str) -> None:
@@ -47,18 +46,13 @@ def _refuse_idle_keys(placing: Mapping[str, Any], guesses: Mapping[str, Any], pi
         )
 
 
-def _draw(result: Designs, folder: Path) -> None:
-    with dispensable("Part of the report"):
+def _report(result: Designs, output: OutputFolder) -> None:
+    with output.replacing() as scratch:
+        write_csv(result.table, scratch / "designs.csv", digits=7)
+    with output.adding() as scratch, dispensable("Part of the report"):
         from oscr_torch.report.designs import report_designs
 
-        report_designs(result, folder)
-
-
-def _report(result: Designs, out: Folder) -> None:
-    folder = as_path(out)
-    stale = ["heat_map.png", "frontier.png", *records(folder, "design")]
-    with followed_by(partial(_draw, result), folder), atomic_folder(folder, stale) as scratch:
-        write_csv(result.table, scratch / "designs.csv", digits=7)
+        report_designs(result, scratch)
 
 
 @show_progress()
@@ -130,12 +124,13 @@ def design(
     shortlist = planner.USUAL_SHORTLIST if shortlist is None else shortlist
     listed = None if shortlist == "all" else whole("shortlist", shortlist)
 
-    with shard_folder(out) as folder:
+    names = _FILES if optimise is None else optimising.FILES
+    with shard_folder(out) as folder, claim(folder if out is None else out, "design", names) as output:
         if optimise is None:
             run = (listed, replicates, seed, folder, resources, planned.draws)
             compared = search_designs(planned.source, planned.doubts, settings, grid, goal, *run)
             if out is not None:
-                _report(compared, out)
+                _report(compared, output)
             return compared
         request = optimising.make_request(planned, settings, grid, placing)
         source, *draws = optimising.resized_sources(planned, grid)
@@ -143,4 +138,4 @@ def design(
         best = optimise_design(
             source, planned.doubts, settings, request, goal, replicates, seed, folder, resources, draws
         )
-        return best if out is None else optimising.save_best(best, folder)
+        return best if out is None else optimising.save_best(best, output)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,23 +9,33 @@ from typing import Any
 from oscr_torch.api.arguments import listed, whole
 from oscr_torch.api.planned_for import PlannedFor
 from oscr_torch.errors import OscrError, require_choice, require_number
-from oscr_torch.files import atomic_folder, followed_by, write_csv
+from oscr_torch.files import write_csv
 from oscr_torch.model.settings import Settings
+from oscr_torch.output.folder import OutputFolder
 from oscr_torch.planning import detectors
 from oscr_torch.planning.placing.candidates import Candidates, read_candidates
-from oscr_torch.planning.placing.field_files import GPX, write_field_files
+from oscr_torch.planning.placing.field_files import GEOPACKAGE, GPX, write_field_files
 from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.planning.placing.problem import Request, planned_tags
 from oscr_torch.planning.placing.relocating import usual_effort
 from oscr_torch.planning.placing.resizing import Resized
 from oscr_torch.planning.plans import cycle, grid_values, make_plans, with_occasions
 from oscr_torch.planning.population import NOT_PLANNED, Source
-from oscr_torch.records import records
 from oscr_torch.report.failures import dispensable, draw
 from oscr_torch.simulation.effort import trips_made
-from oscr_torch.study.folder import write_study
+from oscr_torch.study.folder import study_subfolder, write_study_files
 
 MAPS = "maps.png"
+FILES = (
+    *study_subfolder("study"),
+    "visits.csv",
+    "even_visits.csv",
+    "designs.csv",
+    "sensitivity.csv",
+    GEOPACKAGE,
+    GPX,
+    MAPS,
+)
 
 
 def _require_placeable(planned: PlannedFor, grid: Mapping[str, Any]) -> None:
@@ -106,14 +115,15 @@ def _draw_maps(best: BestDesign, folder: Path) -> None:
         draw(folder / MAPS, effort_maps, best.study, best._present, best._candidates)
 
 
-def save_best(best: BestDesign, folder: Path) -> BestDesign:
+def save_best(best: BestDesign, output: OutputFolder) -> BestDesign:
     """Write the whole set of files, or none. The result gains any warnings about them."""
-    stale = [GPX, MAPS, *records(folder, "design")]
-    with followed_by(partial(_draw_maps, best), folder), atomic_folder(folder, stale) as scratch:
-        write_study(best.study, scratch / "study")
+    with output.replacing() as scratch:
+        write_study_files(best.study, scratch / "study")
         write_csv(best.visits, scratch / "visits.csv")
         write_csv(best._even_visits, scratch / "even_visits.csv")
         write_csv(best.table, scratch / "designs.csv", digits=7)
         write_csv(best.sensitivity, scratch / "sensitivity.csv", digits=4)
         notes = write_field_files(best.study, scratch)
+    with output.adding() as scratch:
+        _draw_maps(best, scratch)
     return replace(best, warnings=(*best.warnings, *notes))

@@ -1,12 +1,12 @@
 """Making a study from field files."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from oscr_torch.files import Folder, as_path, atomic_folder, followed_by
+from oscr_torch.files import Folder
+from oscr_torch.output.folder import claim
 from oscr_torch.preparation.recipe import Recipe
-from oscr_torch.preparation.result import Preparation, outputs, prepare_study, require_free, write_preparation
+from oscr_torch.preparation.result import Preparation, preparation_files, prepare_study, write_preparation
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 
@@ -24,14 +24,12 @@ def _draw_map(result: Preparation, recipe: Recipe, folder: Path) -> None:
 def prepare(*, out: Folder | None = None, **keys: Any) -> Preparation:
     """Turn field files into a study. `keys` are those of `oscr prepare`. With `out`, write the study folder and its map."""
     recipe = Recipe.of(keys)
-    if out is not None:
-        require_free(as_path(out), recipe)
-    result = prepare_study(recipe)
-    if out is not None:
-        folder = as_path(out)
-        with (
-            followed_by(partial(_draw_map, result, recipe), folder),
-            atomic_folder(folder, stale=outputs(folder, recipe)) as scratch,
-        ):
-            write_preparation(result, scratch)
+    if out is None:
+        return prepare_study(recipe)
+    with claim(out, "prepare", preparation_files(recipe), recipe.inputs()) as output:
+        result = prepare_study(recipe)
+        with output.replacing() as scratch:
+            write_preparation(result, recipe, scratch)
+        with output.adding() as scratch:
+            _draw_map(result, recipe, scratch)
     return result

@@ -16,19 +16,22 @@ from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import idle_engine
 from oscr_torch.model.settings import AUTO, MODELS
+from oscr_torch.output.folder import OutputFolder, claim
 from oscr_torch.presets import read_preset
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.cluster import local_cluster
-from oscr_torch.simulation.experiment import Experiment, join_experiments, run_experiment
-from oscr_torch.simulation.export import simulated_study
+from oscr_torch.simulation.experiment import TABLES, Experiment, join_experiments, run_experiment
+from oscr_torch.simulation.export import save_simulated_study
 from oscr_torch.simulation.job import ExperimentJob
 from oscr_torch.simulation.manifest import read_manifest, require_same_simulator
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.shards import ShardFolder
-from oscr_torch.study.folder import read_study, write_study
+from oscr_torch.study.folder import read_study
 from oscr_torch.surveys.kinds import kind_of
+
+_FILES = (*TABLES, "errors.png", "ratios.png", "tensorboard/events")
 
 
 def plan_experiment(
@@ -72,40 +75,47 @@ def plan_experiment(
     return job, resources
 
 
-def _run(job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool) -> Experiment:
-    experiment = run_experiment(job, count, folder, resources)
+def _run(
+    job: ExperimentJob, count: int, saved: int, output: OutputFolder, resources: Resources, report: bool
+) -> Experiment:
+    experiment = run_experiment(job, count, output, resources)
     if saved:
         worker = job.on(idle_engine())
         for replicate in range(saved):
-            write_study(simulated_study(worker, replicate), folder / "studies" / str(replicate + 1))
-    if report:
-        with dispensable("Part of the report"):
+            save_simulated_study(worker, replicate, output.path / "studies" / str(replicate + 1))
+    if report and not output.diversion:
+        with output.adding() as scratch, dispensable("Part of the report"):
             from oscr_torch.report.experiment import report_experiment
 
-            report_experiment(experiment)
+            report_experiment(experiment, scratch)
     return experiment
 
 
 def _run_each_share(
-    job: ExperimentJob, count: int, saved: int, folder: Path, resources: Resources, report: bool
+    job: ExperimentJob, count: int, saved: int, output: OutputFolder, resources: Resources, report: bool
 ) -> Experiment:
     """An experiment for each share of transients, in its own folder, and their tables together."""
     jobs = {
         share: replace(job, scenario=replace(job.scenario, transients=share)) for share in job.scenario.shares() or ()
     }
     jobs[min(jobs)].on(idle_engine())  # bad settings fail before anything is written
-    ShardFolder(folder).claim(job.identity())
+    ShardFolder(output.path).claim(job.identity())
     parts = {}
-    with local_cluster(resources) as remote, progress.task("Shares of transients", len(jobs)) as advance:
-        for share, own in jobs.items():
-            parts[share] = _run(own, count, saved, folder / f"transients={share:g}", remote, report)
-            advance(1)
-    experiment = join_experiments(parts, folder)
-    if report:
-        with dispensable("Part of the report"):
+    with ExitStack() as stack:
+        folders = {
+            share: stack.enter_context(claim(output.path / f"transients={share:g}", "simulate", _FILES))
+            for share in jobs
+        }
+        with local_cluster(resources) as remote, progress.task("Shares of transients", len(jobs)) as advance:
+            for share, own in jobs.items():
+                parts[share] = _run(own, count, saved, folders[share], remote, report)
+                advance(1)
+    experiment = join_experiments(parts, output)
+    if report and not output.diversion:
+        with output.adding() as scratch, dispensable("Part of the report"):
             from oscr_torch.report.experiment import report_shares
 
-            report_shares(experiment)
+            report_shares(experiment, scratch)
     return experiment
 
 
@@ -137,7 +147,8 @@ def simulate(
         if out is None:
             cleanup.callback(rmtree, folder, ignore_errors=True)
         run = _run if job.scenario.shares() is None else _run_each_share
-        experiment = run(job, count, saved, folder, resources, out is not None)
+        with claim(folder if out is None else out, "simulate", _FILES) as output:
+            experiment = run(job, count, saved, output, resources, out is not None)
         finalize(experiment, cleanup.pop_all().close)  # a temporary folder lives as long as the record
     return experiment
 

@@ -1,16 +1,25 @@
 """`oscr classic`"""
 
-from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
 from oscr_torch.api.classic import Classic, classic
 from oscr_torch.cli.task import Task
-from oscr_torch.files import atomic_folder, followed_by, write_csv
+from oscr_torch.files import write_csv
 from oscr_torch.report.classic import forest_plot, posterior_plot
 from oscr_torch.report.failures import draw, written
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
+
+_TABLES = ("estimates", "by_occasion", "jolly_seber", "posteriors")
+_FILES = (*(f"{name}.csv" for name in _TABLES), "closure.csv", "forest.png", "posteriors.png")
+
+
+def _write(result: Classic, folder: Path) -> None:
+    for name in _TABLES:
+        write_csv(getattr(result, name), folder / f"{name}.csv", digits=9)
+    if result.closure:
+        write_csv(pd.DataFrame([result.closure]), folder / "closure.csv", digits=6)
 
 
 def _draw(result: Classic, folder: Path) -> None:
@@ -20,15 +29,12 @@ def _draw(result: Classic, folder: Path) -> None:
 
 
 def run(task: Task) -> None:
-    task.require_own_folder("by_occasion.csv", "estimates.csv")
-    result = classic(**task.options)
-    stale = ("forest.png", "posteriors.png", "closure.csv")
-    with followed_by(partial(_draw, result), task.out), atomic_folder(task.out, stale) as scratch:
-        for name in ("estimates", "by_occasion", "jolly_seber", "posteriors"):
-            write_csv(getattr(result, name), scratch / f"{name}.csv", digits=9)
-        if result.closure:
-            write_csv(pd.DataFrame([result.closure]), scratch / "closure.csv", digits=6)
-        task.save_config(scratch)
+    with task.claim(_FILES) as output:
+        result = classic(**task.options)
+        with output.replacing() as scratch:
+            _write(result, scratch)
+        with output.adding() as scratch:
+            _draw(result, scratch)
     print_lines(result.readings)
     print_table(result.estimates, "Numbers of animals, with 95% intervals")
     if result.closure:

@@ -35,8 +35,8 @@ def run(task: Task) -> None:
         reusable = [key for key in _REUSABLE if not (options["optimise"] and key in _AIMS)]
         named = {key: value for key, value in options.items() if key not in (*reusable, *_RESOURCES)}
         out = default_folder(out, named)
-    result = design(out=out, **options)
-    task.save_config(out)
+    with task.claim(folder=out) as output:
+        result = design(out=output, **options)
     if isinstance(result, BestDesign):
         print_best_design(result)
         files = ["study", "visits.csv", "maps.png", "places.gpkg", "places.gpx", "designs.csv", "sensitivity.csv"]

@@ -4,16 +4,14 @@ import shutil
 from pathlib import Path
 
 from oscr_torch.cli.task import Task
-from oscr_torch.errors import OscrError
-from oscr_torch.files import atomic_folder
+from oscr_torch.output.folder import claim
 
 SEASON = Path(__file__).parent.parent / "examples/season"
 
 
 def run(task: Task) -> None:
-    if task.out.is_dir() and any(task.out.iterdir()):
-        raise OscrError(f"{task.out} is not empty. Choose another out.")
-    with atomic_folder(task.out) as scratch:
+    names = [path.relative_to(SEASON).as_posix() for path in SEASON.rglob("*") if path.is_file()]
+    with claim(task.out, task.command, ["tracks/", *names]) as output, output.replacing() as scratch:
         shutil.copytree(SEASON, scratch, dirs_exist_ok=True)
     print(
         f"Wrote {task.out}: the raw files of a simulated season. Its README.txt has the truth, and the command to run."

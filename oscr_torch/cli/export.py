@@ -7,7 +7,7 @@ from oscr_torch.report.terminal import print_warnings
 
 
 def run(task: Task) -> None:
-    result = export(out=task.out, **task.options)
-    task.save_config(task.out)
+    with task.claim() as output:
+        result = export(out=output, **task.options)
     print_warnings(result.warnings)
     print(f"Wrote {task.out}. In R, {SCRIPT} fits the same model as: {result.command}")

@@ -1,28 +1,40 @@
 """`oscr fit`"""
 
 import sys
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from oscr_torch.api.fitting import fit, write_report
 from oscr_torch.cli.task import Task
 from oscr_torch.errors import require_flag
-from oscr_torch.files import atomic_folder, followed_by, write_csv
+from oscr_torch.files import write_csv
+from oscr_torch.output.folder import OutputFolder, discard
 from oscr_torch.report.answer import answer_sentences, averaging_sentence, fit_sentence, growth_sentences
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.page import headline_rows
 from oscr_torch.report.terminal import print_lines, print_table, print_warnings
 from oscr_torch.results.fit import Fit
-from oscr_torch.results.saved import require_fit_folder
+from oscr_torch.results.saved import BOOTSTRAP, fit_files
 from oscr_torch.study.shapes import write_geopackage
 
 NOT_CONVERGED = 3
 
 
+def derived_files(model: str | None) -> list[str]:
+    """Those that `write_derived` may make for a model."""
+    names = ["report.html", "density.csv", "density.gpkg"]
+    if model != "closed":
+        names.append("posterior_states.csv")
+    if model == "auto":
+        names += ["steps.csv", "aic.csv"]
+    return names
+
+
 def write_derived(result: Fit, folder: Path, locations: bool) -> None:
-    """All that is made from a fit, once that is saved."""
+    """All that is made from a fit once that is saved, into a scratch folder."""
     if result.settings["model"] != "closed":
         with dispensable("posterior_states.csv"):
             write_csv(result.states(), folder / "posterior_states.csv", digits=6)
@@ -30,8 +42,8 @@ def write_derived(result: Fit, folder: Path, locations: bool) -> None:
         with dispensable("density.csv"):
             write_csv(result.density(), folder / "density.csv", digits=6)
         if result.study.info.get("crs"):
-            with dispensable("density.gpkg"), atomic_folder(folder) as scratch:
-                write_geopackage(result.study, result.density(), scratch / "density.gpkg")
+            with dispensable("density.gpkg"):
+                write_geopackage(result.study, result.density(), folder / "density.gpkg")
     if result.auto:
         for name, rows in {"steps.csv": result.auto["steps"], "aic.csv": result.auto["models"]}.items():
             with dispensable(name):
@@ -40,15 +52,47 @@ def write_derived(result: Fit, folder: Path, locations: bool) -> None:
         write_report(result, folder / "report.html", locations=locations)
 
 
+def _save_with_wald_intervals(result: Fit, intervals: str, output: OutputFolder) -> None:
+    """It stands until the slow intervals are done. Its keys are those that would give it."""
+    warning = (
+        f"These are Wald intervals: this fit was saved before its {intervals} intervals were done. Run again for those."
+    )
+    asked = output.config
+    output.config = (asked or {}) | {"intervals": "wald"}
+    replace(result, warnings=(*result.warnings, warning)).save(output)
+    output.config = asked
+
+
+def _fit_and_save(options: dict[str, Any], locations: bool, output: OutputFolder) -> Fit:
+    resume = output.path / BOOTSTRAP
+    saved = ""
+
+    def save_early(result: Fit) -> None:
+        nonlocal saved
+        _save_with_wald_intervals(result, options["intervals"], output)
+        saved = f"The fit is saved in {output}, with Wald intervals."
+
+    try:
+        result = fit(resume=resume, on_fit=save_early, **options)
+        result.save(output)
+        saved = f"The fit is saved in {output}."
+        if options["intervals"] != "bootstrap" and not output.holds("check"):
+            discard(output.path / BOOTSTRAP, BOOTSTRAP)
+        with output.adding() as scratch:
+            write_derived(result, scratch, locations)
+    except BaseException as error:
+        if saved:
+            error.add_note(saved)
+        raise
+    return result
+
+
 def run(task: Task) -> None:
-    require_fit_folder(task.out)
-    task.require_own_folder("fit.json", "estimates.csv")
     options = dict(task.options)
     locations = require_flag("locations", options.pop("locations"))
-    result = fit(resume=task.out / "bootstrap", **options)
-    with followed_by(partial(write_derived, result, locations=locations), task.out):
-        result.save(task.out)
-        task.save_config(task.out)
+    names = [*fit_files(is_posterior=options["intervals"] == "posterior"), *derived_files(options["model"])]
+    with task.claim(names) as output:
+        result = _fit_and_save(options, locations, output)
     score = fit_sentence(result) if result.sampling else f"k {result.k}, AIC {result.aic:.2f}"
     title = f"{result._optimum.model.settings.describe()}: {score}"
     if result.auto:

@@ -14,6 +14,7 @@ from oscr_torch.cli.escaping import escaped_key
 from oscr_torch.cli.keys import Keys, require_few_references
 from oscr_torch.documents import require_bounded_yaml, unreadable_value
 from oscr_torch.errors import OscrError
+from oscr_torch.output.record import with_full_paths
 from oscr_torch.presets import CONF
 
 _OF_THE_COMPUTER = ("threads", "device", "kernels", "memory_gb")
@@ -134,7 +135,7 @@ class KeyFile:
     def read(cls, name: str, keys: Keys, typed: Collection[str]) -> "KeyFile":
         """What is `typed` on the command line takes the place of the file's."""
         path = Path(name).expanduser()
-        found = dict(_flat(_read(path, keys), keys))
+        found = dict(_flat(with_full_paths(_read(path, keys), path), keys))
         _refuse_preset_beside_keys(path, found, typed)
         values, presets = {}, []
         for key, value in found.items():

@@ -9,6 +9,7 @@ from unittest import mock
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from oscr_torch.cli.escaping import restored
@@ -30,6 +31,8 @@ def launch(command: str, overrides: list[str], swept: tuple[str, ...], given: li
     with (
         # Python 3.14 checks each help text, and Hydra 1.3 gives it one that is not a string.
         mock.patch.object(argparse.ArgumentParser, "_check_help", create=True),
+        # A sweep would save multirun.yaml, with absolute paths, over any file of that name. Each job has its config.yaml.
+        mock.patch.object(OmegaConf, "save"),
         # So that errors reach us, and are not printed as tracebacks.
         mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
     ):

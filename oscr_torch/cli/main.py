@@ -1,7 +1,10 @@
 """`oscr COMMAND key=value ...`. Help and mistyped keys are answered before anything heavy is imported."""
 
 import io
+import re
 import sys
+import time
+from pathlib import Path
 
 from oscr_torch.cli.keys import Keys
 from oscr_torch.errors import OscrError, suggestion
@@ -86,7 +89,14 @@ def _run(command: str, keys: Keys, words: list[str]) -> None:
         from oscr_torch.cli.sweep_folder import require_same_simulator_in_sweep
 
         require_same_simulator_in_sweep(words, file)
-    launch(command, overrides, swept, given, file)
+    timed = re.fullmatch(r"(.*)\$\{now:(.*)\}", keys.default("out"))
+    if "out" in given or not timed:
+        launch(command, overrides, swept, given, file)
+        return
+    from oscr_torch.output.lock import new_folder
+
+    with new_folder(Path(timed[1] + time.strftime(timed[2]))) as out:
+        launch(command, [f"out='{out.as_posix()}'", *overrides], swept, given, file)
 
 
 def main() -> None:
@@ -95,9 +105,9 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         _dispatch(sys.argv[1:])
-    except OscrError as error:
+    except (OscrError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
-    except KeyboardInterrupt:
-        print("\nStopped. Finished shards are kept: the same command, with the same out, resumes.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print("\nStopped.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         sys.exit(130)

@@ -6,8 +6,8 @@ from oscr_torch.report.terminal import print_lines, print_table, print_warnings
 
 
 def run(task: Task) -> None:
-    result = prepare(out=task.out, **task.options)
-    task.save_config(task.out)
+    with task.claim() as output:
+        result = prepare(out=output, **task.options)
     print_lines(result.readings)
     account = result.account
     if account["file"].nunique() > 8:  # a folder of tracks

@@ -11,8 +11,8 @@ def run(task: Task) -> None:
     replicates, studies = options.pop("replicates"), options.pop("studies")
     if "out" not in task.given:
         out = default_folder(out, plan_experiment(**options)[0].identity())
-    experiment = simulate(replicates=replicates, studies=studies, out=out, **options)
-    task.save_config(out)
+    with task.claim(folder=out) as output:
+        experiment = simulate(replicates=replicates, studies=studies, out=output, **options)
     print_bias(experiment.summary)
     written = ", ".join(path.name for pattern in ("*.csv", "*.png") for path in sorted(out.glob(pattern)))
     print(f"Wrote {out}: {written}. To browse: tensorboard --logdir {task.out}")

@@ -1,4 +1,4 @@
-"""Checking the folder of a sweep of experiments. Hydra replaces its multirun.yaml before any job can object."""
+"""Checking the folder of a sweep of experiments, so that no job runs if a later one would be refused for its simulator."""
 
 from pathlib import Path
 

@@ -1,8 +1,11 @@
 """One Hydra job: resolve the config, find its output folder, run the command, and turn errors into messages."""
 
 import hashlib
+import os
 import re
 import sys
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -16,10 +19,12 @@ from omegaconf.errors import InterpolationResolutionError, OmegaConfBaseExceptio
 
 from oscr_torch import progress
 from oscr_torch.cli.escaping import restored
-from oscr_torch.errors import LockedError, OscrError, first_line, require_number
+from oscr_torch.errors import OscrError, first_line, require_number, shortened
 from oscr_torch.gpu.cards import gpu_error_message, is_gpu_error
 from oscr_torch.hardware import is_out_of_memory
+from oscr_torch.output.folder import OutputFolder, claim
 from oscr_torch.presets import CONF
+from oscr_torch.simulation.shards import noting_jobs
 from oscr_torch.surveys.kinds import PARAMETERS
 
 
@@ -33,16 +38,23 @@ class Task:
     """The keys that the user set."""
     config: dict[str, Any]
 
-    def require_own_folder(self, mark: str, shared: str) -> None:
-        """Several commands write a file called `shared`. Only a folder that holds `mark` too is this command's to redo."""
-        if (self.out / shared).exists() and not (self.out / mark).exists():
-            raise OscrError(f"{self.out} holds the {shared} of another command. Choose another out.")
+    @contextmanager
+    def claim(self, names: Collection[str] = (), folder: Path | None = None) -> Iterator[OutputFolder]:
+        """Takes `out`, or another folder, for the files `names` and the record of the keys."""
+        with claim(folder or self.out, self.command, names, _named_files(self.options.values())) as output:
+            output.config = self.config
+            yield output
 
-    def save_config(self, folder: Path) -> None:
-        """`folder` may be the scratch folder of `out`."""
-        from oscr_torch.records import record_name, write_record
 
-        write_record(self.config, folder / record_name(self.out, self.command, self.config))
+def _named_files(values: Iterable[Any]) -> Iterator[Path]:
+    """Any text among the keys' values may name an input."""
+    for value in values:
+        if isinstance(value, str):
+            yield Path(os.path.expanduser(value))  # noqa: PTH111 (Path.expanduser fails on a formula like ~sex)
+        elif isinstance(value, list):
+            yield from _named_files(value)
+        elif isinstance(value, dict):
+            yield from _named_files(value.values())
 
 
 def register_parameters() -> None:
@@ -63,6 +75,8 @@ def _sweep_folder(swept: tuple[str, ...]) -> str:
 
 
 def _uses_auto(command: str, config: dict[str, Any]) -> bool:
+    if command == "compare":
+        return config["model"] is None and config["preset"] is None
     named = {"fit": config.get("model"), "simulate": config.get("models")}.get(command)
     return "auto" in (named if isinstance(named, list) else [named])
 
@@ -90,12 +104,20 @@ def _stop(message: str) -> NoReturn:
     sys.exit(2)
 
 
-def _carry_out(task: Task) -> None:
+def _run_command(task: Task, resume_with: str) -> None:
+    """A note on a Ctrl-C is printed. It promises to resume only if there are shards to resume from."""
+    with noting_jobs() as jobs:
+        try:
+            import_module(f"oscr_torch.cli.{task.command}").run(task)
+        except KeyboardInterrupt as stop:
+            if any(job.saved() for job in jobs):
+                stop.add_note(f"Finished shards are kept: the same command, with {resume_with}, resumes.")
+            raise
+
+
+def _carry_out(task: Task, resume_with: str) -> None:
     try:
-        import_module(f"oscr_torch.cli.{task.command}").run(task)
-    except LockedError as error:
-        task.save_config(error.kept)
-        raise
+        _run_command(task, resume_with)
     except Exception as error:  # PyTorch and the driver raise several kinds
         if isinstance(error, OscrError):
             raise
@@ -116,13 +138,16 @@ def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], confi
         options = dict(resolved)
         if not options["out"]:
             raise OscrError("out must name a folder.")
-        out = Path(str(options.pop("out"))).expanduser() / _sweep_folder(swept)
+        parent = Path(str(options.pop("out"))).expanduser()
+        out = parent / _sweep_folder(swept)
+        is_timed = "out" not in given and command not in ("simulate", "design")
+        resume_with = f"out={parent}" if is_timed else "the same out"
         if (threads := options.pop("threads", None)) is not None:
             import torch
 
             torch.set_num_threads(int(require_number("threads", threads, 1, 4096, whole=True)))
         progress.forget_notices()
-        _carry_out(Task(command, options, out, given, resolved | {"out": out.as_posix()}))
+        _carry_out(Task(command, options, out, given, resolved | {"out": out.as_posix()}), resume_with)
     except InterpolationResolutionError as error:
         _stop(
             f"{error.full_key} holds ${{...}}, which stands for another key's value. Name a key there, or do without it."
@@ -130,7 +155,7 @@ def run_task(command: str, swept: tuple[str, ...], given: tuple[str, ...], confi
     except (OscrError, OSError, OmegaConfBaseException) as error:
         remedy = " Check the path, its permissions and the free space, then run again." * isinstance(error, OSError)
         stop = "" if str(error).endswith((".", "?")) else "."
-        _stop(f"{error}{stop}{remedy}")
+        _stop(" ".join([f"{shortened(str(error))}{stop}{remedy}", *getattr(error, "__notes__", ())]))
     except SystemExit:
         if not _runs_elsewhere():
             raise

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from oscr_torch.errors import OscrError
 from oscr_torch.field.geometry.projection import projected_crs
 from oscr_torch.field.tables.account import LEFT_OUT, Account
 from oscr_torch.field.tables.source import Reader
@@ -17,12 +16,12 @@ from oscr_torch.preparation.draft import Draft
 from oscr_torch.preparation.imports import draft_histories, draft_secr
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.season import draft_season
-from oscr_torch.study.checks import COLUMNS, TRANSECT_TABLES, check_frames
-from oscr_torch.study.distances import FILE
-from oscr_torch.study.folder import write_tables
+from oscr_torch.preparation.short_paths import ShortPaths
+from oscr_torch.study.checks import check_frames
+from oscr_torch.study.folder import study_files, write_tables
 from oscr_torch.study.study import Study
 
-_REPORTS = ("study.yaml", FILE, "account.csv", "account_rows.csv", "conflicts.csv", "notes.txt", "map.png")
+_REPORTS = ("account.csv", "account_rows.csv", "conflicts.csv", "notes.txt", "map.png")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,31 +88,18 @@ def prepare_study(recipe: Recipe) -> Preparation:
     )
 
 
-def outputs(folder: Path, recipe: Recipe) -> list[str]:
-    """What preparing a study there replaces. Unless transects are involved, a sightings.csv is the user's own."""
-    lines = recipe.transects or (folder / "transects.csv").exists()
-    return [*(f"{name}.csv" for name in COLUMNS if lines or name not in TRANSECT_TABLES), *_REPORTS]
+def preparation_files(recipe: Recipe) -> list[str]:
+    return [*study_files(lines=recipe.transects), *_REPORTS]
 
 
-def require_free(folder: Path, recipe: Recipe) -> None:
-    """Only an earlier preparation may be replaced, and never a file that is being read."""
-    taken = [name for name in outputs(folder, recipe) if (folder / name).exists()]
-    read = {path.resolve() for path in recipe.inputs()}
-    clashes = [name for name in taken if (folder / name).resolve() in read] or (
-        taken if "account_rows.csv" not in taken else []
-    )
-    if clashes:
-        raise OscrError(
-            f"{folder} holds {clashes[0]}, which preparing a study there would replace. Choose another out."
-        )
-
-
-def write_preparation(result: Preparation, folder: Path) -> None:
+def write_preparation(result: Preparation, recipe: Recipe, folder: Path) -> None:
+    """Into a scratch folder."""
+    short = ShortPaths.of(recipe.inputs())
     write_tables(result._draft.tables, result._draft.info, folder, result._draft.detours)
-    write_csv(result.account, folder / "account.csv")
+    write_csv(short.in_table(result.account), folder / "account.csv")
     nothing = pd.DataFrame(columns=["file", "first_row", "last_row", "outcome", "reason"])
-    runs = (part for ledger in result._account.ledgers for part in ledger.runs())
+    runs = (short.in_table(part) for ledger in result._account.ledgers for part in ledger.runs())
     write_csv_parts(runs if len(result.account) else [nothing], folder / "account_rows.csv")
     if len(result.conflicts):
         write_csv(result.conflicts, folder / "conflicts.csv")
-    write_text(f"{result!r}\n", folder / "notes.txt")
+    write_text(short.in_text(f"{result!r}\n"), folder / "notes.txt")

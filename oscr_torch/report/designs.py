@@ -9,7 +9,6 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 
 from oscr_torch.drawing import COLOURS, GREY, panels, style
-from oscr_torch.files import atomic_folder
 from oscr_torch.planning.placing.optimising import BestDesign
 from oscr_torch.planning.search import PLAN_COLUMNS, Designs, describe_lines, describe_trips, on_frontier
 from oscr_torch.planning.trial import JUDGED
@@ -98,19 +97,17 @@ def report_designs(designs: Designs, folder: Path) -> None:
     draw(folder / "frontier.png", frontier_figure, designs)
     table = designs.table
     plan = [name for name in PLAN_COLUMNS if name in table]
-    old = [path.name for path in (folder / "tensorboard").glob("*")]
-    with atomic_folder(folder / "tensorboard", stale=old) as scratch:
-        with events(scratch) as log:
-            for name in ("heat_map", "frontier"):
-                log.image(name, folder / f"{name}.png")
-            for name in designs._judged:
-                cv = table[f"screened_cv_{name}"]
-                for place in cv.index[on_frontier(cv)]:
-                    log.scalar(f"best_cv_by_cost/{name}", cv[place], round(table["cost"][place]))
-        for _, row in table[table["replicates"] > 0].iterrows():
-            with events(scratch / f"design-{row['design']}") as log:
-                scores = row.drop([*plan, "design"]).astype(float)
-                log.results({name: _plain(row[name]) for name in plan}, dict(scores), int(row["replicates"]))
+    with events(folder / "tensorboard") as log:
+        for name in ("heat_map", "frontier"):
+            log.image(name, folder / f"{name}.png")
+        for name in designs._judged:
+            cv = table[f"screened_cv_{name}"]
+            for place in cv.index[on_frontier(cv)]:
+                log.scalar(f"best_cv_by_cost/{name}", cv[place], round(table["cost"][place]))
+    for _, row in table[table["replicates"] > 0].iterrows():
+        with events(folder / "tensorboard" / f"design-{row['design']}") as log:
+            scores = row.drop([*plan, "design"]).astype(float)
+            log.results({name: _plain(row[name]) for name in plan}, dict(scores), int(row["replicates"]))
 
 
 def _percent(values: pd.Series, errors: pd.Series | None = None, digits: int = 1) -> list[str]:

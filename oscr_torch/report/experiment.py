@@ -1,6 +1,7 @@
 """The figure and TensorBoard events of a simulation experiment."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -70,12 +71,12 @@ def error_figure(experiment: Experiment) -> Figure:
     return figure
 
 
-def _log_ratios(experiment: Experiment, log: Log) -> None:
+def _log_ratios(experiment: Experiment, log: Log, folder: Path) -> None:
     ratios = experiment.ratios
     longest = max((own["occasion"] for _, own in ratios.groupby(["model", "against"])), key=lambda own: own.nunique())
     occasions = list(dict.fromkeys([*longest, *ratios["occasion"]]))
-    draw(experiment.folder / "ratios.png", ratio_figure, ratios, occasions)
-    log.image("ratios", experiment.folder / "ratios.png")
+    draw(folder / "ratios.png", ratio_figure, ratios, occasions)
+    log.image("ratios", folder / "ratios.png")
     for row in ratios.itertuples():
         if "transients" in ratios:
             log.scalar(
@@ -85,23 +86,23 @@ def _log_ratios(experiment: Experiment, log: Log) -> None:
             log.scalar(f"{row.against} by occasion/{row.model}", row.ratio, occasions.index(row.occasion))
 
 
-def report_shares(experiment: Experiment) -> None:
-    with events(experiment.folder / "tensorboard") as log:
-        _log_ratios(experiment, log)
+def report_shares(experiment: Experiment, folder: Path) -> None:
+    with events(folder / "tensorboard") as log:
+        _log_ratios(experiment, log, folder)
 
 
-def report_experiment(experiment: Experiment) -> None:
-    draw(experiment.folder / "errors.png", error_figure, experiment)
+def report_experiment(experiment: Experiment, folder: Path) -> None:
+    draw(folder / "errors.png", error_figure, experiment)
     summary = experiment.summary
     step = int(summary["replicates"].iloc[0])
     metrics: dict[str, float] = {}
-    with events(experiment.folder / "tensorboard") as log:
+    with events(folder / "tensorboard") as log:
         for row in summary.itertuples():
             name = "/".join(filter(None, (row.model, row.parameter, row.group)))
             metrics |= {f"{score}/{name}": getattr(row, score) for score in ("bias", "rmse", "coverage")}
             metrics[f"converged/{row.model}"] = row.converged
             log.histogram(f"error/{name}", experiment._errors[row.model][row.parameter, row.group], step)
-        log.image("errors", experiment.folder / "errors.png", step)
+        log.image("errors", folder / "errors.png", step)
         if set(experiment._errors) & set(ESTIMATORS):
-            _log_ratios(experiment, log)
+            _log_ratios(experiment, log, folder)
         log.results(flatten(experiment.settings) | {"replicates": step}, metrics, step)

@@ -25,11 +25,10 @@ def dispensable(what: str) -> Iterator[list[str]]:
 
 
 def draw(path: Path, figure: Callable[..., "Figure"], *arguments: Any) -> None:
-    """Save `figure(*arguments)`, or else leave no figure of an earlier run beside the new results."""
+    """Save `figure(*arguments)`, or else warn."""
     with dispensable(path.name):
         from oscr_torch.drawing import save_figure  # here, so that the API starts without matplotlib
 
-        path.unlink(missing_ok=True)
         save_figure(figure(*arguments), path)
 
 

@@ -10,8 +10,6 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from oscr_torch.files import atomic_folder
-
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Dotted keys with plain values, which is all that the hparams page takes."""
@@ -53,7 +51,6 @@ class Log:
 
 @contextmanager
 def events(folder: Path) -> Iterator[Log]:
-    """Replace the events in `folder`, so that a resumed run does not show twice."""
-    old = [path.name for path in folder.glob("events.out.tfevents.*")]
-    with atomic_folder(folder, stale=old) as scratch, SummaryWriter(str(scratch)) as writer:
+    """`folder` is a scratch folder, or inside one."""
+    with SummaryWriter(str(folder)) as writer:
         yield Log(writer)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -101,7 +100,10 @@ class Fit:
         return self._averaged(posterior.realised_density)
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write the fit and its study as JSON and CSV, for `read_fit`."""
+        """Write the fit and its study as JSON and CSV, for `read_fit`. It replaces only an earlier fit that is unchanged."""
+        write_fit(self._as_saved(), folder)
+
+    def _as_saved(self) -> SavedFit:
         optimum = self._optimum
         content = {
             "nll": self.nll,
@@ -118,9 +120,7 @@ class Fit:
             "warnings": list(self.warnings),
             "link_values": {name: table[0].tolist() for name, table in optimum.model.linear(optimum.x).items()},
         }
-        write_fit(
-            SavedFit(content, self.study, self.estimates, self.coefficients, self.draws, self.priors), Path(folder)
-        )
+        return SavedFit(content, self.study, self.estimates, self.coefficients, self.draws, self.priors)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"

@@ -1,5 +1,6 @@
 """A fit's folder: JSON and CSV only. docs/files.md describes it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -8,25 +9,16 @@ from typing import Any
 import pandas as pd
 
 from oscr_torch.errors import OscrError
-from oscr_torch.files import atomic_folder, read_json, read_results, write_csv, write_json
+from oscr_torch.files import Folder, read_json, read_results, write_csv, write_json
 from oscr_torch.model.formulas.earlier import reread
-from oscr_torch.records import records
-from oscr_torch.study.folder import read_study, write_study
+from oscr_torch.output.folder import claim, discard, hold
+from oscr_torch.output.manifest import MANIFEST
+from oscr_torch.study.folder import read_study, study_subfolder, write_study_files
 from oscr_torch.study.study import Study
 
 FORMAT_VERSION = 5
-DERIVED_FILES = (
-    "report.html",
-    "posterior_states.csv",
-    "density.csv",
-    "density.gpkg",
-    "steps.csv",
-    "aic.csv",
-    "draws.csv",
-    "priors.csv",
-)
-"""Made from a fit, and so out of date once another is saved in its place."""
-CHECK_FILES = ("goodness_of_fit.csv", "goodness_of_fit.png", "histories.csv", "sensitivity.csv", "sensitivity.png")
+BOOTSTRAP = "bootstrap"
+"""The subfolder for the replicates of a check or of bootstrap intervals, and their owner in its manifest."""
 
 
 @dataclass(frozen=True)
@@ -40,31 +32,40 @@ class SavedFit:
     priors: pd.DataFrame | None = None
 
 
-def require_fit_folder(folder: Path) -> None:
-    """A fit keeps a copy of its study in `study`. Never let that replace a folder of the user's."""
-    if (folder / "study").exists() and not (folder / "fit.json").exists():
-        raise OscrError(
-            f"{folder} holds a folder called study, which saving a fit there would replace. Choose another out."
-        )
+def fit_files(*, is_posterior: bool) -> list[str]:
+    names = ["fit.json", "estimates.csv", "coefficients.csv", *study_subfolder("study")]
+    return [*names, "draws.csv", "priors.csv"] if is_posterior else names
 
 
-def _outdated(folder: Path) -> list[str]:
-    """What goes with the fit that is there. Without a record of a check, a histories.csv is the user's own."""
-    checks = records(folder, "check") if (folder / "fit.json").exists() else []
-    return [*DERIVED_FILES, *records(folder, "fit"), *checks, *(CHECK_FILES if checks else ())]
-
-
-def write_fit(fit: SavedFit, folder: Path) -> None:
-    require_fit_folder(folder)
+def write_fit_files(fit: SavedFit, folder: Path) -> None:
+    """Into a scratch folder."""
+    write_study_files(fit.study, folder / "study")
+    write_csv(fit.estimates, folder / "estimates.csv")
+    write_csv(fit.coefficients, folder / "coefficients.csv")
+    for name, table in {"draws.csv": fit.draws, "priors.csv": fit.priors}.items():
+        if table is not None:
+            write_csv(table, folder / name, digits=10)
     versions = {"format_version": FORMAT_VERSION, "oscr_torch_version": version("oscr-torch")}
-    with atomic_folder(folder, stale=_outdated(folder)) as scratch:
-        write_study(fit.study, scratch / "study")
-        write_csv(fit.estimates, scratch / "estimates.csv")
-        write_csv(fit.coefficients, scratch / "coefficients.csv")
-        for name, table in {"draws.csv": fit.draws, "priors.csv": fit.priors}.items():
-            if table is not None:
-                write_csv(table, scratch / name, digits=10)
-        write_json(versions | fit.content, scratch / "fit.json")
+    write_json(versions | fit.content, folder / "fit.json")
+
+
+def write_fit(fit: SavedFit, folder: Folder) -> None:
+    """The check of a fit that was there goes with that fit, and so do the check's finished replicates."""
+    with claim(folder, "fit", fit_files(is_posterior=fit.draws is not None)) as output:
+        was_checked = output.holds("check")
+        with output.replacing() as scratch:
+            write_fit_files(fit, scratch)
+        if was_checked and not output.holds("check"):
+            discard(output.path / BOOTSTRAP, BOOTSTRAP)
+
+
+def count_with_fit(report: Path) -> None:
+    """A report.html that was written into a fit's folder is one of that fit's files, and goes when the fit is replaced."""
+    if report.name != "report.html" or not (report.parent / MANIFEST).exists():
+        return
+    with suppress(OscrError), hold(report.parent, "fit") as output:
+        if output.holds("fit"):
+            output.adopt([report.name])
 
 
 def _read_table(path: Path) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import Fitted
 from oscr_torch.simulation.job import as_observed, least_batch, replicate_seconds
-from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.resuming import resumable_job
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 
 
@@ -67,11 +67,11 @@ def refit(
     fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
 ) -> tuple[Arrays, list[str]]:
     """The named results of the bootstrap replicates that converged, and a warning about any that did not."""
-    store = run_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap")
-    parts = [
-        {name: arrays[name][arrays["converged"]] for name in names if name in arrays}
-        for _, arrays in store.read(replicates)
-    ]
+    with resumable_job(BootstrapJob(Fitted.of(fit), seed), replicates, folder, resources, "Bootstrap") as store:
+        parts = [
+            {name: arrays[name][arrays["converged"]] for name in names if name in arrays}
+            for _, arrays in store.read(replicates)
+        ]
     results = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     failed = replicates - len(next(iter(results.values())))
     if failed == replicates:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from oscr_torch.files import atomic_bytes, atomic_folder, atomic_text, read_results, write_csv
+from oscr_torch.files import atomic_bytes, atomic_text, write_csv
 from oscr_torch.fitting.maximise import Outcome
-from oscr_torch.records import records
+from oscr_torch.output.folder import OutputFolder
 from oscr_torch.results.estimates import NOTES
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.earlier_truth import corrected_estimates, corrected_summary, may_be_wrong
@@ -22,9 +22,10 @@ from oscr_torch.simulation.posteriors import DIAGNOSTICS
 from oscr_torch.simulation.runner import running
 from oscr_torch.simulation.summary import ModelSummary
 from oscr_torch.simulation.tables import ModelRows, TablePart, Tabulator, row_labels
+from oscr_torch.simulation.whole_tables import read_whole
 
 _TEXT = {"model", "parameter", "occasion", "group", "note", "status", "against", "chosen"}
-_MADE_LATER = ("errors.png", "ratios.png")
+TABLES = ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv")
 _STATUS = np.array([outcome.label for outcome in sorted(Outcome)], dtype=object)
 
 
@@ -36,7 +37,7 @@ class Experiment:
     _errors: dict[str, dict[tuple[str, str], np.ndarray]] = field(default_factory=dict)
 
     def _read(self, name: str) -> pd.DataFrame:
-        return read_results(self.folder / name, text=_TEXT)
+        return read_whole(self.folder / name, text=_TEXT)
 
     @cached_property
     def _has_earlier_truth(self) -> bool:
@@ -106,14 +107,14 @@ def _write_tables(parts: Iterable[TablePart], summaries: list[ModelSummary], fol
     write_csv(pd.concat([summary.table() for summary in summaries]), folder / "summary.csv", digits=7)
 
 
-def run_experiment(job: ExperimentJob, replicates: int, folder: Path, resources: Resources) -> Experiment:
+def run_experiment(job: ExperimentJob, replicates: int, output: OutputFolder, resources: Resources) -> Experiment:
     with (
-        running(job, replicates, folder, resources, "Fitting", _tabulator) as (worker, parts),
-        atomic_folder(folder, stale=[*_MADE_LATER, *records(folder, "simulate")]) as scratch,
+        running(job, replicates, output.path, resources, "Fitting", _tabulator) as (worker, parts),
+        output.replacing() as scratch,
     ):
         summaries = _empty_summaries(worker)
         _write_tables(parts, summaries, scratch)
-    return Experiment(folder, {summary.model: summary.errors() for summary in summaries})
+    return Experiment(output.path, {summary.model: summary.errors() for summary in summaries})
 
 
 def _join_table(name: str, parts: dict[float, Experiment], folder: Path) -> None:
@@ -125,9 +126,9 @@ def _join_table(name: str, parts: dict[float, Experiment], folder: Path) -> None
                 writer.writerows([share, *row] for row in rows)
 
 
-def join_experiments(parts: dict[float, Experiment], folder: Path) -> Experiment:
+def join_experiments(parts: dict[float, Experiment], output: OutputFolder) -> Experiment:
     """One experiment from those at each share of transients."""
-    with atomic_folder(folder, stale=[*_MADE_LATER, *records(folder, "simulate")]) as scratch:
-        for name in ("estimates.csv", "fits.csv", "ratios.csv", "summary.csv"):
+    with output.replacing() as scratch:
+        for name in TABLES:
             _join_table(name, parts, scratch)
-    return Experiment(folder)
+    return Experiment(output.path)

@@ -1,13 +1,17 @@
 """A simulated data set as a study."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from oscr_torch import progress
+from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.data import PRESENT
 from oscr_torch.simulation.job import ExperimentWorker
 from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.study.folder import write_study
 from oscr_torch.study.study import Study
 
 
@@ -42,3 +46,12 @@ def simulated_study(worker: ExperimentWorker, replicate: int) -> Study:
         individuals=individuals[groups.any(1)],
         info=study.info | {"description": f"Simulated data: replicate {replicate + 1} of seed {seed}."},
     )
+
+
+def save_simulated_study(worker: ExperimentWorker, replicate: int, folder: Path) -> None:
+    """A replicate's data never change, so one that is already there, and that may have been edited, need not be replaced."""
+    study = simulated_study(worker, replicate)
+    try:
+        write_study(study, folder)
+    except OscrError:
+        progress.notice(f"{folder} is left as it is, since it may hold changes. To have it written again, delete it.")

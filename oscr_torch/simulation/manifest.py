@@ -6,30 +6,38 @@ from pathlib import Path
 from typing import Any
 
 from oscr_torch.errors import OscrError
-from oscr_torch.files import read_json, write_json
+from oscr_torch.files import json_text, read_json, write_json
 
 FORMAT_VERSION = 2
 SIMULATOR_VERSION = 3
 """Raise this whenever a seed comes to give other animals, or a shard to hold other columns."""
-_NAME = "experiment.json"
+JOB_FILE = "experiment.json"
 _KINDS_WITHOUT_RESULTS = ("bootstrap", "posterior predictive")
 """The folders of these jobs hold only shards. Their results are saved with the fit or the check."""
 
 
 def has_manifest(folder: Path) -> bool:
-    return (folder / _NAME).exists()
+    return (folder / JOB_FILE).exists()
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
-    content = read_json(folder / _NAME, FORMAT_VERSION)
+    content = read_json(folder / JOB_FILE, FORMAT_VERSION)
     if content["format_version"] == 1:
         content["simulator_version"] = 1
     return content
 
 
+def _content(identity: dict[str, Any]) -> dict[str, Any]:
+    return {"format_version": FORMAT_VERSION, "simulator_version": SIMULATOR_VERSION, "identity": identity}
+
+
 def write_manifest(folder: Path, identity: dict[str, Any]) -> None:
-    content = {"format_version": FORMAT_VERSION, "simulator_version": SIMULATOR_VERSION, "identity": identity}
-    write_json(content, folder / _NAME)
+    write_json(_content(identity), folder / JOB_FILE)
+
+
+def is_as_written(folder: Path, identity: dict[str, Any]) -> bool:
+    """Whether the folder has the very file that this job would write."""
+    return has_manifest(folder) and (folder / JOB_FILE).read_bytes() == json_text(_content(identity)).encode()
 
 
 def require_same_simulator(folder: Path) -> None:
@@ -61,10 +69,18 @@ def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
         yield f"{key} was {old}, now {new}"
 
 
+def _changes(folder: Path, identity: dict[str, Any]) -> list[str]:
+    as_saved = json.loads(json.dumps(identity))
+    return list(_differences(read_manifest(folder).get("identity"), as_saved))
+
+
+def holds_job(folder: Path, identity: dict[str, Any]) -> bool:
+    return has_manifest(folder) and not _changes(folder, identity)
+
+
 def require_same_job(folder: Path, identity: dict[str, Any]) -> None:
     require_same_simulator(folder)
-    as_saved = json.loads(json.dumps(identity))
-    changed = list(_differences(read_manifest(folder).get("identity"), as_saved))
+    changed = _changes(folder, identity)
     if changed:
         raise OscrError(
             f"{folder} holds a different experiment ({'; '.join(changed[:5])}). Choose another out, or delete it."

@@ -15,7 +15,7 @@ from oscr_torch.simulation.batching import Arrays, Resources, join_arrays
 from oscr_torch.simulation.discrepancies import discrepancies
 from oscr_torch.simulation.fitted import Fitted, fitted_process
 from oscr_torch.simulation.job import as_observed
-from oscr_torch.simulation.runner import run_job
+from oscr_torch.simulation.resuming import resumable_job
 from oscr_torch.simulation.simulator import replicate_bytes, simulate_batch
 
 _OF_DATA = "data."
@@ -66,8 +66,8 @@ def predictive_statistics(
     """The data's mean statistics, and the replicates', each moved by as much as the data's differ from that mean at its draw."""
     draws = stack_values(coefficients(fit._optimum.model, fit._points(1000))).cpu().numpy()
     job = PredictiveJob(Fitted.of(fit), np.random.default_rng(seed).permutation(draws), seed)
-    store = run_job(job, replicates, folder, resources, "Simulating from the posterior")
-    results = join_arrays([arrays for _, arrays in store.read(replicates)])
+    with resumable_job(job, replicates, folder, resources, "Simulating from the posterior") as store:
+        results = join_arrays([arrays for _, arrays in store.read(replicates)])
     names = [name for name in results if not name.startswith(_OF_DATA)]
     observed = {name: results[_OF_DATA + name].mean(0, keepdims=True) for name in names}
     moved = {name: results[name] - results[_OF_DATA + name] + observed[name] for name in names}

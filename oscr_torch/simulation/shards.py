@@ -7,24 +7,28 @@ memory, and running a job again computes only the shards that are missing.
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import re
-import shutil
 import zipfile
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from oscr_torch.errors import OscrError
-from oscr_torch.files import atomic_file
+from oscr_torch.files import atomic_file, remove_leftovers
 from oscr_torch.simulation.manifest import has_manifest, require_same_job, write_manifest
 
 if TYPE_CHECKING:  # writer processes import this module, and have no use for PyTorch
     from oscr_torch.simulation.batching import Arrays
 
 SHARD_SIZE = 100
+_SHARD_NAME = re.compile(r"(\d{7})-(\d{7})\.npz")
+_claimed: ContextVar[list[ShardFolder]] = ContextVar("claimed")
 
 
 def fingerprint(content: Any) -> str:
@@ -50,6 +54,33 @@ def split_into_shards(run: range, arrays: Arrays) -> Iterator[tuple[range, Array
         yield run[rows], {name: np.ascontiguousarray(values[rows]) for name, values in arrays.items()}
 
 
+@contextmanager
+def noting_jobs() -> Iterator[list[ShardFolder]]:
+    """Yields a list, which gains the folder of each job that starts or resumes."""
+    folders: list[ShardFolder] = []
+    token = _claimed.set(folders)
+    try:
+        yield folders
+    finally:
+        _claimed.reset(token)
+
+
+def is_untouched(shard: Path) -> bool:
+    """Shards are written as they end, before any manifest can list them. One that saves to the same bytes is ours."""
+    again = io.BytesIO()
+    try:
+        with shard.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+            np.savez(again, allow_pickle=False, **saved)
+    except (zipfile.BadZipFile, ValueError, EOFError, OSError):
+        return False
+    return not shard.is_symlink() and again.getvalue() == shard.read_bytes()
+
+
+def is_free(folder: Path) -> bool:
+    """Whether it holds nothing but hidden files, such as a lock."""
+    return not folder.is_file() and not any(folder.glob("[!.]*"))
+
+
 class ShardFolder:
     """The shards of one job, under `folder`, with `experiment.json` to say which job that is."""
 
@@ -61,39 +92,43 @@ class ShardFolder:
         """Makes an empty folder this job's, or checks that the folder already is. One that is refused stays as it was."""
         if has_manifest(self.folder):
             require_same_job(self.folder, identity)
-            self._remove_leftovers()
-            return
-        if self.folder.is_file() or any(not entry.name.startswith(".") for entry in self.folder.glob("*")):
+            remove_leftovers(self.folder)
+            remove_leftovers(self._shards)
+        elif is_free(self.folder):
+            write_manifest(self.folder, identity)
+        else:
             raise OscrError(f"{self.folder} is not empty, and holds no experiment to resume. Choose another out.")
-        write_manifest(self.folder, identity)
+        _claimed.get([]).append(self)
 
-    def _remove_leftovers(self) -> None:
-        """These are the shards and tables that a killed run was writing."""
-        for leftover in (*self._shards.glob(".partial-*"), *self.folder.glob(".partial-*.*")):
-            leftover.unlink(missing_ok=True)
-        for leftover in self.folder.glob(".partial-*/"):
-            shutil.rmtree(leftover, ignore_errors=True)
+    def saved(self) -> dict[Path, range]:
+        """The shards that are there, in order."""
+        found = {path: _SHARD_NAME.fullmatch(path.name) for path in sorted(self._shards.glob("*.npz"))}
+        return {path: range(int(name[1]), int(name[2])) for path, name in found.items() if name}
 
     def _path(self, shard: range) -> Path:
         return self._shards / f"{shard.start:07d}-{shard.stop:07d}.npz"
 
     def plan(self, replicates: int) -> list[range]:
         """Shards that cover the replicates. A short last shard of an earlier run is redone in full to extend it."""
-        saved: dict[int, int] = {}
-        for path in sorted(self._shards.glob("*.npz")):
-            if found := re.fullmatch(r"(\d+)-(\d+)", path.stem):
-                saved[int(found[1])] = int(found[2])
+        stops = {shard.start: shard.stop for shard in self.saved().values()}
         starts = range(0, replicates, SHARD_SIZE)
-        return [range(start, max(min(start + SHARD_SIZE, replicates), saved.get(start, 0))) for start in starts]
+        return [range(start, max(min(start + SHARD_SIZE, replicates), stops.get(start, 0))) for start in starts]
 
     def has(self, shard: range) -> bool:
-        return zipfile.is_zipfile(self._path(shard))
+        """Each is written whole, so one that is not was changed by somebody, and is not ours to replace."""
+        path = self._path(shard)
+        if path.is_file() and not zipfile.is_zipfile(path):
+            raise self._damaged(shard)
+        return path.is_file()
+
+    def _damaged(self, shard: range) -> OscrError:
+        return OscrError(f"{self._path(shard)} is missing or damaged. Delete it and run the command again.")
 
     def write(self, shard: range, arrays: Arrays) -> None:
         with atomic_file(self._path(shard)) as scratch:
             np.savez(scratch, allow_pickle=False, **arrays)
         for shorter in self._shards.glob(f"{shard.start:07d}-*.npz"):
-            if shorter != self._path(shard):
+            if shorter != self._path(shard) and _SHARD_NAME.fullmatch(shorter.name) and is_untouched(shorter):
                 shorter.unlink()
 
     def read_one(self, shard: range, replicates: int) -> tuple[range, Arrays]:
@@ -102,9 +137,7 @@ class ShardFolder:
             with np.load(self._path(shard), allow_pickle=False) as saved:
                 return wanted, {name: saved[name][: len(wanted)] for name in saved.files}
         except (zipfile.BadZipFile, ValueError, FileNotFoundError):
-            raise OscrError(
-                f"{self._path(shard)} is missing or damaged. Delete it and run the command again."
-            ) from None
+            raise self._damaged(shard) from None
 
     def read(self, replicates: int) -> Generator[tuple[range, Arrays], None, None]:
         return (self.read_one(shard, replicates) for shard in self.plan(replicates))

@@ -12,11 +12,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Generic, Protocol, TypeVar
 
 import loky
 
+from oscr_torch.files import scratch_folder
 from oscr_torch.simulation.processes import fresh_processes
 from oscr_torch.simulation.shards import ShardFolder
 
@@ -141,10 +141,10 @@ def shard_writer(work: ShardWork[Digest], processes: int, most_pending: int) -> 
         yield InlineWriter(work, most_pending)
         return
     with (
-        TemporaryDirectory(prefix=".partial-", dir=work.store.folder) as scratch,
+        scratch_folder(work.store.folder) as scratch,
         fresh_processes(processes, warm_up=work) as executor,
     ):
-        pool = WriterPool(work, most_pending, executor, Path(scratch))
+        pool = WriterPool(work, most_pending, executor, scratch)
         try:
             yield pool
         finally:

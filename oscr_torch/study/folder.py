@@ -8,10 +8,12 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from oscr_torch.documents import parse_yaml
 from oscr_torch.errors import OscrError
 from oscr_torch.field.tables.reading import read_table
 from oscr_torch.field.tables.text import read_text
-from oscr_torch.files import as_path, atomic_folder, require_format, write_csv, write_text
+from oscr_torch.files import Folder, as_path, require_format, write_csv, write_text
+from oscr_torch.output.folder import claim
 from oscr_torch.study.checks import COLUMNS, DETECTOR_TABLES, TRANSECT_TABLES, check_study
 from oscr_torch.study.detector_types import DETECTOR_TYPES, EFFORT_FORMS
 from oscr_torch.study.distances import FILE, Detours
@@ -28,10 +30,7 @@ def _stored(lines: bool) -> list[str]:
 def _read_info(path: Path | None) -> dict[str, Any]:
     if path is None:
         return {}
-    try:
-        info = yaml.safe_load(read_text(path)) or {}
-    except yaml.YAMLError as error:
-        raise OscrError(f"{path} is not valid YAML: {error}\nCorrect that line.") from None
+    info = parse_yaml(read_text(path), path) or {}
     if not isinstance(info, dict):
         raise OscrError(f"{path} must hold lines like `length_unit: km`.")
     return checked_info(path, info)
@@ -99,8 +98,25 @@ def write_tables(
     write_text(text, folder / "study.yaml")
 
 
-def write_study(study: Study, folder: Path) -> None:
+def study_files(*, lines: bool = False) -> list[str]:
+    """All that would be read as part of a study. Unless it has transects, a sightings.csv beside it is the user's own."""
+    tables = [name for name in COLUMNS if lines or name != "sightings"]
+    return ["study.yaml", FILE, *(f"{name}.csv" for name in tables)]
+
+
+def study_subfolder(name: str) -> list[str]:
+    """The names to claim for a study inside a command's folder."""
+    return [f"{name}/", *(f"{name}/{file}" for file in study_files())]
+
+
+def write_study_files(study: Study, folder: Path) -> None:
+    """Into a scratch folder."""
     tables = {name: getattr(study, name) for name in _stored(bool(len(study.transects)))}
     detours = None if study.detours is None else Detours.of(study.detectors, study.cells, study.detours)
-    with atomic_folder(folder, stale=[FILE, *(f"{name}.csv" for name in COLUMNS)]) as scratch:
-        write_tables(tables, study.info, scratch, detours)
+    write_tables(tables, study.info, folder, detours)
+
+
+def write_study(study: Study, folder: Folder) -> None:
+    names = study_files(lines=bool(len(study.transects)))
+    with claim(folder, "write_study", names) as output, output.replacing() as scratch:
+        write_study_files(study, scratch)

@@ -10,7 +10,6 @@ from pyproj import CRS
 
 from oscr_torch.field.geometry.plain_paths import plain_to_write
 from oscr_torch.field.geometry.positions import WGS84, transformer
-from oscr_torch.files import atomic_folder
 from oscr_torch.study.shapes import projected_system
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import pooled_effort
@@ -53,16 +52,15 @@ def _write_gpx(places: pd.DataFrame, visits: pd.DataFrame, crs: CRS, path: Path)
 
 
 def write_field_files(study: Study, folder: Path) -> list[str]:
-    """Write the places that have visits, and return notes."""
+    """Write the places that have visits into a scratch folder, and return notes."""
     crs, scale = projected_system(study) or (None, 1.0)
     visits, notes = _visits(study), []
     visits[["x", "y"]] *= scale
     places = visits.drop(columns="occasion").groupby(["detector", "x", "y"], sort=False, as_index=False).sum()
-    with atomic_folder(folder, stale=[GPX]) as scratch:
-        with plain_to_write(scratch / GEOPACKAGE) as plain:
-            _write_geopackage({"places": places, "visits": visits}, crs, plain)
-        if crs is not None:
-            _write_gpx(places, visits, crs, scratch / GPX)
+    with plain_to_write(folder / GEOPACKAGE) as plain:
+        _write_geopackage({"places": places, "visits": visits}, crs, plain)
+    if crs is not None:
+        _write_gpx(places, visits, crs, folder / GPX)
     if crs is None:
         notes.append(
             f"The study has no crs, so {GEOPACKAGE} is in the study's own coordinates, and there is no {GPX} for a GPS. "

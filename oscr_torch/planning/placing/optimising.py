@@ -25,7 +25,7 @@ from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.cluster import local_cluster
 from oscr_torch.simulation.runner import run_job
-from oscr_torch.simulation.shards import ShardFolder, fingerprint
+from oscr_torch.simulation.shards import ShardFolder, fingerprint, is_free
 from oscr_torch.study.study import Study
 
 
@@ -128,7 +128,7 @@ def optimise_design(
     target = goal.parameter if goal.trend is None else "trend"
     judge = problem.judge(target, baseline)
     identity = {"kind": "optimised design"} | source.identity() | asdict(settings) | {"seed": seed}
-    if any(folder.glob("*")):  # a folder that is taken is refused at once, and a new one is made only for a result
+    if not is_free(folder):  # a folder that is taken is refused at once, and a new one is made only for a result
         ShardFolder(folder).claim(identity)
     designs = {"even": even, "optimised": best_design(judge, [even, like_present], seed)}
     _require_determined(judge, designs["optimised"], target, first)

@@ -1,0 +1,1 @@
+"""Output folders. Whatever writes one does so through `folder.claim`."""
