@@ -29,8 +29,14 @@ class Recording:
         return {"detector_type": self.detector_type} if self.by_survey or self.detector_type == "count" else {}
 
     def effort_info(self, effort: pd.DataFrame) -> dict[str, str]:
-        """Pooling does not change what effort means."""
-        return {"effort": "proportional"} if "effort" in effort and not self.by_survey else {}
+        """For study.yaml: how the amounts in this effort table act."""
+        if "effort" not in effort:
+            return {}
+        if not self.by_survey:
+            return {"effort": "proportional"}
+        # A multiple of the odds would mean something else for each amount, and make each need a curve of its own.
+        is_unequal = effort.groupby(["occasion", "detector"])["effort"].nunique().max() > 1
+        return {"heterogeneity_scale": "hazard"} if is_unequal and self.detector_type == "proximity" else {}
 
     def kept(self, captures: pd.DataFrame, ledger: Ledger, repeat: str, account: Account) -> pd.DataFrame:
         """The captures that count. They are in order of time, and `place` is their row in the ledger."""

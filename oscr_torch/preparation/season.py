@@ -76,13 +76,12 @@ def _draft_detectors(
 
     def record(recording: Recording) -> None:
         draft.info |= recording.info()
-        if recording.by_survey:
-            draft.tables["effort"] = by_survey
-            draft.tables["detectors"] = draft.tables["detectors"].drop(columns=effort.daily.columns, errors="ignore")
-            return
-        draft.tables["effort"] = effort.pooled(periods)
+        draft.tables["effort"] = by_survey if recording.by_survey else effort.pooled(periods)
         if recipe.sightings:  # a design leaves the form of effort to its scenario
             draft.info |= recording.effort_info(draft.tables["effort"])
+        if recording.by_survey:
+            draft.tables["detectors"] = draft.tables["detectors"].drop(columns=effort.daily.columns, errors="ignore")
+            return
         changing = [name for name in effort.daily if name not in effort.detectors and name != "effort"]
         if changing:
             reader.account.warnings.append(

@@ -47,6 +47,7 @@ _INFO_KEYS = (
     "truncation",
     "detector_type",
     "effort",
+    "heterogeneity_scale",
     "distance",
     "grid",
     "habitat_ends",
@@ -201,6 +202,7 @@ def _by_detector(
     require_choice(
         "study.yaml: detector_type", detector_type := info.get("detector_type") or "proximity", DETECTOR_TYPES
     )
+    require_choice("study.yaml: heterogeneity_scale", info.get("heterogeneity_scale") or "odds", ("odds", "hazard"))
     effort, rows = check_effort(tables["effort"], references), tables["encounters"]
     found = {"detectors": detectors, "effort": effort}
     found["encounters"] = check_encounters(rows, references, effort, detector_type)

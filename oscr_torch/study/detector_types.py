@@ -22,6 +22,11 @@ def type_of(study: Study) -> str:
     return study.info.get("detector_type") or "proximity"
 
 
+def varies_in_odds(study: Study, detector_type: str) -> bool:
+    """Whether heterogeneity multiplies the odds of a sighting, and not its hazard."""
+    return detector_type == "proximity" and study.info.get("heterogeneity_scale") != "hazard"
+
+
 def require_type(table: Table, encounters: pd.DataFrame, effort: pd.DataFrame, detector_type: str) -> None:
     """Refuse what such detectors cannot record. `encounters` holds the checked values of the rows of `table`."""
     count = encounters["count"].to_numpy()
