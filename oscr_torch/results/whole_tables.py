@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from oscr_torch.errors import OscrError
 from oscr_torch.files import damaged, require_columns
 from oscr_torch.model.model import Model
 from oscr_torch.results.draw_tables import read_draws
@@ -49,7 +50,7 @@ def _require_draws(model: Model, draws: pd.DataFrame, sampling: dict, path: Path
     except KeyError:
         has_coefficients = False
     if not has_coefficients:
-        raise damaged(path, "it lacks some of this fit's coefficients")
+        raise OscrError(f"{path} lacks some of this fit's coefficients, so it is damaged. Restore it, or fit again.")
     lengths = draws[".chain"].value_counts()
     if len(lengths) != sampling["chains"] or lengths.nunique() > 1 or lengths.min() < sampling["draws"]:
         raise damaged(path, "it lacks some of this fit's draws")
