@@ -10,7 +10,8 @@ defaults:
 
 study: ???  # a study folder
 out: outputs/fit-${now:%Y%m%d-%H%M%S}
-model: open  # telemetry, open, no_return, nonspatial or closed; or auto, which chooses one, within any keys that you give
+model: auto  # chooses one, within any keys that you give; or name telemetry, open, no_return, nonspatial or closed
+regrid: true  # false keeps the study's own buffer and cells, even where they move the answer
 intervals: wald  # wald, profile, bootstrap, or posterior, which samples one
 interval_parameters: null  # like [N_super,sigma]; null for all
 replicates: 200  # for intervals=bootstrap

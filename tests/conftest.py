@@ -19,8 +19,9 @@ torch.set_num_threads(1)
 
 @pytest.fixture(autouse=True)
 def strict_reports(monkeypatch):
-    """A figure that fails only warns a user, but must fail a test."""
+    """A figure or a check that fails only warns a user, but must fail a test."""
     monkeypatch.setattr("oscr_torch.report.failures.print_warnings", lambda warnings: pytest.fail(warnings[0]))
+    monkeypatch.setattr("oscr_torch.results.diagnostics._unforeseen", lambda error: pytest.fail(repr(error)))
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+import oscr_torch
 from oscr_torch import read_study
 from oscr_torch.cli.main import main
 from oscr_torch.hardware import Hardware
@@ -79,6 +80,11 @@ def write_tables(folder, tables):
     for name, text in tables.items():
         (folder / f"{name}.csv").write_text(text, encoding="utf-8")
     return folder
+
+
+def fit(study, model="open", **options):
+    """Most tests are of one model, and not of the choice of one."""
+    return oscr_torch.fit(study, model, **options)
 
 
 def model_at_random(study, seed=0, engine=CPU, **settings):

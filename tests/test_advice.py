@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from helpers import oscr, simulated_study, value, write_tables
+from helpers import fit, oscr, simulated_study, value, write_tables
 from pytest import approx
 from scipy.spatial.distance import cdist
 from season import write_layer
 
-from oscr_torch import OscrError, check, classic, compare, demography, fit, prepare, read_study
+from oscr_torch import OscrError, check, classic, compare, demography, prepare, read_study
 from oscr_torch.results.movement import NOT_MEASURED
 from oscr_torch.study.far_recaptures import far_recaptures
 

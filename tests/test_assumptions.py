@@ -3,11 +3,11 @@
 from unittest import mock
 
 import pytest
-from helpers import simulated_study, value
+from helpers import fit, simulated_study, value
 from pytest import approx
 from scipy.stats import norm
 
-from oscr_torch import fit, read_fit, write_report
+from oscr_torch import read_fit, write_report
 from oscr_torch.report.answer import growth_sentences
 
 CONSTANT = {"phi": "1", "eta": "1", "entry": "1"}

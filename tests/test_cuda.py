@@ -114,7 +114,7 @@ def test_an_experiment(gpu, small_scenario, centres):
 
 def test_a_fit_with_its_report_and_check(gpu, small, tmp_path):
     options = {"formula": {"phi": "1"}, "intervals": "profile", "interval_parameters": ["N_super"]}
-    here, there = (oscr_torch.fit(small, device=device, **options) for device in ("cpu", "cuda"))
+    here, there = (oscr_torch.fit(small, "open", device=device, **options) for device in ("cpu", "cuda"))
     assert there.nll == approx(here.nll, abs=1e-5)
     pd.testing.assert_frame_equal(there.states(), here.states(), rtol=0, atol=1e-3)
     there.save(tmp_path / "fit")
@@ -132,7 +132,7 @@ def test_the_automatic_choice(gpu, small):
 def test_a_posterior(gpu, small, request):
     """Rounding soon parts two chains, so they agree only within Monte Carlo error."""
     options = {"formula": {"phi": "1", "eta": "1"}, "intervals": "posterior", "draws": 100, "max_draws": 100}
-    here, there = (oscr_torch.fit(small, device=device, **options) for device in ("cpu", "cuda"))
+    here, there = (oscr_torch.fit(small, "open", device=device, **options) for device in ("cpu", "cuda"))
     error = here.estimates["se"] * (2 / here.sampling["effective_draws"]) ** 0.5
     assert (np.abs(there.estimates["estimate"] - here.estimates["estimate"]) < 5 * error)[error > 0].all()
     if "pretend_gpu" in request.fixturenames:

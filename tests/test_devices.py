@@ -112,7 +112,7 @@ def test_whole_jobs_make_no_tensor_on_the_default_device(small_scenario, small, 
         traps = small_scenario | {"detector_type": "multi", "b": 0.5, "bk": 0.5, "losses": 0.1}
         trapped = worker_for(traps, engine=PLAIN, formula={"beta0": "b+bk"})(range(1), lambda steps: None)
         fit = oscr_torch.fit(
-            small, formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], **PLAINLY
+            small, "open", formula={"phi": "1"}, intervals="profile", interval_parameters=["N_super"], **PLAINLY
         )
         tables = [fit.states(), fit.density(), fit.predict("eta", {"occasion": ["2020-07"]})]
         tests = oscr_torch.check(fit, replicates=2, **PLAINLY).tests
@@ -136,7 +136,7 @@ def test_nor_do_those_with_classes_or_turnover(small_scenario, small, truth, opt
     with torch.device("meta"), NoStrays():
         process = worker_for(small_scenario | truth, engine=PLAIN, **options).process
         sizes = simulate_batch(process, 1, [0]).n_super
-        fit = oscr_torch.fit(small, **options, **PLAINLY)
+        fit = oscr_torch.fit(small, "open", **options, **PLAINLY)
         states, tests = fit.states(), oscr_torch.check(fit, replicates=2, **PLAINLY).tests
     assert sizes.sum() == 300
     assert np.isfinite([*states["present"], *tests["p_value"]]).all()

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from helpers import DATA
+from helpers import DATA, fit
 
-from oscr_torch import fit, read_study, write_report
+from oscr_torch import read_study, write_report
 from oscr_torch.model import settings
 from oscr_torch.parameters import Parameter
 from oscr_torch.report import page

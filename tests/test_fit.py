@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import simulated_study, value
+from helpers import fit, simulated_study, value
 from pytest import approx
 from scipy.special import expit
 
-from oscr_torch import OscrError, fit, read_fit, write_report
+from oscr_torch import OscrError, read_fit, write_report
 from oscr_torch.results.estimates import Uncertainty
 
 CONSTANT = {"phi": "1", "eta": "1"}

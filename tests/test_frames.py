@@ -45,8 +45,8 @@ def test_the_fit_is_that_of_the_folder(small, tmp_path):
     write_study(small, folder := tmp_path / "study")
     study = {path.stem: pd.read_csv(path) for path in folder.glob("*.csv")}
     study["info"] = {"crs": 32619.0, "length_unit": "km", "description": None}
-    found = oscr.fit(study, formula={"phi": "sex", "eta": 1.0}, groups="sex", centres=None, seed=1.0)
-    wanted = oscr.fit(folder, formula={"phi": "sex", "eta": "1"}, groups=["sex"])
+    found = oscr.fit(study, "open", formula={"phi": "sex", "eta": 1.0}, groups="sex", centres=None, seed=1.0)
+    wanted = oscr.fit(folder, "open", formula={"phi": "sex", "eta": "1"}, groups=["sex"])
     assert (found.nll, found.settings) == (pytest.approx(wanted.nll, rel=1e-12), wanted.settings)
     pd.testing.assert_frame_equal(found.estimates, wanted.estimates)
     found.save(tmp_path / "fit")

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 import torch
 from brute_force import BruteForce
-from helpers import CPU, ENGINES, PLAIN, model_at_random, simulated_study, value, write_tables
+from helpers import CPU, ENGINES, PLAIN, fit, model_at_random, simulated_study, value, write_tables
 from pytest import approx
 from scipy.special import logsumexp
 from test_likelihood import CASES
 
-from oscr_torch import OscrError, fit, simulate
+from oscr_torch import OscrError, simulate
 from oscr_torch.fitting.objective import Objective
 from oscr_torch.surveys.detectors.pairs import AllPairs, NearPairs
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import torch
 from brute_force import BruteForce, SurveyBySurvey
-from helpers import CPU, ENGINES, PLAIN, model_at_random, simulated_study, value, worker_for
+from helpers import CPU, ENGINES, PLAIN, fit, model_at_random, simulated_study, value, worker_for
 from pytest import approx
 from scipy.integrate import quad
 from scipy.special import expit, logit
@@ -18,7 +18,7 @@ from test_likelihood import assert_gaps_and_animals_seen_once, assert_posteriors
 from test_simulator import assert_a_fit_simulates_itself, assert_mean, assert_one_story, true_rows
 from test_transects import MonteCarlo
 
-from oscr_torch import OscrError, check, fit, read_fit
+from oscr_torch import OscrError, check, read_fit
 from oscr_torch.fitting.mixtures import in_order
 from oscr_torch.optimize.lbfgs import Result
 from oscr_torch.simulation.simulator import simulate_batch

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import oscr, simulated_study, value
+from helpers import fit, oscr, simulated_study, value
 from test_devices import PLAINLY, NoStrays
 from test_sampling import arviz, trap_study
 
-from oscr_torch import OscrError, check, compare, design, fit, read_fit, simulate, write_report
+from oscr_torch import OscrError, check, compare, design, read_fit, simulate, write_report
 from oscr_torch.sampling import hmc, warm_up
 from oscr_torch.sampling.target import Target
 from oscr_torch.study.folder import write_study
@@ -29,7 +29,15 @@ def falling(small_scenario, tmp_path_factory):
     formulas = ["formula.phi=random(occasion)", "formula.eta=1", "formula.entry=1"]
     priors = ["prior.sigma=[0.7, 1.5]", "prior.eta=beta(1,2)", "prior.tau=[1,2]"]
     assert (
-        oscr("fit", f"study={folder / 'study'}", "intervals=posterior", *formulas, *priors, f"out={folder / 'fit'}")
+        oscr(
+            "fit",
+            f"study={folder / 'study'}",
+            "model=open",
+            "intervals=posterior",
+            *formulas,
+            *priors,
+            f"out={folder / 'fit'}",
+        )
         == 0
     )
     return folder / "fit"

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import model_at_random
+from helpers import fit, model_at_random
 from scipy import stats
 from scipy.special import expit
 from test_latent import CASES as LATENT
 from test_likelihood import CASES
 from test_turnover import CASES as TURNOVER
 
-from oscr_torch import OscrError, compare, fit, simulate
+from oscr_torch import OscrError, compare, simulate
 from oscr_torch.sampling.distributions import ScoreMap, read_distribution
 from oscr_torch.sampling.priors import Prior
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import simulated_study, value
+from helpers import fit, simulated_study, value
 from pytest import approx
 
-from oscr_torch import OscrError, check, compare, fit
+from oscr_torch import OscrError, check, compare
 
 CONSTANT = {"phi": "1", "eta": "1"}
 
@@ -41,7 +41,7 @@ def test_weights_and_averages(small):
 )
 def test_refuses_other_forms(small, candidates, message):
     with pytest.raises(OscrError, match=message):
-        compare(small, candidates)
+        compare(small, candidates, model="open")
 
 
 def test_refuses_other_data(small, small_scenario):

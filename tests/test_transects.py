@@ -8,12 +8,23 @@ import pytest
 import shapely
 import torch
 from brute_force import BruteForce, with_odds_times
-from helpers import CPU, ENGINES, TINY_LINES, model_at_random, oscr, simulated_study, value, worker_for, write_tables
+from helpers import (
+    CPU,
+    ENGINES,
+    TINY_LINES,
+    fit,
+    model_at_random,
+    oscr,
+    simulated_study,
+    value,
+    worker_for,
+    write_tables,
+)
 from pytest import approx
 from scipy.special import gamma as gamma_function
 from scipy.special import softmax
 
-from oscr_torch import OscrError, check, compare, fit, read_fit, read_study, simulate
+from oscr_torch import OscrError, check, compare, read_fit, read_study, simulate
 from oscr_torch.model.settings import Settings
 from oscr_torch.presets import read_preset
 from oscr_torch.results.fitter import Fitter
@@ -175,7 +186,7 @@ def test_an_experiment_recovers_the_truth(line_scenario):
 def test_checks_and_aic_tell_detection_functions_apart(line_scenario):
     study = simulated_study(line_scenario | {"n_super": 1000, "detection": "hazard_rate", "shape": 2})
     shared = {name: TRUE_MODEL[name] for name in ("formula", "quadrature")}
-    right, wrong = compare(study, ["detection=half_normal", "detection=hazard_rate"], **shared).fits
+    right, wrong = compare(study, ["detection=half_normal", "detection=hazard_rate"], model="open", **shared).fits
     assert right.settings["detection"] == {"plane": "hazard_rate", "ship": "hazard_rate"}
     p_values = [
         check(own, replicates=19).tests.query("test == 'distances'")["p_value"].item() for own in (right, wrong)
@@ -187,7 +198,7 @@ def test_the_command_sees_the_kind_of_study(line_scenario, tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     write_study(simulated_study(line_scenario), tmp_path / "study")
     keys = ["detection.ship=hazard_rate", "fixed.p0.ship=0.8", "formula.use=depth", "formula.phi=1", "quadrature=0.1"]
-    assert oscr("fit", "study=study", "out=fit", "formula.beta0=time", *keys) == 0
+    assert oscr("fit", "study=study", "out=fit", "model=open", "formula.beta0=time", *keys) == 0
     assert "formula.beta0 has no effect" in capsys.readouterr().err
     saved = read_fit("fit")
     assert value(saved, "p0", "note").tolist() == ["", "fixed"]

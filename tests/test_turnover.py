@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from brute_force import AWAY, PRESENT, BruteForce, SurveyBySurvey
-from helpers import ENGINES, model_at_random, simulated_study, value, worker_for, write_tables
+from helpers import ENGINES, fit, model_at_random, simulated_study, value, worker_for, write_tables
 from pytest import approx
 from scipy.special import expit, logit
 from test_detector_types import tiny_surveys
@@ -21,7 +21,7 @@ from test_latent import (
 from test_likelihood import assert_gaps_and_animals_seen_once, assert_posteriors_and_realised_sizes
 from test_simulator import assert_a_fit_simulates_itself, assert_one_story, true_rows
 
-from oscr_torch import OscrError, fit
+from oscr_torch import OscrError
 from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.likelihood.layouts import Counts
 from oscr_torch.results import posterior

@@ -2,22 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
-from itertools import product
 from typing import Any
 
 from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_options, split_sampling, whole
-from oscr_torch.choosing.automatic import Choice
+from oscr_torch.choosing.analysis import Analysis
+from oscr_torch.choosing.candidates import Candidates
 from oscr_torch.errors import OscrError, require_choice, require_flag
 from oscr_torch.files import Folder, as_path
-from oscr_torch.fitting.cost import FITS_OF_AUTO, FITS_OF_INTERVALS, FITS_OF_PAPER, study_seconds
+from oscr_torch.fitting.cost import FITS_OF_AUTO, FITS_OF_INTERVALS, study_seconds
 from oscr_torch.hardware import Hardware, Work
+from oscr_torch.model.implied import with_implied_detectors
 from oscr_torch.model.settings import AUTO, MODELS, Settings
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
-from oscr_torch.results.fitter import Fitter, best_alone, load_fit
+from oscr_torch.results.fitter import best_alone, load_fit
 from oscr_torch.results.profile import profile_intervals
-from oscr_torch.results.regridding import settled_study
-from oscr_torch.results.selection import Comparison, candidate, compare_as_published, compare_candidates, rank
+from oscr_torch.results.selection import Comparison, candidate_keys, rank
 from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
@@ -25,32 +25,29 @@ from oscr_torch.simulation.manifest import require_same_simulator
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
 
-_AUTO_POSTERIOR = (
-    "model=auto averages models by AIC, which a posterior does not have. Run it without intervals=posterior, and add that to "
-    "the command that it prints."
-)
-
 
 @show_progress()
 def fit(
     study: Study | Folder | Frames,
-    model: str = "open",
+    model: str = AUTO,
     *,
     intervals: str = "wald",
     interval_parameters: Sequence[str] | None = None,
     replicates: int = 200,
     seed: int = 1,
+    regrid: bool = True,
     resume: Folder | None = None,
     on_fit: Callable[[Fit], object] | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit one model to a study. `model="auto"` chooses the model, within any `options` given.
+    """Fit a model to a study. Unless you name one, it is chosen from the data, within any `options` given.
 
     `study` is a `Study`, a study folder, or a dict of data frames named as its files, with `info` for study.yaml.
     `options` are the other keys of `oscr fit`: `likelihood`, `centres`, `telemetry`, `formula`, `fixed`, `groups`,
     `detector_type`, `device` and so on. Give `formula` and `fixed` as dicts, like `formula={"phi": "1"}`.
     `replicates` and `seed` serve `intervals="bootstrap"`, which keeps its work in the folder `resume` if one is named.
     `seed`, `chains`, `draws`, `max_draws` and `prior`, like `prior={"sigma": [8, 12]}`, serve `intervals="posterior"`.
+    `regrid=False` keeps a prepared study's buffer and cells, even where they move the answer.
     `on_fit` is called with the fit and its Wald intervals before a profile or bootstrap starts, so that you can save it.
     """
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap", "posterior"))
@@ -58,42 +55,28 @@ def fit(
     if intervals == "bootstrap" and resume is not None:
         require_same_simulator(as_path(resume))
 
-    def with_intervals(result: Fit) -> Fit:
-        if intervals == "wald" or not result.converged:
-            return result
-        if on_fit is not None:
-            on_fit(result)
-        if intervals == "profile":
-            return profile_intervals(result, interval_parameters)
-        with shard_folder(resume) as folder:
-            count = whole("replicates", replicates, 20)
-            return bootstrap_intervals(result, interval_parameters, count, whole("seed", seed), folder, resources)
-
     sampling, options = split_sampling(intervals, options)
-    options, given = given_keys(options) if model == AUTO else (options | {"model": model}, ())
-    settings, resources = split_options(options)
-    data = as_study(study, settings.detector_type)
-    fits = FITS_OF_AUTO if model == AUTO else FITS_OF_INTERVALS.get(intervals, 1)
-    work = Work(lambda: fits * study_seconds(data, settings))
-    if model != AUTO:
-        fitter = Fitter(data, [settings], resources.engine(work))
-        if sampling:
-            return fitter.sample(settings, sampling, whole("seed", seed))
-        result = fitter.fit(settings)
-        settled = settled_study(result)
-        if settled is not None:
-            result = Fitter(settled, [settings], resources.engine(work)).fit(settings)
-        return with_intervals(result)
-    if sampling:
-        raise OscrError(_AUTO_POSTERIOR)
-    choice = Choice(data, settings, given, resources.engine(work))
-    result = choice.best_fit()
-    settled = settled_study(result)
-    if settled is not None:
-        choice = Choice(settled, settings, given, resources.engine(work))
-        result = choice.best_fit()
+    options, given = given_keys(options)
+    settings, resources = split_options(options if model == AUTO else options | {"model": model})
+    is_auto = model == AUTO and not settings.composite  # the published form has no AIC to choose by
+    data = with_implied_detectors(as_study(study, settings.detector_type), given)
+    fits = FITS_OF_AUTO if is_auto else FITS_OF_INTERVALS.get(intervals, 1)
+    engine = resources.engine(Work(lambda: fits * study_seconds(data, settings)))
     name = "STUDY" if isinstance(study, Study | Mapping) else as_path(study).resolve().name
-    return choice.with_average(with_intervals(result), name)
+    analysis = Analysis(settings, given, is_auto, require_flag("regrid", regrid), engine, name)
+    if sampling:
+        return analysis.posterior(data, sampling, whole("seed", seed))
+    count = whole("replicates", replicates, 20) if intervals == "bootstrap" else 0
+
+    best, finish = analysis.maximum_likelihood(data)
+    if intervals == "wald" or not best.converged:
+        return finish(best)
+    if on_fit is not None:
+        on_fit(finish(best))
+    if intervals == "profile":
+        return finish(profile_intervals(best, interval_parameters))
+    with shard_folder(resume) as folder:
+        return finish(bootstrap_intervals(best, interval_parameters, count, whole("seed", seed), folder, resources))
 
 
 def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> Fit:
@@ -108,12 +91,14 @@ def compare(
     *,
     preset: str | None = None,
     tag_term: str = "tagged",
+    regrid: bool = True,
     **options: Any,
 ) -> Comparison:
     """Rank models by AIC, and average their sizes. `data` is a study, or a list of fits already made.
 
     A candidate is a model's name, a dict of `fit`'s arguments, or text like "centres=static formula.phi=1". `options`
     apply to all of them. With no candidates, phi and eta are each tried by occasion and constant.
+    If no model is named, what they leave open about centres, detection and unequal animals is as `fit` would choose it.
     `preset="paper"` runs the sequence of Winton, Fay & Skomal's Table 2 instead.
     """
     has_named_fits = isinstance(data, Mapping) and any(isinstance(item, Fit) for item in data.values())
@@ -125,21 +110,18 @@ def compare(
         if any(item.sampling for item in data):
             raise OscrError("A fit with intervals=posterior has no AIC to rank by. Compare fits made without it.")
         return rank(map(best_alone, data))
+    options, given = given_keys(options)
     study = as_study(data, Settings(detector_type=options.get("detector_type")).detector_type)  # type: ignore[arg-type]
-    model = options.pop("model", None) or ("telemetry" if preset and len(study.states) else "open")
+    model = options.get("model") or ("telemetry" if preset and len(study.states) else "open")
     base, resources = split_options(options | {"model": model})
+    changes = [candidate_keys(change) for change in ([candidates] if isinstance(candidates, str) else candidates)]
     if preset is not None:
         require_choice("preset", preset, ("paper",))
-        if candidates:
+        if changes:
             raise OscrError("preset=paper makes its own candidates. Give one or the other.")
-        work = Work(lambda: FITS_OF_PAPER * study_seconds(study, base))
-        return compare_as_published(study, base, tag_term, resources.engine(work))
-    free = [name for name in ("phi", "eta") if name not in base.formula]
-    grid = [{"formula": dict(zip(free, texts, strict=True))} for texts in product(("occasion", "1"), repeat=len(free))]
-    changes = [candidates] if isinstance(candidates, str) else candidates or grid
-    models = [candidate(base, change) for change in changes]
-    work = Work(lambda: len(models) * study_seconds(study, base))
-    return compare_candidates(study, models, resources.engine(work))
+    plan = Candidates(base, given, changes, tag_term if preset else None)
+    work = Work(lambda: plan.fits * study_seconds(study, base))
+    return plan.compare(study, require_flag("regrid", regrid), resources.engine(work))
 
 
 @show_progress()

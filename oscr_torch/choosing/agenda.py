@@ -7,8 +7,10 @@ from typing import Any
 from oscr_torch.choosing.questions import RETURN, Answers, Option, Question, later_questions
 from oscr_torch.errors import OscrError
 from oscr_torch.model.design import Design
+from oscr_torch.model.implied import TAG_PARAMETERS, has_times, tag_reports, with_implied_keys
 from oscr_torch.model.settings import Settings
 from oscr_torch.parameters import ENTRY, RATES
+from oscr_torch.study.study import Study
 
 _IMPLIED: dict[str, tuple[str, Any]] = {
     "survival": ("deaths", True),
@@ -16,9 +18,9 @@ _IMPLIED: dict[str, tuple[str, Any]] = {
     "heterogeneity": ("heterogeneity", True),
     "kappa": ("centres", "fidelity"),
     "tau": ("centres", "walk"),
-    **dict.fromkeys(("delta_present", "delta_away", "retention"), ("telemetry", "imperfect")),
+    **dict.fromkeys(TAG_PARAMETERS, ("telemetry", "imperfect")),
 }
-"""A formula or fixed value for one of these parameters asks for the model that has it."""
+"""A formula, fixed value or prior for one of these parameters asks for the model that has it."""
 
 
 def _held_keys(settings: Settings, given: Collection[str]) -> tuple[Settings, dict[str, str]]:
@@ -42,7 +44,10 @@ def _family(design: Design, settings: Settings, held: Collection[str]) -> Settin
         raise OscrError("model=auto compares models by AIC, which likelihood=composite does not allow. Leave one out.")
     if design.survey.surveys.any(1).sum() < 2:  # at one place, N does not depend on sigma
         return replace(settings, model="closed", fixed=({"sigma": 1} if is_one_place else {}) | dict(settings.fixed))
-    return replace(settings, model="nonspatial" if is_one_place else "telemetry" if "telemetry" in held else "open")
+    if is_one_place:
+        return replace(settings, model="nonspatial")
+    uses_tags = "telemetry" in held and settings.telemetry != "none"
+    return replace(settings, model="telemetry" if uses_tags else "open")
 
 
 def without_return(settings: Settings) -> Settings:
@@ -63,21 +68,44 @@ def _key_against_return(settings: Settings, held: dict[str, str]) -> str | None:
         for name in ("recruitment", "growth")
         if name in getattr(settings, kind)
     ]
-    if settings.rates == "per_time" and "deaths" in held and not settings.deaths:
+    if settings.rates == "per_time" and "rates" in held and "deaths" in held and not settings.deaths:
         keys.append("rates=per_time without deaths")
     return next(iter(keys), None)
 
 
 def _key_about_return(settings: Settings, held: dict[str, str]) -> str | None:
     keys = [f"{kind}.eta" for kind in ("formula", "fixed") if f"{kind}.eta" in held or "eta" in getattr(settings, kind)]
+    if "prior.eta" in held:
+        keys.append("prior.eta")
     return next(iter(keys), held["deaths"] if settings.deaths else None)
+
+
+def _with_times_and_tags(start: Settings, study: Study, held: dict[str, str]) -> Settings:
+    """Tags that show an animal's return would make a model without it impossible."""
+    reports, _ = tag_reports(study)
+    allows_return = start.returns and not _key_against_return(start, held)
+    if reports and start.model == "open" and allows_return and "telemetry" not in held:
+        start = replace(start, model="telemetry")
+    if "rates" not in held and has_times(study):
+        start = replace(start, rates="per_time")
+    return with_implied_keys(start, study, held)
 
 
 class Agenda:
     """The simplest model of a study, and the questions to ask of it, in order."""
 
-    def __init__(self, design: Design, settings: Settings, given: Collection[str], columns: Collection[str]) -> None:
-        """`given` is the keys that the user set, like "centres" and "formula.phi". `columns` are the groups to ask about."""
+    def __init__(
+        self,
+        design: Design,
+        settings: Settings,
+        given: Collection[str],
+        columns: Collection[str],
+        is_real: bool = False,
+    ) -> None:
+        """`given` is the keys that the user set, like "centres" and "formula.phi". `columns` are the groups to ask about.
+
+        `is_real` says that the design's study holds the data, whose times and tags are then used.
+        """
         self._defaults = {own.name: own.formula or "1" for own in (*design.survey.parameters, *RATES, *ENTRY)}
         self.questions: list[Question] = []
         self.held: dict[str, str] = {}
@@ -86,6 +114,9 @@ class Agenda:
         """Any key that needs a model without return, whatever the data say."""
         settings, held = _held_keys(settings, given)
         self.start = _family(design, settings, held)
+        self._has_chosen_rates = "rates" in held
+        if is_real:
+            self.start = _with_times_and_tags(self.start, design.study, held)
         if not self.start.closed:
             self._start_open(held)
         for question in later_questions(design, self.start, columns):
@@ -104,7 +135,8 @@ class Agenda:
             start, self.forbids_return = without_return(start), key
         else:
             # Where animals return, the rate for a unit of time is survival.
-            keys = {"model": start.model, "fixed": start.fixed, "deaths": start.rates == "per_time"}
+            deaths = start.rates == "per_time" and "deaths" not in held
+            keys = {"model": start.model, "fixed": start.fixed, "deaths": deaths}
             self.questions.append(Question("return", RETURN, (Option("no return"), Option("return", keys))))
             start = without_return(start)
         rates = ["phi", "eta", *["entry"] * start.has_free_entry]
@@ -128,6 +160,10 @@ class Agenda:
         """Some answers and keys matter only along with others, and should not then be warned of."""
         if not settings.heterogeneity:
             settings = replace(settings, heterogeneity_points=Settings.heterogeneity_points)
+        if settings.telemetry == "none":
+            settings = replace(settings, telemetry=Settings.telemetry)
+        if not (settings.has_survival or self._has_chosen_rates):
+            settings = replace(settings, rates=Settings.rates)
         if settings.returns:
             return settings
         formula = {name: text for name, text in settings.formula.items() if name != "eta"}

@@ -1,15 +1,19 @@
 """Choosing the model of one study."""
 
 import json
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from functools import cached_property
 
+import numpy as np
 import pandas as pd
 import torch
 
 from oscr_torch import progress
 from oscr_torch.choosing import story
 from oscr_torch.choosing.agenda import Agenda, with_return
+from oscr_torch.choosing.duration import say_duration
 from oscr_torch.choosing.groups import traits_to_try
 from oscr_torch.choosing.pool import PLAUSIBLE
 from oscr_torch.choosing.search import Search
@@ -17,7 +21,8 @@ from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.hardware import within_memory
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import Settings
-from oscr_torch.results.averaging import AVERAGED
+from oscr_torch.results.averaging import has_other_intervals
+from oscr_torch.results.diagnostics import checking
 from oscr_torch.results.estimates import Estimates
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
@@ -36,33 +41,62 @@ class Choice:
     """A finished search of one study."""
 
     def __init__(self, study: Study, settings: Settings, given: Collection[str], engine: Engine) -> None:
-        columns, self._left_out = traits_to_try(study, settings, given)
-        self._fitter = fitter = Fitter(study, [settings, Settings(groups=tuple(columns))], engine)
-        agenda = Agenda(fitter.design, settings, given, columns)
-        with progress.task("Choosing a model", len(agenda.questions) + 1) as advance:
-            self._search = within_memory(
-                engine, lambda: Search(agenda, fitter.model, fitter.data.histories, False).run(advance)
-            )
+        self._columns, self._left_out = traits_to_try(study, settings, given)
+        self.fitter = Fitter(study, [settings, Settings(groups=tuple(self._columns))], engine)
+        self._unchecked: list[str] = []
+        self._search = self._run(settings, given)
+        self._optimum = self._refined_best()
+        if self._optimum is None:
+            return
+        points = self._optimum.model.settings.heterogeneity_points
+        if self.settings.heterogeneity and points > settings.heterogeneity_points:  # the rivals need as many
+            self._search = self._run(replace(settings, heterogeneity_points=points), given)
+            self._optimum = self._refined_best()
 
+    def _run(self, settings: Settings, given: Collection[str]) -> Search:
+        fitter = self.fitter
+        agenda = Agenda(fitter.design, settings, given, self._columns, is_real=True)
+
+        def run() -> Search:
+            search = Search(agenda, fitter.model, fitter.data.histories, False)
+            search.fit_simplest()
+            say_duration(search.chosen(0), fitter.data, len(agenda.questions))
+            with progress.task("Choosing a model", len(agenda.questions) + 1) as advance:
+                return search.run(advance)
+
+        return within_memory(fitter.design.survey.engine, run)
+
+    def _refined_best(self) -> Optimum | None:
+        """None if no model counts."""
+        best = self._search.chosen(0)
+        if best.fault or best.model is None or best.x is None:
+            return None
+        objective = self.fitter.data.objective(best.model)
+        outcome = torch.tensor([best.outcome], device=best.x.device)
+        optimum = Optimum(objective, best.x, objective.value(best.x), outcome, torch.zeros_like(outcome))
+        return self.fitter.refined(optimum, self._unchecked)
+
+    @property
+    def settings(self) -> Settings:
+        """Of the best model; or of the simplest, if none counts."""
+        return (self._search.pool.simplest if self._optimum is None else self._optimum.model).settings
+
+    @cached_property
     def best_fit(self) -> Fit:
-        pool, data, best = self._search.pool, self._fitter.data, self._search.chosen(0)
-        if best.fault or best.model is None or best.x is None:  # an ordinary fit says what is wrong
-            return self._fitter.fit(pool.simplest.settings)
-        objective, outcome = data.objective(best.model), torch.tensor([best.outcome], device=best.x.device)
-        return self._fitter.record(
-            Optimum(objective, best.x, objective.value(best.x), outcome, torch.zeros_like(outcome))
-        )
+        if self._optimum is None:  # an ordinary fit says what is wrong
+            return self.fitter.fit(self.settings)
+        return self.fitter.record(self._optimum)
 
     def _doubts_about_return(self, chosen: Settings) -> Iterator[str]:
         """Where the user's keys rule it out, the data may still show it."""
-        if not (key := self._search.agenda.forbids_return) or len(self._fitter.design.occasions) < 3:
+        if not (key := self._search.agenda.forbids_return) or len(self.fitter.design.occasions) < 3:
             return
         formula, fixed = (
             {name: own[name] for name in own if name not in _TURNOVER} for own in (chosen.formula, chosen.fixed)
         )
         plain = replace(chosen, rates="per_step", formula=formula | {"entry": "occasion", "eta": "1"}, fixed=fixed)
-        models = [self._fitter.model(own) for own in (plain, with_return(plain))]
-        without, returning = (2 * (float(self._fitter.data.fit(own).nll) + own.size) for own in models)
+        models = [self.fitter.model(own) for own in (plain, with_return(plain))]
+        without, returning = (2 * (float(self.fitter.data.fit(own).nll) + own.size) for own in models)
         if without - returning > PLAUSIBLE:
             yield (
                 f"Animals do come back: allowing for that lowers AIC by {without - returning:.1f}. You gave {key}, which "
@@ -72,23 +106,30 @@ class Choice:
     def _averaged(self, fit: Fit, sizes: Estimates) -> pd.DataFrame:
         """The fit's estimates with those sizes in place of its own. Its doubts about them still hold."""
         keys = ["parameter", "occasion", "group"]
-        estimates, averaged = fit.estimates.set_index(keys), sizes.table().set_index(keys)
-        unmeasured = estimates["note"][averaged.index].str.contains(NOT_MEASURED)
-        estimates.loc[averaged.index] = averaged.assign(note=averaged["note"].mask(unmeasured, NOT_MEASURED))
+        estimates = fit.estimates.set_index(keys)
+        averaged = sizes.table().set_index(keys)
+        best = estimates.loc[averaged.index]
+        unmeasured = best["note"].str.contains(NOT_MEASURED)
+        averaged["note"] = averaged["note"].mask(unmeasured, NOT_MEASURED)
+        knows_more = (best["upper"] == math.inf) | (averaged["lower"].isna() & best["lower"].notna())
+        estimates.loc[averaged.index[~knows_more]] = averaged[~knows_more]
         return mark_unsurveyed(fit._optimum.model, estimates.reset_index())
 
-    def with_average(self, fit: Fit, study_name: str) -> Fit:
-        """The chosen fit, with sizes averaged over the plausible models, and the account of how it was chosen."""
+    def with_account(self, fit: Fit, study_name: str) -> Fit:
+        """The chosen model's fit or posterior, with the account of the choice. Sizes with Wald intervals are averaged."""
         search, settings = self._search, fit._optimum.model.settings
-        warnings = [*self._doubts_about_return(settings), *story.doubts(search), *fit.warnings]
-        if len(search.pool.weights(0)) > 1 and (sizes := search.pool.averaged(0)) is not None:
-            if fit.estimates["note"][fit.estimates["parameter"].isin(AVERAGED)].str.contains("interval|limit").any():
-                warnings.append(
-                    "Averaged sizes have Wald intervals. For others, run the command that refits the best model."
-                )
+        warnings: list[str] = []
+        with checking("whether animals come back", warnings):
+            warnings += self._doubts_about_return(self.settings)
+        warnings += [*story.doubts(search), *fit.warnings, *self._unchecked]
+        sizes = None if fit.sampling or has_other_intervals(fit.estimates) else search.sizes(0)
+        if sizes is not None and (len(search.pool.weights(0)) > 1 or np.isinf(sizes.upper).any()):
             fit = replace(fit, estimates=self._averaged(fit, sizes))
+        command = story.command(settings, study_name)
+        if fit.sampling:
+            command += " intervals=posterior"
         account = {
-            "command": story.command(settings, study_name),
+            "command": command,
             "steps": _records(story.steps(search, self._left_out)),
             "models": _records(story.ranking(search)),
         }

@@ -22,6 +22,8 @@ from oscr_torch.results.averaging import AVERAGED, aic_weights, average
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, least_sizes
 from oscr_torch.results.movement import WIDEST_INTERVAL
 
+CLEARLY = 2.0
+"""An option must beat the simplest by this much AIC. By less, one useless parameter in six would."""
 PLAUSIBLE = 7.0
 """A model whose AIC is further than this above the best has under a thirtieth of its weight, and is not averaged."""
 RECAPTURES_FOR_EACH = 5
@@ -45,6 +47,8 @@ class Trial:
     """Only if it was plausible when it was fitted."""
     is_measured: bool = False
     """Whether the data determine those sizes."""
+    is_unbounded: bool = False
+    """Whether it is the total that they leave open, and not only the range of movement."""
 
     @property
     def aic(self) -> float:
@@ -55,14 +59,19 @@ class Trial:
         return np.inf if self.fault else self.aic
 
 
-def _measured(estimates: Estimates, model: Model) -> np.ndarray:
-    """For each fit, whether the data determine the total, and the range of movement on which it rests."""
-    parameter, is_flat = estimates.labels["parameter"], estimates.note == Note.NOT_IDENTIFIABLE
-    is_total = (parameter == ("N" if model.form.closed else "N_super")) & (estimates.labels["group"] == "")
-    vague_total = (is_flat | (estimates.se > estimates.estimate)) & is_total.to_numpy()
-    is_wide = estimates.upper > WIDEST_INTERVAL * estimates.lower
-    vague_range = (is_flat | is_wide) & (parameter == model.survey.range_name).to_numpy()
-    return ~(vague_total | vague_range).any(1)
+def _has_vague_total(estimates: Estimates, model: Model) -> np.ndarray:
+    """For each fit."""
+    labels = estimates.labels
+    is_total = (labels["parameter"] == ("N" if model.form.closed else "N_super")) & (labels["group"] == "")
+    is_vague = (estimates.note == Note.NOT_IDENTIFIABLE) | (estimates.se > estimates.estimate)
+    return is_vague[:, is_total.to_numpy()].any(1)
+
+
+def _has_vague_range(estimates: Estimates, model: Model) -> np.ndarray:
+    """For each fit. The total rests on it."""
+    is_range = estimates.labels["parameter"] == model.survey.range_name
+    is_vague = (estimates.note == Note.NOT_IDENTIFIABLE) | (estimates.upper > WIDEST_INTERVAL * estimates.lower)
+    return is_vague[:, is_range.to_numpy()].any(1)
 
 
 class Pool:
@@ -144,13 +153,19 @@ class Pool:
 
     def _add_sizes(self, name: str, optimum: Optimum, histories: Histories, rows: list[int]) -> None:
         estimates = Uncertainty(optimum).estimates(histories, self._brief)
-        measured = _measured(estimates, optimum.model)
+        unbounded = _has_vague_total(estimates, optimum.model)
+        measured = ~(unbounded | _has_vague_range(estimates, optimum.model))
         sizes = estimates.rows(list(np.flatnonzero(estimates.labels["parameter"].isin(AVERAGED))))
         for place, row in enumerate(rows):
             # Where no model has measured the size, a vague one is the best there is.
             is_needless = not measured[place] and any(own.is_measured for own in self.trials[row].values())
-            found = {"sizes": sizes.of_fit(place), "is_measured": measured[place], "fault": NO_SIZE * is_needless}
-            self.trials[row][name] = replace(self.trials[row][name], **found)
+            self.trials[row][name] = replace(
+                self.trials[row][name],
+                sizes=sizes.of_fit(place),
+                is_measured=measured[place],
+                is_unbounded=unbounded[place],
+                fault=NO_SIZE if is_needless else "",
+            )
 
     def weights(self, row: int) -> dict[str, float]:
         """Of the plausible models, best first."""
@@ -159,8 +174,15 @@ class Pool:
         names = sorted(scores, key=scores.__getitem__)
         return dict(zip(names, aic_weights(np.array([scores[name] for name in names])), strict=True)) if names else {}
 
-    def averaged(self, row: int) -> Estimates | None:
-        """None if no model gave sizes."""
+    def _clearly_better(self, row: int, chosen: Trial) -> list[Trial]:
+        return [trial for trial in self.trials[row].values() if trial.fault and trial.aic < chosen.aic - CLEARLY]
+
+    def rival(self, row: int, chosen: Trial) -> Trial | None:
+        """The best of the models that do not count, if it fits clearly better than the chosen one."""
+        return min(self._clearly_better(row, chosen), key=lambda trial: trial.aic, default=None)
+
+    def averaged(self, row: int, chosen: Trial) -> Estimates | None:
+        """None if no model gave sizes. They have no upper limit if a clearly better model was set aside for having none."""
         weights = self.weights(row)
         sizes = [own for name in weights if (own := self.trials[row][name].sizes) is not None]
         if not sizes:
@@ -173,4 +195,8 @@ class Pool:
             sizes[0].labels["parameter"], estimates, errors, np.array([*weights.values()]), seen
         )
         note = np.where(np.isnan(se), notes.max(0), Note.NONE)
+        if any(trial.is_unbounded for trial in self._clearly_better(row, chosen)):
+            has_limits = ~np.isnan(se)
+            upper[has_limits] = np.inf
+            note[has_limits] = Note.UNBOUNDED
         return Estimates(sizes[0].labels, *(own[None] for own in (estimate, se, lower, upper, note)))

@@ -12,9 +12,11 @@ Answers = tuple[int, ...]
 """For each question, the number of an option."""
 
 RETURN = "Do animals that leave come back?"
+LEARNING = "Do animals learn from being caught?"
 _OVER_TIME = {"entry": "Does the number of arrivals", "phi": "Does staying", "eta": "Does returning"}
 _MOST_WALK_CELLS = 300
 _MOST_SURVEY_EFFECTS = 12
+_MOST_DETECTOR_KINDS = 6
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,30 @@ def _about_learning(design: Design) -> Iterator[Question]:
     labels = {"b": "a response at all detectors", "bk": "a response at the detector of capture"}
     terms, rate = design.survey.learned_terms(design.study), design.survey.rate_name
     options = [Option(labels[term], terms={rate: term}) for term in terms]
-    yield Question("response", "Do animals learn from being caught?", (Option("no learned response"), *options))
+    yield Question("response", LEARNING, (Option("no learned response"), *options))
+
+
+def _as_term(column: str) -> str:
+    return column if column.isidentifier() else f"`{column}`"
+
+
+def detector_categories(study: Study) -> list[str]:
+    """The columns of detectors.csv that sort all detectors into a few kinds."""
+    if len(study.transects):
+        return []
+    found = []
+    for name, values in study.detectors.drop(columns=["detector", "x", "y"]).items():
+        most = 2 if values.dtype.kind in "fi" else _MOST_DETECTOR_KINDS
+        if values.notna().all() and 1 < values.nunique() <= min(most, len(values) - 1):
+            found.append(name)
+    return found
+
+
+def _about_detectors(design: Design) -> Iterator[Question]:
+    for column in detector_categories(design.study):
+        option = Option(f"a rate for each {column}", terms={design.survey.rate_name: _as_term(column)})
+        text = f"Does the sighting rate differ by the detectors' {column}?"
+        yield Question(f"detectors by {column}", text, (Option("no difference"), option), screened=True)
 
 
 def _about_trait(design: Design, column: str, settings: Settings) -> Iterator[Question]:
@@ -84,7 +109,7 @@ def _about_trait(design: Design, column: str, settings: Settings) -> Iterator[Qu
         text = f"{subject} differ by {column}?"
         return Question(f"{name} by {column}", text, (Option("no difference"), *options), screened=True)
 
-    term = column if column.isidentifier() else f"`{column}`"
+    term = _as_term(column)
     if settings.has_free_entry:  # first, as a cohort that came late would otherwise seem hard to see
         timings = {term: f"a share of latecomers by {column}"}
         timings |= {f"{name}*{term}": f"{label} by {column}" for name, label in _rate_terms(design).items()}
@@ -133,6 +158,7 @@ def _about_time(design: Design, settings: Settings) -> Iterator[Question]:
 
 def later_questions(design: Design, start: Settings, columns: Collection[str]) -> Iterator[Question]:
     """All but that of return. What was recorded gets the first chance to explain differences between animals."""
+    yield from _about_detectors(design)
     if start.spatial and not start.closed:
         yield from _about_centres(design)
     yield from _about_learning(design)

@@ -11,16 +11,15 @@ import numpy as np
 
 from oscr_torch import progress
 from oscr_torch.choosing.agenda import Agenda
-from oscr_torch.choosing.pool import Pool, Trial
+from oscr_torch.choosing.pool import CLEARLY, Pool, Trial
 from oscr_torch.choosing.questions import Answers, Question
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.centre_test import centre_test
+from oscr_torch.results.estimates import Estimates
 
 _ROUNDS = 4
-CLEARLY = 2.0
-"""An option must beat the simplest by this much AIC. By less, one useless parameter in six would."""
 _CLOSE = 10.0
 """An option that lost by less AIC than this is tried again."""
 _LENIENCE = 1.0
@@ -59,9 +58,12 @@ class Search:
             (self.centre_test.pairs >= _MANY_PAIRS) & (self.centre_test.p_value > _NO_SIGN)
         ).tolist()
 
+    def fit_simplest(self) -> None:
+        self.pool.fit(dict.fromkeys(self._rows, (self.agenda.simplest, None)))
+
     def run(self, advance: progress.Advance = lambda steps: None) -> "Search":
         """Progress has a step for each question, and one more."""
-        self.pool.fit(dict.fromkeys(self._rows, (self.agenda.simplest, None)))
+        self.fit_simplest()
         rows = list(self._rows)
         for number in range(_ROUNDS):
             before = list(self._answers)
@@ -75,6 +77,10 @@ class Search:
     def chosen(self, row: int) -> Trial:
         """If no model counts, that is the simplest, which then says what went wrong."""
         return self.pool.trial(row, self._answers[row])
+
+    def sizes(self, row: int) -> Estimates | None:
+        """Averaged over the plausible models. None if none gave sizes."""
+        return self.pool.averaged(row, self.chosen(row))
 
     def _is_new_model(self, answers: Answers, place: int) -> bool:
         """An answer can come to nothing, as when there is only one step for a rate to vary over."""

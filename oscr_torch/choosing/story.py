@@ -8,13 +8,17 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 
 from oscr_torch.choosing.pool import NO_SIZE, PLAUSIBLE, Trial
-from oscr_torch.choosing.questions import RETURN
-from oscr_torch.choosing.search import CLEARLY, Search, Step
+from oscr_torch.choosing.questions import LEARNING, RETURN, detector_categories
+from oscr_torch.choosing.search import Search, Step
+from oscr_torch.field.tables.account import examples
+from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumption_warnings import p_text
+from oscr_torch.study.surveys import by_survey
 
 Row = tuple[str, str, str]
 """A question, its answer, and the evidence."""
+_KEYS = ("cell", "detector", "occasion", "survey", "surveys", "effort", "x", "y", "area")
 
 
 def command(settings: Settings, study: str) -> str:
@@ -93,10 +97,34 @@ def _not_asked(search: Search, left_out: Mapping[str, str]) -> Iterator[Row]:
     if left_out:
         reasons = "; ".join(f"{column}, as {reason}" for column, reason in left_out.items())
         yield "Do other traits matter?", "Not tried.", f"Left out: {reasons}. To try one, name it in groups=[...]."
-    simplest = search.pool.simplest
-    if len(simplest.design.study.states) and not (simplest.form.telemetry or simplest.form.closed):
-        remedy = "Give telemetry=imperfect to use them, or telemetry=known if tags report equally well here and away."
-        yield "What do the tags say?", "Not used.", f"The known states of states.csv were left out. {remedy}"
+    yield from _data_not_used(search.pool.simplest)
+
+
+def _untried_covariates(model: Model) -> list[str]:
+    study = model.design.study
+    tables = [study.cells, study.cell_covariates]
+    if not len(study.transects):
+        tables += [study.detectors.drop(columns=detector_categories(study)), study.effort]
+    in_use = {column.casefold() for column in model.settings.columns_in(*model.settings.formula)}
+    varying = [name for table in tables for name in table if table[name].nunique() > 1]
+    return [name for name in dict.fromkeys(varying) if name not in _KEYS and name.casefold() not in in_use]
+
+
+def _data_not_used(simplest: Model) -> Iterator[Row]:
+    study = simplest.design.study
+    covariates = _untried_covariates(simplest)
+    if covariates:
+        remedy = f"To try one, give it in formula.{simplest.survey.rate_name}, or for habitat in formula.density."
+        yield "Do covariates of places or surveys matter?", f"Not tried: {examples(covariates)}.", remedy
+    if not len(study.transects) and not by_survey(study) and study.effort["surveys"].max() > 1:
+        remedy = "To ask, prepare it with by_survey=true, or give its tables a survey column."
+        yield LEARNING, "Not tried, as the study pools its surveys.", remedy
+    if len(study.states) and not (simplest.form.telemetry or simplest.form.closed):
+        reason = (
+            "The known states of states.csv were left out. They are used in spatial models that allow return, if a tag reported "
+            "after its animal was first seen, and unless telemetry=none."
+        )
+        yield "What do the tags say?", "Not used.", reason
 
 
 def steps(search: Search, left_out: Mapping[str, str]) -> pd.DataFrame:
@@ -130,13 +158,12 @@ def ranking(search: Search) -> pd.DataFrame:
 def doubts(search: Search) -> Iterator[str]:
     """About models that fit better than the chosen one, but do not count."""
     chosen = search.chosen(0)
-    better = [own for own in search.pool.trials[0].values() if own.fault and own.aic < chosen.aic - CLEARLY]
-    rival = min(better, key=lambda own: own.aic, default=None)
+    rival = search.pool.rival(0, chosen)
     if rival is None or rival.model is None:
         return
-    harm = (
-        "There may be many more animals than the interval allows." if rival.fault == NO_SIZE else "Fit it to see why."
-    )
+    harm = "Fit it to see why."
+    if rival.fault == NO_SIZE:
+        harm = "There may be many more animals than the chosen model allows."
     yield (
         f"A model fits better than the one chosen, by {chosen.aic - rival.aic:.1f} in AIC, but was set aside as {rival.fault}: "
         f"{rival.model.settings.describe()}. {harm}"

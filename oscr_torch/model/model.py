@@ -15,7 +15,6 @@ from oscr_torch.likelihood.layouts import Form
 from oscr_torch.likelihood.population import Population, Tags, entry_from_hazards
 from oscr_torch.model.covariates import TAG_TERMS
 from oscr_torch.model.design import Design
-from oscr_torch.model.formulas import without_pooling
 from oscr_torch.model.groups import latent_terms
 from oscr_torch.model.predictors import BOUNDARY
 from oscr_torch.model.settings import Settings
@@ -97,10 +96,7 @@ class Model:
         return [(name, inside) for name, predictor in self.predictors.items() for inside in predictor.random]
 
     def without_pooling(self) -> "Model":
-        """The nearest model that has a maximum likelihood: each level is free, unless it is of habitat."""
-        given = self.settings.formula.items()
-        formula = {name: without_pooling(name, text, not PARAMETERS[name].is_habitat) for name, text in given}
-        return self.variant(formula=formula)
+        return self.variant(formula=self.settings.without_pooling().formula)
 
     def require_ordinary(self) -> None:
         for name, inside in self.random_terms:

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from oscr_torch.errors import OscrError, require_choice, require_flag, require_number, suggestion
-from oscr_torch.model.formulas import parse
+from oscr_torch.model.formulas import parse, without_pooling
 from oscr_torch.parameters import ENTRY, RATES, SIZES, Parameter
 from oscr_torch.study.detector_types import DETECTOR_TYPES, EFFORT_FORMS
 from oscr_torch.surveys.kinds import PARAMETERS
@@ -17,6 +17,7 @@ CENTRES = ("independent", "static", "fidelity", "walk")
 RATE_UNITS = ("per_step", "per_time")
 DEFAULT_FORMULAS = {name: own.formula for name, own in PARAMETERS.items() if own.formula is not None}
 FIXABLE = tuple(name for name, own in PARAMETERS.items() if own.fixable)
+MOST_HETEROGENEITY_POINTS = 200
 _COMPOUND = ("formula", "fixed", "groups")
 _FLAGS = ("heterogeneity", "transients", "deaths")
 _NO_RETURN = "It needs model=no_return, or fixed.eta=0, and likelihood=full."
@@ -96,7 +97,7 @@ class Settings:
         for key in _FLAGS:
             require_flag(key, getattr(self, key))
         require_choice("centres", self.centres, CENTRES)
-        require_choice("telemetry", self.telemetry, ("known", "imperfect"))
+        require_choice("telemetry", self.telemetry, ("known", "imperfect", "none"))
         require_detector_choices(self)
         formulas = _given("formula", self.formula, DEFAULT_FORMULAS)
         texts = {name: str(text).strip().removeprefix("~").strip() for name, text in formulas.items()}
@@ -106,7 +107,9 @@ class Settings:
             "groups": (self.groups,) if isinstance(self.groups, str) else tuple(map(str, self.groups or ())),
             "quadrature": require_number("quadrature", self.quadrature, 0.01, 100),
             "heterogeneity_points": int(
-                require_number("heterogeneity_points", self.heterogeneity_points, 3, 200, whole=True)
+                require_number(
+                    "heterogeneity_points", self.heterogeneity_points, 3, MOST_HETEROGENEITY_POINTS, whole=True
+                )
             ),
         }
         if self.effort_offset is not None:
@@ -136,6 +139,11 @@ class Settings:
         return self.model not in ("closed", "no_return") and self.fixed.get("eta") != 0
 
     @property
+    def has_survival(self) -> bool:
+        """Whether any rate is a survival, and so can be for a unit of time."""
+        return self.deaths if self.returns else not self.closed
+
+    @property
     def turnover(self) -> str | None:
         """Which of recruitment and growth, if either, says when animals enter."""
         if self.closed or self.returns or self.cjs:
@@ -163,6 +171,12 @@ class Settings:
     def with_formulas(self, formulas: Mapping[str, str]) -> "Settings":
         return replace(self, formula={**self.formula, **formulas})
 
+    def without_pooling(self) -> "Settings":
+        """The nearest model that has a maximum likelihood: each level is free, unless it is of habitat."""
+        return self.with_formulas(
+            {name: without_pooling(name, text, not PARAMETERS[name].is_habitat) for name, text in self.formula.items()}
+        )
+
     def formula_for(self, name: str) -> str:
         return self.formula.get(name, DEFAULT_FORMULAS[name])
 
@@ -172,6 +186,8 @@ class Settings:
         return {column for name in given for column in parse(name, self.formula[name]).columns}
 
     def _refuse_clashes(self) -> None:
+        if self.model == "telemetry" and self.telemetry == "none":
+            raise OscrError("model=telemetry uses the known states, which telemetry=none leaves out. Use model=open.")
         if self.pooled and (self.composite or "entry" in self.formula or "alpha" in self.fixed):
             raise OscrError(
                 "formula.gamma, formula.eta=gamma and fixed.M describe entry from a pool. They cannot go with formula.entry, "
@@ -191,8 +207,6 @@ class Settings:
             raise OscrError("formula.eta=gamma and fixed.eta both set the chance of return. Remove one.")
 
     def _without_idle_keys(self) -> "Settings":
-        deaths = self.deaths and self.returns
-        has_survival = deaths or not (self.returns or self.closed)
         return replace(
             self,
             likelihood="full" if self.closed and self.likelihood == "cjs" else self.likelihood,
@@ -200,8 +214,8 @@ class Settings:
             telemetry=self.telemetry if self.model == "telemetry" else "known",
             heterogeneity_points=self.heterogeneity_points if self.heterogeneity else Settings.heterogeneity_points,
             transients=self.transients and not self.closed,
-            deaths=deaths,
-            rates=self.rates if has_survival else "per_step",
+            deaths=self.deaths and self.returns,
+            rates=self.rates if self.has_survival else "per_step",
         )
 
     def _refuse_unpublished(self) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.field.tables.account import examples
 from oscr_torch.model.covariates import GROUP_TERM, Grid
 from oscr_torch.model.design import Design
 from oscr_torch.model.formulas import Terms, parse
@@ -68,7 +69,7 @@ class Specification:
         for predictor in self.predictors.values():
             if predictor.dropped and predictor.name in self.settings.formula:
                 self.notes.append(
-                    f"formula.{predictor.name}: the data cannot identify {', '.join(predictor.dropped)}. "
+                    f"formula.{predictor.name}: the data cannot identify {examples(predictor.dropped)}. "
                     "Dropped, and not counted in k."
                 )
         self._refuse_impossible_values()
@@ -149,7 +150,10 @@ class Specification:
             matrix = (by_cell - by_cell[:, :1]).reshape(matrix.shape)
         design, random, offset = np.hsplit(matrix, [len(terms.ordinary), -1])
         fixed, names, device = np.broadcast_to(fixed, shape), list(terms.ordinary), self.design.device
-        predictor = make_predictor(name, link, design, names, fixed, informed, device, offset[:, 0], not terms.random)
+        # Where animals differ widely, the median one's chance of a sighting may be tiny without being 0.
+        is_median = self.settings.heterogeneity and name == self.survey.rate_name
+        may_be_sine = not (terms.random or is_median)
+        predictor = make_predictor(name, link, design, names, fixed, informed, device, offset[:, 0], may_be_sine)
         if terms.random:
             self._refuse_random_classes(name, terms)
             predictor = with_random_effects(predictor, random, terms.random)

@@ -8,6 +8,8 @@ from torch import Tensor
 
 DIFFERENCE_STEP = 1e-7
 """Forward differences of exact float64 gradients over this step are good to about 7 digits."""
+_ROUNDING = 1e-15
+"""Of a gradient, as a share of the largest term that cancels in it."""
 _MOST_MATRICES = 4096
 """For one call of `eigh`. On CUDA its workspace grows with their number, and tens of thousands are refused."""
 
@@ -47,9 +49,9 @@ def preconditioner(
     return root @ root.mT
 
 
-def _noise(largest: Tensor) -> Tensor:
-    """What differencing error and the gradient left at convergence can add to a curvature of 0."""
-    return 1e-2 + 3 * DIFFERENCE_STEP * largest
+def _noise(largest: Tensor, largest_term: Tensor) -> Tensor:
+    """What differencing error, rounding and the gradient left at convergence can add to a curvature of 0."""
+    return 1e-2 + 3 * DIFFERENCE_STEP * largest + _ROUNDING * largest_term / DIFFERENCE_STEP
 
 
 @dataclass(frozen=True)
@@ -61,11 +63,14 @@ class Covariance:
     """The flat directions, each scaled by the least standard deviation that it could have."""
 
     @classmethod
-    def of(cls, hessian: Float[Tensor, "batch size size"]) -> "Covariance":
+    def of(cls, hessian: Float[Tensor, "batch size size"], largest_term: Tensor | float = 0.0) -> "Covariance":
+        """`largest_term` is of those that were added and subtracted to make the function."""
         hessian = _finite(hessian)
-        root, rows = _clear_root(hessian, _noise(torch.linalg.matrix_norm(hessian, keepdim=True)))
+        largest_term = hessian.new_zeros(len(hessian)) + largest_term
+        norm = torch.linalg.matrix_norm(hessian, keepdim=True)
+        root, rows = _clear_root(hessian, _noise(norm, largest_term[:, None, None]))
         values, vectors = eigen(hessian[rows])
-        noise = _noise(values[:, -1:].abs())
+        noise = _noise(values[:, -1:].abs(), largest_term[rows, None])
         curved, scaled = (values > noise)[:, None], vectors * torch.maximum(values, noise).rsqrt()[:, None]
         return cls(
             root.index_copy(0, rows, scaled * curved), torch.zeros_like(root).index_copy_(0, rows, scaled * ~curved)

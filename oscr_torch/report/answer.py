@@ -10,6 +10,7 @@ from oscr_torch.plurals import counted
 from oscr_torch.report.reach import percent
 from oscr_torch.report.terminal import number
 from oscr_torch.report.units import density_unit
+from oscr_torch.results.averaging import has_other_intervals
 from oscr_torch.results.estimates import NOTES, Note
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import NOT_MEASURED
@@ -21,6 +22,8 @@ def _with_interval(row: pd.Series, spec: str) -> str:
     estimate, lower, upper = (
         format(row[name], spec) if spec else number(row[name]) for name in ("estimate", "lower", "upper")
     )
+    if row["upper"] == np.inf and pd.notna(row["lower"]) and NOT_MEASURED not in row["note"]:
+        return f"at least {lower} (95% limit), and these data set no upper limit"
     for doubt in _DOUBTS:
         if doubt in row["note"]:
             return f"not determined by these data ({doubt}: see the warnings)"
@@ -29,10 +32,10 @@ def _with_interval(row: pd.Series, spec: str) -> str:
 
 def _totals(fit: Fit, parameter: str) -> Iterator[pd.Series]:
     """Its one row for all animals, if it has only one value."""
-    rows = fit.estimates[(fit.estimates["parameter"] == parameter) & (fit.estimates["group"] == "")].dropna(
-        subset="estimate"
-    )
-    if len(rows) and np.allclose(rows["estimate"], rows["estimate"].iloc[0], rtol=1e-9, atol=0):
+    rows = fit.estimates[(fit.estimates["parameter"] == parameter) & (fit.estimates["group"] == "")]
+    rows = rows.dropna(subset=["estimate", "upper"], how="all")
+    values = rows["estimate"].fillna(rows["lower"])
+    if len(rows) and np.allclose(values, values.iloc[0], rtol=1e-9, atol=0, equal_nan=True):
         yield rows.iloc[0]
 
 
@@ -108,6 +111,8 @@ def averaging_sentence(fit: Fit) -> str:
         return "Only this model was tried."
     if plausible < 2 or fit._optimum.model.form.cjs:
         return choice
+    if fit.sampling or has_other_intervals(fit.estimates):
+        return f"{choice} The estimates are of this model alone, so their intervals do not allow for the choice."
     return (
         f"{choice} Numbers of animals and density are averaged over the {plausible} that remain plausible, and their "
         "intervals allow for the choice."

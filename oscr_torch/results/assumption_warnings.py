@@ -6,10 +6,9 @@ import numpy as np
 import torch
 from scipy.special import ndtr
 
-from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.likelihood.chain import make_chain
 from oscr_torch.model.model import Model
-from oscr_torch.results.estimates import Inference, jacobian
+from oscr_torch.results.estimates import Inference
 
 CENTRE_LEVEL, LEVEL = 0.05, 0.01
 """The others are several, so each must be more sure."""
@@ -92,17 +91,7 @@ def _nearly_invisible(model: Model, x: torch.Tensor) -> float:
     return float(max(shares))
 
 
-def _shift_with_more_points(uncertainty: Inference, data: DataSets, points: int) -> float:
-    """How far one Newton step would move the log of the total size, in standard errors."""
-    model, x, covariance = uncertainty.model, uncertainty.optimum.x, uncertainty.covariance
-    if covariance is None:
-        return 0.0
-    gradient = data.objective(model.variant(heterogeneity_points=points))(x)[1] - data.objective(model)(x)[1]
-    slope = jacobian(lambda at: model.population(at).n_super.sum(1, keepdim=True).log(), x) @ covariance.root
-    return float((slope @ covariance.root.mT @ gradient[..., None]).abs() / slope.norm().clamp(min=1e-9))
-
-
-def heterogeneity_warnings(uncertainty: Inference, data: DataSets) -> Iterator[str]:
+def heterogeneity_warnings(uncertainty: Inference) -> Iterator[str]:
     model, optimum = uncertainty.model, uncertainty.optimum
     if not model.settings.heterogeneity or model.form.cjs or not optimum.converged.all():
         return
@@ -111,10 +100,4 @@ def heterogeneity_warnings(uncertainty: Inference, data: DataSets) -> Iterator[s
             f"The fit takes {share:.0%} of animals to be nearly invisible, with under a quarter of the usual chance of being "
             "seen. Their number follows from the normal shape assumed for heterogeneity, which the data cannot check, and "
             f"the intervals leave that doubt out. Fit formula.{model.survey.rate_name}=h2 too, and report both."
-        )
-    points = min(3 * model.settings.heterogeneity_points, 200)
-    if _shift_with_more_points(uncertainty, data, points) > 0.5:
-        yield (
-            "Some animals were seen so often that the integral over heterogeneity is too coarse: a finer one moves the sizes "
-            f"by more than half a standard error. Run heterogeneity_points={points}."
         )

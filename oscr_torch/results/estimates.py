@@ -40,9 +40,12 @@ class Note(IntEnum):
     FIXED = 3
     NOT_SURVEYED = 4
     NOT_ESTIMABLE = 5
+    UNBOUNDED = 6
 
 
-NOTES = np.array(["", "boundary", "not identifiable", "fixed", "not surveyed", "not estimable"], dtype=object)
+NOTES = np.array(
+    ["", "boundary", "not identifiable", "fixed", "not surveyed", "not estimable", "no upper limit"], dtype=object
+)
 
 
 @dataclass(frozen=True)
@@ -228,7 +231,15 @@ class Uncertainty(Inference):
         self._tilt_shape = (groups, occasions + 1)
         self._point = pad(optimum.x, (0, groups * (occasions + 1)))
         self._rows = optimum.objective.curvature(self._point) if standard_errors else None
-        self.covariance = None if self._rows is None else Covariance.of(self._rows[:, :, : self.model.size])
+        self.covariance = None
+        if self._rows is not None:
+            self.covariance = Covariance.of(self._rows[:, :, : self.model.size], self._largest_term())
+
+    def _largest_term(self) -> Tensor | float:
+        """The expected number seen is the number of animals, less those that were missed. Both may be huge."""
+        if self.model.form.cjs:
+            return 0.0
+        return self.model.sizes(self.optimum.x).sum((1, 2)).nan_to_num(0.0, 0.0)
 
     def summarise(self, function: Callable[[Tensor], list[Quantity]], boundary: Tensor | None = None) -> Estimates:
         """By the delta method."""

@@ -11,6 +11,7 @@ import torch
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome
+from oscr_torch.fitting.restarts import best_of_more_starts
 from oscr_torch.gpu.cards import is_gpu_error
 from oscr_torch.hardware import is_out_of_memory, within_memory
 from oscr_torch.likelihood.engine import Engine
@@ -20,14 +21,17 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumptions import assumption_tests
 from oscr_torch.results.centre_test import centre_test
+from oscr_torch.results.diagnostics import checking
 from oscr_torch.results.draw_tables import draws_table, population_change, priors_table, read_draws
 from oscr_torch.results.estimates import Inference, Uncertainty
 from oscr_torch.results.fit import Fit
+from oscr_torch.results.integral import finer_for_posterior, with_settled_integral
 from oscr_torch.results.movement import WIDEST_INTERVAL, Movement
 from oscr_torch.results.refusals import IMPOSSIBLE, require_attempt, require_space
 from oscr_torch.results.sampled import sample_posteriors
 from oscr_torch.results.sampling_warnings import mixing_warnings, prior_warnings
 from oscr_torch.results.saved import read_saved_fit, with_formulas_as_fitted
+from oscr_torch.results.unbounded import mark_unbounded
 from oscr_torch.results.unsurveyed import mark_unsurveyed
 from oscr_torch.results.warnings import fit_warnings
 from oscr_torch.sampling.options import Sampling
@@ -35,7 +39,7 @@ from oscr_torch.sampling.priors import Prior
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.kinds import PARAMETERS, kind_of
 
-_UNTESTED = "The tests for unequal animals, transients and learned responses were not run."
+_ASSUMPTIONS = "unequal animals, transients and learned responses"
 
 
 class Fitter:
@@ -79,19 +83,26 @@ class Fitter:
 
     def _assumption_tests(self, uncertainty: Uncertainty) -> tuple[dict[str, float], list[str]]:
         """Their models are larger than the one that was fitted. If that is too large, a warning takes their place."""
-        try:
+        found: dict[str, torch.Tensor] = {}
+        warnings: list[str] = []
+        with checking(_ASSUMPTIONS, warnings):
             found = assumption_tests(uncertainty, self.data)
-        except (OscrError, MemoryError, RuntimeError) as error:
-            if not (isinstance(error, OscrError) or is_out_of_memory(error)):
-                raise
-            reason = str(error) if isinstance(error, OscrError) else "Memory ran out."
-            return {}, [f"{_UNTESTED} {reason}"]
-        return {name: float(p_value) for name, p_value in found.items() if p_value.isfinite()}, []
+        return {name: float(p_value) for name, p_value in found.items() if p_value.isfinite()}, warnings
 
     def fit(self, settings: Settings, standard_errors: bool = True) -> Fit:
         optimum = within_memory(self.design.survey.engine, lambda: self.data.fit(self.model(settings)))
         require_attempt(optimum)
-        return self.record(optimum, standard_errors)
+        warnings: list[str] = []
+        fit = self.record(self.refined(optimum, warnings), standard_errors)
+        return replace(fit, warnings=(*fit.warnings, *warnings))
+
+    def refined(self, optimum: Optimum, warnings: list[str]) -> Optimum:
+        """From more starts, and with a finer integral, where those matter. A failure of either joins the `warnings`."""
+        with checking("other starting values", warnings):
+            optimum = best_of_more_starts(optimum, self._histories)
+        with checking("the integral over heterogeneity", warnings):
+            optimum = with_settled_integral(optimum, self.data)
+        return optimum
 
     def record(self, optimum: Optimum, standard_errors: bool = True) -> Fit:
         """All that follows from the estimates."""
@@ -112,14 +123,21 @@ class Fitter:
     ) -> Fit:
         """`known` names the parameters whose priors bring in other evidence."""
         optimum, model, (p_values, untested) = inference.optimum, inference.model, tests
-        movement = Movement.of(inference, model.survey.range_name in known) if model.settings.spatial else None
-        if movement is not None:
-            estimates = movement.mark(estimates)
+        movement = None
+        if model.settings.spatial:
+            with checking("the range of movement", untested):
+                movement = Movement.of(inference, model.survey.range_name in known)
+                estimates = movement.mark(estimates)
+        if isinstance(inference, Uncertainty):
+            with checking("the upper limits of the sizes", untested):
+                estimates = mark_unbounded(inference, self._histories, estimates)
         coefficients = inference.coefficients().table().drop(columns="group").rename(columns={"occasion": "term"})
         links = {name: predictor.link for name, predictor in model.predictors.items()}
         links |= {name: "log" for name, parameter in PARAMETERS.items() if parameter.is_habitat}
         coefficients.insert(2, "link", coefficients["parameter"].map(links))
-        test = self._centre_test(model)
+        test = None
+        with checking("independent centres", untested):
+            test = self._centre_test(model)
         warnings = (*fit_warnings(inference, self.data, estimates, test, p_values, movement, of_sampling), *untested)
         fit = Fit(
             estimates,
@@ -142,18 +160,28 @@ class Fitter:
 
     def _tests_beside_posterior(self, model: Model) -> tuple[dict[str, float], list[str]]:
         """They are tests of likelihood ratios, so they need a maximum."""
-        optimum = self.data.fit(model.without_pooling())
-        if not optimum.converged.all():
-            return {}, [f"{_UNTESTED} They need the fit of maximum likelihood, which these data do not give."]
-        return self._assumption_tests(Uncertainty(optimum))
+        warnings: list[str] = []
+        with checking(_ASSUMPTIONS, warnings):
+            optimum = self.data.fit(model.without_pooling())
+            if not optimum.converged.all():
+                raise OscrError("It needs the fit of maximum likelihood, which these data do not give.")
+            return self._assumption_tests(Uncertainty(optimum))
+        return {}, warnings
 
     def _sample(self, prior: Prior, sampling: Sampling, seed: int) -> Fit:
         (found,) = sample_posteriors(prior, self.data, sampling, [(seed, 0)])
         if isinstance(found, Outcome):
             raise OscrError(IMPOSSIBLE)
         sampled, draws = found
+        unchecked: list[str] = []
+        finer = None
+        with checking("the integral over heterogeneity", unchecked):
+            finer = finer_for_posterior(sampled, self.data) if sampled.optimum.converged.all() else None
+        if finer is not None:
+            return self._sample(Prior(finer, sampling.prior), sampling, seed)
         estimates, priors = sampled.estimates(self._histories).table(), priors_table(prior, sampled)
         warnings = [*mixing_warnings(prior.model, draws, sampling), *prior_warnings(prior, priors, estimates, sampling)]
+        warnings += unchecked
         narrow = set(priors["key"][priors["prior_upper"] <= WIDEST_INTERVAL * priors["prior_lower"]])
         known = [name for name in sampling.prior if f"prior.{name}" in narrow]
         fit = self._fit_from(sampled, estimates, self._tests_beside_posterior(prior.model), warnings, known)
@@ -163,8 +191,10 @@ class Fitter:
 
 def best_alone(fit: Fit) -> Fit:
     """A fit of `auto` with the sizes of its best model, in place of the average."""
+    if not fit.auto or fit.sampling:
+        return fit
     model = fit._optimum.model
-    return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum) if fit.auto else fit
+    return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum)
 
 
 def _require_draws(model: Model, draws: pd.DataFrame, folder: Path) -> None:

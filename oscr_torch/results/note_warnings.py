@@ -1,5 +1,6 @@
 """What the notes of a fit's estimates mean, and what can be done about them."""
 
+import math
 from collections.abc import Collection, Iterator
 
 import pandas as pd
@@ -63,9 +64,10 @@ def _boundaries(estimates: pd.DataFrame) -> Iterator[str]:
     parameter, boundary = estimates["parameter"], estimates["note"] == NOTES[Note.BOUNDARY]
     if (chances := boundary & ~parameter.isin([*SIZES, *_FOLLOWERS])).any():
         method = "bootstrap" if parameter[chances].isin(_NOT_PROFILED_AT_ZERO).any() else "profile"
+        names = ",".join(parameter[chances].unique())
         yield (
             f"Some estimates ({_listed(estimates, chances)}) are on the boundary (0 or 1), so without a standard error. "
-            f"This is common; intervals={method} gives limits."
+            f'This is common; intervals={method} "interval_parameters=[{names}]" gives their limits.'
         )
     if (empty := boundary & parameter.isin(["N", "N_super"])).any():
         yield (
@@ -77,6 +79,7 @@ def _boundaries(estimates: pd.DataFrame) -> Iterator[str]:
 def _unidentified(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
     parameter = estimates["parameter"]
     unknown = (estimates["note"] == NOTES[Note.NOT_IDENTIFIABLE]) & ~parameter.isin(_FOLLOWERS)
+    unknown &= estimates["upper"] != math.inf
     idle_eta = unknown & (parameter == "eta")
     if idle_eta.any() and (estimates["estimate"][parameter == "phi"] > 1 - BOUNDARY).all():
         yield "phi is 1: no animal leaves, so eta, the chance of returning, cannot be estimated. Nothing needs doing."
@@ -90,6 +93,18 @@ def _unidentified(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
     elif not (estimates["note"] == NOT_MEASURED).any():
         warning += " The sizes do not depend on them, so nothing else needs doing."
     yield warning
+
+
+def unbounded_warnings(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
+    unbounded = estimates["upper"] == math.inf
+    if not unbounded.any():
+        return
+    is_flat = estimates["note"][unbounded] == NOTES[Note.NOT_IDENTIFIABLE]
+    verdict = "are not identifiable, and have" if is_flat.any() else "have"
+    yield (
+        f"Some sizes ({_listed(estimates, unbounded)}) {verdict} no upper limit: very many animals, each seldom seen, fit the "
+        f"data too. Report only the lower limit, which is from the profile likelihood. {simpler_model(model)}"
+    )
 
 
 def note_warnings(model: Model, estimates: pd.DataFrame) -> Iterator[str]:

@@ -139,11 +139,23 @@ def _entry(model: Model, x: Tensor, entry: Tensor) -> Iterator[Quantity]:
     yield Quantity("alpha", "logit", entry[:, :groups], _group_labels(model, entry[:, :groups]), model.design.occasions)
 
 
-def _latent_shares(model: Model, n_super: Tensor) -> Iterator[Quantity]:
-    """Of each latent class, within its recorded group."""
-    if (groups := model.design.groups).latent:
-        sizes = n_super.unflatten(1, (-1, groups.latent_count))
-        yield Quantity("share", "logit", (sizes / sizes.sum(2, keepdim=True)).flatten(1, 2), groups.labels)
+def _latent_shares(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantity]:
+    """Of each latent class, within its recorded group.
+
+    Cormack-Jolly-Seber knows only the animals newly caught, so it gives their shares, in the average occasion that has a sequel.
+    """
+    groups = model.design.groups
+    if not groups.latent:
+        return
+    sizes = n_super
+    weights = x.new_ones(1)
+    if model.form.cjs:
+        sizes = n_super * model.caught(x).clamp(min=1e-100)
+        surveyed = model.survey.surveys.any(1).to(x.dtype)
+        weights = surveyed * (surveyed.cumsum(0) < surveyed.sum())
+    by_class = sizes.unflatten(1, (-1, groups.latent_count))
+    shares = (by_class / by_class.sum(2, keepdim=True)).flatten(1, 2)
+    yield Quantity("share", "logit", shares @ (weights / weights.sum())[:, None], groups.labels)
 
 
 def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
@@ -152,7 +164,7 @@ def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
     found = list(_declared(model, model.survey.parameters, x))
     n_super = population.n_super[..., None]
     if model.form.cjs:
-        return [*found, *_declared(model, RATES, x), *(() if brief else _latent_shares(model, n_super))]
+        return [*found, *_declared(model, RATES, x), *(() if brief else _latent_shares(model, x, n_super))]
     present = model.sizes(x, population)
     if not model.form.closed:
         found += [*_entry(model, x, population.entry), *_declared(model, RATES, x)]
@@ -171,7 +183,7 @@ def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
         found.append(Quantity("effective_area", "log", area * sampled, groups, occasions))
     if not model.form.closed:
         found += _comings(model, population)
-    return [*found, *_latent_shares(model, n_super)]
+    return [*found, *_latent_shares(model, x, n_super)]
 
 
 def coefficients(model: Model, x: Tensor) -> list[Quantity]:

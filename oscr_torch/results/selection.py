@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from oscr_torch import progress
+from oscr_torch.documents import parse_yaml
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import Settings
-from oscr_torch.results.averaging import AVERAGED, NEGLIGIBLE_WEIGHT, aic_weights, average
-from oscr_torch.results.estimates import least_sizes
+from oscr_torch.results.averaging import AVERAGED, aic_weights, average
+from oscr_torch.results.estimates import NOTES, Note, least_sizes
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
 from oscr_torch.results.labels import override_words, short_labels
@@ -24,6 +24,10 @@ from oscr_torch.results.note_warnings import simpler_model
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import pooled_effort
 from oscr_torch.surveys.kinds import kind_of
+
+_NEGLIGIBLE_WEIGHT = 1e-3
+_TAIL = 0.025
+"""With more of the weight than this, models that have no upper limit leave the average without one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,19 +46,23 @@ class Comparison:
         return "\n".join([shown.to_string(), *(f"Warning: {warning}" for warning in self.warnings)])
 
 
-def candidate(base: Settings, changes: str | Mapping[str, Any]) -> Settings:
+def candidate_keys(changes: str | Mapping[str, Any]) -> Mapping[str, Any]:
     """`changes` is a model's name, overrides such as "centres=static formula.phi=1", or the same as a mapping."""
-    if isinstance(changes, str):
-        words = override_words(changes) if "=" in changes else [f"model={changes}"]
-        pairs = (word.partition("=")[::2] for word in words)
-        try:
-            changes = {key: text if key.startswith("formula") else yaml.safe_load(text) for key, text in pairs}
-        except yaml.YAMLError:
-            raise OscrError(
-                f"The candidate '{changes}' cannot be read. Write it like 'model=open formula.phi=1'."
-            ) from None
+    if not isinstance(changes, str):
+        return changes
+    words = override_words(changes) if "=" in changes else [f"model={changes}"]
+    pairs = (word.partition("=")[::2] for word in words)
+    try:
+        return {key: text if key.startswith("formula") else parse_yaml(text, key) for key, text in pairs}
+    except OscrError:
+        raise OscrError(
+            f"The candidate '{changes}' cannot be read. Write it like 'model=open formula.phi=1'."
+        ) from None
+
+
+def candidate(base: Settings, changes: str | Mapping[str, Any]) -> Settings:
     values = dict(vars(base))
-    for key, value in changes.items():
+    for key, value in candidate_keys(changes).items():
         name, _, part = key.partition(".")
         require_choice("candidates: key", name, list(values))
         value = {part: value} if part else value
@@ -99,20 +107,36 @@ def _data(fit: Fit) -> dict[str, str]:
     }
 
 
+def _require_same_area(fits: Sequence[Fit]) -> None:
+    areas = [float(fit.study.cells["area"].sum()) for fit in fits if fit._optimum.model.has_density]
+    if areas and max(areas) > 1.001 * min(areas):
+        raise OscrError(
+            f"The fits' cells cover different areas ({min(areas):,.4g} and {max(areas):,.4g}), so their N are of different "
+            "animals. Fit all on the widest, with study=FIT/study regrid=false."
+        )
+
+
 def _average(fits: Sequence[Fit], weights: np.ndarray) -> pd.DataFrame:
     keys = ["parameter", "occasion", "group"]
     tables = [fit.estimates[fit.estimates["parameter"].isin(AVERAGED)].set_index(keys) for fit in fits]
     rows = tables[0].index[np.all([tables[0].index.isin(table.index) for table in tables], axis=0)]
-    estimates, errors = (np.array([table.loc[rows, name] for table in tables]) for name in ("estimate", "se"))
-    table, seen = (
-        rows.to_frame(index=False),
-        least_sizes(fits[0]._optimum.model, fits[0]._data.histories)[0].cpu().numpy(),
+    estimates, errors, lowers, uppers, notes = (
+        np.array([table.loc[rows, name] for table in tables]) for name in ("estimate", "se", "lower", "upper", "note")
     )
+    table = rows.to_frame(index=False)
+    seen = least_sizes(fits[0]._optimum.model, fits[0]._data.histories)[0].cpu().numpy()
     estimate, se, lower, upper = average(table["parameter"], estimates, errors, weights, seen)
-    unmeasured = (
-        weights @ np.array([own.loc[rows, "note"].str.contains(NOT_MEASURED) for own in tables]) >= NEGLIGIBLE_WEIGHT
-    )
-    note = np.select([unmeasured, np.isnan(se)], [NOT_MEASURED, "a model has no standard error"], "")
+
+    is_unbounded = weights @ (uppers == np.inf) > _TAIL
+    least = np.fmin.reduce(np.where(uppers == np.inf, lowers, np.nan)[weights >= _NEGLIGIBLE_WEIGHT])
+    lower = np.where(is_unbounded, np.fmin(lower, least), lower)
+    upper = np.where(is_unbounded, np.inf, upper)
+    doubts = {
+        NOT_MEASURED: weights @ (np.char.find(notes.astype(str), NOT_MEASURED) >= 0) >= _NEGLIGIBLE_WEIGHT,
+        NOTES[Note.UNBOUNDED]: is_unbounded,
+        "a model has no standard error": np.isnan(se) | (weights @ np.isnan(errors) > _TAIL),
+    }
+    note = np.select(list(doubts.values()), list(doubts), "")
     return table.assign(estimate=estimate, se=se, lower=lower, upper=upper, note=note)
 
 
@@ -123,6 +147,7 @@ def _label(fit: Fit) -> str:
 def rank(fits: Iterable[Fit]) -> Comparison:
     ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.aic))
     _require_same([_form(fit._optimum.model.settings) | _data(fit) for fit in ranked])
+    _require_same_area(ranked)
     usable = [fit for fit in ranked if fit.converged]
     if not usable:
         simplest = min(ranked, key=lambda fit: fit.k)

@@ -62,7 +62,7 @@ def mark_unsurveyed(model: Model, estimates: pd.DataFrame) -> pd.DataFrame:
         rows |= among({"phi", "eta"} & set(rates), place - 1, place + 1)
         if "alpha" in rates:
             rows |= among(("alpha", "gamma", "arrivals"), place, place + 2)
-    rows &= estimates["note"] != NOTES[Note.FIXED]
+    rows &= (estimates["note"] != NOTES[Note.FIXED]) & (estimates["upper"] != np.inf)
     marked = estimates.copy()
     marked.loc[rows, ["se", "lower", "upper"]] = np.nan
     marked.loc[rows, "note"] = NOTES[Note.NOT_IDENTIFIABLE]

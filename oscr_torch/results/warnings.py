@@ -5,16 +5,17 @@ from collections.abc import Iterable, Iterator
 import pandas as pd
 
 from oscr_torch.fitting.data_sets import DataSets
-from oscr_torch.fitting.maximise import Outcome
+from oscr_torch.fitting.maximise import Optimum, Outcome
 from oscr_torch.likelihood.data import UNKNOWN, Histories
 from oscr_torch.model.design import seen_animals
 from oscr_torch.model.model import Model
 from oscr_torch.plurals import counted
 from oscr_torch.results.assumption_warnings import heterogeneity_warnings, rejections
+from oscr_torch.results.diagnostics import checking
 from oscr_torch.results.estimates import Inference
 from oscr_torch.results.far_moves import far_move_warnings
 from oscr_torch.results.movement import Movement
-from oscr_torch.results.note_warnings import note_warnings, simpler_model
+from oscr_torch.results.note_warnings import note_warnings, simpler_model, unbounded_warnings
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study, length_text
@@ -60,40 +61,16 @@ def _tags(model: Model, histories: Histories) -> Iterator[str]:
         yield "With a tag effect, N is the number expected had no animal been tagged. N_realised is the number there."
 
 
-def fit_warnings(
-    uncertainty: Inference,
-    data: DataSets,
-    estimates: pd.DataFrame,
-    centre_test: dict | None,
-    p_values: dict[str, float],
-    movement: Movement | None,
-    of_sampling: Iterable[str] = (),
-) -> Iterator[str]:
-    """`movement` is None for a model without space."""
-    optimum, model, histories = uncertainty.optimum, uncertainty.model, data.histories
-    if int(optimum.outcome) == Outcome.NOT_MIXED:
+def _about_convergence(optimum: Optimum) -> Iterator[str]:
+    outcome = Outcome(int(optimum.outcome))
+    if outcome == Outcome.NOT_MIXED:
         yield "The draws do not yet stand for the posterior, so do not use these estimates. The next warnings say why."
-    elif not optimum.converged.all():
-        yield (
-            f"The fit did not converge ({Outcome(int(optimum.outcome)).label}), so do not use its estimates. "
-            f"{simpler_model(model)}"
-        )
-    yield from of_sampling
-    if movement is not None:
-        yield from far_move_warnings(model)
-        yield from movement.warnings()
-        estimates = movement.measured(estimates)
-    yield from rejections(model, centre_test, p_values)
-    yield from heterogeneity_warnings(uncertainty, data)
-    if model.form.composite:
-        yield (
-            "likelihood=composite reproduces the published method. It uses the sightings twice, so its N_super is biased "
-            "and its standard errors are only nominal. Prefer likelihood=full."
-        )
-    yield from model.survey.warnings(model.design.study, model.settings, estimates)
-    if model.settings.spatial:
-        yield from model.detection(optimum.x).warnings(model.centres(optimum.x, histories), histories)
-        yield from _coarse_cells(model.design.study, model.survey.range_name, estimates)
+    elif outcome != Outcome.CONVERGED:
+        yield f"The fit did not converge ({outcome.label}), so do not use its estimates. {simpler_model(optimum.model)}"
+
+
+def _about_meaning(model: Model, histories: Histories) -> Iterator[str]:
+    """Where the estimates may not be of what a reader expects."""
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
         yield (
             f"{counted(unknown, 'animal is', 'animals are')} of unknown {', '.join(model.design.groups.recorded)}. "
@@ -106,7 +83,45 @@ def fit_warnings(
     if model.settings.rates == "per_time" and (model.step_lengths == 1).all():
         yield "rates=per_time changes nothing, as every step is one unit long. Give each occasion's time in occasions.csv."
     yield from _tags(model, histories)
-    yield from unsurveyed_warnings(model)
-    yield from note_warnings(model, estimates)
-    yield from model.notes
-    yield from model.design.study.notes
+
+
+def fit_warnings(
+    uncertainty: Inference,
+    data: DataSets,
+    estimates: pd.DataFrame,
+    centre_test: dict | None,
+    p_values: dict[str, float],
+    movement: Movement | None,
+    of_sampling: Iterable[str] = (),
+) -> list[str]:
+    """`movement` is None for a model without space."""
+    optimum, model, histories = uncertainty.optimum, uncertainty.model, data.histories
+    study = model.design.study
+    warnings = [*_about_convergence(optimum), *of_sampling, *unbounded_warnings(model, estimates)]
+    if movement is not None:
+        with checking("far recaptures", warnings):
+            warnings += far_move_warnings(model)
+        with checking("the range of movement", warnings):
+            warnings += movement.warnings()
+            estimates = movement.measured(estimates)
+    warnings += rejections(model, centre_test, p_values)
+    with checking("nearly invisible animals", warnings):
+        warnings += heterogeneity_warnings(uncertainty)
+    if model.form.composite:
+        warnings.append(
+            "likelihood=composite reproduces the published method. It uses the sightings twice, so its N_super is biased "
+            "and its standard errors are only nominal. Prefer likelihood=full."
+        )
+    with checking("the buffer and the detectors", warnings):
+        warnings += model.survey.warnings(study, model.settings, estimates)
+    if model.settings.spatial:
+        with checking("the type of detector", warnings):
+            warnings += model.detection(optimum.x).warnings(model.centres(optimum.x, histories), histories)
+        with checking("the size of the cells", warnings):
+            warnings += _coarse_cells(study, model.survey.range_name, estimates)
+    with checking("groups, losses and tags", warnings):
+        warnings += _about_meaning(model, histories)
+    with checking("the estimates' notes", warnings):
+        warnings += unsurveyed_warnings(model)
+        warnings += note_warnings(model, estimates)
+    return [*warnings, *model.notes, *study.notes]

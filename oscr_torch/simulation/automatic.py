@@ -48,7 +48,7 @@ class AutoModel:
         arrays = {name: np.full((count, len(self.labels)), np.nan) for name in ("estimate", "se", "lower", "upper")}
         arrays["note"] = np.full((count, len(self.labels)), Note.NOT_ESTIMABLE, np.int8)
         for row in range(count):
-            if (sizes := search.pool.averaged(row)) is not None:
+            if (sizes := search.sizes(row)) is not None:
                 for name, values in arrays.items():
                     values[row] = getattr(sizes, name)[0]
         best = [search.chosen(row) for row in range(count)]

@@ -18,7 +18,7 @@ from oscr_torch.study.study import Study, positions
 
 MODEL = Path(__file__).parents[1] / "jags" / "open.bug"
 OCCASIONS, SURVEYS, AUGMENTED, CHAINS, BURN_IN = 5, 4, 130, 2, 300
-KEYS = ("formula.phi=1", "formula.eta=1", "prior.N_super=uniform(0,1000)", "prior.sigma=lognormal(0,1)")
+KEYS = ("model=open", "formula.phi=1", "formula.eta=1", "prior.N_super=uniform(0,1000)", "prior.sigma=lognormal(0,1)")
 NAMES = {"N_midway": "N_realised[3]", "phi": "phi[1]", "eta": "eta[2]"}
 NAMES = {name: name for name in ("N_super", "N_super_realised", "sigma", "beta0")} | NAMES
 """In JAGS, and in oscr's draws."""

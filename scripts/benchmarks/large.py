@@ -24,5 +24,5 @@ def main(studies: Sequence[str] = tuple(STUDIES), threads: int = 1) -> None:
             (shape, models), folder = STUDIES[name], Path(scratch, name)
             print(f"{name}: {shape}, {write_simulated(folder, shape):,} seen", flush=True)
             for key in models:
-                cost = oscr("fit", f"study={folder}", key, f"threads={threads}", "device=cpu")
+                cost = oscr("fit", f"study={folder}", "model=open", key, f"threads={threads}", "device=cpu")
                 print(f"  {key:<22}{cost.wall:>6.0f} s, peak {cost.peak_gb:.2f} GB", flush=True)

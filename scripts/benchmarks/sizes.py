@@ -29,5 +29,7 @@ if __name__ == "__main__":  # one fit, in a process of its own so that its peak 
     tune_process()
     Hardware("cpu").engine()  # loading the kernels takes the same time for any study
     study, start = read_study(sys.argv[1]), time.perf_counter()
-    result = fit(study, centres=sys.argv[2], formula=dict.fromkeys(("entry", "phi", "eta"), sys.argv[3]), device="cpu")
+    result = fit(
+        study, "open", centres=sys.argv[2], formula=dict.fromkeys(("entry", "phi", "eta"), sys.argv[3]), device="cpu"
+    )
     print(f"k {result.k:>3}, {time.perf_counter() - start:5.2f} s, converged {result.converged}")

@@ -71,7 +71,7 @@ def main(replicates: int = 1000) -> None:
     commands = {
         "simulate": ["simulate", f"replicates={replicates}", "standard_errors=false"],
         "right_whale": ["fit", "study=right_whale", *KEYS],
-        "cape_cod": ["fit", "study=cape_cod"],
+        "cape_cod": ["fit", "study=cape_cod", "model=open"],
     }
     seconds = {}
     with TemporaryDirectory() as folder:

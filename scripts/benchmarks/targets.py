@@ -70,10 +70,10 @@ def main(replicates: int = 1000, baseline_replicates: int = 40) -> None:
     for name, (now, then) in transects.seconds(BEFORE).items():
         _show(f"right_whale now over {BEFORE}: {name}", now, then, "0.33 or less")
     commands = {
-        "fit": lambda: oscr("fit", "study=cape_cod", "threads=1", "device=cpu").wall,
+        "fit": lambda: oscr("fit", "study=cape_cod", "model=open", "threads=1", "device=cpu").wall,
         "libraries": lambda: run(sys.executable, "-c", _LIBRARIES).wall,
         "torch": lambda: run(sys.executable, "-c", "import torch").wall,
     }
     fit, libraries, start_up = median_seconds(commands, 7).values()
-    _show("oscr fit study=cape_cod, with its report, over import torch", fit, start_up, "2 or less")
+    _show("oscr fit study=cape_cod model=open, with its report, over import torch", fit, start_up, "2 or less")
     _show("  only importing its libraries and loading the kernels", libraries, start_up, "")

@@ -8,12 +8,12 @@ from benchmarks.measure import checkout, median_seconds, oscr, run
 from oscr_torch.presets import read_preset
 
 _MODEL = {key: read_preset("right_whale")[key] for key in ("detection", "formula")}
-KEYS = [f"{key}.{name}={value}" for key, values in _MODEL.items() for name, value in values.items()]
+KEYS = ["model=open", *(f"{key}.{name}={value}" for key, values in _MODEL.items() for name, value in values.items())]
 _FIT = f"""
 import time
 from oscr_torch import fit, read_study
 study, start = read_study("right_whale"), time.perf_counter()
-fit(study, device="cpu", **{_MODEL})
+fit(study, "open", device="cpu", **{_MODEL})
 print(time.perf_counter() - start)
 """
 

@@ -1,0 +1,46 @@
+"""Doing an analysis again on a wider buffer or finer cells, where those move its answer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+from oscr_torch import progress
+from oscr_torch.errors import OscrError
+from oscr_torch.likelihood.engine import Engine
+from oscr_torch.model.settings import Settings
+from oscr_torch.results.fit import Fit
+from oscr_torch.results.fitter import Fitter
+from oscr_torch.results.regridding import settled_study
+from oscr_torch.study.study import Study
+
+Result = TypeVar("Result")
+
+
+def settled_by_quick_fit(study: Study, settings: Settings, engine: Engine) -> Study:
+    """For an analysis that is too slow to do twice. A closed model of equal animals judges the cells beforehand."""
+    if "grid" not in study.info or not settings.spatial:
+        return study
+    closed = replace(settings.without_pooling(), model="closed", heterogeneity=False)
+    try:
+        quick = Fitter(study, [closed], engine).fit(closed)
+    except OscrError:  # there may be no recaptures within an occasion
+        return study
+    settled = settled_study(quick)
+    return study if settled is None else settled
+
+
+def on_settled_cells(analyse: Callable[[Study], Result], study: Study, best_fit: Callable[[Result], Fit]) -> Result:
+    """`best_fit` takes from an analysis the fit by which to judge. If the second analysis fails, the first stands."""
+    first = analyse(study)
+    settled = settled_study(best_fit(first))
+    if settled is None:
+        return first
+    try:
+        second = analyse(settled)
+    except OscrError as error:
+        progress.notice(f"The fit on better cells failed, so the study's own are kept. {error}")
+        return first
+    if best_fit(first).converged and not best_fit(second).converged:
+        progress.notice("The fit on better cells did not converge, so the study's own are kept.")
+        return first
+    return second

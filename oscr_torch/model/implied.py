@@ -1,0 +1,70 @@
+"""What a real study implies for the model keys that its user left open. Simulations follow their scenario instead."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from oscr_torch.likelihood.data import UNKNOWN
+from oscr_torch.model.design import history_tensors, seen_animals
+from oscr_torch.model.groups import Groups
+from oscr_torch.model.settings import Settings
+from oscr_torch.study.detector_types import sign_of_traps
+from oscr_torch.study.study import Study
+from oscr_torch.study.surveys import by_survey
+
+TAG_PARAMETERS = ("delta_present", "delta_away", "retention")
+
+
+def has_times(study: Study) -> bool:
+    """Whether the occasions' times rise, and by other steps than 1."""
+    steps = np.diff(study.occasions["time"].to_numpy(float))
+    return bool((steps > 0).all() and (steps != 1).any())
+
+
+def tag_reports(study: Study) -> tuple[int, int]:
+    """Of the occasions after a seen animal was tagged, how many have a known state, and in how many its tag was silent."""
+    if not len(study.states) or not len(study.encounters):
+        return 0, 0
+    no_groups = Groups.find(seen_animals(study), ())
+    histories = history_tensors(study, no_groups, torch.device("cpu"))
+    occasion = torch.arange(len(study.occasions))
+    carries_tag = (occasion > histories.tagged[..., None]) & (occasion <= histories.lost[..., None])
+    is_silent = histories.known == UNKNOWN
+    return int((carries_tag & ~is_silent).sum()), int((carries_tag & is_silent).sum())
+
+
+def _needs_imperfect_tags(settings: Settings, study: Study) -> bool:
+    """If no tag is ever silent, every chance of a report is estimated as 1, and the two forms are the same model."""
+    if set(TAG_PARAMETERS) & {*settings.formula, *settings.fixed}:
+        return True
+    _, silences = tag_reports(study)
+    return silences > 0
+
+
+def with_implied_keys(settings: Settings, study: Study, given: Collection[str]) -> Settings:
+    """`given` is the keys that the user set. The published composite form is left as it is."""
+    if settings.composite:
+        return settings
+    if "rates" not in given and settings.has_survival and has_times(study):
+        settings = replace(settings, rates="per_time")
+    if "telemetry" not in given and settings.model == "telemetry" and _needs_imperfect_tags(settings, study):
+        settings = replace(settings, telemetry="imperfect")
+    return settings
+
+
+def with_implied_detectors(study: Study, given: Collection[str]) -> Study:
+    """Where nobody has said what the detectors are, and the records can only be from traps, they are taken as such."""
+    if "detector_type" in given or "detector_type" in study.info or len(study.transects):
+        return study
+    if not by_survey(study) or not len(study.encounters):
+        return study
+    sign = sign_of_traps(study.effort, study.encounters)
+    if sign is None:
+        return study
+    note = (
+        f"{sign} So they are taken as traps that hold an animal, or as surveys that record it only once: "
+        "detector_type=multi. To overrule that, give detector_type."
+    )
+    return replace(study, info=study.info | {"detector_type": "multi"}, notes=(*study.notes, note))
