@@ -202,7 +202,7 @@ def test_a_better_model_without_an_upper_limit_leaves_the_choice_without_one(cas
 def test_upper_limits_go_exactly_where_a_huge_size_fits_as_well(small_scenario):
     found = []
     for replicate in range(12):
-        truth = small_scenario | {"n_super": 150, "by_survey": True, "tag_probability": 0}
+        truth = small_scenario | {"n_super": 30, "by_survey": True, "tag_probability": 0, "b": 1}
         study = simulated_study(truth, replicate=replicate)
         result = fit(study, "closed", formula={"beta0": "b", "N": "1"})
         found.append((interval(result, "N")[1] == np.inf, nll_at_size(study, 1e6) - result.nll < 1.92))

@@ -17,11 +17,12 @@ from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import best_alone, load_fit
 from oscr_torch.results.profile import profile_intervals
+from oscr_torch.results.saved import count_with_fit
 from oscr_torch.results.selection import Comparison, candidate_keys, rank
 from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
 from oscr_torch.simulation.bootstrap import bootstrap_intervals
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
-from oscr_torch.simulation.manifest import require_same_simulator
+from oscr_torch.simulation.resuming import require_resumable
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
 
@@ -53,7 +54,7 @@ def fit(
     require_choice("intervals", intervals, ("wald", "profile", "bootstrap", "posterior"))
     require_choice("model", model, (*MODELS, AUTO))
     if intervals == "bootstrap" and resume is not None:
-        require_same_simulator(as_path(resume))
+        require_resumable(as_path(resume))
 
     sampling, options = split_sampling(intervals, options)
     options, given = given_keys(options)
@@ -141,7 +142,7 @@ def check(
     _, resources = split_options(options, without=tuple(field.name for field in fields(Settings)))
     count = whole("replicates", replicates)
     if count and resume is not None:
-        require_same_simulator(as_path(resume))
+        require_resumable(as_path(resume))
     fitted = fit if isinstance(fit, Fit) else load_fit(as_path(fit), resources.engine())
     regrid = require_flag("sensitivity", sensitivity) and can_regrid(fitted)
     if not count and not regrid:
@@ -164,3 +165,4 @@ def write_report(fit: Fit, path: Folder, *, locations: bool = False) -> None:
     from oscr_torch.report.page import write_page
 
     write_page(fit, as_path(path), require_flag("locations", locations))
+    count_with_fit(as_path(path))

@@ -22,7 +22,7 @@ from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumptions import assumption_tests
 from oscr_torch.results.centre_test import centre_test
 from oscr_torch.results.diagnostics import checking
-from oscr_torch.results.draw_tables import draws_table, population_change, priors_table, read_draws
+from oscr_torch.results.draw_tables import draws_table, population_change, priors_table
 from oscr_torch.results.estimates import Inference, Uncertainty
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.integral import finer_for_posterior, with_settled_integral
@@ -34,6 +34,7 @@ from oscr_torch.results.saved import read_saved_fit, with_formulas_as_fitted
 from oscr_torch.results.unbounded import mark_unbounded
 from oscr_torch.results.unsurveyed import mark_unsurveyed
 from oscr_torch.results.warnings import fit_warnings
+from oscr_torch.results.whole_tables import with_whole_tables
 from oscr_torch.sampling.options import Sampling
 from oscr_torch.sampling.priors import Prior
 from oscr_torch.study.study import Study
@@ -197,15 +198,6 @@ def best_alone(fit: Fit) -> Fit:
     return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum)
 
 
-def _require_draws(model: Model, draws: pd.DataFrame, folder: Path) -> None:
-    try:
-        is_whole = len(draws) > 1 and bool(read_draws(model, draws)[0].isfinite().all())
-    except KeyError:
-        is_whole = False
-    if not is_whole:
-        raise OscrError(f"{folder / 'draws.csv'} lacks some of this fit's coefficients. Restore it, or fit again.")
-
-
 def load_fit(folder: Path, engine: Engine) -> Fit:
     saved = read_saved_fit(folder)
     study, device = saved.study, engine.device
@@ -235,7 +227,6 @@ def load_fit(folder: Path, engine: Engine) -> Fit:
     if not abs(float(nll) - content["nll"]) < model.survey.rounding_in_nll(study, settings):
         raise OscrError(changed)
     optimum = Optimum(objective, x, nll, outcome, torch.zeros_like(outcome))
-    if saved.draws is not None:
-        _require_draws(model, saved.draws, folder)
+    saved = with_whole_tables(saved, model, folder)
     extras = (content.get("auto"), content.get("sampling"), saved.draws, saved.priors)
     return Fit(saved.estimates, saved.coefficients, *summary, optimum, fitter.data, *extras)
