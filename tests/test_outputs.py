@@ -128,6 +128,7 @@ def test_compare_leaves_the_users_best(case, refused):
     assert "holds best/" in refused("compare", "study=study", "models=[closed]", "out=.")
 
 
+@pytest.mark.slow
 def test_compare_replaces_its_best_and_that_fits_check_but_not_an_input(refused):
     compare = ["compare", f"study={STUDY}", "models=[closed]", "out=ranked"]
     assert oscr(*compare) == 0
@@ -166,6 +167,7 @@ def test_prepare_notices_edits(case, refused):
     assert Path("study/old_states.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_study_may_be_the_out_of_its_fit(case, refused):
     case("prepare-wipes-edits")
     assert oscr(*PREPARE, "buffer_km=3", "out=study") == 0
@@ -180,6 +182,7 @@ def test_a_study_may_be_the_out_of_its_fit(case, refused):
 
 
 @pytest.mark.parametrize("out", ["checked", "f"])
+@pytest.mark.slow
 def test_fit_check_refit_and_check_again(case, out):
     case("check-after-refit")
     assert oscr(*PREPARE, "buffer_km=3", "out=study") == 0
@@ -192,6 +195,7 @@ def test_fit_check_refit_and_check_again(case, out):
     assert names(f"{out}/bootstrap") == {"experiment.json", "shards", MANIFEST}
 
 
+@pytest.mark.slow
 def test_a_second_bootstrap_takes_the_place_of_the_first():
     for change in ("formula.beta0=1", "formula.beta0=time"):
         assert oscr(*FIT, change, "intervals=bootstrap", "replicates=20", "out=f") == 0
@@ -204,6 +208,7 @@ def test_a_second_bootstrap_takes_the_place_of_the_first():
     assert "bootstrap" not in names("f")
 
 
+@pytest.mark.slow
 def test_an_edited_check_stops_a_refit_and_edited_replicates_are_kept(refused):
     assert oscr(*FIT, "out=f") == 0
     assert oscr(*CHECK, "out=f") == 0
@@ -217,6 +222,7 @@ def test_an_edited_check_stops_a_refit_and_edited_replicates_are_kept(refused):
     assert contents("f/bootstrap/shards") == edited
 
 
+@pytest.mark.slow
 def test_unfinished_replicates_are_kept_and_block_nothing(monkeypatch, capsys):
     monkeypatch.setattr("oscr_torch.simulation.runner.SHARD_SIZE", 2)
     monkeypatch.setattr("oscr_torch.simulation.shards.SHARD_SIZE", 2)
@@ -297,6 +303,7 @@ def test_a_second_experiment_is_refused_while_the_first_is_at_work(monkeypatch):
 
 
 @pytest.mark.parametrize("sweep", [[], ["-m", "ceiling=400,500"]], ids=["one job", "sweep"])
+@pytest.mark.slow
 def test_runs_that_start_in_one_second_have_their_own_folders(sweep, monkeypatch):
     monkeypatch.setattr("time.strftime", lambda *arguments: "noon")
     first = [*CLASSIC, *sweep]
@@ -383,6 +390,7 @@ def test_a_folder_of_an_earlier_release_is_left_alone(sample, words, refused):
     assert "Choose another out" in refused(*words, "out=old")
 
 
+@pytest.mark.slow
 def test_a_check_may_go_beside_an_earlier_releases_fit():
     shutil.copytree(SAMPLES / "fit-4", "f")
     before = contents("f")
@@ -390,6 +398,7 @@ def test_a_check_may_go_beside_an_earlier_releases_fit():
     assert before.items() <= contents("f").items()
 
 
+@pytest.mark.slow
 def test_extending_an_edited_experiment(refused, capsys):
     assert oscr(*SIMULATE, "replicates=2", "studies=2", "out=e") == 0
     append("e/studies/1/study.yaml", "habitat_ends: true\n")

@@ -28,9 +28,13 @@ def test_a_fit_and_an_export_name_the_study_alone(shared, home, monkeypatch):
         shutil.copy(shared / "inputs/defaults/report-tells-where" / name, home)
     files = [f"stations={home / 'stations.csv'}", f"sightings={home / 'sightings.csv'}"]
     assert oscr("prepare", *files, "buffer_km=3", "cell_km2=2", "timezone=UTC", f"out={home / 'study'}") == 0
+    encounters = pd.read_csv(home / "study/encounters.csv")
+    nothing = encounters[:1].assign(individual="unseen", count=0)  # which gets a warning that names the file
+    pd.concat([encounters, nothing]).to_csv(home / "study/encounters.csv", index=False)
     assert oscr("fit", f"study={home / 'study'}", "model=closed", f"out={home / 'fit'}") == 0
     assert oscr("export", f"study={home / 'study'}", f"out={home / 'for_secr'}") == 0
     assert not telling_files(home)
+    assert "encounters.csv: rows with count 0" in (home / "fit/fit.json").read_text()
     assert "oscr fit study=study model=closed" in (home / "for_secr/fit_in_secr.R").read_text()
     assert set(pd.read_csv(home / "study/account.csv")["file"]) == {"stations.csv", "sightings.csv"}
 

@@ -1,6 +1,8 @@
 """The study folder on disk."""
 
+import os
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -80,7 +82,11 @@ def read_study_as(folder: str | PathLike[str], detector_type: str | None) -> Stu
     tables = {
         name: read_table(files[f"{name}.csv"], COLUMNS[name]) for name in _stored(lines) if f"{name}.csv" in files
     }
-    return check_study(tables, info, Detours.read(path / FILE) if within_habitat else None)
+    study = check_study(tables, info, Detours.read(path / FILE) if within_habitat else None)
+    if not path.is_absolute():
+        return study
+    # Notes are saved with a fit, and a whole path may name the user.
+    return replace(study, notes=tuple(note.replace(f"{path}{os.sep}", f"{path.name}{os.sep}") for note in study.notes))
 
 
 def write_tables(

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -11,6 +10,7 @@ from oscr_torch import progress
 from oscr_torch.api.simulating import plan_experiment
 from oscr_torch.hardware import SMALL_WORK, Work, idle_engine
 from oscr_torch.likelihood.engine import Engine
+from oscr_torch.output.folder import claim
 from oscr_torch.simulation.batching import Arrays, Resources
 from oscr_torch.simulation.experiment import run_experiment
 from oscr_torch.simulation.job import ExperimentJob, ExperimentWorker
@@ -51,9 +51,9 @@ def writing_seconds(replicates: int) -> float:
     default, _ = plan_experiment(scenario=None, models=None, standard_errors=True, seed=1)
     job = _RepeatingJob(**vars(default), worker=_RepeatingWorker(default))
     resources = _AsOnGpu(device="cpu", batch_size=_BATCH)
-    with TemporaryDirectory() as folder:
+    with TemporaryDirectory() as folder, claim(folder, "simulate") as output:
         start = time.process_time()
-        run_experiment(job, replicates, Path(folder), resources)
+        run_experiment(job, replicates, output, resources)
         return (time.process_time() - start) / replicates
 
 
