@@ -22,12 +22,12 @@ candidates: null  # detectors, cells or a file of places; null is detectors, or 
 budget: null  # in visits, or in the candidates' cost; null is the design's own
 stations: null  # how many; null is the design's, or 30 in an area
 least: null  # visits, as in least.place, .occasion (1) or .place_in_occasion; and least.recaptures (20)
-most: null  # visits, as in most.place, .occasion or .place_in_occasion
+most: null  # visits, as in most.place, .occasion or .place_in_occasion; and most.bias (0.05), which keeps the area covered
 closed: null  # occasions or months with no visits, like [June,2017-10]
 tag_probability: null  # the values to try; null is [0,0.1,0.25,0.5], or 0 for closed models and transects
 tags: null  # or budgets of tags, like [0,20,50]; with optimise, null is as many as the design's study has
 trips: null  # in the average occasion; null is half to double the design's
-km: null  # of the average trip; null keeps the design's
+km: null  # the effort of the average trip, in the design's own unit; null keeps the design's
 occasions: null  # null keeps the design's
 spacing: null  # of transects, like [4,8]; null keeps the design's lines
 platforms: null  # which flies them all, like [mixed,small_plane]; null is mixed, the design's own
@@ -36,7 +36,7 @@ cost:  # in any one currency; these are invented
   trip: 1000  # this and km may be by platform, like {plane:4000,ship:9000}
   km: 5
   occasion: 0
-target_cv: 0.03
+target_cv: 0.03  # the most error allowed: the RMSE over the true value, so bias counts too
 target_parameter: N_super  # N_super, N, phi or eta; or survival, growth or recruitment, if the model has it
 trend: null  # a change in N for each occasion, like -0.02, whose power to report, or to optimise
 shortlist: null  # how many designs to simulate: 0 for none, or all; null is 4, or 0 for transects
@@ -46,9 +46,9 @@ model: null  # the model to fit. This and the rest follow the truth unless given
 likelihood: null  # cjs, for a target of phi or survival
 centres: null
 telemetry: null
-heterogeneity: null  # a scenario's is fitted only if this is true
+heterogeneity: null
 heterogeneity_points: null
-transients: null  # likewise
+transients: null
 deaths: null
 rates: null
 detector_type: null

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import CPU, oscr, simulated_study
+from helpers import CPU, fit, oscr, simulated_study
 from pytest import approx
 from scipy.stats import norm
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from oscr_torch import OscrError, design, fit, read_study, simulate
+from oscr_torch import OscrError, design, read_study, simulate
 from oscr_torch.planning import search
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined
@@ -119,7 +119,8 @@ ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0, "pilot_draws":
 
 
 @pytest.mark.parametrize(
-    ("truth", "model", "phi"), [({"transients": 0.3}, {}, 0.7 * 0.6), ({}, {"fixed": {"phi": 0.4}}, 0.6)]
+    ("truth", "model", "phi"),
+    [({"transients": 0.3}, {"transients": False}, 0.7 * 0.6), ({}, {"fixed": {"phi": 0.4}}, 0.6)],
 )
 def test_a_wrong_model_is_judged_by_the_truth_and_said_to_be_wrong(scenario, truth, model, phi):
     result = design(scenario | truth, replicates=4, **ONE_DESIGN | {"shortlist": 1}, **model)

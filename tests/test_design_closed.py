@@ -54,7 +54,7 @@ def test_one_occasion_at_one_site_has_the_textbook_precision(tmp_path):
     assert table["screened_cv_N"].tolist() == approx([one_site_cv(400, 0.25, trips) for trips in (4, 8)], rel=0.03)
     assert (abs(table["cv_N"] - table["screened_cv_N"]) < 3 * table["cv_N_se"]).all()
     assert table["truth_N"].tolist() == [400, 400]
-    assert "a CV of 2% for N" in result.verdict
+    assert "an RMSE of 2% for N" in result.verdict
     assert "in one occasion" in result.verdict
 
 
@@ -166,7 +166,7 @@ def test_the_command_takes_a_preset_for_one_site(tmp_path, capsys):
     assert oscr("design", "scenario=burgess", "scenario.transients=0.3", "shortlist=0", f"out={tmp_path}") == 0
     table = pd.read_csv(tmp_path / "designs.csv")
     assert table[["tag_probability", "trips"]].to_numpy().tolist() == [[0, 1], [0, 2], [0, 3], [0, 4]]
-    assert "heterogeneity=true" in capsys.readouterr().err
+    assert "cannot match" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CPU, oscr, simulated_study, value, write_tables
+from helpers import CPU, fit, oscr, simulated_study, value, write_tables
 from pytest import approx
 from test_simulator import assert_mean
 
-from oscr_torch import OscrError, design, fit, read_study
+from oscr_torch import OscrError, design, read_study
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.planning.nearest import true_coordinates
 from oscr_torch.planning.plans import Plan
@@ -22,6 +22,8 @@ from oscr_torch.simulation.truth import true_rates, within_study
 TIMES = [0, 1, 3, 3.5, 5]
 ONE_DESIGN = {"tag_probability": 0.2, "trips": 4, "shortlist": 0}
 UNEQUAL = {"heterogeneity": True, "heterogeneity_points": 9}
+PLAIN = {"heterogeneity": False, "transients": False}
+NO_CLASSES = {"formula": {"phi": "1", "eta": "1", "sigma": "1"}}
 TWO_CLASSES = {"groups": {"a": {"share": 0.3, "beta0": -0.3, "phi": 0.8}, "b": {"share": 0.7}}}
 FAILING_TAGS = {"retention": 0.8, "delta_present": 0.9, "delta_away": 0.7}
 DYING = {"survival": 0.8, "rates": "per_time"}
@@ -87,12 +89,17 @@ def test_a_longer_plan_is_screened_at_the_true_values(scenario, truth, model):
 @pytest.mark.parametrize(
     ("truth", "model", "words"),
     [
-        ({"heterogeneity": 0.5}, {}, "or give heterogeneity=true."),
-        ({"heterogeneity": 0.5, "transients": 0.3}, {}, "or give heterogeneity=true and transients=true."),
+        ({"heterogeneity": 0.5}, {"heterogeneity": False}, "or give heterogeneity=true."),
+        ({"heterogeneity": 0.5, "transients": 0.3}, PLAIN, "or give heterogeneity=true and transients=true."),
         (DYING, {"deaths": False, "rates": "per_step"}, "or give deaths=true."),
         (DYING, {"rates": "per_step"}, "cannot match the true survival."),
-        ({"transients": 0.3, "transient": {"phi": 0, "eta": 0, "sigma": 2}}, {"transients": True}, "true sigma."),
-        ({"transients": 0.3, "transient": {"phi": 0.2}}, {}, "or change the formulas."),
+        (
+            {"transients": 0.3, "transient": {"phi": 0, "eta": 0, "sigma": 2}},
+            NO_CLASSES | {"transients": True},
+            "true sigma.",
+        ),
+        ({"transients": 0.3, "transient": {"phi": 0.2}}, NO_CLASSES, "or change the model's keys or formulas."),
+        (FAILING_TAGS, {"telemetry": "known"}, "cannot match the true silence of tags"),
         (TWO_CLASSES, {"formula": {"beta0": "h3", "phi": "h3"}}, "cannot match the true sighting rates"),
         ({}, {"transients": True, "deaths": True}, "The truth has no transients or deaths."),
         ({}, {"formula": {"sigma": "h2"}}, "The truth has no classes for h2."),
@@ -175,7 +182,7 @@ def test_the_command_has_columns_only_for_what_the_model_has(scenario, tmp_path,
     keys = [f"scenario.{name}={own}" for name, own in (scenario | DYING).items()]
     keys += ["tags=20", "trips=4", "replicates=2", "likelihood=cjs", "target_parameter=survival", "target_cv=0.5"]
     assert oscr("design", *keys, "out=plan") == 0
-    assert "a CV of 50% for survival is design 1" in capsys.readouterr().out
+    assert "an RMSE of 50% for survival is design 1" in capsys.readouterr().out
     table = pd.read_csv("plan/designs.csv")
     assert table["truth_survival"].item() == approx(0.8)
     assert table["cv_N_super"].isna().all()

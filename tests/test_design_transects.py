@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CPU, oscr, simulated_study, write_tables
+from helpers import CPU, fit, oscr, simulated_study, write_tables
 from pytest import approx
 from test_design_models import assert_true_values
 
-from oscr_torch import OscrError, design, fit, read_study
+from oscr_torch import OscrError, design, read_study
 from oscr_torch.planning import transects
 from oscr_torch.planning.plans import Plan
 from oscr_torch.planning.population import Imagined, Piloted

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 import torch
 from brute_force import BruteForce, SurveyBySurvey
-from helpers import CPU, ENGINES, TINY, TINY_SURVEYS, model_at_random, oscr, simulated_study, value, write_tables
+from helpers import CPU, ENGINES, TINY, TINY_SURVEYS, fit, model_at_random, oscr, simulated_study, value, write_tables
 from pytest import approx
 from scipy.stats import poisson
 
-from oscr_torch import OscrError, compare, fit, read_fit, read_study, write_report
+from oscr_torch import OscrError, compare, read_fit, read_study, write_report
 from oscr_torch.fitting.maximise import Optimum
 from oscr_torch.results import posterior
 from oscr_torch.study.surveys import pooled_effort

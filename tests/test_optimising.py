@@ -246,8 +246,11 @@ def test_a_places_closed_month_holds_in_added_years(summer, tmp_path, quick):
 
 
 def test_more_trips_say_what_became_of_the_unit_of_effort(summer, quick):
-    best = design(summer, optimise="effort", trips=4, shortlist=0)
+    best = design(summer | {"effort_offset": 1}, optimise="effort", trips=4, shortlist=0)
     assert any("the planned effort of a visit is 5, where the design has 10" in warning for warning in best.warnings)
+    usual = design(summer, optimise="effort", trips=4, shortlist=0)
+    assert (usual.study.effort["effort"] == 10 * usual.study.effort["surveys"]).all()
+    assert not any("effort" in warning and "visit" in warning for warning in usual.warnings)
 
 
 def test_cells_in_an_areas_buffer_get_no_station(quick):
@@ -267,6 +270,7 @@ def test_a_planned_study_is_the_present_design_of_the_next_plan(array, tmp_path,
 
 def test_a_design_whose_fits_often_fail_meets_no_target_and_is_not_preferred():
     scores = {"cv_N_super": [0.3, 0.1, 0.2], "rmse_N_super": [30, 10, 20], "converged": [1, 0.25, 0.9]}
+    scores["relative_rmse_N_super"] = scores["cv_N_super"]
     same = dict.fromkeys(["visits", "places", "cost", "replicates", "truth_N_super"], 100)
     same |= dict.fromkeys(["tags", "tagged", "rmse_N_super_se", "bias_N_super", "bias_N_super_se"], 0)
     table, goal = (

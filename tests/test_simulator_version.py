@@ -72,7 +72,7 @@ def test_a_command_declines_an_earlier_folder(words, place, kind, remedy, capsys
 def test_in_python_the_remedy_names_resume():
     earlier_folder(Path("old"), "bootstrap")
     with pytest.raises(OscrError, match="another resume"):
-        fit(STUDY, intervals="bootstrap", resume="old")
+        fit(STUDY, "open", intervals="bootstrap", resume="old")
     with pytest.raises(OscrError, match="another resume"):
         check(SAMPLES / "fit-1", resume="old")
 

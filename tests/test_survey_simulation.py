@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import CPU, simulated_study, value, worker_for, write_tables
+from helpers import CPU, fit, simulated_study, value, worker_for, write_tables
 from pytest import approx
 from scipy.stats import poisson
 from test_simulator import assert_mean
 
-from oscr_torch import OscrError, check, design, fit, read_study, simulate
+from oscr_torch import OscrError, check, design, read_study, simulate
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.planning.nearest import not_held, true_coordinates
 from oscr_torch.planning.plans import Plan

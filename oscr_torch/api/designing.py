@@ -6,9 +6,10 @@ from typing import Any
 from oscr_torch.api import optimising
 from oscr_torch.api.arguments import shard_folder, split_options, whole
 from oscr_torch.api.planned_for import ScenarioKeys, from_guesses, from_pilot, from_scenario, model_keys
-from oscr_torch.errors import OscrError
+from oscr_torch.errors import OscrError, require_number
 from oscr_torch.files import Folder, as_path, write_csv
 from oscr_torch.output.folder import OutputFolder, claim
+from oscr_torch.planning.chances import MOST_DRAWS
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.guesses import Guesses
 from oscr_torch.planning.kinds import planner_of
@@ -18,6 +19,7 @@ from oscr_torch.planning.search import Designs, search_designs
 from oscr_torch.report.failures import dispensable
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
+from oscr_torch.simulation.job import MOST_REPLICATES
 from oscr_torch.simulation.manifest import require_same_simulator
 
 Values = float | Sequence[float] | None
@@ -103,11 +105,9 @@ def design(
     placing: dict[str, Any] = {"optimise": optimise, "candidates": candidates, "budget": budget, "stations": stations}
     placing |= {"least": least, "most": most, "closed": closed}
     _refuse_idle_keys(placing, guesses, pilot, cost)
-    seed, pilot_draws, replicates = (
-        whole("seed", seed),
-        whole("pilot_draws", pilot_draws),
-        whole("replicates", replicates, 2),
-    )
+    seed = whole("seed", seed)
+    pilot_draws = int(require_number("pilot_draws", pilot_draws, 0, MOST_DRAWS, whole=True))
+    replicates = int(require_number("replicates", replicates, 2, MOST_REPLICATES, whole=True))
     given = {key: value for key, value in options.items() if value is not None}
     _, resources = split_options(given)
     if out is not None:

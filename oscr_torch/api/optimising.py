@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from oscr_torch.api.arguments import listed, whole
+from oscr_torch.api.arguments import listed
 from oscr_torch.api.planned_for import PlannedFor
 from oscr_torch.errors import OscrError, require_choice, require_number
 from oscr_torch.files import write_csv
@@ -67,7 +67,7 @@ def _candidates(planned: PlannedFor, optimise: str, given: Any, occasions: Any) 
 def _tags(planned: PlannedFor, settings: Settings, grid: Mapping[str, Any]) -> tuple[int, float | None]:
     """The budget, or else the chance of tagging. By default, as many animals are tagged as in the design's own study."""
     if grid["tags"] is not None:
-        return whole("tags", listed(grid["tags"])[0]), None
+        return grid_values("tags", listed(grid["tags"]), [])[0], None
     if grid["tag_probability"] is not None:
         return 0, require_number("tag_probability", listed(grid["tag_probability"])[0], 0, 1) or None
     study = planned.study

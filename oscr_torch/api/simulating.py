@@ -11,7 +11,7 @@ from weakref import finalize
 
 from oscr_torch import progress
 from oscr_torch.api.arguments import given_keys, split_options, split_sampling, whole
-from oscr_torch.errors import OscrError, require_choice, require_flag
+from oscr_torch.errors import OscrError, require_choice, require_flag, require_number
 from oscr_torch.estimators.catalogue import ESTIMATORS
 from oscr_torch.files import Folder, as_path
 from oscr_torch.hardware import idle_engine
@@ -24,7 +24,7 @@ from oscr_torch.simulation.batching import Resources
 from oscr_torch.simulation.cluster import local_cluster
 from oscr_torch.simulation.experiment import TABLES, Experiment, join_experiments, run_experiment
 from oscr_torch.simulation.export import save_simulated_study
-from oscr_torch.simulation.job import ExperimentJob
+from oscr_torch.simulation.job import MOST_REPLICATES, ExperimentJob
 from oscr_torch.simulation.manifest import read_manifest, require_same_simulator
 from oscr_torch.simulation.scenario import Scenario
 from oscr_torch.simulation.shards import ShardFolder
@@ -139,7 +139,7 @@ def simulate(
     The first `studies` data sets are also saved as study folders.
     """
     job, resources = plan_experiment(scenario, models, standard_errors, seed, **options)
-    count = whole("replicates", replicates, 1)
+    count = int(require_number("replicates", replicates, 1, MOST_REPLICATES, whole=True))
     saved = min(whole("studies", studies), count)
     folder = Path(mkdtemp(prefix="oscr-")) if out is None else as_path(out)
     require_same_simulator(folder)

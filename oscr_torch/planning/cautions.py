@@ -43,10 +43,10 @@ def meets_animals_again(model: Model, process: Process) -> bool:
 def model_cautions(model: Model, process: Process) -> Iterator[str]:
     if parts := not_held(model, process):
         keys = [f"{key}=true" for key in KEYS_THAT_FIT if key in parts and not getattr(model.settings, key)]
-        remedy = f"give {' and '.join(keys)}" if keys else "change the formulas"
+        remedy = f"give {' and '.join(keys)}" if keys else "change the model's keys or formulas"
         yield (
-            f"The fitted model cannot match the true {', '.join(parts)}. Screened CVs are then rough, and blind to "
-            f"the bias that follows: go by the simulated figures, or {remedy}."
+            f"The fitted model cannot match the true {', '.join(parts)}. The bias that follows counts against the "
+            f"target, and screened figures are rough. Go by the simulated ones, or {remedy}."
         )
     if parts := _not_there(model, process):
         yield (

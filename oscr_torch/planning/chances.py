@@ -22,6 +22,8 @@ from oscr_torch.simulation.fitted import Fitted
 
 CHANCE_COLUMNS = ("chance", "chance_se", "screened_cv_lower", "screened_cv_upper")
 POOR_CHANCE = 0.7
+MOST_DRAWS = 1000
+"""With so many, the Monte Carlo error of a chance is under 2 points."""
 _WIDEST = 1.5
 """The largest standard deviation that is drawn, on a link scale. Two of them are a factor of 20."""
 _NAMED_SHARE = 0.1
@@ -100,21 +102,27 @@ def _screened_cv(trial: Trial, key: str, correction: float) -> float:
 
 
 def chance_of_meeting(
-    trials: Iterable[Trial], goal: Goal, at_estimates: Trial, simulated: tuple[float, float] | None = None
+    trials: Iterable[Trial],
+    goal: Goal,
+    at_estimates: Trial,
+    simulated: tuple[float, float] | None = None,
+    bias: float = 0.0,
 ) -> dict[str, float]:
     """The `CHANCE_COLUMNS` of one design, from its trial under each of `pilot_draws` in turn, all with one seed.
 
     Each is screened roughly, with the same luck. So is the trial `at_estimates`, whose full screening shows what that luck
     did. If the design was `simulated` at the estimates, give its CV and error: the chance then allows for how far
-    screening was from it.
+    screening was from it. Its `bias` there, as a share of the truth, is taken to hold under every draw.
     """
     key = f"cv_{goal.parameter}"
     screened, rough = at_estimates.screen()[key], at_estimates.screen(rough=True)[key]
     cv, error = (screened, 0.0) if simulated is None else simulated
-    if not np.isfinite([screened, cv, error]).all():
+    if not np.isfinite([screened, cv, error, bias]).all():
         return dict.fromkeys(CHANCE_COLUMNS, np.nan)
     cvs = np.array([_screened_cv(trial, key, screened / rough) for trial in trials])
-    met, if_better, if_worse = (cvs * own / screened <= goal.cv for own in (cv, cv - error, cv + error))
+    met, if_better, if_worse = (
+        np.hypot(cvs * each / screened, bias) <= goal.cv for each in (cv, cv - error, cv + error)
+    )
     se = np.hypot(_share_error(met), (if_better.mean() - if_worse.mean()) / 2)
     lower, upper = np.quantile(cvs, 0.05, method="lower"), np.quantile(cvs, 0.95, method="higher")
     return dict(zip(CHANCE_COLUMNS, map(float, (met.mean(), se, lower, upper)), strict=True))
@@ -123,6 +131,14 @@ def chance_of_meeting(
 def _mean_power(trials: Iterable[Trial], trend: float, at_estimates: Trial) -> float:
     correction = at_estimates.screen()["trend_se"] / at_estimates.screen(rough=True)["trend_se"]
     return float(np.mean([screened_power(trend, _screened_cv(trial, "trend_se", correction)) for trial in trials]))
+
+
+def _relative_bias(row: Mapping[str, Any], name: str) -> float:
+    """The part of a design's RMSE that is not in its CV."""
+    source = "" if row["replicates"] else "screened_"
+    rmse = row.get(f"{source}relative_rmse_{name}", np.nan)
+    cv = row.get(f"{source}cv_{name}", np.nan)
+    return float(np.sqrt(np.maximum(rmse**2 - cv**2, 0)))
 
 
 def design_chances(
@@ -146,7 +162,7 @@ def design_chances(
     try:
         if of_power:
             return {"power_over_draws": _mean_power(trials(), goal.trend or 0, trial(baseline))}, []
-        return chance_of_meeting(trials(), goal, trial(baseline), simulated), []
+        return chance_of_meeting(trials(), goal, trial(baseline), simulated, _relative_bias(row, name)), []
     except OscrError as error:
         failure = f"Design {row['design']} has no figure for chance: one of the pilot's draws failed. {error}"
         return {}, [failure]

@@ -12,7 +12,7 @@ from oscr_torch.errors import OscrError
 from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
-from oscr_torch.planning.models import simplest_formula, told_apart
+from oscr_torch.planning.models import group_term, simplest_formula, told_apart
 from oscr_torch.planning.plans import Plan, grid_values, more_trips, with_occasions
 from oscr_torch.planning.repeating import repeat
 from oscr_torch.simulation.effort import scale_effort, trips_made
@@ -26,12 +26,18 @@ from oscr_torch.surveys.detectors.visits import Visits
 
 USUAL_TAGGING: tuple[float, ...] = (0.0, 0.1, 0.25, 0.5)
 USUAL_SHORTLIST = 4
+EFFORT_UNIT = "units of effort"
+"""A study does not say what its effort column measures."""
 
 
 def formulas(scenario: Scenario) -> dict[str, str]:
     names = ["beta0", "sigma", *["shape"] * (scenario.detection == "hazard_rate")]
     found = {name: simplest_formula(scenario, name) for name in names}
-    learnt = [f"{name}*group" for name in scenario.responses if any(name in own for own in told_apart(scenario))]
+    learnt = [
+        f"{name}*{group_term(scenario)}"
+        for name in scenario.responses
+        if any(name in own for own in told_apart(scenario))
+    ]
     return found | {"beta0": "+".join([found["beta0"], *scenario.detection_terms, *learnt]).removeprefix("1+")}
 
 

@@ -28,7 +28,7 @@ class Goal:
 
     def __post_init__(self) -> None:
         require_choice("target_parameter", self.parameter, JUDGED)
-        if not require_number("target_cv", self.cv, 0) < 1:
+        if not require_number("target_cv", self.cv, 0, 100) < 1:
             raise OscrError(f"target_cv={self.cv} is not a share. For {self.cv}%, write {float(self.cv) / 100:g}.")
         if self.trend is not None:
             require_number("trend", self.trend, -0.99, 10)

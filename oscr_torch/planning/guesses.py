@@ -74,7 +74,7 @@ def guessed_population(
     # A density says nothing of the exact number there, so its CV includes that chance too.
     truth = replace(scenario, population="poisson", sigma=float(guesses.sigma), beta0=_beta0(g0, scenario))
     steady = _steady(truth, occasions)
-    source, warnings = _with_density(Imagined(ground.study, steady), require_number("density", guesses.density, 0))
+    source, warnings = _with_density(Imagined(ground.study, steady), require_number("density", guesses.density, 0, 1e9))
     assumed = [f"{key}={USUAL[key]}" for key, value in given.items() if value is None]
     if steady is not truth:
         assumed.append(f"a steady population with no returns and a survival of scenario.phi={steady.phi}")

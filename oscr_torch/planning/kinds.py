@@ -19,6 +19,7 @@ class Planner(Protocol):
 
     USUAL_TAGGING: tuple[float, ...]
     USUAL_SHORTLIST: int
+    EFFORT_UNIT: str
 
     def formulas(self, scenario: Scenario) -> dict[str, str]:
         """The simplest that hold the scenario's detection."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from oscr_torch.errors import OscrError, require_choice
-from oscr_torch.model.groups import group_columns, latent_terms
+from oscr_torch.model.groups import LATENT, group_columns, latent_terms
 from oscr_torch.model.settings import Settings
 from oscr_torch.parameters import RATES
 from oscr_torch.results.selection import candidate
 from oscr_torch.simulation.fitted import Fitted
-from oscr_torch.simulation.scenario import Scenario, as_term
+from oscr_torch.simulation.scenario import PASSING_THROUGH, Scenario, as_term
 from oscr_torch.study.study import Study
 from oscr_torch.surveys.detectors.options import effort_form
 from oscr_torch.surveys.kinds import DETECTION
@@ -23,20 +23,42 @@ _SHARES = {"entry", "alpha"}
 """The two ways to say when animals enter."""
 
 
+def _has_transients(scenario: Scenario) -> bool:
+    return scenario.transients is not None and 0 < scenario.overrides["transient"]["share"] < 1
+
+
+def _only_pass_through(scenario: Scenario) -> bool:
+    """Whether the scenario's transients are those of transients=true: like residents, but there for one occasion."""
+    return _has_transients(scenario) and (not scenario.transient or scenario.transient == PASSING_THROUGH)
+
+
 def told_apart(scenario: Scenario) -> list[Mapping[str, Any]]:
-    """What sets each group apart. Nobody in the field can tell a transient from a resident, so the model is not told either."""
-    return list(scenario.overrides.values()) if scenario.transients is None else []
+    """What sets each group apart in the model."""
+    if scenario.transients is not None and (_only_pass_through(scenario) or not _has_transients(scenario)):
+        return []
+    return list(scenario.overrides.values())
+
+
+def group_term(scenario: Scenario) -> str:
+    """Nobody in the field can tell a transient from a resident, so to the model they are latent classes."""
+    return "group" if scenario.transients is None else "h2"
 
 
 def simplest_formula(scenario: Scenario, *names: str, by_occasion: bool = False) -> str:
     """The simplest for a parameter that follows from these values of the scenario."""
     groups = told_apart(scenario)
     everyone = (asdict(scenario), *groups)
-    varies = any(isinstance(own.get(name), list | tuple | str) for own in everyone for name in names)
-    by_group = any(name in own for own in groups for name in names)
-    tagged = any(own.get(f"tag_effect_{name}") for own in everyone for name in names)
-    terms = "*".join(["occasion"] * (varies or by_occasion) + ["group"] * by_group)
-    return "+".join(filter(None, [terms, "tagged" * tagged])) or "1"
+    tag_effects = [f"tag_effect_{name}" for name in names]
+    crossed = []
+    if by_occasion or any(isinstance(values.get(name), list | tuple | str) for values in everyone for name in names):
+        crossed.append("occasion")
+    if any(name in values for values in groups for name in names):
+        crossed.append(group_term(scenario))
+    terms = ["*".join(crossed)] if crossed else []
+    if any(values.get(effect) for values in everyone for effect in tag_effects):
+        differs = any(effect in values for values in groups for effect in tag_effects)
+        terms.append(f"tagged*{group_term(scenario)}" if differs else "tagged")
+    return "+".join(terms) or "1"
 
 
 def _is_always(scenario: Scenario, name: str, number: float) -> bool:
@@ -74,24 +96,27 @@ def habitat_formula(scenario: Scenario, name: str) -> str:
     groups = told_apart(scenario)
     terms = dict.fromkeys(term for own in (asdict(scenario), *groups) for term in own.get(name) or {})
     formula = "+".join(map(as_term, terms)) or "1"
-    return f"({formula}):group" if terms and any(name in own for own in groups) else formula
+    return f"({formula}):{group_term(scenario)}" if terms and any(name in own for own in groups) else formula
 
 
 def _scenario_settings(scenario: Scenario, design: Study, of_detection: Mapping[str, str]) -> Settings:
-    """The simplest model that holds the scenario, but for its heterogeneity and transients."""
+    """The simplest model that holds the scenario."""
     groups = told_apart(scenario)
     formulas = {**of_detection} | {name: simplest_formula(scenario, name) for name in ("phi", "eta")}
     formulas["density"] = habitat_formula(scenario, "density")
     entry_keys = {"alpha", "alpha_first", "gamma", *_TURNOVER}
     if any(entry_keys & set(own) for own in groups):
-        formulas["entry"] = "occasion*group"
+        formulas["entry"] = f"occasion*{group_term(scenario)}"
     imperfect = any(
         own["delta_present"] != own["delta_away"] or own["retention"] != 1 for own in scenario.by_group().values()
     )
     telemetry = "imperfect" if imperfect else "known"
     settings = replace(scenario.detection_settings(design), model="telemetry", telemetry=telemetry)
     others = {own.name for own in RATES if own.axes == ("group",) and own.applies(settings)}
-    formulas |= {name: "group" for own in groups for name in own if name in others}
+    formulas |= {name: group_term(scenario) for own in groups for name in own if name in others}
+    if not _is_always(scenario, "heterogeneity", 0):
+        settings = replace(settings, heterogeneity=True)
+        formulas["heterogeneity"] = simplest_formula(scenario, "heterogeneity")
     return _with_demography(replace(settings, formula=formulas), scenario)
 
 
@@ -101,13 +126,19 @@ def _named(changes: Mapping[str, Any]) -> set[str]:
     return {name for table in tables for name, value in table.items() if value is not None}
 
 
+def _names_classes(changes: Mapping[str, Any]) -> bool:
+    """Whether the user's formulas have latent classes, which then stand for the scenario's groups."""
+    given = Settings(formula=changes.get("formula") or {})
+    return any(column.casefold() in LATENT for column in given.columns_in(*given.formula))
+
+
 def ready_for(
     changes: Mapping[str, Any], scenario: Scenario, design: Study, of_detection: Mapping[str, str]
 ) -> Settings:
     """The scenario's model, with what the user's changes call for, and without what they would trip over."""
     settings = _scenario_settings(scenario, design, of_detection)
-    if changes.get("heterogeneity"):
-        settings = settings.with_formulas({"heterogeneity": simplest_formula(scenario, "heterogeneity")})
+    if _only_pass_through(scenario) and not _names_classes(changes):
+        settings = replace(settings, transients=True)
     if changes.get("model") == "no_return" or "eta" in _named(changes):
         settings = replace(settings, fixed={})  # it holds only eta
     return settings

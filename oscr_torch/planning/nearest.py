@@ -112,6 +112,14 @@ def _ignored(model: Model, process: Process) -> dict[str, bool]:
     return {key: bool(has[key]) and not getattr(model.settings, key) for key in KEYS_THAT_FIT}
 
 
+def _silence_misleads(model: Model, process: Process) -> bool:
+    """Whether the model ignores silent tags, though they are more often silent in one state than in the other."""
+    tags = process.population.tags
+    if tags is None or not model.form.telemetry or model.form.imperfect or not process.tags_any:
+        return False
+    return bool(((tags.delta_present - tags.delta_away).abs() > _TOLERANCE).any())
+
+
 def not_held(model: Model, process: Process) -> list[str]:
     """The parts of the truth that no values of the model's parameters reproduce."""
     x, dynamics = true_coordinates(model, process), Truth.of(model, process).as_modelled
@@ -130,6 +138,7 @@ def not_held(model: Model, process: Process) -> list[str]:
         wrong["centres"] = (dynamics.tau is None) == (model.settings.centres == "walk")
     if model.settings.centres != "fidelity" and wrong.pop("kappa", False) and "centres" in wrong:
         wrong["centres"] = True
+    wrong["silence of tags"] = _silence_misleads(model, process)
     assumed, real = map(planner_of(model.design.study).form, (nearest, detection))
     wrong |= {key: assumed[key] != real[key] for key in real}
     ignored = _ignored(model, process)

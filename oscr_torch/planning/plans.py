@@ -11,14 +11,17 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError, require_choice, require_number
+from oscr_torch.limits import MOST_OCCASIONS
 from oscr_torch.simulation.effort import trips_made
 from oscr_torch.study.study import Study
 
 MOST_PLANS = 2000
+MOST_TRIPS = 10_000
 COSTS = {"tag": 500.0, "trip": 1000.0, "km": 5.0, "occasion": 0.0}
 """Invented, and only there so that the command runs without arguments."""
-_LIMITS = {"tag_probability": (0, 1), "tags": (0, 1e7), "trips": (0.01, 1e4), "km": (1e-9, 1e6), "occasions": (1, 500)}
-_LIMITS["spacing"] = (1e-9, 1e9)
+_MOST_COST = 1e12
+_LIMITS = {"tag_probability": (0, 1), "tags": (0, 1e7), "trips": (0.01, MOST_TRIPS), "km": (1e-9, 1e9)}
+_LIMITS |= {"occasions": (1, MOST_OCCASIONS), "spacing": (1e-9, 1e9)}
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,11 @@ def checked_costs(given: Mapping[str, Any] | None, platforms: Sequence[str] = ()
             own = {str(platform): price for platform, price in value.items()}
             if set(own) != set(platforms):
                 raise OscrError(f"cost.{name} needs one number, or one for each platform: {', '.join(platforms)}.")
-            costs |= {f"{name}.{key}": require_number(f"cost.{name}.{key}", own[key], 0) for key in platforms}
+            costs |= {
+                f"{name}.{key}": require_number(f"cost.{name}.{key}", own[key], 0, _MOST_COST) for key in platforms
+            }
         else:
-            costs[name] = require_number(f"cost.{name}", value, 0)
+            costs[name] = require_number(f"cost.{name}", value, 0, _MOST_COST)
             costs |= {f"{name}.{platform}": costs[name] for platform in platforms}
     return costs
 

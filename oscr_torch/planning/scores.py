@@ -1,24 +1,35 @@
-"""What the simulated fits of one plan show, each figure with its Monte Carlo error."""
+"""The scores of one plan: from screening, and from its simulated fits, each with its Monte Carlo error."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from oscr_torch.fitting.maximise import Outcome
-from oscr_torch.planning.trial import JUDGED
+from oscr_torch.planning.trial import JUDGED, Trial
 from oscr_torch.results.estimates import Z
 from oscr_torch.simulation.shards import ShardFolder
 from oscr_torch.simulation.summary import ModelSummary, Moments, row_means
 
-SCORES = ("cv", "bias", "rmse", "coverage")
+SCORES = ("cv", "bias", "rmse", "relative_rmse", "coverage")
 LEAST_CONVERGED = 0.95
-"""The share of a design's fits that must converge for its CV to count."""
+"""The share of a design's fits that must converge for its error to count."""
 
 
 def screened_power(trend: float, se: float) -> float:
     """Of a two-sided 5% test of the slope of log N."""
     distance = abs(np.log1p(trend)) / se
     return float(ndtr(distance - Z) + ndtr(-distance - Z))
+
+
+def screened_scores(trial: Trial, trend: float | None) -> dict[str, float]:
+    found = trial.screen()
+    scores = {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
+    scores |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
+    for name in trial.judged:
+        scores[f"screened_relative_rmse_{name}"] = float(np.hypot(found[f"cv_{name}"], found[f"bias_{name}"]))
+    if trend is not None:
+        scores |= {"screened_trend_se": found["trend_se"], "screened_power": screened_power(trend, found["trend_se"])}
+    return scores
 
 
 def simulated_scores(
@@ -47,17 +58,30 @@ def simulated_scores(
         cv = np.sqrt(spread.mean) / row.truth if row.truth and spread.count > 1 and spread.mean else np.nan
         scores |= {f"cv_{name}": cv, f"cv_{name}_se": cv * spread.error / (2 * spread.mean or np.nan)}
         scores |= {f"truth_{name}": row.truth, f"with_interval_{name}": row.with_interval}
-        for score in SCORES[1:]:
+        size = row.truth if np.isfinite(cv) else np.nan
+        scores |= {f"relative_rmse_{name}": row.rmse / size, f"relative_rmse_{name}_se": row.rmse_se / size}
+        for score in ("bias", "rmse", "coverage"):
             scores |= {f"{score}_{name}": getattr(row, score), f"{score}_{name}_se": getattr(row, f"{score}_se")}
     return scores
 
 
-def deciding_cv(table: pd.DataFrame, parameter: str) -> pd.Series:
-    """By design: the simulated CVs if there are any, and otherwise the screened."""
-    column = f"cv_{parameter}" if table["replicates"].any() else f"screened_cv_{parameter}"
+def deciding_error(table: pd.DataFrame, parameter: str) -> pd.Series:
+    """By design, the RMSE over the truth: simulated if any design was, and otherwise screened."""
+    column = f"relative_rmse_{parameter}" if table["replicates"].any() else f"screened_relative_rmse_{parameter}"
     return table.reindex(columns=[column])[column]
 
 
+def about_bias(row: pd.Series, parameter: str, design: str) -> list[str]:
+    """A warning for a simulated design, if bias is a large part of its error."""
+    bias, truth = row[f"bias_{parameter}"], row[f"truth_{parameter}"]
+    if not abs(bias) > 2 * row[f"bias_{parameter}_se"] + row[f"cv_{parameter}"] * truth / 2:
+        return []
+    return [
+        f"In the {design} design {parameter} has a bias of {bias / truth:+.1%}. Its RMSE includes that, but a fit's "
+        "intervals will not."
+    ]
+
+
 def often_fails(table: pd.DataFrame) -> pd.Series:
-    """By design. A CV among the fits that happened to converge flatters these."""
+    """By design. An error among the fits that happened to converge flatters these."""
     return table.reindex(columns=["converged"])["converged"] < LEAST_CONVERGED

@@ -19,9 +19,10 @@ from oscr_torch.planning.population import Baseline, Source
 from oscr_torch.planning.scores import (
     LEAST_CONVERGED,
     SCORES,
-    deciding_cv,
+    about_bias,
+    deciding_error,
     often_fails,
-    screened_power,
+    screened_scores,
     simulated_scores,
 )
 from oscr_torch.planning.transects import MIXED
@@ -34,7 +35,7 @@ from oscr_torch.simulation.shards import ShardFolder
 from oscr_torch.study.study import Study
 
 MARGIN = 1.1
-"""A design whose screened CV is within this factor of the target may yet meet it."""
+"""A design whose screened error is within this factor of the target may yet meet it."""
 PLAN_COLUMNS = ("tag_probability", "tags", "trips", "km", "occasions", "spacing", "platform")
 
 
@@ -49,6 +50,7 @@ class Designs:
     verdict: str
     warnings: tuple[str, ...]
     _goal: Goal
+    _effort_unit: str
 
     @property
     def _judged(self) -> list[str]:
@@ -71,24 +73,25 @@ def _about_occasions(baseline: Baseline, longest: Trial, goal: Goal) -> Iterator
 
 
 def _screen(study: Study, plan: Plan, trial: Trial, goal: Goal) -> dict[str, Any]:
-    found = trial.screen()
+    found = screened_scores(trial, goal.trend)
+    found.pop("screened_trend_se", None)
     row = asdict(plan) | planner_of(study).fieldwork(study, trial.model.design.study, plan, goal.costs)
     tags = found["tagged"] if plan.tags is None else plan.tags  # a budget is paid for whether or not all are used
     row["cost"] += tags * goal.costs["tag"] + plan.occasions * goal.costs["occasion"]
-    row |= {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
-    row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
-    return row | ({} if goal.trend is None else {"screened_power": screened_power(goal.trend, found["trend_se"])})
+    return row | found
 
 
-def on_frontier(cv: pd.Series) -> pd.Series:
-    """Of designs in order of cost, those more precise than every cheaper one, by more than rounding."""
-    return cv < (1 - 1e-6) * cv.fillna(np.inf).cummin().shift(fill_value=np.inf)
+def on_frontier(error: pd.Series) -> pd.Series:
+    """Of designs in order of cost, those with less error than every cheaper one, by more than rounding."""
+    return error < (1 - 1e-6) * error.fillna(np.inf).cummin().shift(fill_value=np.inf)
 
 
-def _promising(cv: pd.Series, target: float) -> list[int]:
+def _promising(error: pd.Series, target: float) -> list[int]:
     """Designs in the order in which to simulate them: those that may meet the target by cost, then the nearest misses."""
-    hopeful, frontier = cv <= MARGIN * target, on_frontier(cv)
-    return [*cv.index[hopeful & frontier], *cv[~hopeful & frontier].sort_values().index, *cv.index[~frontier]]
+    hopeful = error <= MARGIN * target
+    frontier = on_frontier(error)
+    nearest_misses = error[~hopeful & frontier].sort_values()
+    return [*error.index[hopeful & frontier], *nearest_misses.index, *error.index[~frontier]]
 
 
 def describe_lines(row: pd.Series) -> str:
@@ -96,68 +99,74 @@ def describe_lines(row: pd.Series) -> str:
     return spacing + (f", all by {row['platform']}" if row.get("platform", MIXED) != MIXED else "")
 
 
-def describe_trips(row: pd.Series) -> str:
+def describe_trips(row: pd.Series, unit: str) -> str:
     trips = "1 trip" if row["trips"] == 1 else f"{row['trips']:g} trips"
-    return f"{trips} of {row['km']:g} km" if "km" in row else trips
+    return f"{trips} of {row['km']:g} {unit}" if "km" in row else trips
 
 
-def describe(row: pd.Series) -> str:
+def describe(row: pd.Series, unit: str) -> str:
     tagging = counted(int(row["tags"]), "tag") if "tags" in row else f"tagging probability {row['tag_probability']:g}"
     occasions = "one occasion" if row["occasions"] == 1 else f"each of {row['occasions']:g} occasions"
-    return f"{tagging}, and {describe_trips(row)} in {occasions}{describe_lines(row)}"
+    return f"{tagging}, and {describe_trips(row, unit)} in {occasions}{describe_lines(row)}"
 
 
 def _cautions(row: pd.Series, goal: Goal) -> Iterator[str]:
     name = goal.parameter
     if row["replicates"] == 0:
-        yield "No design was simulated, so bias, coverage and failed fits are unknown. Raise shortlist."
+        yield "No design was simulated, so the bias of small samples, coverage and failed fits are unknown. Raise shortlist."
         return
-    if row[f"cv_{name}"] + 2 * row[f"cv_{name}_se"] > goal.cv:
+    if row[f"relative_rmse_{name}"] + 2 * row[f"relative_rmse_{name}_se"] > goal.cv:
         yield "The chosen design meets the target by less than twice its Monte Carlo error. Raise replicates to be sure."
-    if abs(bias := row[f"bias_{name}"]) > 2 * row[f"bias_{name}_se"] + row[f"cv_{name}"] * row[f"truth_{name}"] / 2:
-        yield f"In the chosen design {name} has a bias of {bias / row[f'truth_{name}']:+.1%}, which the CV does not show."
+    yield from about_bias(row, name, "chosen")
 
 
 def _meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
-    cv = deciding_cv(table, goal.parameter).fillna(table[f"screened_cv_{goal.parameter}"])
-    return (cv <= goal.cv) & ~often_fails(table)
+    screened = table[f"screened_relative_rmse_{goal.parameter}"]
+    error = deciding_error(table, goal.parameter).where(table["replicates"] > 0, screened)
+    return (error <= goal.cv) & ~often_fails(table)
 
 
 def _named(table: pd.DataFrame, goal: Goal) -> list[int]:
-    """The design that the verdict names, if any: the cheapest that meets the target, or else the most precise."""
-    cv = deciding_cv(table, goal.parameter)
-    return [*table.index[_meets_target(table, goal) & cv.notna()][:1]] or [*table.index[on_frontier(cv)][-1:]]
+    """The design that the verdict names, if any: the cheapest that meets the target, or else the one with the least error."""
+    error = deciding_error(table, goal.parameter)
+    meeting = table.index[_meets_target(table, goal) & error.notna()]
+    if len(meeting):
+        return [meeting[0]]
+    return list(table.index[on_frontier(error)][-1:])
 
 
-def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str] = ()) -> Designs:
-    name, simulated, cv = goal.parameter, table["replicates"] > 0, deciding_cv(table, goal.parameter)
+def _conclude(table: pd.DataFrame, goal: Goal, doubts: Sequence[str], unit: str) -> Designs:
+    name = goal.parameter
+    error = deciding_error(table, name)
     table["meets_target"] = _meets_target(table, goal)
     warnings = [*doubts] + [
-        f"{1 - row['converged']:.1%} of the fits of design {row['design']} failed, and are not in its CV, bias or coverage."
+        f"{1 - row['converged']:.1%} of the fits of design {row['design']} failed, and are not in its error or coverage."
         for _, row in table[table["converged"] < 1].iterrows()
     ]
-    aim = f"a CV of {100 * goal.cv:.3g}% for {name}"
-    if not (named := _named(table, goal)):
-        return Designs(table, None, f"No design reaches {aim}.", tuple(warnings), goal)
+    aim = f"an RMSE of {100 * goal.cv:.3g}% for {name}"
+    named = _named(table, goal)
+    if not named:
+        return Designs(table, None, f"No design reaches {aim}.", tuple(warnings), goal, unit)
     best = table.loc[named[0]]
     chance, unlikely = about_chance(best)
     if not best["meets_target"]:
         verdict = (
-            f"No design reaches {aim}. The most precise is design {best['design']}, at {100 * cv[best.name]:.3g}%: "
-            f"{describe(best)}.{chance}"
+            f"No design reaches {aim}. The nearest is design {best['design']}, at {100 * error[best.name]:.3g}%: "
+            f"{describe(best, unit)}.{chance}"
         )
-        return Designs(table, None, verdict, tuple(warnings), goal)
+        return Designs(table, None, verdict, tuple(warnings), goal, unit)
+    source = "simulated" if table["replicates"].any() else "screened"
     verdict = (
-        f"The cheapest design with {aim} is design {best['design']}: {describe(best)}. It costs {best['cost']:,.0f}, and its "
-        f"{'simulated' if simulated.any() else 'screened'} CV is {100 * cv[best.name]:.3g}%.{chance}"
+        f"The cheapest design with {aim} is design {best['design']}: {describe(best, unit)}. It costs "
+        f"{best['cost']:,.0f}, and its {source} RMSE is {100 * error[best.name]:.3g}%.{chance}"
     )
-    is_near = (cv - 2 * table[f"cv_{name}_se"] <= goal.cv) & (table["converged"] >= LEAST_CONVERGED)
+    is_near = (error - 2 * table[f"relative_rmse_{name}_se"] <= goal.cv) & (table["converged"] >= LEAST_CONVERGED)
     near = table[: best.name][is_near[: best.name]]
     warnings += [
         f"The cheaper design {design} misses the target by less than twice its Monte Carlo error. Raise replicates to be sure."
         for design in near["design"][:1]
     ]
-    return Designs(table, best, verdict, (*warnings, *_cautions(best, goal), *unlikely), goal)
+    return Designs(table, best, verdict, (*warnings, *_cautions(best, goal), *unlikely), goal, unit)
 
 
 def search_designs(
@@ -212,10 +221,10 @@ def search_designs(
     scores += ["power", "power_se"] * (goal.trend is not None)
     scores += CHANCE_COLUMNS * bool(draws)
     table = table.reindex(columns=[*table, *scores])
-    screened = table[f"screened_cv_{goal.parameter}"]
+    screened = table[f"screened_relative_rmse_{goal.parameter}"]
     with local_cluster(resources if shortlist != 0 else Resources()) as remote:
         for done, place in enumerate(_promising(screened, goal.cv) if shortlist != 0 else []):
-            met = (table[f"cv_{goal.parameter}"] <= goal.cv) & (table["converged"] >= LEAST_CONVERGED)
+            met = (table[f"relative_rmse_{goal.parameter}"] <= goal.cv) & (table["converged"] >= LEAST_CONVERGED)
             beaten = (table["cost"][met] <= table.at[place, "cost"]).any()
             if shortlist is not None and done >= shortlist and (beaten or not screened[place] <= goal.cv):
                 continue
@@ -229,4 +238,4 @@ def search_designs(
         found, failures = design_chances(table.loc[place].to_dict(), job(plans[place]).trial, baseline, draws, goal)
         table.loc[place, list(found)] = list(found.values())
         doubts += failures
-    return _conclude(table.reset_index(drop=True), goal, doubts)
+    return _conclude(table.reset_index(drop=True), goal, doubts, planner.EFFORT_UNIT)

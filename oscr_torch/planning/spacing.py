@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from oscr_torch.errors import OscrError
+from oscr_torch.field.geometry.grid import grown, polygons_of
 
 _MOST_LINES = 500
 _LEAST_ALIGNMENT = 0.5
@@ -66,7 +67,7 @@ class Block:
         lines = shapely.simplify(lines, gap / 20, preserve_topology=False)
         stretched = shapely.get_parts(shapely.transform(lines, lambda xy: xy * [_STRETCH, 1]))
         # Too wide and then trimmed, which closes the slivers between lines that are not evenly spaced.
-        ground = shapely.union_all(shapely.buffer(stretched, 0.75 * gap)).buffer(-0.25 * gap)
+        ground = grown(polygons_of(shapely.buffer(stretched, 0.75 * gap)), -0.25 * gap, quad_segs=16)
         return cls(axes, shapely.transform(ground, lambda xy: xy / [_STRETCH, 1]))
 
     @property

@@ -16,7 +16,7 @@ from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
-from oscr_torch.planning.models import habitat_formula, simplest_formula, told_apart
+from oscr_torch.planning.models import group_term, habitat_formula, simplest_formula, told_apart
 from oscr_torch.planning.plans import Plan, grid_values, more_trips, with_occasions
 from oscr_torch.planning.repeating import repeat
 from oscr_torch.planning.spacing import Block, lengths
@@ -34,6 +34,7 @@ USUAL_TAGGING: tuple[float, ...] = (0.0,)
 """Few surveys of this kind come near enough to tag."""
 USUAL_SHORTLIST = 0
 """A fit takes seconds, so simulating is left to be asked for."""
+EFFORT_UNIT = "km"
 MIXED = "mixed"
 """Among `platforms`, stands for the design's own."""
 _FLIGHT = ["occasion", "survey", "platform"]
@@ -42,7 +43,9 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def formulas(scenario: Scenario) -> dict[str, str]:
     by_group = {name for own in told_apart(scenario) for name in own}
-    found: dict[str, str] = {name: "platform*group" for name in ("p0", "scale", "shape") if name in by_group}
+    found: dict[str, str] = {
+        name: f"platform*{group_term(scenario)}" for name in ("p0", "scale", "shape") if name in by_group
+    }
     if scenario.use is not None or "use" in by_group:
         found["use"] = habitat_formula(scenario, "use")
     return found | {"sigma_move": simplest_formula(scenario, "sigma_move")}

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from oscr_torch import progress
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome, maximise
+from oscr_torch.fitting.objective import Objective
 from oscr_torch.likelihood.data import Histories
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.likelihood.population import Population
@@ -18,7 +19,7 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.planning.cautions import model_cautions
 from oscr_torch.planning.kinds import planner_of
-from oscr_torch.planning.nearest import true_coordinates
+from oscr_torch.planning.nearest import not_held, true_coordinates
 from oscr_torch.planning.plans import Plan, cycle
 from oscr_torch.planning.population import Baseline, Source, carry_out
 from oscr_torch.results.estimates import Estimates, Note, Uncertainty, join
@@ -35,9 +36,18 @@ _ALWAYS_JUDGED = ("N_super", "N", "phi", "eta")
 JUDGED = (*_ALWAYS_JUDGED, "survival", "growth", "recruitment")
 _MOST_ONE_BY_ONE = 5_000
 """The size of the screened population, in a model that follows each animal."""
+_MOST_RANDOM_NUMBERS = 50_000_000
+"""In one occasion of it, so that thousands of stations fit in memory."""
 _ROUGH_SHARE = 0.2
 _NEAR = 0.2
 """Estimates within this share of the true values have much the same errors."""
+
+
+def _relative(squares: np.ndarray, truth: np.ndarray) -> float:
+    """The root of their mean, over the mean truth."""
+    if not truth.sum():
+        return np.nan
+    return float(np.sqrt(squares.mean().clip(min=0)) / truth.mean())
 
 
 @dataclass(frozen=True)
@@ -97,8 +107,7 @@ class Trial:
 
     def cautions(self) -> list[str]:
         found = [*self.model.notes, *model_cautions(self.model, self.process)]
-        tagging = self.process.tag_probability if self.process.tag_quota is None else self.process.tag_quota
-        if tagging.any() and not self.model.form.telemetry:
+        if self.process.tags_any and not self.model.form.telemetry:
             name = self.model.settings.model
             remedy = "Use model=telemetry." if name in ("open", "no_return") else "They only add to the cost."
             found.append(f"model={name} makes no use of what tags report. {remedy}")
@@ -153,6 +162,11 @@ class Trial:
         arrays = {name: getattr(estimates, name) for name in ("estimate", "se", "lower", "upper")}
         return arrays | {"truth": self._truth(self.process, simulated), "outcome": optimum.outcome.cpu().numpy()}
 
+    def _estimates_at(self, x: Tensor, objective: Objective, histories: Histories) -> Estimates:
+        """As if a fit had ended there."""
+        outcome = torch.full_like(x[:, 0], Outcome.CONVERGED, dtype=torch.long)
+        return self._estimates(Optimum(objective, x, x[:, 0] * 0, outcome, outcome), histories)
+
     def _errors_near(self, truth: Tensor, histories: Histories) -> np.ndarray:
         """From the curvature at the true values.
 
@@ -160,29 +174,34 @@ class Trial:
         maximum nearby, where it cannot be.
         """
         objective = DataSets(histories).objective(self.model)
-        outcome = torch.full_like(truth[:, 0], Outcome.CONVERGED, dtype=torch.long)
-
-        def estimates(x: Tensor) -> Estimates:
-            return self._estimates(Optimum(objective, x, x[:, 0] * 0, outcome, outcome), histories)
-
-        found, of_sizes = estimates(truth), np.isin(self.parameters, ["N", "N_super", "trend"])
+        found = self._estimates_at(truth, objective, histories)
+        of_sizes = np.isin(self.parameters, ["N", "N_super", "trend"])
         if not (found.note[0, of_sizes] == Note.NOT_IDENTIFIABLE).any() or any(unsurveyed_warnings(self.model)):
             return found.se[0]
-        fitted = estimates(maximise(objective, truth).x)
+        fitted = self._estimates_at(maximise(objective, truth).x, objective, histories)
         # A maximum that has run off along a ridge says nothing of the truth's precision.
         near = np.isclose(fitted.estimate[0], found.estimate[0], rtol=_NEAR, atol=_NEAR / 10)
         if not (near & np.isfinite(fitted.se[0]))[of_sizes].all():
             return found.se[0]
         return np.where(np.isnan(found.se[0]) & near, fitted.se[0], found.se[0])
 
+    def _squared_biases(self, nearest: Tensor, histories: Histories, truth: np.ndarray) -> np.ndarray:
+        """From fitting a very large population. What chance adds to its squared errors is taken off, so some are below 0."""
+        objective = DataSets(histories).objective(self.model)
+        fitted = self._estimates_at(maximise(objective, nearest).x, objective, histories)
+        return (fitted.estimate[0] - truth) ** 2 - np.nan_to_num(fitted.se[0]) ** 2
+
     def screen(self, rough: bool = False) -> dict[str, float]:
-        """Expected counts, CVs and the trend's standard error, from one data set.
+        """Expected counts, CVs, biases as shares of the truth, and the trend's standard error, from one data set.
 
         Animals are independent, so the information grows in proportion to their number. That of one very large population
         at the true values, scaled down, is the expected information to within a percent or two, or about a tenth for a
         rate that the design can hardly tell from another.
 
+        A model that holds the truth has no bias in so large a population. Any other is fitted to it.
+
         A `rough` screening takes fewer animals, and just as many whatever the truth, so that all truths have the same luck.
+        It leaves out bias.
         """
         dynamics, form, quota = self.process.population, self.model.form, self.process.tag_quota
         if self._grows:  # most of its animals may come too late, and leave few to learn from
@@ -191,8 +210,13 @@ class Trial:
         one_by_one = form.linked_centres or form.imperfect or form.latent or self.process.group_known < 1
         most = planner_of(self.model.design.study).most_screened(self.model.design.study)
         animals = min(most, _MOST_ONE_BY_ONE) if one_by_one else most
+        animals = min(animals, _MOST_RANDOM_NUMBERS // self.process.survey.draws)
         size = max(float(dynamics.n_super.sum()), 1)
-        copies = _ROUGH_SHARE * animals / size if rough else max(1, round(animals / size))
+        copies = animals / size
+        if rough:
+            copies *= _ROUGH_SHARE
+        elif copies > 0.5:  # a far larger population is screened by a part of it
+            copies = round(copies)
         large = replace(
             self.process,
             population=replace(dynamics, n_super=dynamics.n_super * copies),
@@ -200,13 +224,18 @@ class Trial:
         )
         simulated = simulate_batch(large, self._seed, [0])
         histories = as_observed(simulated.histories, self.model.recorded)
-        se = self._errors_near(true_coordinates(self.model, large), histories) * copies**0.5
+        nearest = true_coordinates(self.model, large)
+        se = self._errors_near(nearest, histories) * copies**0.5
         se[(self.parameters == "N_super") & hides_entrants(self.model)] = np.nan
         truth = self._truth(large, simulated)[0]
+        squared_bias = np.zeros(len(truth))
+        if not rough and not_held(self.model, self.process):
+            squared_bias = self._squared_biases(nearest, histories, truth)
         found = {"trend_se": se[-1]} if self._has_trend else {}
         for name in self.judged:
-            own = (self.parameters == name) & (np.isfinite(se) | (name.startswith("N")))
-            found[f"cv_{name}"] = np.sqrt(np.mean(se[own] ** 2)) / truth[own].mean() if truth[own].sum() else np.nan
+            rows = (self.parameters == name) & (np.isfinite(se) | (name.startswith("N")))
+            found[f"cv_{name}"] = _relative(se[rows] ** 2, truth[rows])
+            found[f"bias_{name}"] = _relative(squared_bias[rows], truth[rows])
         for name, count in tallies(histories).items():
             found |= {name: float(count) / copies, f"{name}_se": float(count) ** 0.5 / copies}
         return found

@@ -20,8 +20,8 @@ from oscr_torch.report.terminal import print_lines, print_table, print_warnings
 _MOST_ROWS = 40
 
 
-def _effort_label(row: pd.Series) -> str:
-    return f"{describe_trips(row)}, {counted(int(row['occasions']), 'occasion')}{describe_lines(row)}"
+def _effort_label(row: pd.Series, unit: str) -> str:
+    return f"{describe_trips(row, unit)}, {counted(int(row['occasions']), 'occasion')}{describe_lines(row)}"
 
 
 @style()
@@ -29,26 +29,27 @@ def heat_map(designs: Designs) -> Figure:
     goal, tagging = designs._goal, "tags" if "tags" in designs.table else "tag_probability"
     layout = ("platform", "spacing") if {"platform", "spacing"} & set(designs.table) else ("km",)
     table = designs.table.sort_values([name for name in ("occasions", *layout, "trips") if name in designs.table])
-    table = table.assign(effort=[_effort_label(row) for _, row in table.iterrows()])
-    cv = table.pivot(index="effort", columns=tagging, values=f"screened_cv_{goal.parameter}").loc[
+    table = table.assign(effort=[_effort_label(row, designs._effort_unit) for _, row in table.iterrows()])
+    error = table.pivot(index="effort", columns=tagging, values=f"screened_relative_rmse_{goal.parameter}").loc[
         table["effort"].unique()
     ]
-    width = min(4.8 + 0.75 * cv.shape[1] + 0.08 * max(cv.index.str.len().max() - 35, 0), 16)
-    figure, (axes,) = panels(1, 1, width, min(1.6 + 0.36 * len(cv), 30), "constrained")
-    image = axes.imshow(cv, cmap="viridis_r", aspect="auto", origin="lower")
-    for row, column in np.argwhere(cv.notna()) if cv.size <= 600 else ():
-        value = float(cv.iat[row, column])
+    width = min(4.8 + 0.75 * error.shape[1] + 0.08 * max(error.index.str.len().max() - 35, 0), 16)
+    figure, (axes,) = panels(1, 1, width, min(1.6 + 0.36 * len(error), 30), "constrained")
+    image = axes.imshow(error, cmap="viridis_r", aspect="auto", origin="lower")
+    for row, column in np.argwhere(error.notna()) if error.size <= 600 else ():
+        value = float(error.iat[row, column])
         shade, weight = "white" if value > np.mean(image.get_clim()) else "black", "bold" if value <= goal.cv else None
         axes.text(column, row, f"{100 * value:.3g}%", ha="center", va="center", color=shade, weight=weight)
     if (best := designs.cheapest) is not None:
-        corner = (cv.columns.get_loc(best[tagging]) - 0.5, cv.index.get_loc(_effort_label(best)) - 0.5)
+        label = _effort_label(best, designs._effort_unit)
+        corner = (error.columns.get_loc(best[tagging]) - 0.5, error.index.get_loc(label) - 0.5)
         axes.add_patch(Rectangle(corner, 1, 1, fill=False, edgecolor=COLOURS[5], linewidth=3, clip_on=False, zorder=5))
-    axes.set_xticks(range(cv.shape[1]), [f"{value:g}" for value in cv.columns])
-    axes.set_yticks(range(0, len(cv), 1 + len(cv) // 120), cv.index[:: 1 + len(cv) // 120])
+    axes.set_xticks(range(error.shape[1]), [f"{value:g}" for value in error.columns])
+    axes.set_yticks(range(0, len(error), 1 + len(error) // 120), error.index[:: 1 + len(error) // 120])
     axes.set(xlabel="Tags" if tagging == "tags" else "Chance of tagging an untagged animal that is seen")
     figure.colorbar(image, ax=axes, format=PercentFormatter(1))
     figure.suptitle(
-        f"Screened CV of {goal.parameter}. Bold is within the target"
+        f"Screened RMSE of {goal.parameter}. Bold is within the target"
         + "; the frame marks the choice" * (best is not None),
         size=10,
     )
@@ -58,7 +59,7 @@ def heat_map(designs: Designs) -> Figure:
 @style()
 def frontier_figure(designs: Designs) -> Figure:
     goal, table = designs._goal, designs.table
-    screened, simulated = table[f"screened_cv_{goal.parameter}"], table[table["replicates"] > 0]
+    screened, simulated = table[f"screened_relative_rmse_{goal.parameter}"], table[table["replicates"] > 0]
     figure, (axes,) = panels(1, 1, 8, 4.2)
     axes.scatter(table["cost"], screened, 16, "#b8c2cc", label="screened")
     best = on_frontier(screened)
@@ -66,9 +67,10 @@ def frontier_figure(designs: Designs) -> Figure:
         table["cost"][best], screened[best], "o-", where="post", color=COLOURS[0], ms=4, label="best for its cost"
     )
     if len(simulated):
-        cv, se = simulated[f"cv_{goal.parameter}"], simulated[f"cv_{goal.parameter}_se"]
+        error = simulated[f"relative_rmse_{goal.parameter}"]
+        se = simulated[f"relative_rmse_{goal.parameter}_se"]
         axes.errorbar(
-            simulated["cost"], cv, 1.96 * se, fmt="D", color=COLOURS[1], ms=4, label="simulated, 95% interval"
+            simulated["cost"], error, 1.96 * se, fmt="D", color=COLOURS[1], ms=4, label="simulated, 95% interval"
         )
     for _, row in table[best].iloc[:: 1 + int(best.sum()) // 25].iterrows():
         axes.annotate(
@@ -80,7 +82,7 @@ def frontier_figure(designs: Designs) -> Figure:
             table["cost"][place], screened[place], 180, "none", edgecolor=COLOURS[5], linewidth=2, label="choice"
         )
     axes.axhline(goal.cv, color=GREY, linestyle=":", label="target")
-    axes.set(xlabel="Cost (numbers are designs)", ylabel=f"CV of {goal.parameter}", ylim=(0, None))
+    axes.set(xlabel="Cost (numbers are designs)", ylabel=f"RMSE of {goal.parameter}", ylim=(0, None))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -121,6 +123,13 @@ def _as_text(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:g}"
 
 
+def _screened_rmse(table: pd.DataFrame, target: str) -> dict[str, list[str]]:
+    """A column for it, where bias sets it apart from the CV."""
+    screened = table.reindex(columns=[f"screened_relative_rmse_{target}", f"screened_cv_{target}"])
+    rmse = screened.iloc[:, 0]
+    return {f"RMSE of {target}": _percent(rmse)} if (rmse > screened.iloc[:, 1]).any() else {}
+
+
 def _print_simulated(table: pd.DataFrame, target: str) -> None:
     tried = table[table["replicates"] > 0]
     if not len(tried) or f"cv_{target}" not in table:
@@ -142,11 +151,13 @@ def _print_simulated(table: pd.DataFrame, target: str) -> None:
 def print_designs(designs: Designs) -> None:
     table, target = designs.table, designs._goal.parameter
     if len(table) > _MOST_ROWS:
-        table = table[on_frontier(table[f"screened_cv_{target}"]) | (table["replicates"] > 0)]
+        table = table[on_frontier(table[f"screened_relative_rmse_{target}"]) | (table["replicates"] > 0)]
+    headings = {"tag_probability": "tag", "km": "km" if designs._effort_unit == "km" else "effort"}
     shown = table[["design"]].assign(
-        **{name.removesuffix("_probability"): table[name].map(_as_text) for name in PLAN_COLUMNS if name in table},
+        **{headings.get(name, name): table[name].map(_as_text) for name in PLAN_COLUMNS if name in table},
         **{name: table[name].map("{:,.0f}".format) for name in ("cost", "seen", "tagged")},
         **{name: _percent(table[f"screened_cv_{name}"]) for name in designs._judged},
+        **_screened_rmse(table, target),
         **({"power": _percent(table["screened_power"], digits=0)} if "power" in table else {}),
     )
     print_table(
@@ -179,6 +190,7 @@ def print_best_design(best: BestDesign) -> None:
     shown = table[["design"]].assign(
         **{name: table[name].map("{:,.0f}".format) for name in counts},
         **{name: _percent(table[column]) for name, column in cvs.items()},
+        **_screened_rmse(table, best._goal.parameter),
         **({"power": _percent(table["screened_power"], digits=0)} if "screened_power" in table else {}),
         **(
             {"chance": _percent(table["chance"], digits=0)}

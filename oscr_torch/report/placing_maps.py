@@ -16,7 +16,7 @@ from matplotlib.patheffects import withStroke
 from oscr_torch.drawing import GREY, colour, style
 from oscr_torch.field.geometry.grid import polygons_of
 from oscr_torch.report.maps import draw_cells, polygon_paths
-from oscr_torch.study.shapes import cell_outlines, cell_spacing
+from oscr_torch.study.shapes import cell_spacing, covered_ground
 from oscr_torch.study.study import Study, by_occasion, length_text
 from oscr_torch.study.surveys import pooled_effort
 
@@ -68,11 +68,9 @@ def _window(study: Study, xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _ground(study: Study) -> list[tuple[list[Path], dict[str, object]]]:
     """The habitat as one shape, which is quicker to draw than its cells, and the survey area within it."""
-    overlapping = shapely.buffer(cell_outlines(study), 0.01 * cell_spacing(study.cells), join_style="mitre")
-    habitat = shapely.union_all(overlapping)
-    if not len(study.cell_shapes):  # guessed outlines leave gaps, which would look like islands
-        gap = 0.3 * cell_spacing(study.cells)
-        habitat = habitat.buffer(gap).buffer(-gap)
+    # Guessed outlines leave gaps, which would look like islands.
+    gap = 0 if len(study.cell_shapes) else 0.3 * cell_spacing(study.cells)
+    habitat = covered_ground(study, gap)
     layers = [(habitat, {"facecolor": _HABITAT, "edgecolor": "#c5d0da", "linewidth": 0.5})]
     areas = shapely.from_wkt(study.outline["wkt"][study.outline["part"] == "area"].to_numpy())
     if (area := polygons_of(shapely.make_valid(areas))).area:

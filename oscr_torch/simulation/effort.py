@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from oscr_torch.errors import OscrError
+from oscr_torch.limits import require_at_most
 from oscr_torch.study.study import Study, positions
 from oscr_torch.study.surveys import by_survey, survey_list
+
+_MOST_ROWS = 5_000_000
+"""Of a table of surveys that is made from a smaller one."""
 
 
 def trips_made(study: Study) -> np.ndarray:
@@ -50,6 +54,8 @@ def repeat_surveys(
     """
     made = trips_made(study).astype(int)
     wanted = _whole(made * trips, key)
+    rows_made = table["occasion"].value_counts().reindex(study.occasions["occasion"], fill_value=0).to_numpy()
+    require_at_most(f"with this {key}, its rows of effort", int(rows_made @ trips), _MOST_ROWS, f"Lower {key}.")
     number = _count_through(wanted)
     links = pd.DataFrame(
         {"occasion": study.occasions["occasion"].repeat(wanted), "place": number % made.repeat(wanted)}
@@ -82,6 +88,7 @@ def keep_surveys_apart(study: Study) -> Study:
     if by_survey(study):
         return study
     visits = study.effort["surveys"].to_numpy()
+    require_at_most("to keep its surveys apart, its number of visits", int(visits.sum()), _MOST_ROWS, "Use fewer.")
     rows = study.effort.iloc[np.repeat(np.arange(len(visits)), visits)].drop(columns="survey", errors="ignore")
     made, occasion = rows.pop("surveys").to_numpy(), positions(rows["occasion"], study.occasions["occasion"])
 

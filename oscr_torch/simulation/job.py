@@ -36,13 +36,16 @@ from oscr_torch.simulation.true_rows import TrueRows, judged_terms
 from oscr_torch.study.study import Study
 
 ESTIMATE_COLUMNS = ("estimate", "se", "lower", "upper", "note")
+MOST_REPLICATES = 9_999_999
+"""The names of shards have seven digits."""
 _FEW, _MANY = 10, 50
 
 
 def study_digest(study: Study) -> str:
     tables = (value for value in vars(study).values() if isinstance(value, pd.DataFrame) and len(value))
     text = "".join(table.to_csv(index=False, lineterminator="\n") for table in tables)
-    keys = "".join(str(study.info.get(key) or "") for key in ("truncation", "detector_type", "effort"))
+    names = ("truncation", "detector_type", "effort", "heterogeneity_scale")
+    keys = "".join(str(study.info.get(key) or "") for key in names)
     detours = b"" if study.detours is None else study.detours.tobytes()
     return hashlib.sha256(f"{text}{keys}".encode() + detours).hexdigest()[:12]
 

@@ -21,10 +21,13 @@ from oscr_torch.simulation.effort_response import with_true_effort
 from oscr_torch.simulation.scenario import LIMITS, PROBABILITY, UNFITTED, Scenario, over_occasions
 from oscr_torch.simulation.simulator import Process, tag_quota
 from oscr_torch.study.study import Study
+from oscr_torch.surveys.detectors.detection import AtDetectors
 from oscr_torch.surveys.kinds import PARAMETERS, kind_of
-from oscr_torch.surveys.protocol import Survey, as_tensor
+from oscr_torch.surveys.protocol import Detection, Survey, as_tensor
 
 Values = Mapping[str, np.ndarray]
+_MOST_COUNT = 10_000
+"""Of one animal, at one detector on one survey."""
 
 
 def _gamma(values: Mapping[str, Any], occasions: list[str]) -> np.ndarray:
@@ -98,7 +101,7 @@ def _effect(key: str, name: str, effect: Any, grid: Grid, needed: np.ndarray) ->
     term, values = with_intercept[:, 1:], np.zeros(len(needed))
     if term.shape[1] != 1 or (frame.dtypes != "float64").any():
         raise OscrError(f"scenario.{key}.{name} must be one numeric term, and not categories.")
-    values[needed] = require_number(f"scenario.{key}.{name}", effect) * term[:, 0]
+    values[needed] = require_number(f"scenario.{key}.{name}", effect, -1e9, 1e9) * term[:, 0]
     return values.reshape(grid.shape)
 
 
@@ -149,7 +152,7 @@ def true_values(scenario: Scenario, study: Study) -> dict[str, np.ndarray]:
         values[name] = np.array([require_number(f"scenario.{name}", own[name], *limits) for own in groups])
     if scenario.centres != "fidelity":  # the others are its two ends
         values["kappa"][:] = scenario.centres != "independent"
-    share = np.array([require_number("scenario.groups: share", own["share"], 0) for own in groups])
+    share = np.array([require_number("scenario.groups: share", own["share"], 0, 1e12) for own in groups])
     if not share.any():
         raise OscrError("scenario.groups: every share is 0. Raise one.")
     values["N_super"] = scenario.n_super * share / share.sum()
@@ -206,6 +209,21 @@ def _true_tables(scenario: Scenario, study: Study, survey: Survey, values: Value
     return tables
 
 
+def _require_usable_rates(detection: Detection) -> None:
+    """Each value may be in its range, and their sum far beyond any that could be simulated."""
+    if not isinstance(detection, AtDetectors):
+        return
+    is_count = detection.survey.rows.options.detector_type == "count"
+    most = np.log(_MOST_COUNT) if is_count else LIMITS["identity"][1]
+    visited = detection.survey.rows.visits.times[..., None] > 0
+    highest = float(detection.hazards.log_rate.where(visited, -torch.inf).max())
+    if highest > most:
+        raise OscrError(
+            f"The scenario's log sighting rate reaches {highest:.3g} on one survey, and the limit is {most:.3g}. Lower "
+            "scenario.beta0, or what effort, covariates and learning add to it."
+        )
+
+
 def true_population(values: Values, scenario: Scenario, device: torch.device) -> Population:
     """From its `true_values`."""
 
@@ -234,6 +252,7 @@ def make_process(scenario: Scenario, study: Study, survey: Survey) -> Process:
     survey = survey.for_model(study, scenario.detection_settings(study), "scenario.")
     survey = with_true_effort(survey, scenario, study)
     detection = survey.detection(_true_tables(scenario, study, survey, values), len(values["N_super"]))
+    _require_usable_rates(detection)
     population = true_population(values, scenario, device)
     tagging = over_occasions(
         "tag_probability", scenario.tag_probability, PROBABILITY, list(study.occasions["occasion"])

@@ -19,12 +19,14 @@ from oscr_torch.surveys.kinds import KINDS, PARAMETERS, kind_of, survey_class
 from oscr_torch.surveys.protocol import Survey
 
 Values = float | Sequence[float]
-PROBABILITY, _ANY = (0.0, 1.0), (-np.inf, np.inf)
-LIMITS = {"identity": _ANY, "log": (1e-12, np.inf), "logit": PROBABILITY, "abs": (0.0, 10.0)}
+PROBABILITY, _ON_LINK_SCALE = (0.0, 1.0), (-50.0, 50.0)
+LIMITS = {"identity": _ON_LINK_SCALE, "log": (1e-12, 1e12), "logit": PROBABILITY, "abs": (0.0, 10.0)}
 """Of a parameter with each link."""
 UNFITTED = {"alpha_first": PROBABILITY}
-UNFITTED |= dict.fromkeys(("tag_effect_phi", "tag_effect_eta", "b", "bk"), _ANY)
+UNFITTED |= dict.fromkeys(("tag_effect_phi", "tag_effect_eta", "b", "bk"), _ON_LINK_SCALE)
 """The limits of the values that a group may override, and that are not parameters of a model."""
+PASSING_THROUGH = {"phi": 0, "eta": 0}
+"""How transients differ, unless the scenario says otherwise."""
 _OF_EFFORT = ("reference_effort", "effort_offset")
 
 
@@ -156,7 +158,7 @@ class Scenario:
             return self.groups or {}
         share, own = (
             require_number("scenario.transients", self.transients, *PROBABILITY),
-            self.transient or {"phi": 0, "eta": 0},
+            self.transient or PASSING_THROUGH,
         )
         return {
             "resident": {"share": 1 - share},

@@ -40,6 +40,10 @@ class Process:
     from_first_sighting: bool = False
     """Whether an entrant counts only if it is seen at once, as the Cormack-Jolly-Seber likelihood has it."""
 
+    @property
+    def tags_any(self) -> bool:
+        return bool((self.tag_probability if self.tag_quota is None else self.tag_quota).any())
+
 
 @dataclass(frozen=True)
 class Simulated:

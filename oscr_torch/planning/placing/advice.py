@@ -1,18 +1,18 @@
 """What to tell the user about an optimised design."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
 
 from oscr_torch.planning.chances import about_chance
 from oscr_torch.planning.goal import Goal
 from oscr_torch.planning.placing.choices import Effort
+from oscr_torch.planning.placing.limits import USUAL_BIAS
 from oscr_torch.planning.placing.problem import Problem
 from oscr_torch.planning.placing.search import Judge
 from oscr_torch.planning.population import at_detectors
-from oscr_torch.planning.scores import deciding_cv, often_fails
+from oscr_torch.planning.scores import about_bias, deciding_error, often_fails
 from oscr_torch.planning.trial import Trial
 from oscr_torch.plurals import counted
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
@@ -23,13 +23,13 @@ _MUCH_LOST = 0.25
 _PRICE_TO_TELL = 0.02
 _NEARLY = 0.8
 _HOPEFUL = 1.5
-_HUDDLED = 0.7
+_HUDDLED = 1.5
 _COARSE = 2.0
 """Cells this many sigmas apart make a place at a cell's centre seem better than one between."""
 
 
 def aim(goal: Goal) -> str:
-    return f"the least CV of {goal.parameter}" if goal.trend is None else "the most power to see a trend"
+    return f"the least error in {goal.parameter}" if goal.trend is None else "the most power to see a trend"
 
 
 def _score(table: pd.DataFrame, goal: Goal) -> tuple[str, pd.Series]:
@@ -40,12 +40,12 @@ def _score(table: pd.DataFrame, goal: Goal) -> tuple[str, pd.Series]:
         column = "power" if simulated else "screened_power"
         words, values = "power", rows.reindex(columns=[column])[column]
     else:
-        words, values = f"CV of {goal.parameter}", deciding_cv(rows, goal.parameter)
+        words, values = f"RMSE of {goal.parameter}", deciding_error(rows, goal.parameter)
     return f"{'simulated' if simulated else 'screened'} {words}", values
 
 
 def meets_target(table: pd.DataFrame, goal: Goal) -> pd.Series:
-    return (deciding_cv(table, goal.parameter) <= goal.cv) & ~often_fails(table)
+    return (deciding_error(table, goal.parameter) <= goal.cv) & ~often_fails(table)
 
 
 def _amount(value: float) -> str:
@@ -88,10 +88,10 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
     for design in score.index[score.isna()]:
         yield f"The {design} design has no {words}: the model cannot estimate it from those surveys. Try simpler formulas."
     if not rows["replicates"].any():
-        yield "No design was simulated, so bias, coverage and failed fits are unknown. Raise shortlist."
+        yield "No design was simulated, so the bias of small samples, coverage and failed fits are unknown. Raise shortlist."
         return
     for design, share in rows["converged"][rows["converged"] < 1].items():
-        yield f"{1 - share:.1%} of the fits of the {design} design failed, and are not in its CV, bias or coverage."
+        yield f"{1 - share:.1%} of the fits of the {design} design failed, and are not in its error or coverage."
     if score.isna()["optimised"] or f"cv_{name}" not in rows:
         return
     for design in rows.index[rows[f"cv_{name}"] > _HOPEFUL * rows.get(f"screened_cv_{name}", np.nan)]:
@@ -105,25 +105,14 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
             f"In simulation the {design} design does better, by more than the Monte Carlo error. Prefer it, or raise "
             "replicates to be sure."
         )
-    bias, truth = best[f"bias_{name}"], best[f"truth_{name}"]
-    if abs(bias) > 2 * best[f"bias_{name}_se"] + best[f"cv_{name}"] * truth / 2:
-        yield f"In the optimised design {name} has a bias of {bias / truth:+.1%}, which the CV does not show."
+    yield from about_bias(best, name, "optimised")
 
 
-def about_reach(problem: Problem, designs: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """The model's density carries what is learnt in one corner to all the rest, so the search sees no harm in huddling."""
-    cells, sigma = problem.baseline.study.cells, float(at_detectors(problem.baseline.process.detection).sigma.mean())
-
-    def sampled(visits: np.ndarray) -> float:
-        distance, _ = KDTree(problem.places[["x", "y"]][visits.any(0)]).query(cells[["x", "y"]])
-        return float(cells["area"] @ np.exp(-((distance / sigma) ** 2) / 2))
-
-    best, even = (sampled(problem.visits(designs[name])) for name in ("optimised", "even"))
-    if best < _HUDDLED * even:
+def about_coverage(problem: Problem, judge: Judge, design: np.ndarray) -> Iterator[str]:
+    if judge.outlook(design[None]).bias > _HUDDLED * (problem.even_bias(judge.precision) + USUAL_BIAS):
         yield (
-            f"The design samples only {best / even:.0%} of the ground that the even one does, and takes density elsewhere to "
-            "be as the model says. If it may not be, the estimate is biased: require places all over the area with the "
-            "candidates' column least, or plan each part on its own."
+            "The design covers the area less well than the even one, and takes density elsewhere to be as the model says. "
+            "If it may not be, the estimate is biased. Lower most.bias, raise the effort, or plan each part on its own."
         )
 
 

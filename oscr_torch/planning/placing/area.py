@@ -16,8 +16,10 @@ from oscr_torch.field.geometry.projection import Projection, middle
 from oscr_torch.field.tables.account import examples
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.files import Folder, as_path
+from oscr_torch.limits import MOST_OCCASIONS, MOST_PAIRS, require_at_most
 from oscr_torch.planning.placing.candidates import Candidates, unlimited
 from oscr_torch.planning.placing.lattice import Interior, Lattice, regular_grid, widest_grid
+from oscr_torch.planning.plans import MOST_TRIPS
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.site import Grid, Site, survey_area
 from oscr_torch.study.checks import check_frames
@@ -29,6 +31,9 @@ BUFFER_SIGMAS = 4
 FEW_CELLS, MANY_CELLS, MOST_CELLS = 600, 3000, 6000
 FINEST_SIGMAS, COARSEST_SIGMAS = 0.75, 1.5
 MOST_CANDIDATES, CANDIDATES_PER_STATION = 900, 3
+MOST_STATIONS = 10_000
+_MOST_VISITED = 500_000
+_LEAST_KM, _MOST_KM = 0.001, 20_000
 _ROUNDING_KM = 1e-5
 
 
@@ -58,10 +63,8 @@ class Ground:
         return replace(candidates, notes=(*candidates.notes, note)) if len(outside) else candidates
 
 
-def _positive(key: str, value: object) -> float:
-    if (number := require_number(key, value)) <= 0:
-        raise OscrError(f"{key}={value} must be above 0.")
-    return number
+def _length(key: str, km: object) -> float:
+    return require_number(key, km, _LEAST_KM, _MOST_KM)
 
 
 def _rectangle(sides: Sequence[float], recipe: Recipe, reader: Reader, buffer_km: float) -> Grid:
@@ -69,7 +72,7 @@ def _rectangle(sides: Sequence[float], recipe: Recipe, reader: Reader, buffer_km
         raise OscrError(f"area={sides} must be a file of polygons, or a width and a height in km, like [20,10].")
     if recipe.land:
         raise OscrError(f"land={recipe.land} cannot be laid over a plain rectangle. Give area as a file of polygons.")
-    width, height = _positive("area: width", sides[0]), _positive("area: height", sides[1])
+    width, height = _length("area: width", sides[0]), _length("area: height", sides[1])
     return Grid.cut(recipe, reader, shapely.box(0, 0, width, height), buffer_km, shapely.Polygon())
 
 
@@ -96,7 +99,7 @@ def _cell_size(space: StateSpace, sigma: float, given: float | None) -> float:
     if given is None:
         size = max(np.clip(area / FEW_CELLS, (FINEST_SIGMAS * sigma) ** 2, sigma**2), area / MANY_CELLS)
         return min(float(f"{size:.2g}"), largest)
-    if not area / MOST_CELLS <= _positive("cell_km2", given) <= largest:
+    if not area / MOST_CELLS <= require_number("cell_km2", given) <= largest:
         raise OscrError(
             f"cell_km2={given} must be from {area / MOST_CELLS:.3g} to {largest:.3g}, for at most {MOST_CELLS:,} cells "
             f"that are at most {COARSEST_SIGMAS} sigma wide. Leave it out to have one chosen."
@@ -141,10 +144,12 @@ def lay_ground(
     cell_km2: float | None = None,
 ) -> Ground:
     """`area` is a file of polygons, or the width and height of a rectangle in km. Stations keep off `land`."""
-    sigma = _positive("sigma", sigma_km)
-    counts = {"stations": stations, "occasions": occasions, "trips": surveys}
-    number, occasions, surveys = (int(require_number(key, count, 1, whole=True)) for key, count in counts.items())
-    buffer = BUFFER_SIGMAS * sigma if buffer_km is None else require_number("buffer_km", buffer_km, 0)
+    sigma = _length("sigma", sigma_km)
+    number = int(require_number("stations", stations, 1, MOST_STATIONS, whole=True))
+    occasions = int(require_number("occasions", occasions, 1, MOST_OCCASIONS, whole=True))
+    surveys = int(require_number("trips", surveys, 1, MOST_TRIPS, whole=True))
+    require_at_most("stations times occasions", number * occasions, _MOST_VISITED, "Plan for fewer of either.")
+    buffer = BUFFER_SIGMAS * sigma if buffer_km is None else require_number("buffer_km", buffer_km, 0, _MOST_KM)
     recipe, reader = Recipe(land=as_path(land) if land else None, shape="square", shore_m=0), Reader()
     if isinstance(area, str | PathLike):
         rough: Grid = _mapped(area, recipe, reader, buffer)
@@ -156,6 +161,8 @@ def lay_ground(
     if not (region := polygons_of(space.area.difference(space.land))).area > 1e-6 * space.area.area:
         raise OscrError(f"{land} covers all of {area}. land is what to remove: leave it out for a study on land.")
 
+    pairs = len(grid.cells) * number
+    require_at_most("cells times stations", pairs, MOST_PAIRS, "Plan one part of the area, with fewer stations.")
     lattice, xy = widest_grid(interior := Interior(region), number)
     study = _study(grid, _named("s", xy), occasions, surveys)
     finer = _finer_lattice(interior, lattice, sigma, number)

@@ -13,7 +13,10 @@ from oscr_torch.planning.placing.choices import Effort, Stations, whole_shares
 from oscr_torch.planning.placing.rules import Rules
 
 LEAST = {"place": 0, "occasion": 1, "place_in_occasion": 0, "recaptures": 20}
-MOST = {"place": None, "occasion": None, "place_in_occasion": None}
+USUAL_BIAS = 0.05
+"""How much more of `Coverage.bias` a design may have than the even one."""
+MOST = {"place": None, "occasion": None, "place_in_occasion": None, "bias": USUAL_BIAS}
+_OF_VISITS = ("place", "occasion", "place_in_occasion")
 _NO_LIMIT = 10**7
 
 
@@ -36,6 +39,7 @@ class Limits:
     least: dict[str, np.ndarray]
     most: dict[str, np.ndarray]
     recaptures: float
+    bias: float
     given: tuple[str, ...]
     """The keys that the user set."""
 
@@ -49,15 +53,20 @@ class Limits:
                 require_choice(f"{side}: limit", name, usual)
             own = {name: value for name, value in (values or {}).items() if value is not None}
             given += [f"{side}.{name}" for name in own]
-            sides[side] = {name: _visits(f"{side}.{name}", own.get(name, usual[name]), occasions) for name in MOST}
-        for name in MOST:
+            sides[side] = {
+                name: _visits(f"{side}.{name}", own.get(name, usual[name]), occasions) for name in _OF_VISITS
+            }
+        for name in _OF_VISITS:
             if f"least.{name}" not in given:  # a default gives way
                 sides["least"][name] = np.minimum(sides["least"][name], sides["most"][name])
             if (sides["least"][name] > sides["most"][name]).any():
                 raise OscrError(f"least.{name} is above most.{name}. Change one.")
         recaptures = (least or {}).get("recaptures")
-        recaptures = require_number("least.recaptures", LEAST["recaptures"] if recaptures is None else recaptures, 0)
-        return cls(sides["least"], sides["most"], recaptures, tuple(given))
+        recaptures = LEAST["recaptures"] if recaptures is None else recaptures
+        recaptures = require_number("least.recaptures", recaptures, 0, _NO_LIMIT)
+        bias = (most or {}).get("bias")
+        bias = require_number("most.bias", USUAL_BIAS if bias is None else bias, 0.001, 100)
+        return cls(sides["least"], sides["most"], recaptures, bias, tuple(given))
 
 
 def open_pairs(places: pd.DataFrame, occasions: pd.Series, closed: tuple[str, ...]) -> np.ndarray:

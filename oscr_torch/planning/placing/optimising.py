@@ -19,7 +19,7 @@ from oscr_torch.planning.placing.relocating import ScheduleJob, detector_covaria
 from oscr_torch.planning.placing.search import Judge, best_design
 from oscr_torch.planning.placing.sensitivity import sensitivity
 from oscr_torch.planning.population import Source
-from oscr_torch.planning.scores import screened_power, simulated_scores
+from oscr_torch.planning.scores import screened_scores, simulated_scores
 from oscr_torch.planning.trial import Trial
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.simulation.batching import Resources
@@ -58,15 +58,6 @@ def _visit_table(problem: Problem, design: np.ndarray) -> pd.DataFrame:
     return pd.concat([places, by_occasion], axis=1)[visits.any(0)].reset_index(drop=True)
 
 
-def _screened(trial: Trial, goal: Goal) -> dict[str, Any]:
-    found = trial.screen()
-    row = {name: found[name] for count in ("seen", "recaptured", "tagged") for name in (count, f"{count}_se")}
-    row |= {f"screened_cv_{name}": found[f"cv_{name}"] for name in trial.judged}
-    if goal.trend is not None:
-        row |= {"screened_trend_se": found["trend_se"], "screened_power": screened_power(goal.trend, found["trend_se"])}
-    return row
-
-
 def _screened_rows(
     problem: Problem, designs: Mapping[str, np.ndarray], jobs: Mapping[str, ScheduleJob], goal: Goal
 ) -> list[dict[str, Any]]:
@@ -76,7 +67,8 @@ def _screened_rows(
             made = visits_made(job.schedule.study)
             cost = problem.cost(problem.visits(designs[name]) if name in designs else problem.present)
             amounts = {"visits": made.sum(), "places": made.any(0).sum(), "tags": sum(job.schedule.tags), "cost": cost}
-            rows.append({"design": name} | amounts | _screened(job.trial(problem.baseline), goal) | {"replicates": 0})
+            scores = screened_scores(job.trial(problem.baseline), goal.trend)
+            rows.append({"design": name} | amounts | scores | {"replicates": 0})
             advance(1)
     return rows
 
@@ -121,7 +113,8 @@ def optimise_design(
         return {name: ScheduleJob(source, settings, own, covariates, judged, seed) for name, own in schedules}
 
     # Bad settings fail here, before anything is written.
-    even, like_present = problem.allowed_near(choice.even()), problem.allowed_near(choice.like(problem.present))
+    even = problem.even
+    like_present = problem.allowed_near(choice.like(problem.present))
     first = jobs({"even": even})["even"].trial(baseline)
     goal = goal.for_model(first.model)
     require_estimated(goal, first)
@@ -160,7 +153,7 @@ def optimise_design(
         *problem.notes,
         *advice.about_search(problem, judge, best, study, losses),
         *advice.about_leftovers(problem, table.iloc[-1]),
-        *advice.about_reach(problem, designs),
+        *advice.about_coverage(problem, judge, designs["optimised"]),
         *advice.about_trials(table, goal),
     )
     verdict = advice.verdict(table, goal, problem.has_costs, request.tag_probability)

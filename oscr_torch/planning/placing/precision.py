@@ -16,6 +16,7 @@ from oscr_torch.likelihood.chain import Chain, make_chain
 from oscr_torch.limits import require_at_most
 from oscr_torch.model.model import Model
 from oscr_torch.planning.nearest import true_coordinates
+from oscr_torch.planning.placing.coverage import Coverage
 from oscr_torch.planning.placing.information import STEP, TINY, slopes
 from oscr_torch.planning.placing.relocating import usual_effort
 from oscr_torch.planning.placing.returns import Tagging, Timing, between_places
@@ -40,6 +41,8 @@ class Aim:
     """One that a design is judged by, or "trend"."""
     occasions: np.ndarray
     """Whether N is judged in each."""
+    places: np.ndarray
+    """Whether each can be visited. Together they mark out the ground to cover."""
 
 
 class Outlook(NamedTuple):
@@ -51,6 +54,8 @@ class Outlook(NamedTuple):
     """The recaptures expected at a different place."""
     determined: Tensor
     """Whether the error is the data's doing, and not mostly that of the floor under the information."""
+    bias: Tensor
+    """Of density, from the ground that the design leaves out. See `coverage`."""
 
 
 def _alike_occasions(table: Tensor) -> Tensor:
@@ -92,8 +97,7 @@ def _felt_in_sightings(model: Model, x: Tensor) -> Tensor:
 
 
 def _tagging(model: Model, process: Process, moves: Tensor) -> Tagging | None:
-    tagging = process.tag_probability if process.tag_quota is None else process.tag_quota
-    if not (model.form.telemetry and tagging.any()):
+    if not (model.form.telemetry and process.tags_any):
         return None
     tags, probability = process.population.tags, None
     if process.tag_quota is None:
@@ -131,6 +135,9 @@ class Precision:
         self._chain = chain
         self._tagging = _tagging(model, process, self._population.transitions()[None, :, :, -1])
         self._expected = self._expected_target()[None]
+        best_hazard = self._hazard[0, 0][:, :, aim.places].amax(2)
+        reach = best_hazard / best_hazard.amax(-1, keepdim=True)
+        self._coverage = Coverage(self._survey.cells.xy, (self._present[0, 0] * reach).sum(0))
         self._steady = _alike_occasions(self._present / (self._present.sum((2, 4), keepdim=True) + TINY)).shape[3] == 1
 
     def _expected_target(self) -> Tensor:
@@ -195,7 +202,7 @@ class Precision:
         later, later_moves = between_places(self._chain_for(missed, self._felt), sightings, present, self._groups)
         return found + later, moves + later_moves * (self._model.form.centres == "static")
 
-    def _outlook(self, information: Tensor, timing: Timing, moves: Tensor) -> Outlook:
+    def _outlook(self, information: Tensor, timing: Timing, moves: Tensor, bias: Tensor) -> Outlook:
         name, estimated, by_chance = self._aim.parameter, self._expected, information.new_zeros(())
         if self._realised and name in ("N", "N_super"):
             # Only the unseen are in doubt: they are a Poisson number, whose mean is estimated.
@@ -207,7 +214,7 @@ class Precision:
         solved = torch.linalg.solve(information + floor, gradient)
         variance, of_floor = (gradient * solved).sum(1), _FLAT * solved.square().sum(1)
         error = (variance + by_chance).mean(1).sqrt() / (1 if name == "trend" else self._expected[:, 0].mean())
-        return Outlook(error, moves, of_floor.sum(1) < variance.sum(1) / 2)
+        return Outlook(error, moves, of_floor.sum(1) < variance.sum(1) / 2, bias)
 
     def __call__(self, places: Tensor, visits: Tensor, tags: Tensor) -> Outlook:
         """`places` numbers some of the candidates, and `visits` to them are (design, #occasion, place)."""
@@ -219,4 +226,5 @@ class Precision:
         of_places, moves = self._from_places(sightings)
         coordinates = torch.eye(self._model.size, dtype=moves.dtype, device=moves.device)[self._felt[1:] - 1]
         information = information + timing.information(self._groups, tracked) + coordinates.T @ of_places @ coordinates
-        return self._outlook(information, timing, moves)
+        bias = self._coverage.bias((self._present[:, 0] * sightings.seen[:, 0]).sum(1))
+        return self._outlook(information, timing, moves, bias)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,14 @@ from oscr_torch import progress
 from oscr_torch.errors import OscrError, require_number
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
+from oscr_torch.planning.placing.area import MOST_STATIONS
 from oscr_torch.planning.placing.candidates import Candidates, closed_occasions
 from oscr_torch.planning.placing.choices import Choice
 from oscr_torch.planning.placing.limits import Limits, effort_choice, open_pairs, spread_tags, station_choice
 from oscr_torch.planning.placing.precision import Aim, Precision
 from oscr_torch.planning.placing.relocating import Schedule, carry_out_schedule, usual_effort, with_visits
 from oscr_torch.planning.placing.search import Judge
+from oscr_torch.planning.plans import MOST_TRIPS
 from oscr_torch.planning.population import Baseline, at_detectors
 from oscr_torch.simulation.simulator import Process
 from oscr_torch.study.study import Study, by_occasion, positions
@@ -26,6 +29,7 @@ from oscr_torch.study.surveys import by_survey, pooled_effort
 
 _OF_CANDIDATES = ["cost", "least", "most", "closed"]
 _FAR_MORE = 10
+_MOST_VISITS = 1_000_000
 _SEARCH_POINTS = 7
 """Of heterogeneity: enough to rank designs."""
 
@@ -122,6 +126,9 @@ class Problem:
     def _effort(self, is_open: np.ndarray) -> Choice:
         occasions, limits = self.baseline.study.occasions["occasion"], self._within_known_effort(self._limits)
         budget = self._budget or self.cost(self.present)
+        if self._budget is not None:
+            most_visits = min(_MOST_VISITS, MOST_TRIPS * int(is_open.sum()))
+            require_number("budget", self._request.budget, 0, most_visits * self.places["cost"].max())
         if not self.has_costs and budget > _FAR_MORE * self.present.sum():
             progress.notice(
                 f"The candidates have no cost, so budget={budget:,.0f} counts visits. The design has {self.present.sum():,}."
@@ -129,14 +136,14 @@ class Problem:
         return effort_choice(self.places, occasions, is_open, limits, budget, self._request.tags)
 
     def _stations(self, is_open: np.ndarray) -> Choice:
-        for key in sorted(set(self._limits.given) - {"least.recaptures"}):
+        for key in sorted(set(self._limits.given) - {"least.recaptures", "most.bias"}):
             raise OscrError(
                 f"{key} is for optimise=effort. A station is visited as often as the design's are on average, which "
                 "`trips` scales."
             )
         made = visits_made(self.baseline.study)
         count = made.any(0).sum() if self._request.stations is None else self._request.stations
-        count = int(require_number("stations", count, 1, 10_000, whole=True))
+        count = int(require_number("stations", count, 1, MOST_STATIONS, whole=True))
         each = np.round(made.sum(1) / (made > 0).sum(1).clip(min=1)).astype(int)
         most = self.places["most"]
         if barred := int((((each @ is_open) > most) & (most > 0)).sum()):
@@ -197,9 +204,18 @@ class Problem:
         schedule = Schedule(self.study(visits), tags, self._request.tag_probability)
         return carry_out_schedule(baseline, schedule, settings, self._covariates)
 
+    @cached_property
+    def even(self) -> np.ndarray:
+        return self.allowed_near(self.choice.even())
+
+    def even_bias(self, precision: Precision) -> float:
+        """What the budget and the limits leave uncovered in any case."""
+        return float(Judge(precision, self.choice).outlook(self.even[None]).bias)
+
     def judge(self, target: str, baseline: Baseline) -> Judge:
         """`baseline` is this problem's, or one with another truth."""
         model, process = self.everywhere(baseline)
-        precision = Precision(model, process, Aim(target, self.judged))
+        precision = Precision(model, process, Aim(target, self.judged, self.visits(self.choice.rules.most).any(0)))
         insists = "least.recaptures" in self._limits.given
-        return Judge(precision, self.choice, self._limits.recaptures * precision.measures_sigma, insists)
+        least_moves = self._limits.recaptures * precision.measures_sigma
+        return Judge(precision, self.choice, least_moves, insists, self.even_bias(precision) + self._limits.bias)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from torch.nn.functional import softplus
 
 from oscr_torch import progress
 from oscr_torch.planning.placing.choices import Choice
@@ -29,6 +30,8 @@ _TRACE = 1e-6
 _NUMBERS_AT_ONCE = 2_000_000
 _IF_WISHED, _IF_REQUIRED = 0.25, 10.0
 """What a shortfall of recaptures weighs against the error, both as logs. At 0.25, twice as many are worth a fifth more error."""
+_SHARPNESS = 20
+"""Past its limit, twice the bias weighs as much as twice the error. The corner is rounded, so that a slope warns of it."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class Judge:
     choice: Choice
     least_moves: float = 0.0
     insists: bool = False
+    most_bias: float = math.inf
 
     def _outlook(self, designs: torch.Tensor, places: torch.Tensor, trace: float = 0.0) -> Outlook:
         visits, tags = self.choice.visits_and_tags(designs)
@@ -44,7 +48,8 @@ class Judge:
 
     def _score(self, outlook: Outlook) -> torch.Tensor:
         shortfall = ((self.least_moves + 1) / (outlook.moves + 1)).log().clamp(min=0)
-        return outlook.error.log() + (_IF_REQUIRED if self.insists else _IF_WISHED) * shortfall
+        excess_bias = softplus((outlook.bias / self.most_bias).clamp(min=1e-3).log(), beta=_SHARPNESS)
+        return outlook.error.log() + (_IF_REQUIRED if self.insists else _IF_WISHED) * shortfall + excess_bias
 
     def outlook(self, designs: np.ndarray) -> Outlook:
         """Only the places that are visited are worked on, so designs that are much alike are quickest."""

@@ -51,7 +51,7 @@ def sensitivity(
             redone = designs["optimised"]
             if rows or assumed.moves[best] < _CLEAR * judge.least_moves:  # or else it is the best already
                 redone = best_design(other, [redone], seed, quick=True)
-            error, moves, _ = (own.numpy() for own in other.outlook(np.vstack([stacked, redone])))
+            error, moves, *_ = (own.numpy() for own in other.outlook(np.vstack([stacked, redone])))
             rows.append([label, *(error[:-1] * scale), min(error[-1], error[best]) * scale[best], moves[best]])
             advance(1)
     table = pd.DataFrame(rows, columns=["truth", *names, "best_possible", "recaptures_elsewhere"])

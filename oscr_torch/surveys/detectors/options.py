@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.study.checks import require_study_of_type
-from oscr_torch.study.detector_types import type_of
+from oscr_torch.study.detector_types import type_of, varies_in_odds
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import by_survey
 
@@ -34,6 +34,8 @@ class Options:
     """Whether those change the shape of the curve, and not only its height."""
     curves_by_bk: bool
     """Whether bk does."""
+    would_be_on_odds: bool
+    """Whether any differences between animals are in the odds of a sighting, and not in its hazard."""
     on_odds: bool = False
     """Whether animals differ in the odds of a sighting. That is no multiple of the hazard, so each level has its own curve."""
 
@@ -49,7 +51,7 @@ class Options:
         columns = study.effort.columns.drop(["occasion", "detector"] + ["survey"] * ("survey" in own), errors="ignore")
         covariates = tuple(name for name in columns if name.casefold() in named and by_survey(study))
         detector_type = settings.detector_type or type_of(study)
-        on_odds = settings.heterogeneity and detector_type == "proximity"
+        on_odds = settings.heterogeneity and varies_in_odds(study, detector_type)
         return cls(
             detector_type,
             _curve(settings, prefix),
@@ -61,6 +63,7 @@ class Options:
             covariates,
             any(name.casefold() in in_curve for name in covariates),
             "bk" in built_in and (on_odds or "bk" in in_curve),
+            varies_in_odds(study, detector_type),
             on_odds,
         )
 
@@ -116,6 +119,8 @@ def _curve(settings: "Settings", prefix: str) -> str:
 
 
 def effort_form(study: Study, settings: "Settings") -> str:
+    if settings.likelihood == "composite" and not by_survey(study):
+        return settings.effort or "power"
     return settings.effort or study.info.get("effort") or ("proportional" if by_survey(study) else "power")
 
 
@@ -142,7 +147,7 @@ def _require_possible(study: Study, settings: "Settings", detector_type: str) ->
     if settings.composite and not as_published:
         raise OscrError(
             "likelihood=composite is the published form, for a pooled study of proximity detectors with effort=power. "
-            "Use likelihood=full."
+            "Use likelihood=full, or prepare the study with by_survey=false."
         )
 
 

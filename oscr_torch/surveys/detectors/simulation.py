@@ -8,18 +8,24 @@ from oscr_torch.surveys.protocol import Encounters, Whereabouts
 
 Found = tuple[Tensor, Tensor, Tensor]
 """The animals seen, the columns of their detectors, and how often."""
+_NUMBERS_AT_ONCE = 20_000_000
 
 
 def _binomial(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
     """The number of surveys with a sighting, for draws already known to exceed P(none)."""
-    count = torch.arange(int(surveys.max()) + 1, dtype=hazard.dtype, device=hazard.device)
-    made = surveys[:, None]
-    log_choose = (made + 1).lgamma() - (count + 1).lgamma() - (made - count + 1).clamp(min=1).lgamma()
-    surveys = surveys[detector]
+    made = surveys[detector]
+    mean = made * -(-hazard).expm1()
+    most = int(made.minimum(mean + 10 * mean.sqrt() + 30).max())
+    count = torch.arange(most + 1, dtype=hazard.dtype, device=hazard.device)
+    log_choose = (surveys[:, None] + 1).lgamma() - (count + 1).lgamma()
+    log_choose = log_choose - (surveys[:, None] - count + 1).clamp(min=1).lgamma()
     log_odds = (-(-hazard).expm1()).log() + hazard
-    mass = log_choose[detector].addcmul_(count, log_odds[:, None]).sub_((surveys * hazard)[:, None]).exp_()
-    below = (mass.cumsum_(1) < uniform[:, None]).sum(1)
-    return below.minimum(surveys.long()).clamp(min=1)
+    below = []
+    for rows in torch.arange(len(made), device=made.device).split(max(1, _NUMBERS_AT_ONCE // len(count))):
+        log_mass = log_choose[detector[rows]].addcmul_(count, log_odds[rows, None])
+        mass = log_mass.sub_((made[rows] * hazard[rows])[:, None]).exp_()
+        below.append((mass.cumsum_(1) < uniform[rows, None]).sum(1))
+    return torch.cat(below).minimum(made.long()).clamp(min=1)
 
 
 def _poisson(mean: Tensor, uniform: Tensor) -> Tensor:
@@ -32,9 +38,9 @@ def _poisson(mean: Tensor, uniform: Tensor) -> Tensor:
     return low.long()
 
 
-def _emboldened(hazard: Tensor, boldness: Tensor, detector_type: str) -> Tensor:
-    """It multiplies the odds of a sighting at a proximity detector, and otherwise the hazard."""
-    return (hazard.expm1() * boldness[:, None]).log1p() if detector_type == "proximity" else hazard * boldness[:, None]
+def _emboldened(hazard: Tensor, boldness: Tensor, on_odds: bool) -> Tensor:
+    """It multiplies the odds of a sighting, or else the hazard."""
+    return (hazard.expm1() * boldness[:, None]).log1p() if on_odds else hazard * boldness[:, None]
 
 
 def pooled(hazards: Hazards, occasion: int, present: Whereabouts) -> Encounters:
@@ -45,7 +51,7 @@ def pooled(hazards: Hazards, occasion: int, present: Whereabouts) -> Encounters:
     place = present.group * when_on.shape[4] + present.centre
     uniform = present.draw(torch.arange(len(surveys), device=place.device)).T
     if present.boldness is not None:
-        hazard = _emboldened(hazard[place], present.boldness, detector_type)
+        hazard = _emboldened(hazard[place], present.boldness, hazards.rows.options.would_be_on_odds)
         place = torch.arange(len(place), device=place.device)
     who, detector = (uniform >= (-surveys * hazard).exp().index_select(0, place)).nonzero(as_tuple=True)
     hazard, uniform = hazard[place[who], detector], uniform[who, detector]
@@ -87,7 +93,7 @@ def survey_by_survey(hazards: Hazards, occasion: int, present: Whereabouts, loss
         if options.bk:
             hazard = torch.where(caught_at[:, on], table.index_select(0, naive + options.here), hazard)
         if present.boldness is not None:
-            hazard = _emboldened(hazard, present.boldness, options.detector_type)
+            hazard = _emboldened(hazard, present.boldness, options.would_be_on_odds)
         # A survey has a column of random numbers for a loss, then one for traps, and then one for each detector.
         for_loss = on.new_full((1,), survey * (2 + detectors))
         uniform = present.draw(for_loss + 1 if options.detector_type == "multi" else for_loss + 2 + on).T

@@ -7,20 +7,16 @@ import pandas as pd
 
 from oscr_torch.study.detector_types import sign_of_traps
 from oscr_torch.study.distances import crossing_warnings
-from oscr_torch.study.edges import Buffer, buffer_warnings
+from oscr_torch.study.edges import ENDLESS_SHAPE, Buffer, buffer_warnings, sigmas_needed
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import by_survey
 from oscr_torch.surveys.detectors.options import Options
 
-_RANGES = {"half_normal": 3, "exponential": 6}
-"""The multiples of sigma beyond which about 1% of sightings lie."""
-_ENDLESS_SHAPE = 2
-"""Up to this shape, a hazard-rate curve has no finite total over the plane."""
 _HARM = "animals centred out there are seen and counted as inside, which makes density too high"
 
 
 def _about_hazard_rate(shape: float) -> str:
-    if shape <= _ENDLESS_SHAPE:
+    if shape <= ENDLESS_SHAPE:
         return (
             f"The hazard-rate curve has shape {shape:.2g}. At 2 or less its tail is so long that density falls for ever as the "
             "buffer widens, so no buffer is wide enough. Unless the cells hold all the habitat, use detection=exponential."
@@ -38,9 +34,8 @@ def about_space(study: Study, searched: pd.DataFrame, options: Options, estimate
         yield _about_hazard_rate(shape)
     if np.isnan(sigma):
         return
-    # A hazard-rate curve has fallen as far there as a half-normal one has at 3.
-    needed = _RANGES.get(options.curve) or float(np.exp(4.5 / max(shape, _ENDLESS_SHAPE)))
-    if options.curve != "hazard_rate" or shape > _ENDLESS_SHAPE:
+    needed = sigmas_needed(options.curve, shape)
+    if options.curve != "hazard_rate" or shape > ENDLESS_SHAPE:
         yield from buffer_warnings(study, searched, Buffer("sigma", sigma, needed, _HARM))
     yield from crossing_warnings(study, 0.8 * needed * sigma)
 
