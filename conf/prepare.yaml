@@ -15,7 +15,7 @@ crs: null  # a projected system, like EPSG:32619; null chooses one
 covariates: null  # like covariates.depth=depth.tif or covariates.sst=sst_{occasion}.tif
 categories: []  # the covariates whose numbers are classes, where the file does not say so
 tracks: null  # GPX, a table of fixes or a line layer; or a folder or list of them
-detector_km2: null  # for searched cells finer than cell_km2
+detector_km2: null  # the size of searched cells; null is cell_km2, or less if the recaptures need that
 max_gap_minutes: null  # a longer step is not effort; null follows the track's own pace
 max_speed_kmh: null  # a faster step is a GPS jump; null follows the track's own speed
 track_date: null  # for a track with no dates

@@ -334,7 +334,6 @@ def test_field_files_hold_known_positions(tmp_path, unit):
 
 
 def test_a_study_by_survey_without_a_crs_gets_no_gpx(study, tmp_path):
-    write_field_files(study, tmp_path)
     effort = pd.DataFrame({"occasion": "2015-07", "survey": ["1", "2", "3"], "detector": "007", "effort": [2, 0, 5]})
     notes = write_field_files(replace(study, effort=effort, info={"length_unit": "km"}), tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == ["places.gpkg"]

@@ -28,6 +28,8 @@ class Effort:
     """detector and day, then the names by which a sighting may know it, under their own headers."""
     idle: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Like `detectors`: the stations that never ran."""
+    slack_km: float = 0.0
+    """A sighting this near a cell that its trip searched is not misplaced."""
 
     @property
     def places(self) -> pd.DataFrame:
@@ -41,7 +43,8 @@ class Effort:
             [self.detectors.assign(kind="track"), other.detectors.assign(kind="station")], ignore_index=True
         )
         visits = pd.concat([self.visits, other.visits], ignore_index=True)
-        return Effort(detectors, visits, other.daily, pd.concat([self.labels, other.labels]).fillna(""), other.idle)
+        labels = pd.concat([self.labels, other.labels]).fillna("")
+        return Effort(detectors, visits, other.daily, labels, other.idle, self.slack_km)
 
     def surveys(self, periods: Periods) -> pd.DataFrame:
         """occasion, trip, and its number in time order as `survey`."""

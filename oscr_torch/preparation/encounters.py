@@ -1,5 +1,6 @@
 """Matching each sighting to the visit on which it was made."""
 
+from dataclasses import replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -98,6 +99,12 @@ def _snapped(rows: pd.DataFrame, effort: Effort, reach: float) -> pd.DataFrame:
     return _best(pairs[pairs["distance"] <= reach])
 
 
+def _just_off_track(rows: pd.DataFrame, effort: Effort, site: Site) -> pd.DataFrame:
+    inside = (rows["station"] == "") & shapely.intersects(site.space.region, rows["point"].to_numpy())
+    cells = effort.detectors[shapely.area(effort.detectors["shape"]) > 0]
+    return _snapped(rows[inside], replace(effort, detectors=cells), effort.slack_km)
+
+
 def reasons_astray(rows: pd.DataFrame, sightings: Sightings, site: Site, days: pd.Series) -> pd.Series:
     """Why each of these sightings matches no effort. `days` are those with any."""
     points, region = rows["point"].to_numpy(), site.space.region
@@ -138,9 +145,11 @@ def place_sightings(
             f"Correct it, add it to {recipe.stations or recipe.effort}, or add misplaced=drop.",
         )
     found = _matches(rows, effort)
-    moved = (
-        _snapped(rows.drop(index=found["place"]), effort, recipe.snap_km) if recipe.misplaced == "snap" else found[:0]
-    )
+    unmatched = rows.drop(index=found["place"])
+    if recipe.misplaced == "snap":
+        moved = _snapped(unmatched, effort, recipe.snap_km)
+    else:
+        moved = _just_off_track(unmatched, effort, site) if effort.slack_km else found[:0]
     found = pd.concat([found, moved]).sort_values("place")
     strays = rows.drop(index=found["place"])
     reasons = reasons_astray(strays, sightings, site, effort.visits["day"])

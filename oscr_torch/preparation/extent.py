@@ -17,6 +17,7 @@ _CHEAP_CELLS = 1000
 _WIDEST_DETECTOR = 1.5
 """In spreads. A sighting is placed at the centre of its searched cell, so wider ones inflate sigma."""
 _MOST_DETECTORS = 12_000
+_TELLING_RECAPTURES = 20
 _SAMPLES = 150
 """The share of a hull that is near the effort is judged from this many points along each side."""
 
@@ -47,13 +48,14 @@ def rough_sigma(spread: float, buffer_km: float) -> float:
     return spread or buffer_km / 3
 
 
-def choose_detector_size(recipe: Recipe, site: Site, spread: float, account: Account) -> float | None:
+def choose_detector_size(site: Site, spread: float, recaptures: int, account: Account) -> float | None:
     """In km2, for tracks. None is that of the cells. A fit can make the cells finer, but not the detectors."""
-    if recipe.detector_km2 or recipe.cell_km2 or not spread:
-        return recipe.detector_km2
-    if site.settings["cell_km2"] <= (_WIDEST_DETECTOR * spread) ** 2:
+    cell_km2 = site.settings["cell_km2"]
+    if not spread or recaptures < _TELLING_RECAPTURES or cell_km2 <= (_WIDEST_DETECTOR * spread) ** 2:
         return None
     size = float(f"{max(spread**2, site.space.region.area / _MOST_DETECTORS):.2g}")
+    if size >= cell_km2:
+        return None
     account.readings.append(f"The cells are wide beside the spread of recaptures, so detector_km2={size:g} is used.")
     return size
 

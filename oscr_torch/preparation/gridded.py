@@ -32,7 +32,7 @@ def _around(centres: np.ndarray) -> np.ndarray:
     return nearest_ground(xy, shapely.buffer(centres, _CORNER * spacing))
 
 
-def grid_detectors(gridded: Gridded, projection: Projection, cells: np.ndarray | None) -> pd.DataFrame:
+def grid_detectors(gridded: Gridded, projection: Projection, cells: np.ndarray) -> pd.DataFrame:
     """detector, x, y and shape, for every cell that has a place. `cells` stand in if the effort has no positions."""
     if gridded.cells is None:
         names, shapes = cell_tables(cells)[0]["cell"], cells

@@ -160,5 +160,5 @@ def draft_histories(histories: Path, recipe: Recipe, reader: Reader) -> Draft:
         "encounters": recording.encounters(captures),
         "individuals": found.animals,
     }
-    reader.account.warnings.append("These histories have no positions. Use oscr classic, or model=nonspatial.")
+    reader.account.readings.append("These histories have no positions, so they give numbers and no density.")
     return Draft(tables, recording.info())

@@ -184,7 +184,9 @@ def read_fieldwork(recipe: Recipe, reader: Reader) -> Fieldwork:
     tracks = _read_tracks(recipe, reader)
     stations = read_stations(recipe.stations, reader) if recipe.stations else None
     gridded = read_gridded(recipe.effort, recipe.effort_cells, reader) if recipe.effort else None
-    cells = _cells_of_area(gridded, area, projection, recipe, reader) if gridded and gridded.cells is None else None
+    cells = np.empty(0, object)
+    if gridded and gridded.cells is None:
+        cells = _cells_of_area(gridded, area, projection, recipe, reader)
     fixed = _fixed_degrees(stations, gridded)
     if zone is None:
         places = np.vstack([fixed, *(track.fixes[["longitude", "latitude"]] for track in tracks)])

@@ -57,6 +57,11 @@ def rough_captures(sightings: Sightings, rows: pd.DataFrame, work: Fieldwork, pe
     return captures[captures["occasion"] >= 0].dropna(subset=["x", "y"])
 
 
+def recapture_count(captures: pd.DataFrame) -> int:
+    """How often an animal in `rough_captures` was seen again on a later day."""
+    return int(captures.drop_duplicates(["individual", "day"])["individual"].duplicated().sum())
+
+
 def sighting_spread(captures: pd.DataFrame, along_tracks: bool) -> float:
     """Of `rough_captures`. Many photographs of one encounter say nothing of an animal's range."""
     trip = ["individual", "day", "own_trip"]

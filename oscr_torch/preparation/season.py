@@ -9,7 +9,7 @@ import shapely
 
 from oscr_torch.errors import OscrError
 from oscr_torch.field.formats.sightings import Sightings, read_sightings
-from oscr_torch.field.tables.account import USED, examples
+from oscr_torch.field.tables.account import USED, Account, examples
 from oscr_torch.field.tables.periods import CALENDARS, Periods
 from oscr_torch.field.tables.source import Reader
 from oscr_torch.plurals import counted
@@ -34,7 +34,7 @@ from oscr_torch.preparation.extent import (
 from oscr_torch.preparation.gridded import gridded_effort
 from oscr_torch.preparation.locating import Fieldwork, read_fieldwork, with_gridded_effort, with_unnamed_plane
 from oscr_torch.preparation.ordering import in_order
-from oscr_torch.preparation.recaptures import rough_captures, sighting_spread
+from oscr_torch.preparation.recaptures import recapture_count, rough_captures, sighting_spread
 from oscr_torch.preparation.recipe import Recipe
 from oscr_torch.preparation.recording import Recording, type_from_data
 from oscr_torch.preparation.site import Site
@@ -136,10 +136,9 @@ def _read_sightings(path: Path, work: Fieldwork, is_on_earth: bool, recipe: Reci
     return sightings
 
 
-def _choose_site(work: Fieldwork, captures: pd.DataFrame | None, recipe: Recipe, reader: Reader) -> tuple[Site, float]:
-    """The state space that suits the `rough_captures`, and their spread."""
+def _choose_site(work: Fieldwork, captures: pd.DataFrame | None, spread: float, recipe: Recipe, reader: Reader) -> Site:
+    """The state space that suits the `rough_captures`."""
     area = work.hull if work.area is None else work.area
-    spread = 0.0 if captures is None else sighting_spread(captures, work.legs is not None)
     beyond_km = 0.0
     if recipe.transects and captures is not None:
         outside = shapely.distance(area, captures["point"].to_numpy())
@@ -148,16 +147,23 @@ def _choose_site(work: Fieldwork, captures: pd.DataFrame | None, recipe: Recipe,
     sigma = rough_sigma(spread, buffer_km)
     if work.area is None and recipe.cell_km2 is None:
         area = ground_searched(work.hull, work.points, work.lines, buffer_km, sigma, reader.account)
-    return Site.of(recipe, reader, area, buffer_km, work.projection, sigma), spread
+    return Site.of(recipe, reader, area, buffer_km, work.projection, sigma)
 
 
-def _efforts(
-    work: Fieldwork, site: Site, spread: float, ranges: Periods | None, recipe: Recipe, reader: Reader
-) -> list[Effort]:
+def _track_effort(
+    work: Fieldwork, site: Site, spread: float, recaptures: int, recipe: Recipe, account: Account
+) -> Effort:
+    size = recipe.detector_km2 or choose_detector_size(site, spread, recaptures, account)
+    effort = track_effort(work.legs, work.tracks, site, replace(recipe, detector_km2=size), account)
+    size = size or site.settings["cell_km2"]
+    if size in (recipe.detector_km2, recipe.cell_km2):
+        return effort
+    # An animal may be seen a little off the track, and the user did not ask for cells so fine as to mind that.
+    return replace(effort, slack_km=min(size**0.5, recipe.snap_km))
+
+
+def _fixed_efforts(work: Fieldwork, site: Site, ranges: Periods | None, reader: Reader) -> list[Effort]:
     efforts = []
-    if work.legs is not None:
-        recipe = replace(recipe, detector_km2=choose_detector_size(recipe, site, spread, reader.account))
-        efforts.append(track_effort(work.legs, work.tracks, site, recipe, reader.account))
     if work.gridded:
         efforts.append(gridded_effort(work.gridded, work.effort_cells, site, ranges, work.zone, reader.account))
     if work.stations:
@@ -175,12 +181,13 @@ def draft_season(recipe: Recipe, reader: Reader) -> Draft:
     ranges = None if recipe.occasions in CALENDARS else Periods.read(Path(recipe.occasions).expanduser(), reader, zone)
     is_on_earth = bool(recipe.crs or not reader.crs)
     captures = None
+    spread = 0.0
     if recipe.sightings:
         sightings = _read_sightings(recipe.sightings, work, is_on_earth, recipe, reader)
         rows = sighting_rows(sightings, work.projection, zone, ranges)
-        if not work.site:
-            captures = rough_captures(sightings, rows, work, ranges or Periods.of_calendar(recipe.occasions, work.days))
-    site, spread = (work.site, 0.0) if work.site else _choose_site(work, captures, recipe, reader)
+        captures = rough_captures(sightings, rows, work, ranges or Periods.of_calendar(recipe.occasions, work.days))
+        spread = sighting_spread(captures, legs is not None)
+    site = work.site or _choose_site(work, captures, spread, recipe, reader)
     draft = Draft({}, site.info() | habitat_info(recipe) | {"timezone": zone.key})
     if not is_on_earth:
         del draft.info["crs"]
@@ -193,7 +200,9 @@ def draft_season(recipe: Recipe, reader: Reader) -> Draft:
         searched = searched_legs(legs, work.tracks, site, recipe, reader.account)
         periods, place = _draft_transects(draft, searched, ranges, site, recipe, reader)
     else:
-        efforts = _efforts(work, site, spread, ranges, recipe, reader)
+        recaptures = 0 if captures is None else recapture_count(captures)
+        efforts = [] if legs is None else [_track_effort(work, site, spread, recaptures, recipe, reader.account)]
+        efforts += _fixed_efforts(work, site, ranges, reader)
         periods, place = _draft_detectors(draft, efforts, ranges, site, recipe, reader)
     draft.tables |= site.tables(recipe, reader, periods, zone)
     if recipe.sightings:
