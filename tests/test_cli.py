@@ -95,7 +95,7 @@ def test_fit_compare_and_check(small, tmp_path):
     folder = tmp_path / "\u00e9tude (1), copy"
     write_study(replace(small, individuals=individuals, info={"crs": "EPSG:32619", "length_unit": "km"}), folder)
     formulas = ["formula.phi=sex", "formula.eta=1", "formula.density=poly(depth,2)"]
-    assert oscr("fit", f"study={folder}", "out=fit", *formulas) == 0
+    assert oscr("fit", f"study={folder}", "out=fit", "model=open", *formulas) == 0
 
     assert json.loads((tmp_path / "fit/fit.json").read_text()).keys() >= {
         "nll",
@@ -119,7 +119,13 @@ def test_fit_compare_and_check(small, tmp_path):
     assert oscr("check", "fit=fit", "replicates=3", "out=check") == 0
     assert set(pd.read_csv("check/goodness_of_fit.csv")["test"]) == {"centres", "encounters", "gaps", "seen_once"}
     assert (
-        oscr("compare", f"study={folder}", "candidates=['formula.phi=1','model=no_return formula.phi=1']", "out=ranked")
+        oscr(
+            "compare",
+            f"study={folder}",
+            "model=open",
+            "candidates=['formula.phi=1','model=no_return formula.phi=1']",
+            "out=ranked",
+        )
         == 0
     )
     assert pd.read_csv("ranked/aic.csv")["weight"].sum() == pytest.approx(1)

@@ -234,7 +234,7 @@ def test_the_design_of_a_preset_with_models_repeats():
 
 
 def test_auto_over_another_models_config_has_all_but_its_changes_to_choose(tasks):
-    assert oscr("fit", "study=any", "formula.phi=1") == 0
+    assert oscr("fit", "study=any", "model=open", "formula.phi=1") == 0
     Path("saved.yaml").write_text(yaml.safe_dump(tasks[0].config))
     assert oscr("fit", "config=saved.yaml", "model=auto") == 0
     assert oscr("fit", "study=any", "formula.phi=1", "model=auto") == 0

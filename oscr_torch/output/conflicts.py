@@ -20,13 +20,17 @@ def present(folder: Path, entries: Iterable[Entry]) -> list[str]:
     return sorted({entry.name for entry in entries if os.path.lexists(folder / entry.name)})
 
 
+def _digest_if_plain(folder: Path, name: str) -> str | None:
+    try:
+        return digest(folder / name) if _is_plain_file(folder, name) else None
+    except PermissionError:  # some programs on Windows let nobody read a file that they have open
+        return None
+
+
 def changed(folder: Path, entries: Collection[Entry]) -> list[str]:
+    """The names of those that cannot be shown to be as they were written."""
     written = {(entry.name, entry.sha256) for entry in entries}
-    return [
-        name
-        for name in present(folder, entries)
-        if not _is_plain_file(folder, name) or (name, digest(folder / name)) not in written
-    ]
+    return [name for name in present(folder, entries) if (name, _digest_if_plain(folder, name)) not in written]
 
 
 def _namesakes(folder: Path, name: str) -> list[Path]:

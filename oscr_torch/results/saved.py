@@ -16,7 +16,7 @@ from oscr_torch.output.manifest import MANIFEST
 from oscr_torch.study.folder import read_study, study_subfolder, write_study_files
 from oscr_torch.study.study import Study
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 BOOTSTRAP = "bootstrap"
 """The subfolder for the replicates of a check or of bootstrap intervals, and their owner in its manifest."""
 
