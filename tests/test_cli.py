@@ -4,6 +4,7 @@ import subprocess
 import sys
 from dataclasses import asdict, fields, replace
 from html.parser import HTMLParser
+from inspect import signature
 
 import geopandas
 import pandas as pd
@@ -38,7 +39,11 @@ def test_config_defaults_are_the_librarys():
     register_parameters()
     with initialize_config_dir(str(CONF), version_base="1.3"):
         config = OmegaConf.to_container(compose("fit"))
-    assert Settings(**{field.name: config[field.name] for field in fields(Settings)}) == Settings()
+    assert config.pop("model") == signature(fit).parameters["model"].default
+    assert (
+        Settings(**{field.name: config[field.name] for field in fields(Settings) if field.name != "model"})
+        == Settings()
+    )
     assert Resources(**{field.name: config[field.name] for field in fields(Resources)}) == Resources()
 
 

@@ -249,7 +249,7 @@ def test_unfinished_replicates_are_kept_and_block_nothing(monkeypatch, capsys):
 
 @pytest.mark.parametrize("intervals", ["profile", "bootstrap"])
 def test_a_fit_is_saved_before_its_slow_intervals(intervals, monkeypatch, capsys):
-    monkeypatch.setattr("oscr_torch.results.profile._find_limits", ctrl_c)
+    monkeypatch.setattr("oscr_torch.api.fitting.profile_intervals", ctrl_c)
     monkeypatch.setattr(BootstrapWorker, "__call__", ctrl_c)
     assert oscr(*FIT, f"intervals={intervals}", "out=f") == 130
     assert capsys.readouterr().err.endswith("Stopped. The fit is saved in f, with Wald intervals.\n")
