@@ -30,17 +30,18 @@ def _cache_folder(capability: tuple[int, int]) -> Path:
 
 def machine_code(kernel: Any, capability: tuple[int, int]) -> bytes:
     """With it in the cache, the compiler is not even imported."""
+    from oscr_torch.kernels.caching import NOT_CACHED, sealed, unsealed
+
     path = _cache_folder(capability) / f"{kernel.__name__}.cubin"
-    with suppress(OSError):
-        return path.read_bytes()
-    from oscr_torch.kernels.compiling import NOT_CACHED
+    with suppress(OSError, ValueError):
+        return unsealed(path.read_bytes())
     from oscr_torch.kernels.cuda.compiler import compile_kernel
 
     progress.notice("Compiling the CUDA kernels, once: they are then cached. This takes under a minute.")
     cubin = compile_kernel(kernel, capability).cubin
     try:
         with atomic_file(path) as scratch:
-            scratch.write_bytes(cubin)
+            scratch.write_bytes(sealed(cubin))
     except (OSError, OscrError):
         progress.notice(NOT_CACHED)
     return cubin

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 
 from oscr_torch import progress
+from oscr_torch.kernels.caching import NOT_CACHED, ForgivingCache
 
 _OPTIONS: dict[str, Any] = {
     # Sums may be reordered, so that they vectorise. Full fastmath would also assume no NaN or infinity, which we rely on.
@@ -18,7 +19,6 @@ _OPTIONS: dict[str, Any] = {
     # Kernels allocate nothing. Counting references to their arrays would cost as much as a short loop.
     "_nrt": False,
 }
-NOT_CACHED = "The kernels cannot be cached. To compile them only once, set NUMBA_CACHE_DIR to a writable folder."
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
@@ -39,8 +39,9 @@ def kernel(function: Callable) -> Any:
     """Its arguments are arrays, or named tuples of them, and their annotations give its one signature."""
     # Numba's cache watches only a kernel's own file, but goes by this name.
     function.__qualname__ += f"_{source_digest()}"
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher._cache = ForgivingCache(function)  # as cache=True does with Numba's own
     except RuntimeError:  # there is nowhere to write: neither beside the package, nor in the user's cache folder
         progress.notice(NOT_CACHED)
-        return numba.njit(**_OPTIONS)(function)
+    return dispatcher
