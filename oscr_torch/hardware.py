@@ -95,7 +95,7 @@ class Hardware:
     def __post_init__(self) -> None:
         require_choice("kernels", self.kernels, ("auto", "torch"))
         if self.memory_gb is not None:
-            require_number("memory_gb", self.memory_gb, 1e-3)
+            require_number("memory_gb", self.memory_gb, 1e-3, 1e6)
 
     def engine(self, work: Work = SMALL_WORK) -> Engine:
         """Makes the choice, and says what it was."""

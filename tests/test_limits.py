@@ -18,6 +18,7 @@ from oscr_torch.documents import parse_json, parse_yaml
 from oscr_torch.field.tables.workbooks import read_sheets
 from oscr_torch.model.formulas import Terms, terms
 from oscr_torch.model.formulas.sizes import count_columns
+from oscr_torch.model.predictors import independent_columns
 from oscr_torch.report.terminal import print_warnings
 
 EXPLODING = "k0: &k0 [x,x,x,x,x,x,x,x,x]\n" + "".join(
@@ -120,6 +121,7 @@ TIMES = pd.DataFrame({"time": np.arange(4.0)})
         (":".join(f"factor(0*time+{shift})" for shift in range(30)), "the limit is 2000"),
         (":".join(f"poly(time+{shift},3)" for shift in range(20)), "3486784401 coefficients"),
         (f"interaction({factors(30, ',')})", "over 1,000,000 levels"),
+        (":".join(f"I(time>{shift})" for shift in range(10)), "crosses 10 factors, and the limit is 7"),
         ("poly(time,1000)", "from 1 to 50"),
         ("bs(time,degree=1000)", "from 0 to 50"),
         ("(" * 3000 + "time" + ")" * 3000, "too long"),
@@ -157,6 +159,28 @@ def test_the_case_of_many_factors(shared):
     assert result.nll == pytest.approx(fit(study, "closed", formula={"beta0": "occasion"}).nll, abs=1e-4)
     (dropped,) = (warning for warning in result.warnings if "cannot identify" in warning)
     assert len(dropped) < 1000
+
+
+@pytest.mark.parametrize("formula", ["cr(time,df=300)", "cc(time,df=300)", "I(1e300*time)", "I(1e-300*time)"])
+def test_extreme_columns_keep_their_rank(formula):
+    matrix, _ = Terms.learn("beta0", formula, TIMES).evaluate(TIMES)
+    scaled = matrix / np.abs(matrix).max(0, initial=1e-300)
+    assert len(independent_columns(matrix)) == np.linalg.matrix_rank(scaled)
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (["fit", "study=cape_cod", "memory_gb=1e300"], "memory_gb=1e+300 must be a number from 0.001 to"),
+        (["fit", "study=cape_cod", "intervals=posterior", "chains=1000", "draws=1000000"], "chains times draws"),
+        (["fit", "study=cape_cod", "quadrature=" + "9" * 400], "must be a number from 0.01 to 100"),
+        (["classic", f"caught={[5] * 1001}", f"recaptured={[0] * 1001}"], "the limit is 1,000"),
+        (["demography", "life_history=white_shark", "ages={3:1e300}", "estimate=9"], "from 0 to 1e+12"),
+        (["demography", "life_history=white_shark", "ages=[3]", "estimate=1e308"], "to 1e+12"),
+    ],
+)
+def test_huge_keys_are_refused_with_their_range(words, said, tmp_path, capsys):
+    assert said in refusal(capsys, *words, f"out={tmp_path / 'out'}")
 
 
 def test_a_long_warning_keeps_its_cause_and_its_remedy(capsys):

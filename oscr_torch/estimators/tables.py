@@ -15,8 +15,11 @@ from oscr_torch.estimators.closed import closure_test
 from oscr_torch.estimators.jolly_seber import SPANS, jolly_seber
 from oscr_torch.estimators.notes import BELOW_SEEN, COUNTS_LOSSES, OUT_OF_RANGE, add_notes, note_range, note_sizes
 from oscr_torch.field.tables.account import examples
+from oscr_torch.limits import require_at_most
 from oscr_torch.plurals import counted
 
+_MOST_OCCASIONS = 1000
+"""The posterior is found anew after each, so the work grows as their square."""
 _NUMBERS = ("estimate", "se", "lower", "upper")
 
 
@@ -147,6 +150,7 @@ def run_all(
     lost: Tensor | None = None,
 ) -> Classic:
     """`captures` is a batch of one. `lost` marks its animals that were lost on capture."""
+    require_at_most("its number of occasions", captures.occasions, _MOST_OCCASIONS, "Use longer occasions.")
     posterior, by_time, parts = Posterior.of(captures, ceiling), _open_rows(captures, occasions), []
     for name in ESTIMATORS:
         if name == "jolly_seber":

@@ -126,7 +126,10 @@ def independent_columns(matrix: np.ndarray) -> list[int]:
     """The columns that are not combinations of earlier ones."""
     kept: list[int] = []
     span = np.zeros((len(matrix), 0))
-    for index, column in enumerate(matrix.T):
+    largest = np.abs(matrix).max(0, initial=1e-300)  # squares of huge or tiny values would leave the range of floats
+    for index, column in enumerate((matrix / largest).T):
+        if len(kept) == len(matrix):
+            break
         rest = column - span @ (span.T @ column)
         rest -= span @ (span.T @ rest)
         if np.linalg.norm(rest) > 1e-9 * np.linalg.norm(column):

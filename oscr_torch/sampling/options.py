@@ -43,6 +43,7 @@ class Sampling:
         for key, limits in {"chains": (2, 1000), "draws": (20, 1e6), "max_draws": (20, 1e6)}.items():
             object.__setattr__(self, key, int(require_number(key, getattr(self, key), *limits, whole=True)))
         object.__setattr__(self, "max_draws", max(self.max_draws, self.draws))
+        require_number("chains times draws", self.chains * self.draws, 1, 1e7, whole=True)
 
     @property
     def rounds(self) -> int:

@@ -194,7 +194,7 @@ def term_name(text: str) -> str:
         return text
 
 
-def assumed_margins(term: Term, earlier: Sequence[Term], categories: Collection[Node]) -> list[Term]:
+def assumed_margins(term: Term, earlier: Sequence[frozenset[Node]], categories: Collection[Node]) -> list[Term]:
     """The parts of a term that R leaves out although no earlier term holds them.
 
     R drops a category's first level once the rest of the term lies within an earlier one. In x:z + x:a, it takes x:z
@@ -203,7 +203,8 @@ def assumed_margins(term: Term, earlier: Sequence[Term], categories: Collection[
     margins = []
     for category in (variable for variable in term if variable in categories and len(term) > 1):
         rest = tuple(variable for variable in term if variable != category)
-        beyond = [set(other) - set(rest) for other in earlier if set(rest) <= set(other)]
-        if beyond and not any(extra <= set(categories) for extra in beyond):
+        margin = frozenset(rest)
+        beyond = [other - margin for other in earlier if margin <= other]
+        if beyond and not any(extra.issubset(categories) for extra in beyond):
             margins.append(rest)
     return margins

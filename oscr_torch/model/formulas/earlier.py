@@ -91,7 +91,11 @@ class _Translation:
             alone |= {node for node in term if _is_logical(node) and set(term) - {node} not in held}
             held += [set(term), set(term) - categories]
         terms = [tuple(Call("as.numeric", (_inside(own),)) if own in alone else own for own in term) for term in terms]
-        margins = [own for place, term in enumerate(terms) for own in assumed_margins(term, terms[:place], categories)]
+        margins = [
+            own
+            for place, term in enumerate(terms)
+            for own in assumed_margins(term, list(map(frozenset, terms[:place])), categories)
+        ]
         return terms + margins
 
 

@@ -5,9 +5,12 @@ from itertools import combinations
 from math import prod
 
 from oscr_torch.model.formulas.algebra import Formula
-from oscr_torch.model.formulas.tree import Node
+from oscr_torch.model.formulas.tree import FormulaError, Node
 from oscr_torch.model.formulas.values import Basis, Labels, Value, is_logical
 from oscr_torch.model.predictors import MOST_COEFFICIENTS
+
+_MOST_CROSSED = 7
+"""Choosing a term's contrasts takes about eight times as long with each further factor."""
 
 
 def _width(value: Value) -> int:
@@ -21,6 +24,14 @@ def _width(value: Value) -> int:
 
 def _holds_constant(value: Value) -> bool:
     return value.holds_constant if isinstance(value, Basis) else isinstance(value, Labels) or is_logical(value)
+
+
+def require_few_crossed(formula: Formula, values: Mapping[Node, Value]) -> None:
+    crossed = max((sum(_holds_constant(values[node]) for node in term) for term in formula.terms), default=0)
+    if crossed > _MOST_CROSSED:
+        raise FormulaError(
+            f"a term crosses {crossed} factors, and the limit is {_MOST_CROSSED}. Cross fewer, or join them with interaction()"
+        )
 
 
 def count_columns(formula: Formula, values: Mapping[Node, Value]) -> int:

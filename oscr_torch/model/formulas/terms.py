@@ -16,7 +16,7 @@ from oscr_torch.limits import require_memory
 from oscr_torch.model.formulas.algebra import Formula, assumed_margins, parse
 from oscr_torch.model.formulas.evaluation import Scope
 from oscr_torch.model.formulas.factors import factor, with_levels
-from oscr_torch.model.formulas.sizes import count_columns
+from oscr_torch.model.formulas.sizes import count_columns, require_few_crossed
 from oscr_torch.model.formulas.tree import Call, FormulaError, Node, Operation, columns_of, label, walk
 from oscr_torch.model.formulas.values import Basis, Labels, State, Value, is_logical, numbers, vector
 from oscr_torch.model.predictors import require_few_coefficients
@@ -49,12 +49,13 @@ def _coded(formula: Formula, values: dict[Node, Value], rows: int) -> tuple[dict
     def looked_up(term: tuple[Node, ...]) -> Term:
         return Term(Factor(label(variable), eval_method="lookup") for variable in term)
 
-    categories = [node for node, value in values.items() if _is_category(value)]
+    categories = {node for node, value in values.items() if _is_category(value)}
+    as_sets = list(map(frozenset, formula.terms))
     own = [Term([Factor("1", eval_method="literal")])] if formula.intercept else []
     spanned = list(own)
     for place, term in enumerate(formula.terms):
         own.append(looked_up(term))
-        spanned += [*map(looked_up, assumed_margins(term, formula.terms[:place], categories)), own[-1]]
+        spanned += [*map(looked_up, assumed_margins(term, as_sets[:place], categories)), own[-1]]
     matrix = formulaic.SimpleFormula(list(dict.fromkeys(spanned)), _ordering="none").get_model_matrix(
         pd.DataFrame(index=range(rows)),
         context={label(node): _for_formulaic(value) for node, value in values.items()},
@@ -96,6 +97,7 @@ class Terms:
             values = terms._values(data)
             count = count_columns(formula, values) + sum(map(len, random.values()))
             require_few_coefficients(parameter, count)
+            require_few_crossed(formula, values)
             require_memory(_BYTES_PER_ENTRY * count * len(data), terms.key, "Simplify it, or use fewer cells.")
             return replace(terms, ordinary=_coded(formula, values, len(data))[0], random=random)
 

@@ -17,7 +17,7 @@ def _listed(value: Any) -> list:
 
 
 def survey_counts(surveys: Any) -> list[int]:
-    return [int(require_number("surveys", count, 1, whole=True)) for count in _listed(surveys)]
+    return [int(require_number("surveys", count, 1, 1e5, whole=True)) for count in _listed(surveys)]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class HistoryHints:
         names = list(map(str, _listed(groups)))
         if len(names) == 1 and names[0].isdigit():
             names = group_names(int(require_number("groups", names[0], 1, 1000)))
-        steps = [require_number("intervals", step, 0) for step in _listed(intervals)]
+        steps = [require_number("intervals", step, 0, 1e9) for step in _listed(intervals)]
         return cls(names, survey_counts(surveys), steps, list(map(str, _listed(occasion_columns))), live_only)
 
 
