@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
-from pathlib import Path
 
 _LONGEST_MESSAGE = 2000
 
@@ -23,9 +22,7 @@ class OscrError(ValueError):
 
 
 class LockedError(OscrError):
-    """An old output could not be replaced, so the new ones are in the folder `kept`."""
-
-    kept: Path
+    """An old output could not be replaced, so the new ones are in another folder, which the message names."""
 
 
 def first_line(error: BaseException) -> str:
