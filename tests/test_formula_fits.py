@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import value
+from helpers import fit, value
 from pytest import approx
 from scipy.special import expit
 
-from oscr_torch import OscrError, check, compare, design, fit, read_fit, read_study, simulate
+from oscr_torch import OscrError, check, compare, design, read_fit, read_study, simulate
 from oscr_torch.report.plots import covariate_effects
 from oscr_torch.study.folder import write_study
 

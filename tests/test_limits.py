@@ -8,12 +8,12 @@ import openpyxl
 import pandas as pd
 import pytest
 import yaml
-from helpers import oscr
+from helpers import TINY, oscr, write_tables
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from python_calamine import CalamineWorkbook
 
-from oscr_torch import OscrError, classic, fit, read_study
+from oscr_torch import OscrError, classic, compare, fit, read_fit, read_study
 from oscr_torch.documents import parse_json, parse_yaml
 from oscr_torch.field.tables.workbooks import read_sheets
 from oscr_torch.model.formulas import Terms, terms
@@ -48,8 +48,14 @@ def refusal(capsys, *words):
 def test_endless_yaml_is_refused_by_name(name, tmp_path, capsys):
     (tmp_path / "keys.yaml").write_text(BAD_YAML[name])
     assert "keys.yaml" in refusal(capsys, "fit", f"config={tmp_path / 'keys.yaml'}", f"out={tmp_path / 'out'}")
-    with pytest.raises(OscrError, match=r"^study\.yaml"):
-        parse_yaml(BAD_YAML[name], "study.yaml")
+    study = write_tables(tmp_path / "study", TINY)
+    (study / "study.yaml").write_text(BAD_YAML[name])
+    assert "study.yaml" in refusal(capsys, "fit", f"study={study}", f"out={tmp_path / 'out'}")
+
+
+def test_endless_yaml_in_a_candidate_is_refused(tiny):
+    with pytest.raises(OscrError, match="cannot be read"):
+        compare(tiny, ["groups=" + "[" * 2000 + "]" * 2000], model="open")
 
 
 @pytest.mark.parametrize("name", ["anchors.yaml", "loop.yaml"])
@@ -96,9 +102,10 @@ def test_ordinary_documents_and_aliases_are_read_whole(value):
 
 
 @pytest.mark.parametrize("depth", [21, 500, 100_000])
-def test_deep_json_is_refused_by_name(depth):
+def test_deep_json_is_refused_by_name(depth, tmp_path):
+    (tmp_path / "fit.json").write_text("[" * depth + "]" * depth)
     with pytest.raises(OscrError, match=r"fit\.json has lists or keys nested"):
-        parse_json("[" * depth + "]" * depth, "fit.json")
+        read_fit(tmp_path)
 
 
 def factors(count, joint=":"):

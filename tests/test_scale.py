@@ -15,9 +15,9 @@ import pandas as pd
 import psutil
 import pytest
 import torch
-from helpers import CPU, columns, oscr, wait_for, worker_for
+from helpers import CPU, columns, fit, oscr, wait_for, worker_for
 
-from oscr_torch import OscrError, check, fit, read_experiment, simulate
+from oscr_torch import OscrError, check, read_experiment, simulate
 from oscr_torch.simulation import cores, shards
 from oscr_torch.simulation.batching import Batcher, Resources
 from oscr_torch.simulation.cluster import local_cluster, work_of_one
