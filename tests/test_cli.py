@@ -40,10 +40,8 @@ def test_config_defaults_are_the_librarys():
     with initialize_config_dir(str(CONF), version_base="1.3"):
         config = OmegaConf.to_container(compose("fit"))
     assert config.pop("model") == signature(fit).parameters["model"].default
-    assert (
-        Settings(**{field.name: config[field.name] for field in fields(Settings) if field.name != "model"})
-        == Settings()
-    )
+    given = {field.name: config[field.name] for field in fields(Settings) if config.get(field.name) is not None}
+    assert Settings(**given) == Settings()
     assert Resources(**{field.name: config[field.name] for field in fields(Resources)}) == Resources()
 
 
