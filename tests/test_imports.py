@@ -75,7 +75,7 @@ def test_histories(tmp_path, name, text):
         [0, 1, 1],
     ]
     with pytest.raises(OscrError, match="Use model=nonspatial"):
-        fit(study)
+        fit(study, "open")
 
 
 @pytest.mark.parametrize(
@@ -107,9 +107,12 @@ def test_an_opendocument_spreadsheet(tmp_path):
     rows = [("individual", "occasion"), ("a", "1"), ("a", "2"), ("b", "2")]
     cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
     table = "".join(f"<table:table-row>{''.join(map(cell.format, row))}</table:table-row>" for row in rows)
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"' for name in ("office", "table", "text")
+    )
     with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
         book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         book.writestr("META-INF/manifest.xml", "<manifest:manifest></manifest:manifest>")
-        book.writestr("content.xml", f'<table:table table:name="animals">{table}</table:table>')
+        book.writestr("content.xml", f'<table:table {spaces} table:name="animals">{table}</table:table>')
     encounters = prepare(histories=tmp_path / "a.ods").study.encounters
     assert list(encounters[["individual", "occasion"]].itertuples(index=False, name=None)) == rows[1:]

@@ -294,7 +294,7 @@ def test_cells_and_candidates_follow_sigma(sigma, stations):
     ("changes", "message"),
     [
         ({"sigma_km": 0.05}, "the limit is 6,000"),
-        ({"sigma_km": 0}, "above 0"),
+        ({"sigma_km": 0}, "sigma=0 must be a number from"),
         ({"cell_km2": 9}, "cell_km2=9 must be from"),
         ({"area": [20]}, "a width and a height"),
         ({"land": "land.shp"}, "plain rectangle"),

@@ -140,7 +140,8 @@ def test_cases_that_were_once_wrong(shared):
     )
     km, metres = (fit(cases / "effort-unit" / unit, "closed", effort="proportional") for unit in ("km", "m"))
     assert (km.aic, value(km, "N")) == (approx(metres.aic), approx(value(metres, "N"), rel=1e-4))
-    assert "depends on the unit of effort" in repr(fit(cases / "effort-unit/km", "closed"))
+    km, metres = (fit(cases / "effort-unit" / unit, "closed") for unit in ("km", "m"))
+    assert km.aic == approx(metres.aic)
     assert fit(cases / "no-count-detector/study", "closed", detector_type="count").converged
     for traps in ("trap.txt", "trap_days.txt"):
         counts = prepare(captures=cases / "secr-count/capt.txt", traps=cases / "secr-count" / traps, buffer_km=0.12)

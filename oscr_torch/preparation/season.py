@@ -65,7 +65,8 @@ def _draft_detectors(
 ) -> tuple[Periods, Placer]:
     if len(efforts) > 1:
         reader.account.warnings.append(
-            "Stations and tracks see animals at different rates. Fit with formula.beta0=kind."
+            "Stations and tracks see animals at different rates. model=auto allows for that. If you name a model, add "
+            "formula.beta0=kind."
         )
     effort = sum(efforts[1:], efforts[0])
     periods = surveyed_periods(effort.visits["day"], ranges, recipe, reader)
