@@ -26,8 +26,11 @@ SCENARIOS = {
 }
 
 
-def write_design(folder: Path) -> None:
-    """An invented design that is quick to refit: 9 detectors among 49 cells, 6 occasions of 4 surveys."""
+def write_design(folder: Path) -> dict:
+    """An invented design that is quick to refit: 9 detectors among 49 cells, 6 occasions of 4 surveys.
+
+    Returns the keys of a scenario on it, whose beta0 is the rate at its mean log effort, in the published form.
+    """
     cells = pd.DataFrame(
         [(f"c{x}{y}", x, y, 1, (x - 3) / 2) for x in range(7) for y in range(7)],
         columns=["cell", "x", "y", "area", "east"],
@@ -37,13 +40,14 @@ def write_design(folder: Path) -> None:
     effort["effort"] = np.random.default_rng(1).choice([0.5, 10], len(effort))
     for name, table in {"cells": cells, "detectors": detectors, "effort": effort}.items():
         write_csv(table, folder / f"{name}.csv")
+    return {"design": folder, "effort_offset": 1, "reference_effort": np.expm1(np.log1p(effort["effort"]).mean())}
 
 
 def main(out: Path, folder: Path) -> None:
-    write_design(out / "design")
+    design = write_design(out / "design")
     rates = pd.DataFrame(
         {
-            name: (p_values(BASE | changes | {"design": out / "design"}, MODEL, REPLICATES) <= 0.05).mean()
+            name: (p_values(BASE | changes | design, MODEL, REPLICATES) <= 0.05).mean()
             for name, changes in SCENARIOS.items()
         }
     )

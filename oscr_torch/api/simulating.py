@@ -139,7 +139,8 @@ def simulate(
     The first `studies` data sets are also saved as study folders.
     """
     job, resources = plan_experiment(scenario, models, standard_errors, seed, **options)
-    count = int(require_number("replicates", replicates, 1, MOST_REPLICATES, whole=True))
+    count = whole("replicates", replicates, 1)
+    require_number("replicates", count, 1, MOST_REPLICATES, whole=True)
     saved = min(whole("studies", studies), count)
     folder = Path(mkdtemp(prefix="oscr-")) if out is None else as_path(out)
     require_same_simulator(folder)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-import yaml
 
 from oscr_torch import progress
+from oscr_torch.documents import parse_yaml
 from oscr_torch.errors import OscrError
 from oscr_torch.fitting.maximise import Outcome
 from oscr_torch.model.settings import MODELS, Settings
@@ -64,8 +64,9 @@ def _population_scenario(saved: Mapping[str, Any]) -> Scenario:
 def _recorded_design(folder: Path) -> list[str | Path]:
     """Where the command may have found its design. A relative path was from some folder above this one."""
     try:
-        design = str(yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))["scenario"]["design"])
-    except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
+        record = folder / "config.yaml"
+        design = str(parse_yaml(record.read_text(encoding="utf-8"), record)["scenario"]["design"])
+    except (OSError, ValueError, KeyError, TypeError):
         return []
     return [design, *(parent / design for parent in folder.absolute().parents)]
 
