@@ -162,8 +162,8 @@ def test_kinds_of_detector_are_asked_about(cases):
     assert lower < 2 < upper
 
 
-def nll_at_size(study, size):
-    return fit(study, "closed", formula={"beta0": "b", "N": f"0+offset(0*time+log({size:f}))"}).nll
+def nll_at_size(study, size, **keys):
+    return fit(study, "closed", formula={"beta0": "b", "N": f"0+offset(0*time+log({size:f}))"}, **keys).nll
 
 
 @pytest.mark.parametrize("intervals", ["wald", "profile"])
@@ -199,16 +199,21 @@ def test_a_better_model_without_an_upper_limit_leaves_the_choice_without_one(cas
 
 
 @pytest.mark.slow
-def test_upper_limits_go_exactly_where_a_huge_size_fits_as_well(small_scenario):
-    found = []
-    for replicate in range(12):
-        truth = small_scenario | {"n_super": 30, "by_survey": True, "tag_probability": 0, "b": 1}
+def test_upper_limits_agree_with_fits_of_a_fixed_size(cases):
+    design = str(cases / "runaway-interval/study")
+    truth = {"design": design, "n_super": 120, "sigma": 0.01, "beta0": -2.5, "b": 1, "tag_probability": 0}
+    keys = {"fixed": {"sigma": 0.01}}
+    notes = set()
+    for replicate in range(16):
         study = simulated_study(truth, replicate=replicate)
-        result = fit(study, "closed", formula={"beta0": "b", "N": "1"})
-        found.append((interval(result, "N")[1] == np.inf, nll_at_size(study, 1e6) - result.nll < 1.92))
-    said, true = zip(*found, strict=True)
-    assert said == true
-    assert 0 < sum(true) < 12
+        result = fit(study, "closed", formula={"beta0": "b"}, **keys)
+        (note,) = value(result, "N", "note")
+        _, upper = interval(result, "N")
+        assert (upper == np.inf) == (nll_at_size(study, 1e5, **keys) - result.nll < 1.92)
+        if note == "upper limit by profile":
+            assert nll_at_size(study, upper, **keys) - result.nll == approx(1.92, abs=0.01)
+        notes.add(note)
+    assert notes >= {"no upper limit", "not identifiable", "upper limit by profile"}
 
 
 @pytest.mark.slow

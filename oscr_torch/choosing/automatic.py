@@ -27,6 +27,7 @@ from oscr_torch.results.estimates import Estimates
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
 from oscr_torch.results.movement import NOT_MEASURED
+from oscr_torch.results.unbounded import PROFILED_UPPER
 from oscr_torch.results.unsurveyed import mark_unsurveyed
 from oscr_torch.study.study import Study
 
@@ -111,6 +112,8 @@ class Choice:
         best = estimates.loc[averaged.index]
         unmeasured = best["note"].str.contains(NOT_MEASURED)
         averaged["note"] = averaged["note"].mask(unmeasured, NOT_MEASURED)
+        reaches_higher = (best["note"] == PROFILED_UPPER) & (best["upper"] > averaged["upper"])
+        averaged.loc[reaches_higher, ["upper", "note"]] = best[["upper", "note"]]
         knows_more = (best["upper"] == math.inf) | (averaged["lower"].isna() & best["lower"].notna())
         estimates.loc[averaged.index[~knows_more]] = averaged[~knows_more]
         return mark_unsurveyed(fit._optimum.model, estimates.reset_index())

@@ -13,7 +13,7 @@ AVERAGED = ("N", "N_super", "density", "N_realised", "N_super_realised")
 def has_other_intervals(estimates: pd.DataFrame) -> bool:
     """Whether any size has a profile or bootstrap interval. Those are of one model, and so cannot be averaged."""
     notes = estimates["note"][estimates["parameter"].isin(AVERAGED)]
-    return bool(notes.str.contains("profile|bootstrap").any())
+    return bool(notes.str.contains("interval|not found").any())
 
 
 def aic_weights(aic: np.ndarray) -> np.ndarray:

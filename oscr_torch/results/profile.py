@@ -13,6 +13,7 @@ from oscr_torch.results.fit import Fit
 from oscr_torch.results.movement import NOT_MEASURED
 from oscr_torch.results.profile_limits import LOWER, UPPER, profile_limits
 from oscr_torch.results.quantities import EXTRAS, label_rows, quantities
+from oscr_torch.results.unbounded import PROFILED_UPPER
 
 
 def chosen_rows(estimates: pd.DataFrame, parameters: Collection[str] | None, possible: pd.Series) -> np.ndarray:
@@ -22,7 +23,7 @@ def chosen_rows(estimates: pd.DataFrame, parameters: Collection[str] | None, pos
         if (rows := estimates["parameter"] == name).any() and not possible[rows].any():
             raise OscrError(f"interval_parameters: {name} has no profile likelihood. Use intervals=bootstrap for it.")
         require_choice("interval_parameters", name, list(estimates["parameter"][possible].unique()))
-    wanted = possible & estimates["note"].isin(["", "boundary", NOT_MEASURED])
+    wanted = possible & estimates["note"].isin(["", "boundary", NOT_MEASURED, PROFILED_UPPER])
     return np.flatnonzero(wanted & estimates["parameter"].isin(parameters) if parameters else wanted)
 
 
@@ -31,7 +32,8 @@ def with_intervals(fit: Fit, rows: np.ndarray, limits: np.ndarray, method: str, 
     table = fit.estimates.copy()
     table.loc[rows, ["lower", "upper"]] = limits.T
     notes = np.where(np.isnan(limits).any(0), f"{method} limit not found", f"{method} interval")
-    table.loc[rows, "note"] = ["; ".join(filter(None, pair)) for pair in zip(table["note"][rows], notes, strict=True)]
+    earlier = table["note"][rows].replace(PROFILED_UPPER, "")
+    table.loc[rows, "note"] = ["; ".join(filter(None, pair)) for pair in zip(earlier, notes, strict=True)]
     return replace(fit, estimates=table, warnings=(*fit.warnings, *warnings))
 
 

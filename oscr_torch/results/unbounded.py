@@ -1,6 +1,5 @@
-"""Sizes that the data bound only from below. A Wald interval would give them an upper limit all the same."""
+"""Sizes that the data bound weakly from above, or not at all. A Wald interval would give them a tidy upper limit."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,9 +13,12 @@ from oscr_torch.results.estimates import NOTES, Note, Uncertainty, least_sizes
 from oscr_torch.results.profile_limits import LOWER, UPPER, profile_limits
 from oscr_torch.results.quantities import SIZES, Quantity, quantities
 
+PROFILED_UPPER = "upper limit by profile"
 _FLAT = NOTES[Note.NOT_IDENTIFIABLE]
 _VAGUE = 0.25
-"""A size with a smaller CV is not examined. The upper limit is typically lost at a CV of 0.5."""
+"""A size with a smaller CV is not examined."""
+_MISLEADING = 1.5
+"""The profile's upper limit over the Wald one."""
 _RUNAWAY = 1000
 """In multiples of the animals seen. A size that is flat this far out is only where the optimiser stopped."""
 _PROFILED = ("N", "N_super", "N_alive", "M")
@@ -24,8 +26,8 @@ _FOLLOWS = {"density": "N", "N_realised": "N", "N_super_realised": "N_super"}
 _LABELS = ["parameter", "occasion", "group"]
 
 
-def total_size(model: Model, x: Tensor) -> list[Quantity]:
-    """N_super; or in a closed model, the sum of N over the surveyed occasions. It bounds every other size."""
+def _total_size(model: Model, x: Tensor) -> list[Quantity]:
+    """N_super; or in a closed model, the sum of N over the surveyed occasions. It bounds the other sizes."""
     if model.form.closed:
         surveyed = model.survey.surveys.any(1)
         total = (model.sizes(x) * surveyed).sum((1, 2))
@@ -40,71 +42,82 @@ def _is_vague(table: pd.DataFrame) -> pd.Series:
     return (table["note"] == _FLAT) | is_wide
 
 
-def _has_run_away(total: pd.DataFrame, seen: int) -> bool:
-    return bool(total["note"].iloc[0] == _FLAT and total["estimate"].iloc[0] > _RUNAWAY * seen)
+class _Profiles:
+    """One search for a limit of the total says whether the rest are needed, and gives them their start."""
 
+    def __init__(self, uncertainty: Uncertainty, seen: int) -> None:
+        self._optimum = uncertainty.optimum
+        self._of_total = partial(_total_size, uncertainty.model)
+        self._of_sizes = partial(quantities, uncertainty.model, brief=True)
+        self._total = uncertainty.summarise(self._of_total).table()
+        total = self._total.iloc[0]
+        self.has_run_away = total["note"] == _FLAT and total["estimate"] > _RUNAWAY * seen
 
-def _lower_limits(uncertainty: Uncertainty, vague: pd.DataFrame, total: pd.DataFrame, seen: int) -> pd.Series:
-    """Of those `vague` rows of expected sizes that have no upper limit. Each search starts where that of the total ended."""
-    of_total = partial(total_size, uncertainty.model)
-    of_rows = partial(quantities, uncertainty.model, brief=True)
-
-    def search(function: Callable, rows: pd.DataFrame, side: float, start: Tensor | None = None) -> tuple:
-        sides = np.full(len(rows), side)
-        return profile_limits(uncertainty.optimum, function, rows.index.to_numpy(), sides, rows["se"].to_numpy(), start)
-
-    if _has_run_away(total, seen):
-        unbounded = vague[vague["note"] == _FLAT]
-    elif _is_vague(total).any():
+    def _limit_of_total(self, side: float) -> tuple[float, Tensor]:
+        se = self._total["se"].to_numpy()
         with progress.showing(None):
-            upper, far = search(of_total, total, UPPER)
-        unbounded = vague[search(of_rows, vague, UPPER, far)[0] == np.inf] if upper == np.inf else vague[:0]
-    else:
-        unbounded = vague[:0]
-    if unbounded.empty:
-        return pd.Series(dtype=float)
-    with progress.showing(None):
-        _, near = search(of_total, total, LOWER)
-    lower, _ = search(of_rows, unbounded, LOWER, near)
-    return pd.Series(lower, unbounded.index)
+            limits, point = profile_limits(self._optimum, self._of_total, np.array([0]), np.array([side]), se)
+        return limits[0], point
+
+    def _limits(self, sizes: pd.DataFrame, side: float, start: Tensor) -> pd.Series:
+        rows = sizes.index.to_numpy()
+        sides = np.full(len(rows), side)
+        limits, _ = profile_limits(self._optimum, self._of_sizes, rows, sides, sizes["se"].to_numpy(), start)
+        return pd.Series(limits, rows)
+
+    def upper_limits(self, vague: pd.DataFrame) -> pd.Series:
+        """Of those rows whose Wald limits mislead, or are missing for want of a limit."""
+        if self.has_run_away:
+            return pd.Series(np.inf, vague.index[vague["note"] == _FLAT])
+        if not _is_vague(self._total).any():
+            return pd.Series(dtype=float)
+        upper, point = self._limit_of_total(UPPER)
+        if not (upper == np.inf or upper > _MISLEADING * self._total["upper"].iloc[0]):
+            return pd.Series(dtype=float)
+        uppers = self._limits(vague, UPPER, point)
+        return uppers[(uppers == np.inf) | (uppers > vague["upper"])]
+
+    def lower_limits(self, sizes: pd.DataFrame) -> pd.Series:
+        if sizes.empty:
+            return pd.Series(dtype=float)
+        _, point = self._limit_of_total(LOWER)
+        return self._limits(sizes, LOWER, point)
 
 
-def _sources(estimates: pd.DataFrame) -> pd.Series:
-    """For each row, the row of the expected size that it follows, or else itself."""
+def _for_every_row(limits: pd.Series, estimates: pd.DataFrame, model: Model) -> pd.Series:
+    """Densities and realised sizes take the limits of the expected sizes. Other rows have NaN."""
     labels = pd.MultiIndex.from_frame(estimates[_LABELS])
     followed = pd.MultiIndex.from_frame(estimates[_LABELS].replace({"parameter": _FOLLOWS}))
-    return pd.Series(labels.get_indexer(followed), estimates.index)
+    spread = pd.Series(labels.get_indexer(followed), estimates.index).map(limits)
+    area = float(model.survey.cells.area.sum())
+    return spread.mask(estimates["parameter"] == "density", spread / area)
 
 
 def mark_unbounded(uncertainty: Uncertainty, histories: Histories, estimates: pd.DataFrame) -> pd.DataFrame:
-    """Such sizes get the lower limit of their profile likelihood, and infinity for the upper one."""
+    """Such sizes get the upper limit of their profile likelihood. Where that is infinite, they get its lower limit too."""
     model = uncertainty.model
-    if model.form.cjs or model.form.composite or uncertainty.covariance is None:
-        return estimates
-    if not uncertainty.optimum.converged.all():
-        return estimates
     vague = estimates[estimates["parameter"].isin(_PROFILED) & _is_vague(estimates)]
-    if vague.empty:
+    if vague.empty or model.form.composite or uncertainty.covariance is None or not uncertainty.optimum.converged.all():
         return estimates
-    seen = int(histories.groups.any(-1).sum())
-    total = uncertainty.summarise(partial(total_size, model)).table()
-    lower_limits = _lower_limits(uncertainty, vague, total, seen)
-    if lower_limits.empty:
+    profiles = _Profiles(uncertainty, int(histories.groups.any(-1).sum()))
+    uppers = profiles.upper_limits(vague)
+    if uppers.empty:
         return estimates
+    lowers = profiles.lower_limits(vague.loc[uppers.index[uppers == np.inf]])
 
-    source = _sources(estimates)
-    rows = source.isin(lower_limits.index)
-    lower = source.map(lower_limits)
-    lower[estimates["parameter"] == "density"] /= float(model.survey.cells.area.sum())
+    upper = _for_every_row(uppers, estimates, model)
+    lower = _for_every_row(lowers, estimates, model)
     is_realised = estimates["parameter"].str.endswith("realised")
     lower[is_realised] = np.fmax(lower[is_realised], least_sizes(model, histories)[0].cpu().numpy())
-    is_flat = source.map(estimates["note"] == _FLAT).eq(True)
+    is_unbounded = upper == np.inf
+    is_flat = estimates["note"] == _FLAT
 
     marked = estimates.copy()
-    marked.loc[rows, "lower"] = lower
-    marked.loc[rows, "upper"] = np.inf
-    marked.loc[rows, "se"] = np.nan
-    marked.loc[rows, "note"] = is_flat.map({True: _FLAT, False: NOTES[Note.UNBOUNDED]})
-    if _has_run_away(total, seen):
-        marked.loc[marked["parameter"].isin(SIZES) & (marked["note"] == _FLAT), "estimate"] = np.nan
+    marked.loc[upper.notna(), "upper"] = upper
+    marked.loc[upper.notna() & ~is_flat, "note"] = PROFILED_UPPER
+    marked.loc[is_unbounded, "lower"] = lower
+    marked.loc[is_unbounded, "se"] = np.nan
+    marked.loc[is_unbounded & ~is_flat, "note"] = NOTES[Note.UNBOUNDED]
+    if profiles.has_run_away:
+        marked.loc[estimates["parameter"].isin(SIZES) & is_flat, "estimate"] = np.nan
     return marked
