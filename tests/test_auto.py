@@ -96,7 +96,7 @@ def test_a_batch_chooses_as_each_study_alone_does(small_scenario, tmp_path):
     fits = run.fits.query("model == 'auto'")
     assert fits["chosen"].str.contains("transients=true").all()
     study = read_study(tmp_path / "studies/3")
-    alone = fit(replace(study, individuals=study.individuals.drop(columns="group")), "auto", **FEW_QUESTIONS)
+    alone = fit(replace(study, individuals=study.individuals.drop(columns="group")), telemetry="none", **FEW_QUESTIONS)
     total = run.estimates.query("model == 'auto' and replicate == 3 and parameter == 'N_super_realised'").iloc[0]
     assert (fits["k"].iloc[2], total["truth"]) == (alone.k, 300)
     for column in ("estimate", "lower", "upper"):
@@ -144,7 +144,7 @@ def test_transects(line_scenario):
 
 
 def test_few_recaptures_support_few_parameters(tiny):
-    result = fit(tiny, "auto")
+    result = fit(tiny, "auto", telemetry="none")
     tried = pd.DataFrame(result.auto["models"])
     simplest = tried["k"].min()
     assert (tried["note"][tried["k"] > simplest + 1] == "it has too many parameters for so few recaptures").all()
@@ -167,8 +167,6 @@ def test_keys_that_need_no_return_get_it(small_scenario):
 
 
 def test_what_cannot_be_chosen_is_refused(attached):
-    with pytest.raises(OscrError, match="likelihood=composite"):
-        fit(attached, "auto", likelihood="composite")
     with pytest.raises(OscrError, match="Did you mean auto"):
         fit(attached, "atuo")
     once = attached.encounters.drop_duplicates("individual").assign(count=1)

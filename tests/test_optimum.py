@@ -26,7 +26,7 @@ TRUTH = {
     "eta": 0,
     "alpha_first": 0.5,
 }
-ANY_RECAPTURES = {"recaptures": 0}
+PRECISION_ALONE = {"least": {"recaptures": 0}, "most": {"bias": 100}}
 
 
 def tiny(folder, places, occasions, seed, **columns):
@@ -91,7 +91,7 @@ def found(problem, target):
 def test_effort_matches_exhaustive_search(tmp_path, seed):
     """The search's measure is a little off the exact one, which can prefer a neighbouring design by a hair."""
     scenario, xy = tiny(tmp_path, 4, 1, seed)
-    problem, *_ = problem_of(scenario, budget=7, least=ANY_RECAPTURES)
+    problem, *_ = problem_of(scenario, budget=7, **PRECISION_ALONE)
     (judge, best), spreads = found(problem, "N"), list(every_spread(7, (1, 4)))
     designs = np.array([[*visits[0], 0] for visits in spreads])
     assert best.tolist() == designs[judge.scores(designs).argmin()].tolist()
@@ -103,7 +103,7 @@ def test_effort_matches_exhaustive_search(tmp_path, seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_stations_match_exhaustive_search_of_the_exact_information(tmp_path, seed):
     scenario, xy = tiny(tmp_path, 8, 1, seed)
-    problem, *_ = problem_of(scenario, optimise="stations", stations=3, least=ANY_RECAPTURES)
+    problem, *_ = problem_of(scenario, optimise="stations", stations=3, **PRECISION_ALONE)
     chosen = np.flatnonzero(problem.visits(found(problem, "N")[1]))
     assert tuple(chosen) == min(combinations(range(8), 3), key=lambda own: exact_cv(xy[list(own)], np.full((1, 3), 2)))
 
@@ -111,7 +111,7 @@ def test_stations_match_exhaustive_search_of_the_exact_information(tmp_path, see
 @pytest.mark.slow
 def test_occasions_match_exhaustive_search_of_the_exact_information(tmp_path):
     scenario, xy = tiny(tmp_path, 2, 3, 0)
-    problem, *_ = problem_of(scenario, {"model": "no_return"}, budget=7, least=ANY_RECAPTURES)
+    problem, *_ = problem_of(scenario, {"model": "no_return"}, budget=7, **PRECISION_ALONE)
     judge, best = found(problem, "N_super")
     assert (problem.visits(best) == min(every_spread(7, (3, 2)), key=lambda own: exact_cv(xy, own))).all()
     assert judge.outlook(best[None]).error.item() == approx(exact_cv(xy, problem.visits(best)), rel=0.03)

@@ -113,7 +113,8 @@ class Choice:
         unmeasured = best["note"].str.contains(NOT_MEASURED)
         averaged["note"] = averaged["note"].mask(unmeasured, NOT_MEASURED)
         reaches_higher = (best["note"] == PROFILED_UPPER) & (best["upper"] > averaged["upper"])
-        averaged.loc[reaches_higher, ["upper", "note"]] = best[["upper", "note"]]
+        for column in ("upper", "note"):
+            averaged[column] = averaged[column].mask(reaches_higher, best[column])
         knows_more = (best["upper"] == math.inf) | (averaged["lower"].isna() & best["lower"].notna())
         estimates.loc[averaged.index[~knows_more]] = averaged[~knows_more]
         return mark_unsurveyed(fit._optimum.model, estimates.reset_index())
