@@ -200,7 +200,7 @@ def test_which_traits_are_tried(tiny):
     assert traits_to_try(study, Settings(groups=("site",)), ("groups",)) == (["site"], {})
 
 
-QUICK = {"centres": "independent", "heterogeneity": False, "transients": False}
+QUICK = {"telemetry": "none", "centres": "independent", "heterogeneity": False, "transients": False}
 
 
 @pytest.fixture(scope="module")
