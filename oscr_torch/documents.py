@@ -41,7 +41,7 @@ def require_bounded_yaml(text: str, source: Path | str) -> None:
     anchored: dict[str | None, _Extent] = {}
     repeated = 0
     for event in yaml.parse(text, yaml.SafeLoader):
-        place = f"{source}, line {event.start_mark.line + 1}"
+        place = f"{source}, line {event.start_mark.line + 1}" if event.start_mark else source
         if isinstance(event, yaml.CollectionStartEvent):
             if len(unfinished) > MOST_DEPTH:
                 raise too_deep(source)
