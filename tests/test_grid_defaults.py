@@ -116,6 +116,17 @@ def test_without_moves_the_buffer_must_be_given(tmp_path):
     assert cell_spacing(prepare(**keys | {"sightings": None}, buffer_km=1.2).cells) < 1.2 / 3
 
 
+def test_sightings_that_are_all_wrong_are_not_blamed_on_the_buffer(tmp_path):
+    keys = line_files(tmp_path)
+    seen = pd.read_csv(keys["sightings"])
+    seen.assign(latitude=-seen["latitude"]).to_csv(keys["sightings"], index=False)
+    with pytest.raises(OscrError, match="the latitude seems to have the wrong sign"):
+        prepare(**keys)
+    seen.assign(individual="unknown").to_csv(keys["sightings"], index=False)
+    with pytest.raises(OscrError, match="no row has an ID, a place and a date"):
+        prepare(**keys)
+
+
 def test_no_buffer_says_that_the_area_is_all_the_habitat(tmp_path):
     area = Plane().layer(tmp_path / "a.gpkg", shapely.box(-1, -1, 9, 9))
     result = fit(prepare(**camera_files(tmp_path, PLACES), area=area, buffer_km=0).study, "closed")

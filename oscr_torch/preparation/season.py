@@ -188,6 +188,13 @@ def draft_season(recipe: Recipe, reader: Reader) -> Draft:
         rows = sighting_rows(sightings, work.projection, zone, ranges)
         captures = rough_captures(sightings, rows, work, ranges or Periods.of_calendar(recipe.occasions, work.days))
         spread = sighting_spread(captures, legs is not None)
+        if recipe.buffer_km is None and not len(rows):
+            raise OscrError(
+                f"{sightings.table.source}: no row has an ID, a place and a date in the occasions, so the buffer cannot be "
+                "chosen for you. Check the file. For a study of the effort alone, give buffer_km."
+            )
+        if recipe.buffer_km is None and not len(captures):  # any buffer will do for saying why none matches the effort
+            recipe = replace(recipe, buffer_km=IN_SIGHT_KM)
     site = work.site or _choose_site(work, captures, spread, recipe, reader)
     draft = Draft({}, site.info() | habitat_info(recipe) | {"timezone": zone.key})
     if not is_on_earth:
