@@ -109,7 +109,8 @@ def about_trials(table: pd.DataFrame, goal: Goal) -> Iterator[str]:
 
 
 def about_coverage(problem: Problem, judge: Judge, design: np.ndarray) -> Iterator[str]:
-    if judge.outlook(design[None]).bias > _HUDDLED * (problem.even_bias(judge.precision) + USUAL_BIAS):
+    of_design, of_even = judge.outlook(np.array([design, problem.even])).bias
+    if of_design > _HUDDLED * (of_even + USUAL_BIAS):
         yield (
             "The design covers the area less well than the even one, and takes density elsewhere to be as the model says. "
             "If it may not be, the estimate is biased. Lower most.bias, raise the effort, or plan each part on its own."

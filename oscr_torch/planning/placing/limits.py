@@ -14,7 +14,7 @@ from oscr_torch.planning.placing.rules import Rules
 
 LEAST = {"place": 0, "occasion": 1, "place_in_occasion": 0, "recaptures": 20}
 USUAL_BIAS = 0.05
-"""How much more of `Coverage.bias` a design may have than the even one."""
+"""How much of `Coverage.bias` a design may have, beyond what it cannot avoid."""
 MOST = {"place": None, "occasion": None, "place_in_occasion": None, "bias": USUAL_BIAS}
 _OF_VISITS = ("place", "occasion", "place_in_occasion")
 _NO_LIMIT = 10**7

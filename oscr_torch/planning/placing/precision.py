@@ -55,7 +55,8 @@ class Outlook(NamedTuple):
     determined: Tensor
     """Whether the error is the data's doing, and not mostly that of the floor under the information."""
     bias: Tensor
-    """Of density, from the ground that the design leaves out. See `coverage`."""
+    patchiness: Tensor
+    """These two are those of `Coverage`."""
 
 
 def _alike_occasions(table: Tensor) -> Tensor:
@@ -135,9 +136,8 @@ class Precision:
         self._chain = chain
         self._tagging = _tagging(model, process, self._population.transitions()[None, :, :, -1])
         self._expected = self._expected_target()[None]
-        best_hazard = self._hazard[0, 0][:, :, aim.places].amax(2)
-        reach = best_hazard / best_hazard.amax(-1, keepdim=True)
-        self._coverage = Coverage(self._survey.cells.xy, (self._present[0, 0] * reach).sum(0))
+        usual_hazard = self._hazard[0, 0].mean((0, 1))[aim.places]
+        self._coverage = Coverage(self._survey.cells.xy, self._present[0, 0].sum(0), usual_hazard)
         self._steady = _alike_occasions(self._present / (self._present.sum((2, 4), keepdim=True) + TINY)).shape[3] == 1
 
     def _expected_target(self) -> Tensor:
@@ -202,7 +202,7 @@ class Precision:
         later, later_moves = between_places(self._chain_for(missed, self._felt), sightings, present, self._groups)
         return found + later, moves + later_moves * (self._model.form.centres == "static")
 
-    def _outlook(self, information: Tensor, timing: Timing, moves: Tensor, bias: Tensor) -> Outlook:
+    def _outlook(self, information: Tensor, timing: Timing, moves: Tensor, seen_by_cell: Tensor) -> Outlook:
         name, estimated, by_chance = self._aim.parameter, self._expected, information.new_zeros(())
         if self._realised and name in ("N", "N_super"):
             # Only the unseen are in doubt: they are a Poisson number, whose mean is estimated.
@@ -214,7 +214,9 @@ class Precision:
         solved = torch.linalg.solve(information + floor, gradient)
         variance, of_floor = (gradient * solved).sum(1), _FLAT * solved.square().sum(1)
         error = (variance + by_chance).mean(1).sqrt() / (1 if name == "trend" else self._expected[:, 0].mean())
-        return Outlook(error, moves, of_floor.sum(1) < variance.sum(1) / 2, bias)
+        determined = of_floor.sum(1) < variance.sum(1) / 2
+        bias = self._coverage.bias(seen_by_cell)
+        return Outlook(error, moves, determined, bias, self._coverage.patchiness(seen_by_cell))
 
     def __call__(self, places: Tensor, visits: Tensor, tags: Tensor) -> Outlook:
         """`places` numbers some of the candidates, and `visits` to them are (design, #occasion, place)."""
@@ -226,5 +228,5 @@ class Precision:
         of_places, moves = self._from_places(sightings)
         coordinates = torch.eye(self._model.size, dtype=moves.dtype, device=moves.device)[self._felt[1:] - 1]
         information = information + timing.information(self._groups, tracked) + coordinates.T @ of_places @ coordinates
-        bias = self._coverage.bias((self._present[:, 0] * sightings.seen[:, 0]).sum(1))
-        return self._outlook(information, timing, moves, bias)
+        seen_by_cell = (self._present[:, 0] * sightings.seen[:, 0]).sum(1)
+        return self._outlook(information, timing, moves, seen_by_cell)

@@ -208,9 +208,9 @@ class Problem:
     def even(self) -> np.ndarray:
         return self.allowed_near(self.choice.even())
 
-    def even_bias(self, precision: Precision) -> float:
+    def least_bias(self, precision: Precision) -> float:
         """What the budget and the limits leave uncovered in any case."""
-        return float(Judge(precision, self.choice).outlook(self.even[None]).bias)
+        return float(Judge(precision, self.choice).outlook(self.even[None]).patchiness)
 
     def judge(self, target: str, baseline: Baseline) -> Judge:
         """`baseline` is this problem's, or one with another truth."""
@@ -218,4 +218,4 @@ class Problem:
         precision = Precision(model, process, Aim(target, self.judged, self.visits(self.choice.rules.most).any(0)))
         insists = "least.recaptures" in self._limits.given
         least_moves = self._limits.recaptures * precision.measures_sigma
-        return Judge(precision, self.choice, least_moves, insists, self.even_bias(precision) + self._limits.bias)
+        return Judge(precision, self.choice, least_moves, insists, self.least_bias(precision) + self._limits.bias)
