@@ -105,6 +105,10 @@ def test_covariates(tmp_path):
         (shapely.box(10, 0, 11, 1), 4326, {"crs": "EPSG:4326"}, "is in degrees"),
         (shapely.box(10, 50, 11, 51), 4326, {"crs": "EPSG:3857"}, "distorts distances"),
         (shapely.Point(10, 0), 4326, {}, "state space is empty"),
+        *(
+            (shapely.Point(10, 0), 4326, {key: 1e300}, f"{key}=.* must be")
+            for key in ("buffer_km", "shore_m", "cell_km2")
+        ),
     ],
 )
 def test_refusals(tmp_path, shape, crs, keys, message):

@@ -1,5 +1,6 @@
 """What `prepare` is given, checked. docs/preparing.md describes each key."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -44,6 +45,8 @@ _TABLES = (
     "mask",
 )
 _POSITIVE = ("cell_km2", "detector_km2", "max_gap_minutes", "max_speed_kmh", "isolated_minutes", "truncate_km")
+_HIGHEST = {"buffer_km": 5000, "snap_km": 20_000, "shore_m": 1e6, "cell_km2": 5e8, "detector_km2": 5e8}
+"""More would not fit on a map of the earth."""
 _NEEDS = {
     "sightings": ("tracks", "stations", "effort"),
     "effort_cells": ("effort",),
@@ -227,10 +230,10 @@ def _checked(recipe: Recipe) -> Recipe:
     tidy |= {name: [_path(path) for path in _listed(given[name])] for name in _FILES}
     tidy |= {name: list(map(str, _listed(given[name]))) for name in ("traits", "groups", "species", "categories")}
     tidy |= {name: str(given[name]) for name in ("occasions", "timezone", "track_date", "description") if name in given}
-    tidy |= {name: require_number(name, given[name], 1e-12) for name in _POSITIVE if name in given}
-    tidy |= {
-        name: require_number(name, given[name], 0) for name in ("buffer_km", "shore_m", "snap_km") if name in given
-    }
+    for name in (*_POSITIVE, "buffer_km", "shore_m", "snap_km"):
+        if name in given:
+            lowest = 1e-12 if name in _POSITIVE else 0
+            tidy[name] = require_number(name, given[name], lowest, _HIGHEST.get(name, math.inf))
     for name in tidy["categories"]:
         require_choice("categories", name, recipe.covariates)
     tidy |= {"surveys": survey_counts(recipe.surveys), "sessions": list(map(str, _listed(recipe.sessions)))}
