@@ -9,7 +9,7 @@ import torch
 from helpers import CPU, oscr, simulated_study, value
 from pytest import approx
 
-from oscr_torch import OscrError, compare, fit, prepare, read_fit, read_study, write_report
+from oscr_torch import OscrError, check, compare, fit, prepare, read_fit, read_study, write_report
 from oscr_torch.choosing import duration
 from oscr_torch.fitting.maximise import maximise
 from oscr_torch.model.settings import Settings
@@ -113,13 +113,16 @@ def test_intervals_are_used(cases):
     assert value(fit(study, formula={"phi": "1"}, rates="per_step", **CJS), "phi") == approx(0.638, abs=5e-4)
     chosen = fit(study, likelihood="cjs", heterogeneity=False)
     assert value(chosen, "survival" if chosen.settings["deaths"] else "phi") == approx(0.8, abs=0.03)
-    ranked = compare(study, ["formula.phi=1", "formula.phi=time"], **CJS)
-    assert {item.settings["rates"] for item in ranked.fits} == {"per_time"}
+    ranked = compare(study, ["formula.phi=1", "formula.phi=1 rates=per_step"], **CJS)
+    assert [item.settings["rates"] for item in ranked.fits] == ["per_time", "per_step"]
+    assert "rates=per_step" in ranked.table["model"][1]
 
 
-def test_times_that_cannot_be_used_cause_no_warning(small):
+def test_times_that_a_model_cannot_use(small):
     uneven = replace(small, occasions=small.occasions.assign(time=[0.0, 1, 3, 4, 8]))
-    assert not any("rates" in warning for warning in fit(uneven, "open", formula=CONSTANT).warnings)
+    warnings = " ".join(fit(uneven, "open", formula=CONSTANT).warnings)
+    assert "was ignored" not in warnings
+    assert "phi and eta are for a step" in warnings
     unordered = replace(small, occasions=small.occasions.assign(time=[6.0, 18, 6, 18, 6]))
     assert fit(unordered, "no_return").settings["rates"] == "per_step"
 
@@ -187,6 +190,9 @@ def test_a_runaway_fit_is_saved_and_ranked(cases, tmp_path):
     study = cases / "runaway-interval/study"
     assert oscr("fit", f"study={study}", "model=closed", "formula.beta0=b", f"out={tmp_path}") == 0
     assert interval(read_fit(tmp_path), "N")[1] == np.inf
+    assert pd.read_csv(tmp_path / "density.csv")["density"].isna().all()
+    with pytest.raises(OscrError, match="no estimate of the number of animals"):
+        check(tmp_path)
     averaged = compare(study, ["formula.beta0=b", "formula.beta0=1"], model="closed").averaged
     assert (averaged["upper"] == np.inf).all()
     assert (averaged["note"] == "no upper limit").all()
@@ -268,7 +274,7 @@ def test_shares_under_cjs_are_of_the_animals_newly_caught(cases):
 
 
 @pytest.mark.parametrize(
-    "check",
+    "broken",
     [
         "surveys.detectors.warnings.about_space",
         "results.warnings.far_move_warnings",
@@ -282,10 +288,10 @@ def test_shares_under_cjs_are_of_the_animals_newly_caught(cases):
         "results.fitter.with_settled_integral",
     ],
 )
-def test_no_check_can_lose_a_fit(small, check, monkeypatch):
-    sound = fit(small, "closed" if "centre_test" not in check else "no_return")
+def test_no_check_can_lose_a_fit(small, broken, monkeypatch):
+    sound = fit(small, "closed" if "centre_test" not in broken else "no_return")
     monkeypatch.setattr(diagnostics, "_unforeseen", repr)
-    monkeypatch.setattr(f"oscr_torch.{check}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"oscr_torch.{broken}", lambda *_: 1 / 0)
     result = fit(small, **sound.settings)
     pd.testing.assert_frame_equal(result.estimates, sound.estimates)
     assert sum("was not made. ZeroDivisionError" in warning for warning in result.warnings) == 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_options, split_sampling, whole
@@ -25,6 +26,14 @@ from oscr_torch.simulation.goodness import Check, goodness_of_fit
 from oscr_torch.simulation.resuming import require_resumable
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
+
+
+def _name_of(study: Study | Folder | Frames) -> str:
+    """For a command that is saved with the fit. An absolute path may name the user."""
+    if isinstance(study, Study | Mapping):
+        return "STUDY"
+    path = Path(study)
+    return path.resolve().name if path.is_absolute() else str(study)
 
 
 @show_progress()
@@ -63,8 +72,7 @@ def fit(
     data = with_implied_detectors(as_study(study, settings.detector_type), given)
     fits = FITS_OF_AUTO if is_auto else FITS_OF_INTERVALS.get(intervals, 1)
     engine = resources.engine(Work(lambda: fits * study_seconds(data, settings)))
-    name = "STUDY" if isinstance(study, Study | Mapping) else as_path(study).resolve().name
-    analysis = Analysis(settings, given, is_auto, require_flag("regrid", regrid), engine, name)
+    analysis = Analysis(settings, given, is_auto, require_flag("regrid", regrid), engine, _name_of(study))
     if sampling:
         return analysis.posterior(data, sampling, whole("seed", seed))
     count = whole("replicates", replicates, 20) if intervals == "bootstrap" else 0

@@ -121,7 +121,7 @@ class Choice:
 
     def with_account(self, fit: Fit, study_name: str) -> Fit:
         """The chosen model's fit or posterior, with the account of the choice. Sizes with Wald intervals are averaged."""
-        search, settings = self._search, fit._optimum.model.settings
+        search = self._search
         warnings: list[str] = []
         with checking("whether animals come back", warnings):
             warnings += self._doubts_about_return(self.settings)
@@ -129,7 +129,7 @@ class Choice:
         sizes = None if fit.sampling or has_other_intervals(fit.estimates) else search.sizes(0)
         if sizes is not None and (len(search.pool.weights(0)) > 1 or np.isinf(sizes.upper).any()):
             fit = replace(fit, estimates=self._averaged(fit, sizes))
-        command = story.command(settings, study_name)
+        command = story.command(fit._optimum.model, study_name)
         if fit.sampling:
             command += " intervals=posterior"
         account = {

@@ -72,9 +72,10 @@ class Candidates:
         grid = [
             {"formula": dict(zip(free, texts, strict=True))} for texts in product(("occasion", "1"), repeat=len(free))
         ]
-        models = [candidate(base, change) for change in self.changes or grid]
-        given = {*self.given, *self._varied}
-        return compare_candidates(study, [with_implied_keys(model, study, given) for model in models], engine)
+        models = [
+            with_implied_keys(candidate(base, change), study, {*self.given, *change}) for change in self.changes or grid
+        ]
+        return compare_candidates(study, models, engine)
 
     def compare(self, study: Study, regrid: bool, engine: Engine) -> Comparison:
         for change in self.changes:  # a mistake in one should not wait for the choice of a model

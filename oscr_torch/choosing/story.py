@@ -11,8 +11,8 @@ from oscr_torch.choosing.pool import NO_SIZE, PLAUSIBLE, Trial
 from oscr_torch.choosing.questions import LEARNING, RETURN, detector_categories
 from oscr_torch.choosing.search import Search, Step
 from oscr_torch.field.tables.account import examples
+from oscr_torch.model.implied import overrides_for
 from oscr_torch.model.model import Model
-from oscr_torch.model.settings import Settings
 from oscr_torch.results.assumption_warnings import p_text
 from oscr_torch.study.surveys import by_survey
 
@@ -21,9 +21,11 @@ Row = tuple[str, str, str]
 _KEYS = ("cell", "detector", "occasion", "survey", "surveys", "effort", "x", "y", "area")
 
 
-def command(settings: Settings, study: str) -> str:
+def command(model: Model, study: str) -> str:
     """Quoted for a shell."""
-    words = [word.replace("None", "null") if word.startswith("fixed.") else word for word in settings.overrides()]
+    settings = model.settings
+    words = overrides_for(settings, model.design.study)
+    words = [word.replace("None", "null") if word.startswith("fixed.") else word for word in words]
     if any("," in name for name in settings.groups):  # they come last
         words[-1] = f"groups={json.dumps(settings.groups)}"
     return shlex.join(["oscr", "fit", f"study={study}", *words])

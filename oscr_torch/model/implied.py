@@ -54,6 +54,14 @@ def with_implied_keys(settings: Settings, study: Study, given: Collection[str]) 
     return settings
 
 
+def overrides_for(settings: Settings, study: Study) -> list[str]:
+    """Those that give these settings on the command line, with any usual value that this study would otherwise change."""
+    implied = with_implied_keys(settings, study, ())
+    kept = [key for key in ("rates", "telemetry") if getattr(implied, key) != getattr(settings, key)]
+    model, *others = settings.overrides()
+    return [model, *(f"{key}={getattr(settings, key)}" for key in kept), *others]
+
+
 def with_implied_detectors(study: Study, given: Collection[str]) -> Study:
     """Where nobody has said what the detectors are, and the records can only be from traps, they are taken as such."""
     if "detector_type" in given or "detector_type" in study.info or len(study.transects):

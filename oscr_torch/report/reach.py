@@ -6,6 +6,7 @@ from oscr_torch.results.estimates import NOTES, Note
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.hardly_seen import LEAST_CHANCE, hardly_seen_share
 from oscr_torch.results.movement import NOT_MEASURED, WIDEST_INTERVAL
+from oscr_torch.results.unbounded import has_run_away
 from oscr_torch.surveys.kinds import kind_of
 
 
@@ -27,6 +28,8 @@ def percent(share: float) -> str:
 
 def reach_sentences(fit: Fit) -> Iterator[str]:
     if not (fit._optimum.model.has_density and fit.converged and len(fit.study.cells) > 1):
+        return
+    if has_run_away(fit.estimates):
         return
     if range_is_unmeasured(fit):
         name = kind_of(fit.study).range_name

@@ -18,6 +18,7 @@ from oscr_torch.results.draw_tables import read_draws
 from oscr_torch.results.estimates import Inference, Uncertainty
 from oscr_torch.results.sampled import Sampled, evenly
 from oscr_torch.results.saved import SavedFit, write_fit
+from oscr_torch.results.unbounded import has_run_away
 from oscr_torch.study.study import Study
 
 _AVERAGED_DRAWS = 100
@@ -92,12 +93,16 @@ class Fit:
         return self._averaged(posterior.state_probabilities)
 
     def density(self) -> pd.DataFrame:
-        """For each cell and occasion, the animals present with their centres there, seen or not, given the data."""
+        """For each cell and occasion, the animals present with their centres there, seen or not, given the data.
+
+        They are blank if the fit has no estimate of the number of animals.
+        """
         return self._density.copy()
 
     @cached_property
     def _density(self) -> pd.DataFrame:
-        return self._averaged(posterior.realised_density)
+        table = self._averaged(posterior.realised_density)
+        return table.assign(animals=math.nan, density=math.nan) if has_run_away(self.estimates) else table
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the fit and its study as JSON and CSV, for `read_fit`. It replaces only an earlier fit that is unchanged."""

@@ -88,6 +88,9 @@ def _unidentified(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
         return
     names = _listed(estimates, unknown)
     warning = f"Some estimates ({names}) are not identifiable: other values fit as well, so do not use them."
+    if (estimates["upper"] == math.inf).any():  # a simpler model would only hide the doubt
+        yield warning
+        return
     if parameter[unknown].isin(SIZES).any():
         warning += f" {simpler_model(model, set(parameter[unknown]))}"
     elif not (estimates["note"] == NOT_MEASURED).any():
@@ -95,7 +98,7 @@ def _unidentified(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
     yield warning
 
 
-def unbounded_warnings(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
+def unbounded_warnings(estimates: pd.DataFrame) -> Iterator[str]:
     unbounded = estimates["upper"] == math.inf
     if not unbounded.any():
         return
@@ -103,7 +106,7 @@ def unbounded_warnings(model: Model, estimates: pd.DataFrame) -> Iterator[str]:
     verdict = "are not identifiable, and have" if is_flat.any() else "have"
     yield (
         f"Some sizes ({_listed(estimates, unbounded)}) {verdict} no upper limit: very many animals, each seldom seen, fit the "
-        f"data too. Report only the lower limit, which is from the profile likelihood. {simpler_model(model)}"
+        f"data too. Report only the lower limit, which is from the profile likelihood."
     )
 
 

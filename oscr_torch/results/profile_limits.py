@@ -110,8 +110,8 @@ def profile_limits(
     points = (optimum.x if start is None else start).repeat(len(rows), 1)
     size = max(2, optimum.objective.capacity())
     with progress.task("Profile limits", len(rows)) as advance:
-        for start in range(0, len(rows), size):
-            part = slice(start, start + size)
+        for first in range(0, len(rows), size):
+            part = slice(first, first + size)
             index, weight, side, edges = (
                 torch.tensor(values[part], device=logged.device)
                 for values in (rows, _STIFFNESS / scale**2, sides, edge)

@@ -13,6 +13,7 @@ from oscr_torch import progress
 from oscr_torch.documents import parse_yaml
 from oscr_torch.errors import OscrError, require_choice
 from oscr_torch.likelihood.engine import Engine
+from oscr_torch.model.implied import overrides_for
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.averaging import AVERAGED, aic_weights, average
 from oscr_torch.results.estimates import NOTES, Note, least_sizes
@@ -141,7 +142,10 @@ def _average(fits: Sequence[Fit], weights: np.ndarray) -> pd.DataFrame:
 
 
 def _label(fit: Fit) -> str:
-    return fit._optimum.model.settings.describe() + " distance=within_habitat" * (fit.study.detours is not None)
+    words = overrides_for(fit._optimum.model.settings, fit.study)
+    if fit.study.detours is not None:
+        words.append("distance=within_habitat")
+    return " ".join(words)
 
 
 def rank(fits: Iterable[Fit]) -> Comparison:

@@ -26,6 +26,11 @@ _FOLLOWS = {"density": "N", "N_realised": "N", "N_super_realised": "N_super"}
 _LABELS = ["parameter", "occasion", "group"]
 
 
+def has_run_away(estimates: pd.DataFrame) -> bool:
+    """Whether `mark_unbounded` found that the likelihood goes on rising with the number of animals."""
+    return bool((estimates["estimate"].isna() & (estimates["upper"] == np.inf)).any())
+
+
 def _total_size(model: Model, x: Tensor) -> list[Quantity]:
     """N_super; or in a closed model, the sum of N over the surveyed occasions. It bounds the other sizes."""
     if model.form.closed:

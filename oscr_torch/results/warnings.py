@@ -8,6 +8,7 @@ from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, Outcome
 from oscr_torch.likelihood.data import UNKNOWN, Histories
 from oscr_torch.model.design import seen_animals
+from oscr_torch.model.implied import has_times
 from oscr_torch.model.model import Model
 from oscr_torch.plurals import counted
 from oscr_torch.results.assumption_warnings import heterogeneity_warnings, rejections
@@ -19,6 +20,9 @@ from oscr_torch.results.note_warnings import note_warnings, simpler_model, unbou
 from oscr_torch.results.unsurveyed import unsurveyed_warnings
 from oscr_torch.study.shapes import cell_spacing
 from oscr_torch.study.study import Study, length_text
+
+_UNEQUAL_STEPS = 1.2
+"""The longest over the shortest. Calendar months count as equal."""
 
 
 def _coarse_cells(study: Study, name: str, estimates: pd.DataFrame) -> Iterator[str]:
@@ -69,6 +73,14 @@ def _about_convergence(optimum: Optimum) -> Iterator[str]:
         yield f"The fit did not converge ({outcome.label}), so do not use its estimates. {simpler_model(optimum.model)}"
 
 
+def _ignores_unequal_steps(model: Model) -> bool:
+    settings, study = model.settings, model.design.study
+    if not settings.returns or settings.deaths or not has_times(study):
+        return False
+    steps = study.occasions["time"].diff().dropna()
+    return steps.max() > _UNEQUAL_STEPS * steps.min() and "phi" in settings.formula
+
+
 def _about_meaning(model: Model, histories: Histories) -> Iterator[str]:
     """Where the estimates may not be of what a reader expects."""
     if unknown := int((histories.groups.sum(-1) > 1).sum()):
@@ -82,6 +94,11 @@ def _about_meaning(model: Model, histories: Histories) -> Iterator[str]:
         yield "The closed model takes each occasion alone, so formula.N does not allow for animals lost in earlier ones."
     if model.settings.rates == "per_time" and (model.step_lengths == 1).all():
         yield "rates=per_time changes nothing, as every step is one unit long. Give each occasion's time in occasions.csv."
+    if _ignores_unequal_steps(model):
+        yield (
+            "The steps between occasions differ in length, but phi and eta are for a step, however long. "
+            "deaths=true gives survival for a unit of time."
+        )
     yield from _tags(model, histories)
 
 
@@ -97,7 +114,7 @@ def fit_warnings(
     """`movement` is None for a model without space."""
     optimum, model, histories = uncertainty.optimum, uncertainty.model, data.histories
     study = model.design.study
-    warnings = [*_about_convergence(optimum), *of_sampling, *unbounded_warnings(model, estimates)]
+    warnings = [*_about_convergence(optimum), *of_sampling, *unbounded_warnings(estimates)]
     if movement is not None:
         with checking("far recaptures", warnings):
             warnings += far_move_warnings(model)
