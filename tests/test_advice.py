@@ -90,7 +90,7 @@ def test_adding_the_advised_cells_ends_the_warning_and_the_bias(tmp_path):
 def test_land_and_lakes_are_not_open_edges(tmp_path):
     study = grid_study(tmp_path, draw_counts(1), (-0.5, -3, 6, 6))
     assert not fit(with_land(study, shapely.box(-9, -9, -0.5, 9)), "closed").warnings
-    assert "no land there" in said(fit(with_land(study, shapely.box(-9, 2, -0.5, 9)), "closed"), "in the south-west")
+    assert "no land there" in said(fit(with_land(study, shapely.box(-9, 2, -0.5, 9)), "closed"), "in the west")
     assert not fit(grid_study(tmp_path, draw_counts(1), (-0.5, -3, 6, 6), info="habitat_ends: true"), "closed").warnings
     wide = grid_study(tmp_path, draw_counts(1), (-6, -6, 9, 9))
     assert not fit(replace(wide, cells=wide.cells.query("not (-3 < x < -0.5 and 0 < y < 3)")), "closed").warnings
@@ -106,7 +106,7 @@ def test_coarser_cells_far_from_the_detectors_leave_no_gaps(tmp_path):
 
 def test_a_prepared_study_is_told_its_buffer_km(tmp_path):
     keys = secr_files(tmp_path, draw_counts(1))
-    warning = said(fit(prepare(**keys, buffer_km=0.05).study, "closed"), "The buffer is small")
+    warning = said(fit(prepare(**keys, buffer_km=0.05).study, "closed", regrid=False), "The buffer is small")
     advised = float(re.search(r"buffer_km=([\d.]*\d)", warning)[1])
     assert not fit(prepare(**keys, buffer_km=advised).study, "closed").warnings
 
@@ -118,7 +118,7 @@ def test_an_edge_that_no_animal_can_reach(tmp_path):
     for name, box in (("area", (-100, -300, 600, 600)), ("land", (-60, -400, -50, 700))):
         keys[name] = write_layer(tmp_path / f"{name}.gpkg", shapely.box(*corner + box), crs=32619)
     straight, around = (
-        fit(prepare(**keys, crs="EPSG:32619", buffer_km=0, distance=distance).study, "closed")
+        fit(prepare(**keys, crs="EPSG:32619", buffer_km=1e-6, distance=distance).study, "closed", regrid=False)
         for distance in ("straight", "within_habitat")
     )
     assert "no land there" in said(straight, "the cells end 0.1 km from")
@@ -401,6 +401,6 @@ def test_whatever_is_out_of_range_has_a_note():
 
 
 def test_a_total_below_the_estimate_that_it_includes():
-    result = demography(estimate=200, ages={0: 2, 12: 50}, reference_ages=[0, 12])
+    result = demography(estimate=200, ages={0: 2, 12: 50}, reference_ages=[0, 12], life_history="white_shark")
     assert list(result.totals["total"] < 200) == [True, False]
     assert "reference age 0 is below" in said(result, "a part of it")

@@ -25,6 +25,7 @@ from oscr_torch.report.traces import traces
 from oscr_torch.report.units import area_text, density_unit
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.labels import short_labels
+from oscr_torch.results.unbounded import has_run_away
 from oscr_torch.study.study import unit
 from oscr_torch.surveys.kinds import PARAMETERS, figures_of, kind_of
 
@@ -110,7 +111,7 @@ def _models_tried(fit: Fit, secrets: Secrets) -> pd.DataFrame | None:
 
 
 def _density_maps(fit: Fit, locations: bool) -> Figure | None:
-    if not fit._optimum.model.has_density:
+    if not fit._optimum.model.has_density or has_run_away(fit.estimates):
         return None
     return maps.density_maps(fit.study, fit.density(), density_unit(fit), locations)
 
