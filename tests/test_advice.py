@@ -105,7 +105,7 @@ def test_coarser_cells_far_from_the_detectors_leave_no_gaps(tmp_path):
 
 
 def test_a_prepared_study_is_told_its_buffer_km(tmp_path):
-    keys = secr_files(tmp_path, draw_counts(1))
+    keys = secr_files(tmp_path, draw_counts(1)) | {"by_survey": False}
     warning = said(fit(prepare(**keys, buffer_km=0.05).study, "closed", regrid=False), "The buffer is small")
     advised = float(re.search(r"buffer_km=([\d.]*\d)", warning)[1])
     assert not fit(prepare(**keys, buffer_km=advised).study, "closed").warnings
