@@ -98,4 +98,4 @@ def main(out: Path, here: Path, replicates: int) -> None:
 
 if __name__ == "__main__":
     with style():
-        main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]) if len(sys.argv) > 3 else 1000)
+        main(Path(sys.argv[1]), Path(sys.argv[2]), int(sys.argv[3]) if len(sys.argv) > 3 else 400)
