@@ -96,7 +96,7 @@ def _one_site(occasions: pd.DataFrame) -> Study:
 
 def _model_settings(identity: Mapping[str, Any], name: str) -> Settings:
     saved = {key.name: identity[key.name] for key in fields(Settings) if key.name in identity}
-    return Settings(**saved | {"model": name}).applicable(())[0]
+    return Settings(model=name, **saved).applicable(())[0]
 
 
 def _true_rates(rows: pd.DataFrame, scenario: Scenario, settings: Settings, design: Study | None) -> pd.Series:

@@ -215,7 +215,8 @@ class Problem:
     def judge(self, target: str, baseline: Baseline) -> Judge:
         """`baseline` is this problem's, or one with another truth."""
         model, process = self.everywhere(baseline)
-        precision = Precision(model, process, Aim(target, self.judged, self.visits(self.choice.rules.most).any(0)))
+        can_be_visited = np.any(self.visits(self.choice.rules.most), axis=0)
+        precision = Precision(model, process, Aim(target, self.judged, can_be_visited))
         insists = "least.recaptures" in self._limits.given
         least_moves = self._limits.recaptures * precision.measures_sigma
         return Judge(precision, self.choice, least_moves, insists, self.least_bias(precision) + self._limits.bias)
