@@ -45,7 +45,7 @@ def run(task: Task) -> None:
     options = dict(task.options)
     folder, study = options.pop("fit"), options.pop("study")
     if bool(folder) == bool(study):
-        raise OscrError("oscr check needs either fit=DIR, or study=DIR to check the default model.")
+        raise OscrError("oscr check needs either fit=DIR, or study=DIR to check the model that oscr fit chooses.")
     resume = task.out / BOOTSTRAP
     with task.claim(_files(options)) as output:
         if options["replicates"]:  # before the study is fitted, which may take long

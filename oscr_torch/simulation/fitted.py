@@ -14,6 +14,7 @@ from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
+from oscr_torch.results.unbounded import has_run_away
 from oscr_torch.simulation.discrepancies import simulable
 from oscr_torch.simulation.job import study_digest
 from oscr_torch.simulation.shards import fingerprint
@@ -51,6 +52,11 @@ class Fitted:
     def of(cls, fit: Fit) -> "Fitted":
         if not fit.converged:
             raise OscrError("The fit did not converge, so there is nothing to simulate from. Try simpler formulas.")
+        if has_run_away(fit.estimates):
+            raise OscrError(
+                "The fit has no estimate of the number of animals, only a lower limit, so there is nothing to simulate from. "
+                "Use a fit with intervals=posterior and a prior on the size, or a scenario."
+            )
         model = fit._optimum.model
         tables = model.linear(fit._optimum.x).items()
         return cls(fit.study, model.settings, {name: table.tolist() for name, table in tables})
