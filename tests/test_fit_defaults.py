@@ -1,6 +1,7 @@
 """What a fit does with no keys given."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -97,11 +98,11 @@ def test_candidates_without_a_model_share_the_chosen_assumptions(attached):
     assert {item.settings["centres"] for item in ranked.fits} == {"static", "independent"}
 
 
-def test_a_long_choice_says_how_long(attached, monkeypatch, capsys):
-    ticks = iter([0.0, 1.0])
+def test_a_long_choice_says_how_long(small, monkeypatch, capsys):
+    ticks = count()
     monkeypatch.setattr(duration, "perf_counter", lambda: next(ticks))
     monkeypatch.setattr("oscr_torch.progress._said", set())
-    fit(attached, centres="independent", **QUICKLY | {"transients": None, "formula": CONSTANT})
+    fit(small, centres="independent", **QUICKLY | {"transients": None, "formula": CONSTANT})
     assert "minutes. For one quick fit, name a model" in capsys.readouterr().err
 
 
@@ -145,6 +146,35 @@ def test_tags_that_always_report_give_one_answer_in_either_form(small_scenario):
     default, imperfect = (fit(study, "telemetry", telemetry=form, formula=CONSTANT) for form in (None, "imperfect"))
     assert default.settings["telemetry"] == "known"
     assert default.nll == approx(imperfect.nll, abs=1e-4)
+
+
+def test_a_tag_that_shows_a_return_settles_the_question(tiny):
+    """So few recaptures would not support return as an extra."""
+    sparse = replace(tiny, encounters=tiny.encounters.query("individual in ['007', 'B', 'D']").assign(count=1))
+    result = fit(sparse, groups=[])
+    assert "eta" not in result.settings["fixed"]
+    assert result.auto["steps"][1]["answer"] == "Yes."
+    assert np.isfinite(result.nll)
+
+
+def test_times_in_seconds_are_refused(small):
+    seconds = replace(small, occasions=small.occasions.assign(time=2.6e6 * np.arange(5)))
+    with pytest.raises(OscrError, match="longer unit"):
+        fit(seconds, "no_return")
+    assert fit(seconds, "no_return", rates="per_step").nll == fit(small, "no_return").nll
+
+
+def test_a_mistake_in_the_intervals_comes_before_the_early_save(small):
+    for name, message in {"sigam": "Did you mean sigma", "kappa": "kappa", "N_realised": "no profile"}.items():
+        with pytest.raises(OscrError, match=message):
+            fit(small, "closed", intervals="profile", interval_parameters=[name], on_fit=pytest.fail)
+
+
+def test_a_parameter_that_was_not_chosen_does_not_lose_the_fit(attached):
+    result = fit(attached, intervals="profile", interval_parameters=["transients", "sigma"], regrid=False, **QUICKLY)
+    assert value(result, "sigma", "note") == ["profile interval"]
+    assert "interval_parameters: the chosen model has no transients." in result.warnings
+    assert result.auto["command"].endswith(" regrid=false")
 
 
 def test_traps_are_taken_as_traps(shared):

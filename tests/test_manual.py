@@ -26,7 +26,7 @@ BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 def claims_of_analysis():
     total = pd.read_csv("first/estimates.csv").query("parameter == 'N_super_realised'").iloc[0]
-    assert total["estimate"] == pytest.approx(970, abs=10)
+    assert total["estimate"] == pytest.approx(980, abs=10)
     assert total["lower"] < 1000 < total["upper"]
     assert "centres=static" in pd.read_csv("first/aic.csv")["model"][0]
 

@@ -56,6 +56,20 @@ def test_the_answer_is_that_of_ample_cells(keys, ample, buffer_km, cell_km2):
     assert value(kept, "density") != approx(value(ample, "density"), rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"model": "closed", "intervals": "posterior", "prior": {"N": [20, 30]}, "draws": 20, "max_draws": 20},
+        {"model": "no_return", "fixed": {"N_super": 30}},
+    ],
+    ids=["prior", "fixed"],
+)
+def test_a_given_size_keeps_its_area(tmp_path, given):
+    keys = camera_files(tmp_path, square_grid(4, 1.5), days=20, rate=0.08) | {"occasions": "week"}
+    narrow = prepare(**keys, buffer_km=0.5, cell_km2=0.5).study
+    assert fit(narrow, **given).study.cells["area"].sum() == approx(narrow.cells["area"].sum(), rel=1e-3)
+
+
 def test_the_new_cells_and_the_note_are_saved(narrow, tmp_path):
     result = fit(narrow, "closed")
     result.save(tmp_path)

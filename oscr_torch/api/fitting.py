@@ -5,7 +5,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from oscr_torch.api.arguments import as_study, given_keys, shard_folder, split_options, split_sampling, whole
+from oscr_torch.api.arguments import as_study, given_keys, listed, shard_folder, split_options, split_sampling, whole
 from oscr_torch.choosing.analysis import Analysis
 from oscr_torch.choosing.candidates import Candidates
 from oscr_torch.errors import OscrError, require_choice, require_flag
@@ -17,15 +17,18 @@ from oscr_torch.model.settings import AUTO, MODELS, Settings
 from oscr_torch.report.terminal import show_progress
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import best_alone, load_fit
-from oscr_torch.results.profile import profile_intervals
+from oscr_torch.results.profile import profile_intervals, profiled_rows
+from oscr_torch.results.quantities import EXTRAS, SIZES
 from oscr_torch.results.saved import count_with_fit
 from oscr_torch.results.selection import Comparison, candidate_keys, rank
 from oscr_torch.results.sensitivity import can_regrid, grids_beside_posterior, other_grids
-from oscr_torch.simulation.bootstrap import bootstrap_intervals
+from oscr_torch.results.unbounded import has_run_away
+from oscr_torch.simulation.bootstrap import bootstrap_intervals, bootstrapped_rows
 from oscr_torch.simulation.goodness import Check, goodness_of_fit
 from oscr_torch.simulation.resuming import require_resumable
 from oscr_torch.study.frames import Frames
 from oscr_torch.study.study import Study
+from oscr_torch.surveys.kinds import PARAMETERS
 
 
 def _name_of(study: Study | Folder | Frames) -> str:
@@ -34,6 +37,10 @@ def _name_of(study: Study | Folder | Frames) -> str:
         return "STUDY"
     path = Path(study)
     return path.resolve().name if path.is_absolute() else str(study)
+
+
+def _with_warning(fit: Fit, warning: str) -> Fit:
+    return replace(fit, warnings=(*fit.warnings, warning))
 
 
 @show_progress()
@@ -73,19 +80,32 @@ def fit(
     fits = FITS_OF_AUTO if is_auto else FITS_OF_INTERVALS.get(intervals, 1)
     engine = resources.engine(Work(lambda: fits * study_seconds(data, settings)))
     analysis = Analysis(settings, given, is_auto, require_flag("regrid", regrid), engine, _name_of(study))
+    seed = whole("seed", seed)
     if sampling:
-        return analysis.posterior(data, sampling, whole("seed", seed))
+        return analysis.posterior(data, sampling, seed)
     count = whole("replicates", replicates, 20) if intervals == "bootstrap" else 0
+    names = listed(interval_parameters)
+    for name in names:
+        require_choice("interval_parameters", name, list(dict.fromkeys([*PARAMETERS, *SIZES, *EXTRAS, "g0"])))
 
     best, finish = analysis.maximum_likelihood(data)
     if intervals == "wald" or not best.converged:
         return finish(best)
+    if intervals == "bootstrap" and has_run_away(best.estimates):
+        return finish(_with_warning(best, "There is no bootstrap, as the fit has no number of animals to simulate."))
+    lacking = [name for name in names if is_auto and name not in set(best.estimates["parameter"])]
+    if lacking:
+        best = _with_warning(best, f"interval_parameters: the chosen model has no {' or '.join(lacking)}.")
+        names = [name for name in names if name not in lacking]
+    if lacking and not names:
+        return finish(best)
+    rows = profiled_rows(best, names) if intervals == "profile" else bootstrapped_rows(best, names)
     if on_fit is not None:
         on_fit(finish(best))
     if intervals == "profile":
-        return finish(profile_intervals(best, interval_parameters))
+        return finish(profile_intervals(best, rows))
     with shard_folder(resume) as folder:
-        return finish(bootstrap_intervals(best, interval_parameters, count, whole("seed", seed), folder, resources))
+        return finish(bootstrap_intervals(best, rows, count, seed, folder, resources))
 
 
 def read_fit(folder: Folder, *, device: str = "auto", kernels: str = "auto") -> Fit:

@@ -7,7 +7,7 @@ from typing import Any
 from oscr_torch.choosing.questions import RETURN, Answers, Option, Question, later_questions
 from oscr_torch.errors import OscrError
 from oscr_torch.model.design import Design
-from oscr_torch.model.implied import TAG_PARAMETERS, has_times, tag_reports, with_implied_keys
+from oscr_torch.model.implied import TAG_PARAMETERS, implied_rates, tag_reports, tags_show_return, with_implied_keys
 from oscr_torch.model.settings import Settings
 from oscr_torch.parameters import ENTRY, RATES
 from oscr_torch.study.study import Study
@@ -86,8 +86,8 @@ def _with_times_and_tags(start: Settings, study: Study, held: dict[str, str]) ->
     allows_return = start.returns and not _key_against_return(start, held)
     if reports and start.model == "open" and allows_return and "telemetry" not in held:
         start = replace(start, model="telemetry")
-    if "rates" not in held and has_times(study):
-        start = replace(start, rates="per_time")
+    if "rates" not in held and not start.closed:
+        start = replace(start, rates=implied_rates(study))
     return with_implied_keys(start, study, held)
 
 
@@ -117,6 +117,7 @@ class Agenda:
         self._has_chosen_rates = "rates" in held
         if is_real:
             self.start = _with_times_and_tags(self.start, design.study, held)
+        self.tags_show_return = is_real and self.start.model == "telemetry" and tags_show_return(design.study)
         if not self.start.closed:
             self._start_open(held)
         for question in later_questions(design, self.start, columns):
@@ -127,13 +128,13 @@ class Agenda:
                 self.held[question.text] = held[question.options[1].clashes(held)[0]]
 
     def _start_open(self, held: dict[str, str]) -> None:
-        """With constant rates, and with no return unless the user's keys are about that."""
+        """With constant rates, and with no return unless the user's keys or the tags settle that."""
         start = self.start
         if key := _key_about_return(start, held):
             self.held[RETURN] = key
         elif key := _key_against_return(start, held):
             start, self.forbids_return = without_return(start), key
-        else:
+        elif not self.tags_show_return:
             # Where animals return, the rate for a unit of time is survival.
             deaths = start.rates == "per_time" and "deaths" not in held
             keys = {"model": start.model, "fixed": start.fixed, "deaths": deaths}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from oscr_torch.choosing.automatic import Choice
-from oscr_torch.choosing.cells import on_settled_cells, settled_by_quick_fit
+from oscr_torch.choosing.cells import Regridding
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.implied import with_implied_keys
 from oscr_torch.model.settings import Settings
@@ -30,28 +30,29 @@ class Analysis:
         settings = with_implied_keys(self.settings, study, self.given)
         return Fitter(study, [settings], self.engine).fit(settings)
 
+    def _kept_keys(self) -> list[str]:
+        """Those that a command needs, beside the model's, to refit it."""
+        return [] if self.regrid else ["regrid=false"]
+
     def maximum_likelihood(self, study: Study) -> tuple[Fit, Callable[[Fit], Fit]]:
         """The fit of one model; and a function that adds to it, or to it with other intervals, how it was chosen."""
-        if not self.is_auto and self.regrid:
-            return on_settled_cells(self._fit_named_model, study, lambda fit: fit), lambda fit: fit
+        regridding = Regridding.of(self.regrid, self.given)
         if not self.is_auto:
-            return self._fit_named_model(study), lambda fit: fit
+            return regridding.run(self._fit_named_model, study, lambda fit: fit), lambda fit: fit
+        study = regridding.beforehand(study, self.settings, self.engine)
         choose = partial(Choice, settings=self.settings, given=self.given, engine=self.engine)
-        if self.regrid:
-            study = settled_by_quick_fit(study, self.settings, self.engine)
-            choice = on_settled_cells(choose, study, lambda choice: choice.best_fit)
-        else:
-            choice = choose(study)
-        return choice.best_fit, partial(choice.with_account, study_name=self.study_name)
+        choice = regridding.run(choose, study, lambda choice: choice.best_fit)
+        return choice.best_fit, partial(choice.with_account, study_name=self.study_name, keys=self._kept_keys())
 
     def posterior(self, study: Study, sampling: Sampling, seed: int) -> Fit:
         """The cells and the model are chosen by maximum likelihood, without priors or pooling."""
-        if self.regrid:
-            study = settled_by_quick_fit(study, self.settings, self.engine)
+        priors = {f"prior.{name}": text for name, text in sampling.prior.items()}
+        given = (*self.given, *priors)
+        study = Regridding.of(self.regrid, given).beforehand(study, self.settings, self.engine)
         if not self.is_auto:
-            settings = with_implied_keys(self.settings, study, self.given)
+            settings = with_implied_keys(self.settings, study, given)
             return Fitter(study, [settings], self.engine).sample(settings, sampling, seed)
-        given = (*self.given, *(f"prior.{name}" for name in sampling.prior))
         choice = Choice(study, self.settings.without_pooling(), given, self.engine)
-        settings = choice.settings.with_formulas(self.settings.formula)
-        return choice.with_account(choice.fitter.sample(settings, sampling, seed), self.study_name)
+        fit = choice.fitter.sample(choice.settings.with_formulas(self.settings.formula), sampling, seed)
+        keys = [*self._kept_keys(), "intervals=posterior", *(f"{key}={text}" for key, text in priors.items())]
+        return choice.with_account(fit, self.study_name, keys)

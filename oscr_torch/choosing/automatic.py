@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -119,8 +119,11 @@ class Choice:
         estimates.loc[averaged.index[~knows_more]] = averaged[~knows_more]
         return mark_unsurveyed(fit._optimum.model, estimates.reset_index())
 
-    def with_account(self, fit: Fit, study_name: str) -> Fit:
-        """The chosen model's fit or posterior, with the account of the choice. Sizes with Wald intervals are averaged."""
+    def with_account(self, fit: Fit, study_name: str, keys: Sequence[str]) -> Fit:
+        """The chosen model's fit or posterior, with the account of the choice. Sizes with Wald intervals are averaged.
+
+        `study_name` and `keys` are for the command that refits the model.
+        """
         search = self._search
         warnings: list[str] = []
         with checking("whether animals come back", warnings):
@@ -129,11 +132,8 @@ class Choice:
         sizes = None if fit.sampling or has_other_intervals(fit.estimates) else search.sizes(0)
         if sizes is not None and (len(search.pool.weights(0)) > 1 or np.isinf(sizes.upper).any()):
             fit = replace(fit, estimates=self._averaged(fit, sizes))
-        command = story.command(fit._optimum.model, study_name)
-        if fit.sampling:
-            command += " intervals=posterior"
         account = {
-            "command": command,
+            "command": story.command(fit._optimum.model, study_name, keys),
             "steps": _records(story.steps(search, self._left_out)),
             "models": _records(story.ranking(search)),
         }

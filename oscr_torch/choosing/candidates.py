@@ -6,7 +6,7 @@ from itertools import product
 from typing import Any
 
 from oscr_torch.choosing.automatic import Choice
-from oscr_torch.choosing.cells import on_settled_cells, settled_by_quick_fit
+from oscr_torch.choosing.cells import Regridding
 from oscr_torch.fitting.cost import FITS_OF_AUTO, FITS_OF_PAPER
 from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.implied import with_implied_detectors, with_implied_keys
@@ -81,15 +81,13 @@ class Candidates:
         for change in self.changes:  # a mistake in one should not wait for the choice of a model
             candidate(self.base, change)
         study = with_implied_detectors(study, {*self.given, *self._varied})
+        regridding = Regridding.of(regrid, {*self.given, *self._varied})
         base = self.base
         if self._leaves_model_open:
-            study = settled_by_quick_fit(study, base, engine) if regrid else study
+            study = regridding.beforehand(study, base, engine)
             base = self._with_chosen_assumptions(study, engine)
 
-        def ranked(study: Study) -> Comparison:
-            return self._ranked(study, base, engine)
-
-        comparison = on_settled_cells(ranked, study, lambda found: found.fits[0]) if regrid else ranked(study)
+        comparison = regridding.run(lambda study: self._ranked(study, base, engine), study, lambda found: found.fits[0])
         added = [word for word in base.overrides() if word not in self.base.overrides()]
         if not added:
             return comparison

@@ -19,12 +19,15 @@ def _span(least: float, most: float) -> str:
 
 
 def say_duration(simplest: Trial, data: DataSets, questions: int) -> None:
-    if simplest.model is None or simplest.x is None or simplest.fault:
+    if simplest.model is None or simplest.x is None or not math.isfinite(simplest.nll):
         return
     objective = data.objective(simplest.model)
-    start = perf_counter()
-    float(objective(simplest.x)[0])
-    seconds = (perf_counter() - start) * questions
+    timings = []
+    for _ in range(3):  # the quickest is the least disturbed by other work
+        start = perf_counter()
+        float(objective(simplest.x)[0])
+        timings.append(perf_counter() - start)
+    seconds = min(timings) * questions
     least, most = (seconds * evaluations for evaluations in _EVALUATIONS)
     if least > _WORTH_SAYING:
         progress.notice(

@@ -3,7 +3,7 @@
 import json
 import shlex
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
@@ -21,14 +21,14 @@ Row = tuple[str, str, str]
 _KEYS = ("cell", "detector", "occasion", "survey", "surveys", "effort", "x", "y", "area")
 
 
-def command(model: Model, study: str) -> str:
+def command(model: Model, study: str, keys: Sequence[str]) -> str:
     """Quoted for a shell."""
     settings = model.settings
     words = overrides_for(settings, model.design.study)
     words = [word.replace("None", "null") if word.startswith("fixed.") else word for word in words]
     if any("," in name for name in settings.groups):  # they come last
         words[-1] = f"groups={json.dumps(settings.groups)}"
-    return shlex.join(["oscr", "fit", f"study={study}", *words])
+    return shlex.join(["oscr", "fit", f"study={study}", *words, *keys])
 
 
 def _verdict(gap: float) -> str:
@@ -69,6 +69,8 @@ def _start(search: Search) -> Iterator[Row]:
     first, test = search.pool.trial(0, search.agenda.simplest), search.centre_test
     found = f"It does not count, as {first.fault}." if first.fault else f"Its AIC is {first.aic:.1f}. Lower is better."
     yield "Where to start?", "The simplest model.", f"That is {search.pool.simplest.settings.describe()}. {found}"
+    if search.agenda.tags_show_return and RETURN not in search.agenda.held and not search.agenda.forbids_return:
+        yield RETURN, "Yes.", "A tag shows an animal to have been away, and it was present later."
     for question in search.agenda.questions:
         if question.name == "centres" and search.centres_are_new[0]:
             sign = (

@@ -16,6 +16,7 @@ from oscr_torch.field.tables.account import examples
 from oscr_torch.files import csv_text
 from oscr_torch.study.coverage import area_notes
 from oscr_torch.study.study import METRES, SQUARE_METRES, Study
+from oscr_torch.study.surveys import by_survey
 
 SCRIPT = "fit_in_secr.R"
 
@@ -80,6 +81,18 @@ def _left_out(study: Study, visits: pd.DataFrame) -> Iterator[str]:
         yield "The paths around land are left out. secr will use straight lines, so its answer will differ."
 
 
+def _keys_of_same_model(study: Study) -> list[str]:
+    """They keep the cells and the type of detector that are exported, which a fit might otherwise change."""
+    keys = ["model=closed"]
+    if "effort" in study.effort:
+        keys.append("effort=proportional")
+    if by_survey(study) and "detector_type" not in study.info:
+        keys.append("detector_type=proximity")
+    if "grid" in study.info:
+        keys.append("regrid=false")
+    return keys
+
+
 def export_study(study: Study, name: str, length_unit: str | None, area_unit: str | None) -> Export:
     """`name` stands for the study in our own command."""
     visits = usage_rows(study).query("usage > 0")
@@ -96,7 +109,7 @@ def export_study(study: Study, name: str, length_unit: str | None, area_unit: st
     mask = mask_of(study.cells, metres, square_metres, renaming)
     trap_files = ["trap.txt"] if len(traps.texts) == 1 else [f"trap_{own + 1}.txt" for own in range(len(sessions))]
     quoted = f"study={name}" if re.fullmatch(r"[\w./-]+", name) else f'"study={" ".join(name.split())}"'
-    command = f"oscr fit {quoted} model=closed" + " effort=proportional" * ("effort" in study.effort)
+    command = " ".join(["oscr fit", quoted, *_keys_of_same_model(study)])
     files = {
         "capt.txt": spaced(captures),
         **dict(zip(trap_files, traps.texts, strict=True)),

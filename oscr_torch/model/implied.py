@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from oscr_torch.likelihood.data import UNKNOWN
+from oscr_torch.errors import OscrError
+from oscr_torch.likelihood.data import AWAY, PRESENT, UNKNOWN, Histories
 from oscr_torch.model.design import history_tensors, seen_animals
 from oscr_torch.model.groups import Groups
 from oscr_torch.model.settings import Settings
@@ -15,6 +16,7 @@ from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import by_survey
 
 TAG_PARAMETERS = ("delta_present", "delta_away", "retention")
+_LONGEST_STEP = 5000
 
 
 def has_times(study: Study) -> bool:
@@ -23,16 +25,41 @@ def has_times(study: Study) -> bool:
     return bool((steps > 0).all() and (steps != 1).any())
 
 
+def implied_rates(study: Study) -> str:
+    if not has_times(study):
+        return "per_step"
+    step = study.occasions["time"].diff().mean()
+    if step > _LONGEST_STEP:
+        raise OscrError(
+            f"occasions.csv: the average step is {step:,.0f} units of time, so survival for one unit cannot be told from 1. "
+            "Give time in a longer unit, such as years; or give rates=per_step to ignore it."
+        )
+    return "per_time"
+
+
+def _histories(study: Study) -> Histories:
+    return history_tensors(study, Groups.find(seen_animals(study), ()), torch.device("cpu"))
+
+
 def tag_reports(study: Study) -> tuple[int, int]:
     """Of the occasions after a seen animal was tagged, how many have a known state, and in how many its tag was silent."""
     if not len(study.states) or not len(study.encounters):
         return 0, 0
-    no_groups = Groups.find(seen_animals(study), ())
-    histories = history_tensors(study, no_groups, torch.device("cpu"))
+    histories = _histories(study)
     occasion = torch.arange(len(study.occasions))
     carries_tag = (occasion > histories.tagged[..., None]) & (occasion <= histories.lost[..., None])
     is_silent = histories.known == UNKNOWN
     return int((carries_tag & ~is_silent).sum()), int((carries_tag & is_silent).sum())
+
+
+def tags_show_return(study: Study) -> bool:
+    """Whether any animal was known to be away, between its first sighting and a later sign of its presence."""
+    histories = _histories(study)
+    occasion = torch.arange(len(study.occasions))
+    is_sampled = (occasion >= histories.first_seen[..., None]) & (occasion <= histories.lost[..., None])
+    has_been_away = ((histories.known == AWAY) & is_sampled).cumsum(-1) > 0
+    is_present = histories.seen | ((histories.known == PRESENT) & is_sampled)
+    return bool((has_been_away & is_present).any())
 
 
 def _needs_imperfect_tags(settings: Settings, study: Study) -> bool:
@@ -47,8 +74,8 @@ def with_implied_keys(settings: Settings, study: Study, given: Collection[str]) 
     """`given` is the keys that the user set. The published composite form is left as it is."""
     if settings.composite:
         return settings
-    if "rates" not in given and settings.has_survival and has_times(study):
-        settings = replace(settings, rates="per_time")
+    if "rates" not in given and settings.has_survival:
+        settings = replace(settings, rates=implied_rates(study))
     if "telemetry" not in given and settings.model == "telemetry" and _needs_imperfect_tags(settings, study):
         settings = replace(settings, telemetry="imperfect")
     return settings
@@ -56,10 +83,13 @@ def with_implied_keys(settings: Settings, study: Study, given: Collection[str]) 
 
 def overrides_for(settings: Settings, study: Study) -> list[str]:
     """Those that give these settings on the command line, with any usual value that this study would otherwise change."""
-    implied = with_implied_keys(settings, study, ())
-    kept = [key for key in ("rates", "telemetry") if getattr(implied, key) != getattr(settings, key)]
     model, *others = settings.overrides()
-    return [model, *(f"{key}={getattr(settings, key)}" for key in kept), *others]
+    kept = []
+    if settings.rates == "per_step" and settings.has_survival and has_times(study):
+        kept.append("rates=per_step")
+    if settings.telemetry != with_implied_keys(settings, study, ["rates"]).telemetry:
+        kept.append("telemetry=known")
+    return [model, *kept, *others]
 
 
 def with_implied_detectors(study: Study, given: Collection[str]) -> Study:

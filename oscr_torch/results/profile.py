@@ -18,7 +18,6 @@ from oscr_torch.results.unbounded import PROFILED_UPPER
 
 def chosen_rows(estimates: pd.DataFrame, parameters: Collection[str] | None, possible: pd.Series) -> np.ndarray:
     """The rows of a fit's estimates that are to get another kind of interval."""
-    parameters = [parameters] if isinstance(parameters, str) else parameters
     for name in parameters or ():
         if (rows := estimates["parameter"] == name).any() and not possible[rows].any():
             raise OscrError(f"interval_parameters: {name} has no profile likelihood. Use intervals=bootstrap for it.")
@@ -37,13 +36,17 @@ def with_intervals(fit: Fit, rows: np.ndarray, limits: np.ndarray, method: str, 
     return replace(fit, estimates=table, warnings=(*fit.warnings, *warnings))
 
 
-def profile_intervals(fit: Fit, parameters: Collection[str] | None = None) -> Fit:
+def profiled_rows(fit: Fit, parameters: Collection[str] | None) -> np.ndarray:
     optimum, table = fit._optimum, fit.estimates
     link = label_rows(quantities(optimum.model, optimum.x))["link"].reindex(table.index)
     # Realised sizes are not parameters, and a size of 0 cannot be pulled along a log scale.
     no_spread = (table["parameter"] == "heterogeneity") & (table["note"] == "boundary")
     at_zero = no_spread | ((link == "log") & (table["estimate"] < 1e-5))
-    rows = chosen_rows(table, parameters, link.notna() & ~at_zero)
+    return chosen_rows(table, parameters, link.notna() & ~at_zero)
+
+
+def profile_intervals(fit: Fit, rows: np.ndarray) -> Fit:
+    optimum, table = fit._optimum, fit.estimates
     brief = not table["parameter"][rows].isin(EXTRAS).any()
     both = np.tile(rows, 2)
     sides = np.repeat([LOWER, UPPER], len(rows))

@@ -124,12 +124,15 @@ def _wider_grid(fit: Fit) -> _Grid | None:
     return _Grid(buffer_km, _rounded(size)) if size <= _COARSEST_CELL * sigma**2 else None
 
 
-def _better_grid(fit: Fit) -> _Grid | None:
+def _better_grid(fit: Fit, may_widen: bool) -> _Grid | None:
     """None if the buffer and cells are ample for this fit, or as near to that as is affordable.
 
     Cells come first, as coarse ones inflate the sigma by which the buffer is judged.
     """
-    return _finer_grid(fit) or _wider_grid(fit)
+    finer = _finer_grid(fit)
+    if finer is None and may_widen:
+        return _wider_grid(fit)
+    return finer
 
 
 def _probe(fit: Fit, settings: Settings, study: Study) -> Fit:
@@ -173,8 +176,8 @@ def _note(old: Study, new: Study, changes: dict[str, float]) -> str:
     return " ".join(sentences)
 
 
-def _settled_study(fit: Fit) -> Study | None:
-    grid = _better_grid(fit)
+def _settled_study(fit: Fit, may_widen: bool) -> Study | None:
+    grid = _better_grid(fit, may_widen)
     if grid is None or not cells_are_as_cut(fit.study):
         return None
     with progress.task("Trying a wider buffer or finer cells", _MOST_ROUNDS) as advance:
@@ -184,7 +187,7 @@ def _settled_study(fit: Fit) -> Study | None:
                 study = regridded(fit.study, grid.buffer_km, grid.cell_km2)
                 probe = _probe(fit, first._optimum.model.settings, study)
                 last = probe if probe.converged else last
-                grid = _better_grid(probe) if probe.converged else None
+                grid = _better_grid(probe, may_widen) if probe.converged else None
             advance(1)
     changes = {name: _change(first, last, name) for name in ("density", fit._optimum.model.survey.range_name)}
     has_moved = max(map(abs, changes.values())) > SETTLED
@@ -193,13 +196,13 @@ def _settled_study(fit: Fit) -> Study | None:
     return replace(last.study, notes=(_note(fit.study, last.study, changes), *fit.study.notes))
 
 
-def settled_study(fit: Fit) -> Study | None:
+def settled_study(fit: Fit, may_widen: bool = True) -> Study | None:
     """The study on a wider buffer or finer cells, if those move the answer. Its notes say what was changed.
 
     It costs no fit if sigma shows that the buffer and cells are ample.
     """
     try:
-        return _settled_study(fit) if has_grid(fit) else None
+        return _settled_study(fit, may_widen) if has_grid(fit) else None
     except Exception as error:  # the fit is sound without this, and its warnings still tell of its cells
         progress.notice(f"Other cells could not be tried, so the study's own are kept. {error}")
         return None

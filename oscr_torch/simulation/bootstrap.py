@@ -81,16 +81,19 @@ def refit(
     return results, [f"{failed} of {replicates} bootstrap fits failed, and are left out."] * bool(failed)
 
 
-def bootstrap_intervals(
-    fit: Fit, parameters: Collection[str] | None, replicates: int, seed: int, folder: Path, resources: Resources
-) -> Fit:
-    """Percentile intervals. For realised sizes, percentiles of true over estimated unseen animals scale the estimate."""
+def bootstrapped_rows(fit: Fit, parameters: Collection[str] | None) -> np.ndarray:
     if fit._optimum.model.form.composite:
         raise OscrError(
             "The composite likelihood is biased under its own model, and a bootstrap would count that bias twice. "
             "Use likelihood=full, or intervals=wald."
         )
-    rows = chosen_rows(fit.estimates, parameters, fit.estimates["parameter"].notna())
+    return chosen_rows(fit.estimates, parameters, fit.estimates["parameter"].notna())
+
+
+def bootstrap_intervals(
+    fit: Fit, rows: np.ndarray, replicates: int, seed: int, folder: Path, resources: Resources
+) -> Fit:
+    """Percentile intervals. For realised sizes, percentiles of true over estimated unseen animals scale the estimate."""
     results, warnings = refit(fit, replicates, seed, folder, resources, ("estimate", "realised", "seen"))
     draws, realised = results["estimate"], slice(len(fit.estimates) - results["realised"].shape[1], None)
     seen = least_sizes(fit._optimum.model, fit._data.histories).cpu().numpy()
