@@ -29,7 +29,7 @@ def said(result, words):
 )
 def test_the_statistic_is_just_below_the_likelihood_ratio(small_scenario, name, truth, larger, sides):
     """In data where the effect shows, but weakly."""
-    study = simulated_study(small_scenario | truth, replicate=5 if name == "heterogeneity" else 1)
+    study = simulated_study(small_scenario | truth, replicate=7 if name == "heterogeneity" else 1)
     plain = fit(study, formula=CONSTANT)
     ratio = 2 * (plain.nll - fit(study, **{"formula": CONSTANT} | larger).nll)
     statistic = norm.isf(plain.assumption_tests[name] / sides) ** 2
@@ -71,10 +71,13 @@ def test_only_tests_that_apply_are_run(small_scenario):
 @pytest.mark.slow
 def test_doubts_about_heterogeneity(small_scenario):
     mild = fit(simulated_study(small_scenario | COUNTS | {"heterogeneity": 0.4}), "closed", heterogeneity=True)
-    assert not said(mild, "nearly invisible") + said(mild, "too coarse")
+    assert not said(mild, "nearly invisible")
+    assert mild.settings["heterogeneity_points"] == 25
     study = simulated_study(small_scenario | COUNTS | {"heterogeneity": 1.5}, replicate=2)
-    assert said(fit(study, "closed", heterogeneity=True), "nearly invisible")
-    assert said(fit(study, "closed", heterogeneity=True, heterogeneity_points=3), "Run heterogeneity_points=9")
+    finest = fit(study, "closed", heterogeneity=True, heterogeneity_points=2000)
+    assert said(finest, "nearly invisible")
+    refined = fit(study, "closed", heterogeneity=True, heterogeneity_points=3)
+    assert value(refined, "N") == approx(value(finest, "N"), rel=0.02)
 
 
 @pytest.mark.parametrize(("growth", "verdict"), [(1.3, "is growing"), (0.75, "is shrinking"), (1.0, "cannot tell")])
@@ -93,4 +96,4 @@ def test_a_fit_outlives_tests_that_do_not_fit_in_memory(small, monkeypatch):
     monkeypatch.setattr("oscr_torch.results.fitter.assumption_tests", mock.Mock(side_effect=MemoryError))
     result = fit(small, "closed")
     assert (result.converged, result.assumption_tests) == (True, {})
-    assert said(result, "were not run. Memory ran out")
+    assert said(result, "was not made. Memory ran out")

@@ -283,7 +283,7 @@ def test_other_intervals_and_checks(small_scenario, truth, parameter, options):
     ("options", "message"),
     [
         ({"transients": 0.3}, "transients=0.3 must be true or false"),
-        ({"heterogeneity": True, "heterogeneity_points": 2}, "must be a whole number from 3 to 200"),
+        ({"heterogeneity": True, "heterogeneity_points": 2}, "must be a whole number from 3 to 2,?000"),
         ({"heterogeneity": True, "fixed": {"heterogeneity": -1}}, "must be a number from 0 to 10"),
         ({"transients": True, "fixed": {"transients": 1}}, "fixed.transients=1 leaves no animal"),
         ({"transients": True, "formula": {"transients": "time"}}, "cannot use time"),

@@ -73,9 +73,11 @@ def test_a_saved_fit_works_from_its_draws(falling, tmp_path):
 
     found.save(tmp_path)
     assert read_fit(tmp_path).draws.equals(found.draws)
+    whole = (tmp_path / "draws.csv").read_bytes()
     found.draws.drop(columns="phi:sd(occasion)").to_csv(tmp_path / "draws.csv", index=False)
     with pytest.raises(OscrError, match=r"draws\.csv lacks"):
         read_fit(tmp_path)
+    (tmp_path / "draws.csv").write_bytes(whole)
     fit(found.study, "closed").save(tmp_path)
     assert not (tmp_path / "draws.csv").exists()
 

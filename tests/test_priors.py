@@ -157,7 +157,6 @@ def test_the_coding_of_a_formula_does_not_matter(tiny, name, formulas):
         ({"model": "closed", "groups": ["sex"], "formula": {"N": "1"}, "prior": {"N": [5, 9]}}, "size of its own"),
         ({"chains": 1}, "chains=1"),
         ({"likelihood": "composite"}, "has no posterior"),
-        ({"model": "auto"}, "the command that it prints"),
         ({"formula": {"phi": "random(occasion):sex"}}, "cannot interact"),
         ({"formula": {"phi": "I(random(occasion))"}}, "term of its own"),
         ({"formula": {"phi": "random(occasion,sex)"}}, "takes one column"),

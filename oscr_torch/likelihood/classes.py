@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from jaxtyping import Float
+from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 from oscr_torch.likelihood.batches import map_tensors
@@ -21,7 +22,7 @@ _FARTHEST_POINT = 4.5
 
 def normal_points(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite points for a standard normal, and their weights."""
-    points, weights = np.polynomial.hermite_e.hermegauss(count)
+    points, weights = roots_hermitenorm(count)
     kept = np.abs(points) < _FARTHEST_POINT
     return points[kept], weights[kept] / weights[kept].sum()
 

@@ -17,7 +17,7 @@ CENTRES = ("independent", "static", "fidelity", "walk")
 RATE_UNITS = ("per_step", "per_time")
 DEFAULT_FORMULAS = {name: own.formula for name, own in PARAMETERS.items() if own.formula is not None}
 FIXABLE = tuple(name for name, own in PARAMETERS.items() if own.fixable)
-MOST_HETEROGENEITY_POINTS = 200
+MOST_HETEROGENEITY_POINTS = 2000
 _COMPOUND = ("formula", "fixed", "groups")
 _FLAGS = ("heterogeneity", "transients", "deaths")
 _NO_RETURN = "It needs model=no_return, or fixed.eta=0, and likelihood=full."

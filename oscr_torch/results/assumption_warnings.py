@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from oscr_torch.likelihood.chain import make_chain
 from oscr_torch.model.model import Model
+from oscr_torch.model.settings import MOST_HETEROGENEITY_POINTS
 from oscr_torch.results.estimates import Inference
 
 CENTRE_LEVEL, LEVEL = 0.05, 0.01
@@ -93,9 +94,12 @@ def _nearly_invisible(model: Model, x: torch.Tensor) -> float:
 
 def heterogeneity_warnings(uncertainty: Inference) -> Iterator[str]:
     model, optimum = uncertainty.model, uncertainty.optimum
-    if not model.settings.heterogeneity or model.form.cjs or not optimum.converged.all():
+    if not model.settings.heterogeneity or not optimum.converged.all():
         return
-    if (share := _nearly_invisible(model, optimum.x)) > _MANY:
+    if model.settings.heterogeneity_points == MOST_HETEROGENEITY_POINTS:
+        yield "The integral over heterogeneity has as many points as are allowed, so its error could not be checked."
+    share = 0.0 if model.form.cjs else _nearly_invisible(model, optimum.x)
+    if share > _MANY:
         yield (
             f"The fit takes {share:.0%} of animals to be nearly invisible, with under a quarter of the usual chance of being "
             "seen. Their number follows from the normal shape assumed for heterogeneity, which the data cannot check, and "

@@ -7,6 +7,7 @@ from oscr_torch.fitting.maximise import Optimum, maximise
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import MOST_HETEROGENEITY_POINTS
 from oscr_torch.results.estimates import Inference, jacobian
+from oscr_torch.results.unbounded import RUNAWAY
 
 _NEGLIGIBLE = 0.01
 """A change in nll and its slopes that is not worth a refit."""
@@ -42,8 +43,9 @@ def _refit_if_it_matters(optimum: Optimum, finer: Model, data: DataSets) -> Opti
 
 
 def with_settled_integral(optimum: Optimum, data: DataSets) -> Optimum:
-    """One fit, with its points tripled until that no longer matters, or they reach their limit."""
-    while optimum.converged.all():
+    """One fit, with its points tripled until that no longer matters, or they reach their limit, or the size runs away."""
+    seen = int(data.histories.groups.any(-1).sum())
+    while optimum.converged.all() and _log_size(optimum.model, optimum.x).exp() < RUNAWAY * seen:
         finer = _finer(optimum.model)
         refit = None if finer is None else _refit_if_it_matters(optimum, finer, data)
         if refit is None:

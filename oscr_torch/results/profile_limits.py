@@ -5,6 +5,7 @@ instead. Wherever that fit ends is an exact point of the profile, and the penalt
 so Newton's method on the root of the deviance finds the limit in a few rounds. Bisection takes over where it overshoots.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -24,8 +25,8 @@ LOWER, UPPER = -1.0, 1.0
 _ROUNDS, _MOST_FAILURES = 20, 3
 _STIFFNESS = 20.0
 """The penalty's curvature, as a multiple of the profile's."""
-_UNBOUNDED = 9.0
-"""A limit this far out on a log scale, by a factor of about 8,000, is reported as 0 or infinity."""
+_UNBOUNDED = math.log(1000)
+"""A limit this far out on a log scale is reported as 0 or infinity. Much farther out, rounding stalls the fits."""
 _WIDEST_SCALE = 0.5
 """On a log scale. A larger standard error says little about where the profile turns."""
 
@@ -35,17 +36,24 @@ def _find_limits(
 ) -> Tensor:
     """`pull` holds the estimates as its targets. `edge` is how far each can go. NaN where no limit was found.
 
-    `x` holds a start for each, and is moved to the last point that was reached.
+    `x` holds one start, repeated for each. Its rows are moved to the last points that were reached.
     """
     estimate = pull.target
     limits = torch.full_like(estimate, torch.nan)
     inside = torch.zeros_like(estimate)  # the farthest distance known to be within the interval
     outside = torch.full_like(estimate, torch.inf)  # and the nearest known to be beyond it
     failures = torch.zeros_like(estimate)
-    rows = torch.arange(len(side), device=side.device)
+    moved = side * (pull.value(x) - estimate)
+    is_within = 2 * (optimum.objective.value(x[:1]) - optimum.nll) < Z**2
+    open_ended = is_within & (moved > edge)
+    limits[open_ended] = side[open_ended] * torch.inf
+    advance(int(open_ended.sum()))
+    (rows,) = (~open_ended).nonzero(as_tuple=True)
     reach = Z * (_STIFFNESS / pull.weight).sqrt() * (1 + 1 / _STIFFNESS)
-    reach = reach.maximum(side * (pull.value(x) - estimate))
+    reach = reach.maximum(moved)[rows]
     for _ in range(_ROUNDS):
+        if not len(rows):
+            break
         penalty = replace(take(pull, rows), target=estimate[rows] + side[rows] * reach)
         result = maximise(replace(optimum.objective.select(torch.zeros_like(rows)), penalty=penalty), x[rows])
         moved = (side[rows] * (penalty.value(result.x) - estimate[rows])).clamp(min=1e-12)
@@ -70,8 +78,6 @@ def _find_limits(
         advance(int(done.sum()))
         reach = distance.minimum(1.1 * edge[rows]) + slope / penalty.weight * (Z / root).clamp(max=3)
         rows, reach = rows[~done], reach[~done]
-        if not len(rows):
-            break
     return limits
 
 

@@ -19,7 +19,7 @@ _VAGUE = 0.25
 """A size with a smaller CV is not examined."""
 _MISLEADING = 1.5
 """The profile's upper limit over the Wald one."""
-_RUNAWAY = 1000
+RUNAWAY = 1000
 """In multiples of the animals seen. A size that is flat this far out is only where the optimiser stopped."""
 _PROFILED = ("N", "N_super", "N_alive", "M")
 _FOLLOWS = {"density": "N", "N_realised": "N", "N_super_realised": "N_super"}
@@ -56,7 +56,7 @@ class _Profiles:
         self._of_sizes = partial(quantities, uncertainty.model, brief=True)
         self._total = uncertainty.summarise(self._of_total).table()
         total = self._total.iloc[0]
-        self.has_run_away = total["note"] == _FLAT and total["estimate"] > _RUNAWAY * seen
+        self.has_run_away = total["note"] == _FLAT and total["estimate"] > RUNAWAY * seen
 
     def _limit_of_total(self, side: float) -> tuple[float, Tensor]:
         se = self._total["se"].to_numpy()
