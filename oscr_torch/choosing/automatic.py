@@ -23,7 +23,7 @@ from oscr_torch.likelihood.engine import Engine
 from oscr_torch.model.settings import Settings
 from oscr_torch.results.averaging import has_other_intervals
 from oscr_torch.results.diagnostics import checking
-from oscr_torch.results.estimates import Estimates
+from oscr_torch.results.estimates import Estimates, Uncertainty
 from oscr_torch.results.fit import Fit
 from oscr_torch.results.fitter import Fitter
 from oscr_torch.results.movement import NOT_MEASURED
@@ -46,13 +46,13 @@ class Choice:
         self.fitter = Fitter(study, [settings, Settings(groups=tuple(self._columns))], engine)
         self._unchecked: list[str] = []
         self._search = self._run(settings, given)
-        self._optimum = self._refined_best()
-        if self._optimum is None:
+        self._best = self._refined_best()
+        if self._best is None:
             return
-        points = self._optimum.model.settings.heterogeneity_points
+        points = self._best.model.settings.heterogeneity_points
         if self.settings.heterogeneity and points > settings.heterogeneity_points:  # the rivals need as many
             self._search = self._run(replace(settings, heterogeneity_points=points), given)
-            self._optimum = self._refined_best()
+            self._best = self._refined_best()
 
     def _run(self, settings: Settings, given: Collection[str]) -> Search:
         fitter = self.fitter
@@ -61,13 +61,13 @@ class Choice:
         def run() -> Search:
             search = Search(agenda, fitter.model, fitter.data.histories, False)
             search.fit_simplest()
-            say_duration(search.chosen(0), fitter.data, len(agenda.questions))
+            say_duration(search, fitter.data)
             with progress.task("Choosing a model", len(agenda.questions) + 1) as advance:
                 return search.run(advance)
 
         return within_memory(fitter.design.survey.engine, run)
 
-    def _refined_best(self) -> Optimum | None:
+    def _refined_best(self) -> Uncertainty | None:
         """None if no model counts."""
         best = self._search.chosen(0)
         if best.fault or best.model is None or best.x is None:
@@ -80,13 +80,13 @@ class Choice:
     @property
     def settings(self) -> Settings:
         """Of the best model; or of the simplest, if none counts."""
-        return (self._search.pool.simplest if self._optimum is None else self._optimum.model).settings
+        return (self._search.pool.simplest if self._best is None else self._best.model).settings
 
     @cached_property
     def best_fit(self) -> Fit:
-        if self._optimum is None:  # an ordinary fit says what is wrong
+        if self._best is None:  # an ordinary fit says what is wrong
             return self.fitter.fit(self.settings)
-        return self.fitter.record(self._optimum)
+        return self.fitter.record(self._best)
 
     def _doubts_about_return(self, chosen: Settings) -> Iterator[str]:
         """Where the user's keys rule it out, the data may still show it."""

@@ -231,9 +231,8 @@ class Uncertainty(Inference):
         self._tilt_shape = (groups, occasions + 1)
         self._point = pad(optimum.x, (0, groups * (occasions + 1)))
         self._rows = optimum.objective.curvature(self._point) if standard_errors else None
-        self.covariance = None
-        if self._rows is not None:
-            self.covariance = Covariance.of(self._rows[:, :, : self.model.size], self._largest_term())
+        self.hessian = None if self._rows is None else self._rows[:, :, : self.model.size]
+        self.covariance = None if self.hessian is None else Covariance.of(self.hessian, self._largest_term())
 
     def _largest_term(self) -> Tensor | float:
         """The expected number seen is the number of animals, less those that were missed. Both may be huge."""

@@ -94,25 +94,28 @@ class Fitter:
         optimum = within_memory(self.design.survey.engine, lambda: self.data.fit(self.model(settings)))
         require_attempt(optimum)
         warnings: list[str] = []
-        fit = self.record(self.refined(optimum, warnings), standard_errors)
+        fit = self.record(self.refined(optimum, warnings, standard_errors))
         return replace(fit, warnings=(*fit.warnings, *warnings))
 
-    def refined(self, optimum: Optimum, warnings: list[str]) -> Optimum:
+    def with_errors(self, optimum: Optimum, standard_errors: bool = True) -> Uncertainty:
+        return within_memory(self.design.survey.engine, lambda: Uncertainty(optimum, standard_errors))
+
+    def refined(self, optimum: Optimum, warnings: list[str], standard_errors: bool = True) -> Uncertainty:
         """From more starts, and with a finer integral, where those matter. A failure of either joins the `warnings`."""
         with checking("other starting values", warnings):
             optimum = best_of_more_starts(optimum, self._histories)
+        fitted = self.with_errors(optimum, standard_errors)
         with checking("the integral over heterogeneity", warnings):
-            optimum = with_settled_integral(optimum, self.data)
-        return optimum
+            fitted = with_settled_integral(fitted, self.data)
+        return fitted
 
-    def record(self, optimum: Optimum, standard_errors: bool = True) -> Fit:
+    def record(self, fitted: Uncertainty) -> Fit:
         """All that follows from the estimates."""
-        return within_memory(self.design.survey.engine, lambda: self._record(optimum, standard_errors))
+        return within_memory(self.design.survey.engine, lambda: self._record(fitted))
 
-    def _record(self, optimum: Optimum, standard_errors: bool) -> Fit:
-        uncertainty = Uncertainty(optimum, standard_errors)
-        estimates = mark_unsurveyed(optimum.model, uncertainty.estimates(self._histories).table())
-        return self._fit_from(uncertainty, estimates, self._assumption_tests(uncertainty))
+    def _record(self, fitted: Uncertainty) -> Fit:
+        estimates = mark_unsurveyed(fitted.model, fitted.estimates(self._histories).table())
+        return self._fit_from(fitted, estimates, self._assumption_tests(fitted))
 
     def _fit_from(
         self,
@@ -195,7 +198,8 @@ def best_alone(fit: Fit) -> Fit:
     if not fit.auto or fit.sampling:
         return fit
     model = fit._optimum.model
-    return Fitter(fit.study, [model.settings], model.survey.engine).record(fit._optimum)
+    fitter = Fitter(fit.study, [model.settings], model.survey.engine)
+    return fitter.record(fitter.with_errors(fit._optimum))
 
 
 def load_fit(folder: Path, engine: Engine) -> Fit:

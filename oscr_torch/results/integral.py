@@ -1,22 +1,37 @@
 """The integral over heterogeneity, made finer wherever its error would move the answer."""
 
+from dataclasses import dataclass
+
+import torch
 from torch import Tensor
 
 from oscr_torch.fitting.data_sets import DataSets
 from oscr_torch.fitting.maximise import Optimum, maximise
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import MOST_HETEROGENEITY_POINTS
-from oscr_torch.results.estimates import Inference, jacobian
+from oscr_torch.optimize.curvature import Covariance
+from oscr_torch.results.estimates import Inference, Uncertainty, jacobian
 from oscr_torch.results.unbounded import RUNAWAY
 
-_NEGLIGIBLE = 0.01
-"""A change in nll and its slopes that is not worth a refit."""
-_GAIN = 0.02
-"""In nll. A refit that gains less has moved no estimate by more than a fifth of its standard error."""
-_SIZE_CHANGE = 0.02
-"""In the log of the total size, which may move far along a ridge for little gain."""
-_NLL_CHANGE = 0.5
-"""One unit of AIC."""
+_CAUTION = 2.0
+"""Newton's step may fall short of a refit's, so it is taken as this much longer."""
+
+
+@dataclass(frozen=True)
+class _Change:
+    """What a finer integral does to a fit."""
+
+    nll: float
+    """At the same estimates."""
+    gain: float
+    """In log-likelihood, from moving the estimates."""
+    log_size: float
+    """Of the total, which may move far along a ridge for little gain."""
+
+    @property
+    def matters(self) -> bool:
+        """Whether AIC moves by 1, any estimate by a fifth of its standard error, or the total by 2%."""
+        return abs(self.nll) > 0.5 or self.gain > 0.02 or abs(self.log_size) > 0.02
 
 
 def _finer(model: Model) -> Model | None:
@@ -30,28 +45,40 @@ def _log_size(model: Model, x: Tensor) -> Tensor:
     return model.population(x).n_super.sum(1, keepdim=True).log()
 
 
-def _refit_if_it_matters(optimum: Optimum, finer: Model, data: DataSets) -> Optimum | None:
-    objective = data.objective(finer)
-    nll, gradient = objective(optimum.x)
-    if (nll - optimum.nll).abs() < _NEGLIGIBLE and gradient.abs().max() < _NEGLIGIBLE:
+def _newton_step(model: Model, x: Tensor, covariance: Covariance, gradient: Tensor) -> tuple[float, float, float]:
+    """Its gain, the change that it makes in the log of the total, and that log's standard error. Flat directions count."""
+    root = torch.cat([covariance.root, covariance.flat], -1)[0]
+    step = gradient[0] @ root
+    slope = jacobian(lambda at: _log_size(model, at), x)[0, 0] @ root
+    return float(step @ step / 2), float(slope @ step), float(slope.norm())
+
+
+def _refit_if_it_matters(coarse: Uncertainty, finer: Model, data: DataSets) -> Optimum | None:
+    optimum, objective = coarse.optimum, data.objective(finer)
+    if coarse.covariance is None:
         return None
-    result = maximise(objective, optimum.x)
-    size_change = (_log_size(finer, result.x) - _log_size(optimum.model, optimum.x)).abs()
-    if nll - result.value < _GAIN and size_change < _SIZE_CHANGE and (nll - optimum.nll).abs() < _NLL_CHANGE:
+    nll, gradient = objective(optimum.x)
+    shift = float(nll - optimum.nll)
+    gain, log_size, _ = _newton_step(coarse.model, optimum.x, coarse.covariance, _CAUTION * gradient)
+    if not _Change(shift, gain, log_size).matters:
+        return None
+    result = maximise(objective, optimum.x, coarse.hessian)
+    log_size = float(_log_size(finer, result.x) - _log_size(coarse.model, optimum.x))
+    if not _Change(shift, float(nll - result.value), log_size).matters:
         return None
     return Optimum(objective, result.x, result.value, result.status, optimum.evaluations + result.evaluations)
 
 
-def with_settled_integral(optimum: Optimum, data: DataSets) -> Optimum:
+def with_settled_integral(fitted: Uncertainty, data: DataSets) -> Uncertainty:
     """One fit, with its points tripled until that no longer matters, or they reach their limit, or the size runs away."""
     seen = int(data.histories.groups.any(-1).sum())
-    while optimum.converged.all() and _log_size(optimum.model, optimum.x).exp() < RUNAWAY * seen:
-        finer = _finer(optimum.model)
-        refit = None if finer is None else _refit_if_it_matters(optimum, finer, data)
+    while fitted.optimum.converged.all() and _log_size(fitted.model, fitted.optimum.x).exp() < RUNAWAY * seen:
+        finer = _finer(fitted.model)
+        refit = None if finer is None else _refit_if_it_matters(fitted, finer, data)
         if refit is None:
             break
-        optimum = refit
-    return optimum
+        fitted = Uncertainty(refit)
+    return fitted
 
 
 def finer_for_posterior(sampled: Inference, data: DataSets) -> Model | None:
@@ -60,8 +87,6 @@ def finer_for_posterior(sampled: Inference, data: DataSets) -> Model | None:
     finer = _finer(model)
     if finer is None or model.form.cjs or sampled.covariance is None:
         return None
-    root = sampled.covariance.root
     gradient = data.objective(finer)(x)[1] - data.objective(model)(x)[1]
-    slope = jacobian(lambda at: _log_size(model, at), x) @ root
-    shift = (slope @ root.mT @ gradient[..., None]).abs() / slope.norm().clamp(min=1e-9)
-    return finer if shift > 0.5 else None
+    _, change, deviation = _newton_step(model, x, sampled.covariance, gradient)
+    return finer if abs(change) > deviation / 2 else None

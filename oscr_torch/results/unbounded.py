@@ -20,7 +20,7 @@ _VAGUE = 0.25
 _MISLEADING = 1.5
 """The profile's upper limit over the Wald one."""
 RUNAWAY = 1000
-"""In multiples of the animals seen. A size that is flat this far out is only where the optimiser stopped."""
+"""In multiples of the animals seen. A size that is undetermined this far out is only where the optimiser, or the integral, stopped."""
 _PROFILED = ("N", "N_super", "N_alive", "M")
 _FOLLOWS = {"density": "N", "N_realised": "N", "N_super_realised": "N_super"}
 _LABELS = ["parameter", "occasion", "group"]
@@ -47,6 +47,10 @@ def _is_vague(table: pd.DataFrame) -> pd.Series:
     return (table["note"] == _FLAT) | is_wide
 
 
+def _is_undetermined(table: pd.DataFrame) -> pd.Series:
+    return (table["note"] == _FLAT) | (table["se"] > table["estimate"])
+
+
 class _Profiles:
     """One search for a limit of the total says whether the rest are needed, and gives them their start."""
 
@@ -55,8 +59,8 @@ class _Profiles:
         self._of_total = partial(_total_size, uncertainty.model)
         self._of_sizes = partial(quantities, uncertainty.model, brief=True)
         self._total = uncertainty.summarise(self._of_total).table()
-        total = self._total.iloc[0]
-        self.has_run_away = total["note"] == _FLAT and total["estimate"] > RUNAWAY * seen
+        is_huge = self._total["estimate"] > RUNAWAY * seen
+        self.has_run_away = bool((is_huge & _is_undetermined(self._total)).all())
 
     def _limit_of_total(self, side: float) -> tuple[float, Tensor]:
         se = self._total["se"].to_numpy()
@@ -73,7 +77,7 @@ class _Profiles:
     def upper_limits(self, vague: pd.DataFrame) -> pd.Series:
         """Of those rows whose Wald limits mislead, or are missing for want of a limit."""
         if self.has_run_away:
-            return pd.Series(np.inf, vague.index[vague["note"] == _FLAT])
+            return pd.Series(np.inf, vague.index[_is_undetermined(vague)])
         if not _is_vague(self._total).any():
             return pd.Series(dtype=float)
         upper, point = self._limit_of_total(UPPER)
@@ -115,14 +119,16 @@ def mark_unbounded(uncertainty: Uncertainty, histories: Histories, estimates: pd
     is_realised = estimates["parameter"].str.endswith("realised")
     lower[is_realised] = np.fmax(lower[is_realised], least_sizes(model, histories)[0].cpu().numpy())
     is_unbounded = upper == np.inf
-    is_flat = estimates["note"] == _FLAT
 
     marked = estimates.copy()
+    if profiles.has_run_away:
+        is_arbitrary = estimates["parameter"].isin(SIZES) & (is_unbounded | _is_undetermined(estimates))
+        marked.loc[is_arbitrary, ["estimate", "se", "lower", "upper"]] = np.nan
+        marked.loc[is_arbitrary, "note"] = _FLAT
+    is_flat = marked["note"] == _FLAT
     marked.loc[upper.notna(), "upper"] = upper
     marked.loc[upper.notna() & ~is_flat, "note"] = PROFILED_UPPER
     marked.loc[is_unbounded, "lower"] = lower
     marked.loc[is_unbounded, "se"] = np.nan
     marked.loc[is_unbounded & ~is_flat, "note"] = NOTES[Note.UNBOUNDED]
-    if profiles.has_run_away:
-        marked.loc[estimates["parameter"].isin(SIZES) & is_flat, "estimate"] = np.nan
     return marked
