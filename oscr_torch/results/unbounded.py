@@ -20,7 +20,7 @@ _VAGUE = 0.25
 _MISLEADING = 1.5
 """The profile's upper limit over the Wald one."""
 RUNAWAY = 1000
-"""In multiples of the animals seen. A size that is undetermined this far out is only where the optimiser, or the integral, stopped."""
+"""In multiples of the animals seen. An undetermined size this far out is only where the optimiser or the integral stopped."""
 _PROFILED = ("N", "N_super", "N_alive", "M")
 _FOLLOWS = {"density": "N", "N_realised": "N", "N_super_realised": "N_super"}
 _LABELS = ["parameter", "occasion", "group"]
