@@ -11,7 +11,7 @@ from oscr_torch.likelihood.data import AWAY, PRESENT, UNKNOWN, Histories
 from oscr_torch.model.design import history_tensors, seen_animals
 from oscr_torch.model.groups import Groups
 from oscr_torch.model.settings import Settings
-from oscr_torch.study.detector_types import sign_of_traps
+from oscr_torch.study.detector_types import sign_of_traps, taken_as_traps
 from oscr_torch.study.study import Study
 from oscr_torch.study.surveys import by_survey
 
@@ -101,8 +101,4 @@ def with_implied_detectors(study: Study, given: Collection[str]) -> Study:
     sign = sign_of_traps(study.effort, study.encounters)
     if sign is None:
         return study
-    note = (
-        f"{sign} So they are taken as traps that hold an animal, or as surveys that record it only once: "
-        "detector_type=multi. To overrule that, give detector_type."
-    )
-    return replace(study, info=study.info | {"detector_type": "multi"}, notes=(*study.notes, note))
+    return replace(study, info=study.info | {"detector_type": "multi"}, notes=(*study.notes, taken_as_traps(sign)))

@@ -7,7 +7,7 @@ import pandas as pd
 from oscr_torch.field.tables.account import MERGED, Account, Ledger
 from oscr_torch.plurals import counted
 from oscr_torch.preparation.recipe import Recipe
-from oscr_torch.study.detector_types import coincidences, sign_of_traps
+from oscr_torch.study.detector_types import coincidences, sign_of_traps, taken_as_traps
 from oscr_torch.study.surveys import SURVEY_KEYS
 
 CAPTURE_KEYS = ["individual", *SURVEY_KEYS, "detector"]
@@ -74,10 +74,7 @@ def type_from_data(recipe: Recipe, effort: pd.DataFrame, captures: pd.DataFrame,
             account.warnings.append(f"{sign} That points to detector_type=multi, which this study is not.")
         return None
     if sign:
-        account.warnings.append(
-            f"{sign} So they are taken as traps that hold an animal, or as surveys that record it only once: "
-            "detector_type=multi. To overrule that, give detector_type."
-        )
+        account.warnings.append(taken_as_traps(sign))
         return "multi"
     if observed := coincidences(effort, distinct)[0]:
         account.readings.append(

@@ -95,3 +95,11 @@ def sign_of_traps(effort: pd.DataFrame, encounters: pd.DataFrame) -> str | None:
         f"No animal was at two detectors on one survey, where independent detectors would give about {expected:.0f} "
         "such cases."
     )
+
+
+def taken_as_traps(sign: str) -> str:
+    """What the user is told where a `sign_of_traps` settles the type."""
+    return (
+        f"{sign} So they are taken as traps that hold an animal, or as surveys that record it only once: "
+        "detector_type=multi. To overrule that, give detector_type."
+    )
