@@ -1,6 +1,8 @@
 """usage: scripts/benchmark [NAME] [key=value ...]
 
-headline   the ratios to TMB and the times of single fits, in one run (the default): replicates=1000 baseline_replicates=40
+headline   the ratios to TMB and to one plain fit, in one run (the default): replicates=1000 baseline_replicates=40 rounds=3
+features   time and memory of every command and feature, as studies grow: features=[main,reference] limit=45
+           sizes=[usual,animals,cells,detectors,occasions] interfaces=[command,python]. features=list names them all.
 stages     where the time of three whole commands goes: replicates=1000
 baseline   each of the five models beside tuned TMB: replicates=100 baseline_replicates=100 device=cpu
 centres    the cost of each model of centres: centres=[static,fidelity] model=open replicates=50 device=cpu
@@ -10,11 +12,6 @@ shortcuts  what the kernels and each other shortcut save: replicates=50
 gpu        the speed on a GPU, or with none, counts of what it would do: replicates=100000 counted=1000
 scale      throughput and memory of oscr simulate: replicates=[100,1000,10000] threads=[1,2] workers=1 models=[...]
 writing    the main process's time on shards and tables, when other processes write them: replicates=20000
-transects  one line-transect fit of the right_whale study: rounds=3
-placing    finding the best visits on cape_cod: rounds=3
-sizes      one fit as a study grows along each axis: centres=independent
-large      time and memory for very large studies: studies=[dolphins,many_animals,national]
-telemetry  oscr prepare on a large receiver export: rows=10000000
 """
 
 import sys

@@ -3,52 +3,47 @@
 import shutil
 import sys
 from functools import partial
+from tempfile import TemporaryDirectory
 
-import numpy as np
 import torch
 
-from benchmarks import centres, transects
 from benchmarks.baseline import time_tmb
-from benchmarks.measure import median_seconds, oscr, run
-from oscr_torch.likelihood.hardware.devices import Hardware
+from benchmarks.catalogue import constant_rates
+from benchmarks.jobs import Keys, as_command, from_python
+from benchmarks.measure import median_seconds, run
+
+_PLAIN_FIT: Keys = {"study": "cape_cod", "model": "open"}
+_HARD_FIT = _PLAIN_FIT | constant_rates() | {"centres": "static", "heterogeneity": True, "transients": True}
+_IN_EXPERIMENTS: dict[str, Keys] = {
+    "a fidelity fit": {"centres": "fidelity", "scenario": {"centres": "fidelity"}},
+    "a fit with heterogeneity": {"heterogeneity": True, "scenario": {"heterogeneity": 0.5}},
+    "that fit where there is none": {"heterogeneity": True},
+}
+_FITS_IN_EXPERIMENT = 50
 
 
 def _show(name: str, top: float, bottom: float) -> None:
-    print(f"{name:<72}{top:>9.3f}{bottom:>9.3f}{top / bottom:>8.2f}", flush=True)
+    print(f"{name:<80}{top:>9.3f}{bottom:>9.3f}{top / bottom:>8.2f}", flush=True)
+
+
+def _command(function: str, keys: Keys) -> float:
+    return as_command(function, keys).wall
 
 
 def _simulate(replicates: int, standard_errors: bool, threads: int) -> float:
-    keys = [f"replicates={replicates}", f"standard_errors={standard_errors}", f"threads={threads}"]
-    return oscr("simulate", *keys, "device=cpu").wall
+    return _command("simulate", {"replicates": replicates, "standard_errors": standard_errors, "threads": threads})
 
 
-def _fidelity(batch_size: int, batches: int) -> float:
-    """The mean seconds for a fit with errors."""
-    engine = Hardware("cpu").engine()
-    centres.seconds("fidelity", "open", range(1), engine)  # warm up
-    seconds = []
-    for first in range(0, batches * batch_size, batch_size):
-        replicates = range(first, first + batch_size)
-        seconds.append(centres.seconds("fidelity", "open", replicates, engine)["with SE"])
-    return float(np.mean(seconds))
+def _fit_in_experiment(keys: Keys, fits: int) -> float:
+    """The mean seconds to simulate a data set, fit `open` with errors, and summarise it."""
+    return from_python("simulate", keys | {"models": ["open"], "replicates": fits}).wall / fits
 
 
-def _show_single_fit() -> None:
-    timers = {
-        "fit": lambda: oscr("fit", "study=cape_cod", "model=open", "threads=1", "device=cpu").wall,
-        "torch": lambda: run(sys.executable, "-c", "import torch").wall,
-    }
-    took = median_seconds(timers, 7)
-    _show("oscr fit study=cape_cod model=open, with its report, over import torch", took["fit"], took["torch"])
-
-
-def main(replicates: int = 1000, baseline_replicates: int = 40) -> None:
-    torch.set_num_threads(1)
-    _simulate(2, True, 1)  # compiles, if need be, which is not counted for TMB either
+def _show_beside_tmb(replicates: int, baseline_replicates: int) -> None:
+    fits = min(replicates, _FITS_IN_EXPERIMENT)
     timers = {
         "estimates": partial(_simulate, replicates, False, 1),
-        "batched": partial(_fidelity, 50, 1),
-        "alone": partial(_fidelity, 1, 10),
+        **{name: partial(_fit_in_experiment, keys, fits) for name, keys in _IN_EXPERIMENTS.items()},
         "errors": partial(_simulate, replicates, True, 1),
         "two cores": partial(_simulate, replicates, True, 2),
     }
@@ -57,19 +52,46 @@ def main(replicates: int = 1000, baseline_replicates: int = 40) -> None:
     def measure(name: str) -> None:
         took[name] = timers[name]()
 
-    print(f"{'':<72}{'seconds':>9}{'seconds':>9}{'ratio':>8}")
     if baseline_replicates and shutil.which("Rscript"):
         tmb, _ = time_tmb(baseline_replicates, between=[partial(measure, name) for name in timers])
         all_fits = replicates * tmb.sum()
-        mean_fit = tmb["TMB with SE"].mean()
         _show(f"TMB over all of oscr simulate, {replicates:,} replicates", all_fits["TMB"], took["estimates"])
         _show("  with standard errors", all_fits["TMB with SE"], took["errors"])
-        _show("TMB's mean fit over a fidelity fit in a batch of 50, with errors", mean_fit, took["batched"])
-        _show("  over one made alone", mean_fit, took["alone"])
+        for name in _IN_EXPERIMENTS:
+            _show(f"TMB's mean fit over {name}, in an experiment, with errors", tmb["TMB with SE"].mean(), took[name])
     else:
         for name in timers:
             measure(name)
         print("TMB was not timed. Seconds:", ", ".join(f"{name} {seconds:.3f}" for name, seconds in took.items()))
     _show("oscr simulate on one core over two", took["errors"], took["two cores"])
-    _show_single_fit()
-    transects.main()
+
+
+def _show_beside_plain_fit(rounds: int) -> None:
+    with TemporaryDirectory() as folder:
+        as_command("fit", _HARD_FIT | {"out": folder})
+        check = {"fit": folder, "replicates": 19, "sensitivity": False}
+        others = {
+            "intervals=profile": partial(_command, "fit", _PLAIN_FIT | {"intervals": "profile"}),
+            "intervals=posterior": partial(_command, "fit", _PLAIN_FIT | {"intervals": "posterior"}),
+            "model=auto": partial(_command, "fit", _PLAIN_FIT | {"model": "auto"}),
+            "check of static centres, heterogeneity and transients": partial(_command, "check", check),
+        }
+        timers = {
+            "plain": partial(_command, "fit", _PLAIN_FIT),
+            "torch": lambda: run(sys.executable, "-c", "import torch").wall,
+        }
+        took = median_seconds(timers | others, rounds)
+    _show("The plain fit (oscr fit study=cape_cod model=open) over import torch", took["plain"], took["torch"])
+    for name in others:
+        _show(f"  {name}, over the plain fit", took[name], took["plain"])
+
+
+def main(replicates: int = 1000, baseline_replicates: int = 40, rounds: int = 3) -> None:
+    """With `replicates=0`, only the ratios to the plain fit are timed, and with `rounds=0` only those to TMB."""
+    torch.set_num_threads(1)
+    _simulate(2, True, 1)  # compiles, if need be, which is not counted for TMB either
+    print(f"{'':<80}{'seconds':>9}{'seconds':>9}{'ratio':>8}")
+    if replicates:
+        _show_beside_tmb(replicates, baseline_replicates)
+    if rounds:
+        _show_beside_plain_fit(rounds)

@@ -1,6 +1,8 @@
 """Timing helpers."""
 
+import math
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -15,6 +17,7 @@ import psutil
 import torch
 
 from oscr_torch.api.simulating import plan_experiment
+from oscr_torch.cli.exit_codes import BAD_INPUT, NOT_CONVERGED
 from oscr_torch.likelihood.plain.engine import Engine
 from oscr_torch.simulation.experiments.job import ExperimentJob, ExperimentWorker
 
@@ -30,6 +33,10 @@ class Cost:
     output: str
 
 
+class Unfinished(Exception):
+    """A job failed, was refused or overran its time."""
+
+
 def _family_memory(pid: int) -> int:
     try:
         parent = psutil.Process(pid)
@@ -38,8 +45,20 @@ def _family_memory(pid: int) -> int:
         return 0
 
 
-def run(*command: object, variables: Mapping[str, str] | None = None) -> Cost:
-    """What a whole command costs, from start-up to exit."""
+def peak_bytes(usage: resource.struct_rusage) -> int:
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _why_it_failed(exit_code: int, output: str) -> str:
+    if exit_code == BAD_INPUT:
+        return f"refused: {output.rpartition('Error: ')[2]}"
+    if exit_code == NOT_CONVERGED:
+        return "did not converge"
+    return f"failed with exit code {exit_code}: {output}"
+
+
+def run(*command: object, variables: Mapping[str, str] | None = None, limit: float = math.inf) -> Cost:
+    """What a whole command costs, from start-up to exit. It is stopped after `limit` seconds."""
     environment = os.environ | ONE_CORE | {"PYTHONDONTWRITEBYTECODE": ""} | dict(variables or {})
     words = [str(word) for word in command]
     with TemporaryFile("w+") as output:
@@ -50,6 +69,10 @@ def run(*command: object, variables: Mapping[str, str] | None = None) -> Cost:
             ended, status, usage = os.wait4(process.pid, os.WNOHANG)
             if ended:
                 break
+            if time.perf_counter() - start > limit:
+                process.kill()
+                process.wait()
+                raise Unfinished(f"overran {limit:g} s")
             if poll % 25 == 0:
                 family_peak = max(family_peak, _family_memory(process.pid))
             time.sleep(0.01)
@@ -59,9 +82,8 @@ def run(*command: object, variables: Mapping[str, str] | None = None) -> Cost:
 
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
-        sys.exit(f"{command} failed:\n{text}")
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    peak = max(family_peak, usage.ru_maxrss * bytes_per_unit)
+        raise Unfinished(_why_it_failed(process.returncode, text))
+    peak = max(family_peak, peak_bytes(usage))
     return Cost(wall, usage.ru_utime + usage.ru_stime, peak / 1e9, text)
 
 

@@ -76,12 +76,13 @@ def _profile_command() -> None:
 def main(replicates: int = 1000) -> None:
     import pandas as pd
 
+    from benchmarks.catalogue import RIGHT_WHALE
+    from benchmarks.jobs import as_words
     from benchmarks.measure import run
-    from benchmarks.transects import KEYS
 
     commands = {
         "simulate": ["simulate", f"replicates={replicates}", "standard_errors=false"],
-        "right_whale": ["fit", "study=right_whale", *KEYS],
+        "right_whale": ["fit", *as_words(RIGHT_WHALE)],
         "cape_cod": ["fit", "study=cape_cod", "model=open"],
     }
     seconds = {}

@@ -28,6 +28,16 @@ class Shape:
     kappa: float = 0.0
     """The chance of keeping one's centre from one occasion to the next."""
 
+    @property
+    def sighting_rate(self) -> float:
+        """On one survey of average effort, at an animal's centre."""
+        return 1.2 / (_SURVEYS * self.detectors * 2 * np.pi * self.sigma**2)
+
+    def cell_centres(self) -> np.ndarray:
+        """(cell, 2)"""
+        side = int(np.ceil(self.cells**0.5))
+        return (np.indices((side, side)).reshape(2, -1).T[: self.cells] + 0.5) / side
+
 
 def _presence(shape: Shape, random: np.random.Generator) -> np.ndarray:
     """(occasion, animal). A fifth enter first, and the rest evenly."""
@@ -39,14 +49,13 @@ def _presence(shape: Shape, random: np.random.Generator) -> np.ndarray:
     return np.array(present)
 
 
-def write_simulated(folder: Path, shape: Shape) -> int:
-    """Returns how many animals are ever seen. The sex of three in ten is unknown."""
+def write_simulated(folder: Path, shape: Shape) -> None:
+    """A study at detectors. The sex of three in ten is unknown."""
     random = np.random.default_rng(1)
-    side = int(np.ceil(shape.cells**0.5))
-    cells = (np.indices((side, side)).reshape(2, -1).T[: shape.cells] + 0.5) / side
+    cells = shape.cell_centres()
     detectors = random.uniform(shape.margin, 1 - shape.margin, (shape.detectors, 2))
     effort = random.uniform(5, 30, (shape.occasions, shape.detectors)).round(1)
-    rate = 1.2 / (_SURVEYS * shape.detectors * 2 * np.pi * shape.sigma**2) * (effort / effort.mean()) ** 0.5
+    rate = shape.sighting_rate * (effort / effort.mean()) ** 0.5
 
     centre = random.integers(shape.cells, size=shape.animals)
     encounters = []
@@ -72,4 +81,15 @@ def write_simulated(folder: Path, shape: Shape) -> int:
         },
     }
     write_tables({name: pd.DataFrame(table) for name, table in tables.items()}, {}, folder)
-    return len(seen)
+
+
+def write_lines(folder: Path, shape: Shape) -> None:
+    """A design of line transects. The shape's detectors are the lines of each survey."""
+    random = np.random.default_rng(1)
+    centres = shape.cell_centres()
+    cells = pd.DataFrame({"cell": range(shape.cells), "x": centres[:, 0], "y": centres[:, 1], "area": 1 / shape.cells})
+    survey = np.arange(shape.occasions * _SURVEYS).repeat(shape.detectors)
+    north = random.uniform(shape.margin, 1 - shape.margin, len(survey))
+    ends = {"x0": shape.margin, "y0": north, "x1": 1 - shape.margin, "y1": north}
+    lines = pd.DataFrame({"survey": survey + 1, "occasion": survey // _SURVEYS + 1, "platform": "plane"} | ends)
+    write_tables({"cells": cells, "transects": lines}, {}, folder)
