@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,13 @@ from oscr_torch.inference.choosing.search_plan import TURNOVER, SearchPlan, with
 from oscr_torch.inference.diagnostics.guard import checking
 from oscr_torch.inference.diagnostics.unsurveyed import mark_unsurveyed
 from oscr_torch.inference.estimates.notes import Note, has_note, has_other_intervals
-from oscr_torch.inference.estimates.table import LABEL_COLUMNS, Estimates
-from oscr_torch.inference.estimates.uncertainty import WaldUncertainty, optimum_at
+from oscr_torch.inference.estimates.table import LABEL_COLUMNS, NUMBER_COLUMNS, Estimates
+from oscr_torch.inference.estimates.uncertainty import WaldUncertainty
 from oscr_torch.inference.results.fit import Fit
 from oscr_torch.inference.results.fitter import Fitter
 from oscr_torch.likelihood.hardware.memory import within_memory
 from oscr_torch.likelihood.plain.engine import Engine
+from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 from oscr_torch.study.study import Study
 
@@ -35,10 +36,19 @@ def _records(table: pd.DataFrame) -> list[dict]:
     return json.loads(table.to_json(orient="records"))
 
 
+def _with_densities(sizes: pd.DataFrame, model: Model) -> pd.DataFrame:
+    """Row for row, density is N over the area."""
+    if not model.has_density:
+        return sizes
+    densities = sizes[sizes["parameter"] == "N"].assign(parameter="density")
+    densities[NUMBER_COLUMNS] /= float(model.survey.cells.area.sum())
+    return pd.concat([sizes, densities])
+
+
 def _with_averaged_sizes(fit: Fit, sizes: Estimates) -> pd.DataFrame:
     """The fit's estimates with those sizes in place of its own. What its checks found about them still holds."""
     estimates = fit.estimates.set_index(LABEL_COLUMNS)
-    averaged = sizes.table().set_index(LABEL_COLUMNS)
+    averaged = _with_densities(sizes.table(), fit.fitted_model.model).set_index(LABEL_COLUMNS)
     best = estimates.loc[averaged.index]
     averaged.loc[has_note(best, Note.RANGE_NOT_MEASURED), "note"] = Note.RANGE_NOT_MEASURED.text
     reaches_higher = has_note(best, Note.PROFILED_UPPER) & (best["upper"] > averaged["upper"])
@@ -68,7 +78,7 @@ class ModelChoice:
         plan = SearchPlan(fitter.inputs, settings, given, self._traits, is_real=True)
 
         def run() -> ModelSearch:
-            search = ModelSearch(plan, fitter.model, fitter.data.histories, brief=False)
+            search = ModelSearch(plan, fitter.model, fitter.data)
             search.fit_simplest()
             say_duration(search, fitter.data)
             with progress.task("Choosing a model", len(plan.questions) + 1) as advance:
@@ -79,10 +89,12 @@ class ModelChoice:
     def _refined_best(self) -> WaldUncertainty | None:
         """None if no model counts."""
         best = self._search.chosen(0)
-        if best.fault or best.model is None or best.x is None:
+        if best.fault or best.model is None:
             return None
-        optimum = optimum_at(self.fitter.data.objective(best.model), best.x, best.outcome)
-        return self.fitter.refined(optimum, self._unchecked)
+        fitted = best.uncertainty
+        if fitted is None:
+            fitted = within_memory(best.model.survey.engine, partial(WaldUncertainty, self.fitter.data.fit(best.model)))
+        return self.fitter.refined(fitted, self._unchecked)
 
     @property
     def settings(self) -> Settings:

@@ -1,22 +1,19 @@
 """Saying how long the choice of a model will take, where that is long."""
 
 import math
-from contextlib import suppress
 from time import perf_counter
 
 from torch import Tensor
 
 from oscr_torch._support import progress
-from oscr_torch._support.errors import OscrError
 from oscr_torch.inference.choosing.search import ModelSearch
 from oscr_torch.inference.fitting.data_sets import DataSets
-from oscr_torch.inference.fitting.starts import reusable_estimates, warm_start
 from oscr_torch.model.model import Model
 
 _EVALUATIONS_PER_QUESTION = 100
 """A search takes at least as long as so many evaluations of the simplest model, for each question."""
-_EVALUATIONS_OF_HETEROGENEITY = 200
-"""It also takes so many of the model with heterogeneity, which is the slowest addition."""
+_EVALUATIONS_OF_HETEROGENEITY = 1000
+"""Asking about heterogeneity, which is the slowest addition, takes as long as so many more."""
 _SPREAD = 10
 """The longest search takes so many times the least, as each addition that is kept makes the later fits slower."""
 _SECONDS_WORTH_SAYING = 20
@@ -46,12 +43,10 @@ def say_duration(search: ModelSearch, data: DataSets) -> None:
     questions = search.plan.questions
     if simplest.model is None or simplest.x is None or not math.isfinite(simplest.nll):
         return
-    least = _EVALUATIONS_PER_QUESTION * len(questions) * _seconds(simplest.model, simplest.x, data)
+    evaluations = _EVALUATIONS_PER_QUESTION * len(questions)
     if any(question.name == "heterogeneity" for question in questions):
-        with suppress(OscrError):  # the search too will find it too large
-            unequal = simplest.model.variant(heterogeneity=True)
-            start = warm_start(unequal, data.histories, reusable_estimates(simplest.model, simplest.x))
-            least += _EVALUATIONS_OF_HETEROGENEITY * _seconds(unequal, unequal.solve(start), data)
+        evaluations += _EVALUATIONS_OF_HETEROGENEITY
+    least = evaluations * _seconds(simplest.model, simplest.x, data)
     if least > _SECONDS_WORTH_SAYING:
         progress.notice(
             f"Choosing a model for this study will take about {_span(least)}. For one quick fit, name a model, "

@@ -20,7 +20,7 @@ from oscr_torch.inference.estimates.total import is_total
 from oscr_torch.inference.estimates.uncertainty import WaldUncertainty, minimum_sizes
 from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome
-from oscr_torch.inference.fitting.starts import reusable_estimates
+from oscr_torch.inference.fitting.neighbours import Neighbour
 from oscr_torch.likelihood.plain.batches import take
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.model import Model
@@ -47,8 +47,11 @@ class TriedModel:
     outcome: Outcome = Outcome.NOT_ESTIMABLE
     nll: float = np.nan
     x: Tensor | None = None
+    hessian: Tensor | None = None
     sizes: Estimates | None = None
-    """They are computed only if the model was plausible when it was fitted."""
+    """They and the Hessian are computed only if the model was plausible when it was fitted."""
+    uncertainty: WaldUncertainty | None = None
+    """What gave those sizes. It holds the data, so it is kept only in the search of a single data set."""
     is_measured: bool = False
     """Whether the data determine those sizes, which needs both the total and the range of movement."""
     is_unbounded: bool = False
@@ -81,11 +84,11 @@ def _undetermined(estimates: Estimates, model: Model) -> tuple[np.ndarray, np.nd
 class ModelPool:
     """A `row` is the index of a data set in the batch, and a model's name is its description."""
 
-    def __init__(self, plan: SearchPlan, make: Callable[[Settings], Model], histories: Histories, brief: bool) -> None:
+    def __init__(self, plan: SearchPlan, make: Callable[[Settings], Model], data: DataSets) -> None:
+        histories = data.histories
         self._plan = plan
         self._make = make
-        self._histories = histories
-        self._brief = brief
+        self._data = data
         self._models: dict[str, Model | str] = {}
         self._names: dict[Answers, str] = {}
         self.simplest = make(plan.settings(plan.simplest))
@@ -136,18 +139,28 @@ class ModelPool:
             for start in range(0, len(rows), size):
                 self._fit_together(name, model, parent_name, rows[start : start + size])
 
-    def _starting_values(self, parent: str | None, rows: list[int]) -> dict[str, Tensor] | None:
+    def _neighbour(self, parent: str | None, rows: list[int]) -> Neighbour | None:
         if parent is None:
             return None
         trials = [self.trials[row][parent] for row in rows]
         points = [trial.x for trial in trials if trial.x is not None]
+        hessians = [trial.hessian for trial in trials if trial.hessian is not None]
+        hessian = torch.cat(hessians) if len(hessians) == len(rows) else None
         model = trials[0].model
-        return reusable_estimates(model, torch.cat(points)) if model else None
+        return Neighbour(model, torch.cat(points), hessian) if model else None
+
+    def _data_of(self, rows: list[int]) -> DataSets:
+        """Models that are fitted to the whole batch share its packed records."""
+        if rows == list(range(len(self.trials))):
+            return self._data
+        histories = self._data.histories
+        return DataSets(take(histories, histories.count.new_tensor(rows)))
 
     def _fit_together(self, name: str, model: Model, parent: str | None, rows: list[int]) -> None:
-        histories = take(self._histories, self._histories.count.new_tensor(rows))
+        data = self._data_of(rows)
+        histories = data.histories
         try:
-            optimum = DataSets(histories).fit(model, self._starting_values(parent, rows))
+            optimum = data.fit(model, self._neighbour(parent, rows))
         except OscrError as error:
             if not self.trials[rows[0]]:  # without the simplest model, there is no search
                 raise
@@ -167,7 +180,8 @@ class ModelPool:
             self._add_sizes(name, optimum.select(chosen), take(histories, chosen), [rows[index] for index in plausible])
 
     def _add_sizes(self, name: str, optimum: Optimum, histories: Histories, rows: list[int]) -> None:
-        estimates = WaldUncertainty(optimum).estimates(histories, self._brief)
+        uncertainty = WaldUncertainty(optimum)
+        estimates = uncertainty.estimates(histories, brief=True)
         lacks_total, lacks_range = _undetermined(estimates, optimum.model)
         is_measured = ~(lacks_total | lacks_range)
         sizes = estimates.rows(list(np.flatnonzero(estimates.labels["parameter"].isin(AVERAGED))))
@@ -177,7 +191,9 @@ class ModelPool:
             is_set_aside = not is_measured[index] and any(trial.is_measured for trial in trials.values())
             trials[name] = replace(
                 trials[name],
+                hessian=None if uncertainty.hessian is None else uncertainty.hessian[[index]],
                 sizes=sizes.of_fit(index),
+                uncertainty=uncertainty if len(self.trials) == 1 else None,
                 is_measured=is_measured[index],
                 is_unbounded=lacks_total[index],
                 fault="it leaves the number of animals, or their range, undetermined" if is_set_aside else "",
@@ -209,7 +225,7 @@ class ModelPool:
         estimates = np.concatenate([size.estimate for size in sizes])
         errors = np.concatenate([size.se for size in sizes])
         notes = np.concatenate([size.note for size in sizes])
-        seen = minimum_sizes(self.simplest, take(self._histories, slice(row, row + 1)))[0].cpu().numpy()
+        seen = minimum_sizes(self.simplest, take(self._data.histories, slice(row, row + 1)))[0].cpu().numpy()
         estimate, se, lower, upper = average(
             labels["parameter"], estimates, errors, np.array([*weights.values()]), seen
         )

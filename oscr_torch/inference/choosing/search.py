@@ -15,7 +15,7 @@ from oscr_torch.inference.choosing.questions import Answers, Question
 from oscr_torch.inference.choosing.search_plan import SearchPlan
 from oscr_torch.inference.diagnostics.centre_test import centre_test
 from oscr_torch.inference.estimates.table import Estimates
-from oscr_torch.likelihood.plain.data import Histories
+from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings
 
@@ -48,9 +48,10 @@ def _with_option(answers: Answers, question: int, option: int) -> Answers:
 class ModelSearch:
     """A `row` is the index of a data set in the batch, and a `question` is an index into the plan's questions."""
 
-    def __init__(self, plan: SearchPlan, make: Callable[[Settings], Model], histories: Histories, brief: bool) -> None:
+    def __init__(self, plan: SearchPlan, make: Callable[[Settings], Model], data: DataSets) -> None:
+        histories = data.histories
         self.plan = plan
-        self.pool = ModelPool(plan, make, histories, brief)
+        self.pool = ModelPool(plan, make, data)
         self._rows = range(len(histories.count))
         self._answers = [plan.simplest for _ in self._rows]
         self.steps: list[list[AnsweredQuestion]] = [[] for _ in self._rows]

@@ -9,6 +9,7 @@ from torch import Tensor
 from oscr_torch.inference.fitting.expansion import Expansion
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome, approach, maximise
 from oscr_torch.inference.fitting.mixtures import best_of, class_starts, with_classes_in_order, without_latent
+from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian
 from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.inference.fitting.packing import Packer
 from oscr_torch.inference.fitting.starts import (
@@ -133,14 +134,17 @@ class DataSets:
         # Where the surrogate can be trusted, the boundaries have been tested on it already.
         return maximise(objective, x, hessian, speculate=~start.trusted)
 
-    def _from_estimates(self, objective: Objective, refused: Tensor, estimates: Tables) -> Minimum:
+    def _from_neighbour(self, objective: Objective, refused: Tensor, neighbour: Neighbour) -> Minimum:
         model = objective.model
-        starts = class_starts(model, warm_start(model, self.histories, estimates))
-        results = (maximise(objective, _set_aside(model.solve(start), refused)) for start in starts)
+        estimates = reusable_estimates(neighbour.model, neighbour.x)
+        results = []
+        for start in class_starts(model, warm_start(model, self.histories, estimates)):
+            x = _set_aside(model.solve(start), refused)
+            results.append(maximise(objective, x, borrowed_hessian(objective, x, neighbour)))
         return with_classes_in_order(objective, best_of(results, _rank))
 
-    def fit(self, model: Model, estimates: Tables | None = None) -> Optimum:
-        """Maximise the model's likelihood. It may start from `estimates`, the `reusable_estimates` of a similar model."""
+    def fit(self, model: Model, neighbour: Neighbour | None = None) -> Optimum:
+        """Maximise the model's likelihood, starting from the `neighbour` if there is one."""
         model.require_ordinary()
         key = model.settings.describe()
         if key in self._optima:
@@ -148,13 +152,13 @@ class DataSets:
         objective = self.objective(model)
         refusals = self._refusals(model)
         refused = refusals > 0
-        if estimates is None and model.form.latent:
+        if neighbour is None and model.form.latent:
             simpler = self.fit(without_latent(model))
-            estimates = reusable_estimates(simpler.model, simpler.x)
-        if estimates is None:
+            neighbour = Neighbour(simpler.model, simpler.x)
+        if neighbour is None:
             result = self._from_scratch(objective, refused)
         else:
-            result = self._from_estimates(objective, refused, estimates)
+            result = self._from_neighbour(objective, refused, neighbour)
         outcome = torch.where(refused, refusals, result.status)
         self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations)
         return self._optima[key]

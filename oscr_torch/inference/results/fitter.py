@@ -23,7 +23,7 @@ from oscr_torch.inference.estimates.posterior_tables import draws_table, populat
 from oscr_torch.inference.estimates.unbounded import mark_unbounded
 from oscr_torch.inference.estimates.uncertainty import Uncertainty, WaldUncertainty
 from oscr_torch.inference.fitting.data_sets import DataSets
-from oscr_torch.inference.fitting.maximise import Optimum, Outcome
+from oscr_torch.inference.fitting.maximise import Outcome
 from oscr_torch.inference.fitting.restarts import best_of_more_starts
 from oscr_torch.inference.results.fit import Fit, ModelRecord
 from oscr_torch.inference.sampling.options import Sampling
@@ -85,14 +85,17 @@ class Fitter:
         optimum = within_memory(self._engine, lambda: self.data.fit(self.model(settings)))
         require_attempt(optimum)
         unchecked: list[CodedWarning] = []
-        uncertainty = self.refined(optimum, unchecked, standard_errors)
-        return self.record(uncertainty).with_warnings(*unchecked)
+        uncertainty = within_memory(self._engine, lambda: WaldUncertainty(optimum, standard_errors))
+        return self.record(self.refined(uncertainty, unchecked)).with_warnings(*unchecked)
 
-    def refined(self, optimum: Optimum, unchecked: list[CodedWarning], standard_errors: bool = True) -> WaldUncertainty:
+    def refined(self, uncertainty: WaldUncertainty, unchecked: list[CodedWarning]) -> WaldUncertainty:
         """The maximum from more starts, and with a finer integral, where those matter."""
+        optimum = uncertainty.optimum
         with checking("other starting values", unchecked):
             optimum = best_of_more_starts(optimum, self._histories)
-        uncertainty = within_memory(self._engine, lambda: WaldUncertainty(optimum, standard_errors))
+        if optimum is not uncertainty.optimum:
+            standard_errors = uncertainty.covariance is not None
+            uncertainty = within_memory(self._engine, lambda: WaldUncertainty(optimum, standard_errors))
         with checking(_INTEGRAL, unchecked):
             uncertainty = with_settled_integral(uncertainty, self.data)
         return uncertainty

@@ -9,6 +9,7 @@ from oscr_torch._support.errors import OscrError
 from oscr_torch.inference.choosing.search import ModelSearch
 from oscr_torch.inference.choosing.search_plan import SearchPlan
 from oscr_torch.inference.estimates.quantities import AVERAGED, estimate_labels
+from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.groups import Groups, group_columns
 from oscr_torch.model.inputs import ModelInputs
@@ -50,7 +51,7 @@ class AutoModel:
         return self._models[name]
 
     def __call__(self, histories: Histories) -> Arrays:
-        search = ModelSearch(self._plan, self._model, histories, brief=True).run()
+        search = ModelSearch(self._plan, self._model, DataSets(histories)).run()
         data_sets = range(len(histories.count))
         arrays = stack_estimates([search.sizes(index) for index in data_sets], len(self.labels))
         choices = [search.chosen(index) for index in data_sets]

@@ -1,0 +1,58 @@
+"""Starting a fit from that of a similar model, which lends it both its estimates and its Hessian."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.likelihood.optimize.curvature import identity_like
+from oscr_torch.model.model import Model
+from oscr_torch.model.predictors import Predictor
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """A similar model, as it was fitted to the same data sets."""
+
+    model: Model
+    x: Tensor
+    hessian: Tensor | None = None
+    """At `x`, if it is known."""
+
+
+def _has_same_coordinates(one: Predictor, other: Predictor) -> bool:
+    return one.sine == other.sine and one.basis.equal(other.basis)
+
+
+def _shared_coordinates(model: Model, other: Model) -> dict[int, int]:
+    """The coordinates that mean the same in both models, each with its number in the other."""
+    shared: dict[int, int] = {}
+    for name, predictor in model.predictors.items():
+        if name in other.predictors and _has_same_coordinates(predictor, other.predictors[name]):
+            here = range(model.size)[model.places[name]]
+            there = range(other.size)[other.places[name]]
+            shared |= zip(here, there, strict=True)
+    return shared
+
+
+def borrowed_hessian(objective: Objective, start: Tensor, neighbour: Neighbour) -> Tensor | None:
+    """A Hessian to precondition a fit from `start`. Only the rows that the neighbour lacks are found by differences.
+
+    It is None where that would save no pass over the animals and cells.
+    """
+    model = objective.model
+    shared = _shared_coordinates(model, neighbour.model)
+    new = [coordinate for coordinate in range(model.size) if coordinate not in shared]
+    costly_rows = model.size if model.form.linked_centres else model.detection_size
+    if neighbour.hessian is None or len(new) >= costly_rows:
+        return None
+    here = torch.tensor(list(shared), device=start.device)
+    there = torch.tensor(list(shared.values()), device=start.device)
+    hessian = start.new_zeros(len(start), model.size, model.size)
+    hessian[:, here[:, None], here] = neighbour.hessian[:, there[:, None], there]
+    if new:
+        new_rows = objective.gradient_changes(start, identity_like(start)[new], observing=True)
+        hessian[:, new] = new_rows
+        hessian[:, :, new] = new_rows.mT
+    return (hessian + hessian.mT) / 2
