@@ -38,16 +38,19 @@ class FusedEngine(Engine):
 
     def log_records(self, base: Tensor, table: FactorTable, records: Records) -> Tensor:
         log_total, _ = EachRecord.apply(False, *kernel_inputs(self.launch, base, table, records))
-        return log_total
+        return table.multiplied(log_total)
 
     def sum_log_records(self, base: Tensor, table: FactorTable, records: Records) -> Tensor:
         if base.shape[-1] == 1:  # with one cell there is nothing to integrate
             return super().sum_log_records(base, table, records)
-        return SumLogRecords.apply(*kernel_inputs(self.launch, base, table, records))
+        total = SumLogRecords.apply(*kernel_inputs(self.launch, base, table, records))
+        if table.log_multiplier is None:
+            return total
+        return total + (records.copies * table.log_multiplier).sum((1, 2))
 
     def records_by_cell(self, base: Tensor, table: FactorTable, records: Records) -> tuple[Tensor, Tensor]:
         log_scale, shares = EachRecord.apply(True, *kernel_inputs(self.launch, base, table, records))
-        return shares, log_scale
+        return shares, table.multiplied(log_scale)
 
     def unseen(self, chain: Chain) -> Unseen:
         if chain.walk is not None:

@@ -73,7 +73,7 @@ class Engine:
         `base` must be log Pr(centre g, and nothing seen).
         """
         log_joint = log_by_cell(base, table, records)
-        return log_over_cells(log_joint).masked_fill(records.copies == 0, 0)
+        return table.multiplied(log_over_cells(log_joint).masked_fill(records.copies == 0, 0))
 
     def sum_log_records(self, base: Tensor, table: FactorTable, records: Records) -> Float[Tensor, " batch"]:
         """The sum of `log_records` over all animals and occasions."""
@@ -82,15 +82,15 @@ class Engine:
     def records_by_cell(self, base: Tensor, table: FactorTable, records: Records) -> tuple[Tensor, Tensor]:
         """Return `shares` and `log_scale`, where shares[r, g] * exp(log_scale[r]) = Pr(record r | centre g).
 
-        `base` is log Pr(nothing seen | centre g). The shares sum to 1 over cells. The scale counts as a constant, so
-        the shares carry the whole gradient. Both are 0 for padding.
+        `base` is log Pr(nothing seen | centre g). The shares sum to 1 over cells. They carry the whole gradient, but
+        for that of the table's `log_multiplier`. Both are 0 for padding.
         """
         log_probability = log_by_cell(base, table, records)
         padding = records.copies == 0
         log_scale = log_over_cells(log_probability.detach())
         log_shares = log_probability - log_scale[..., None]
         is_zero = (log_shares < NEGLIGIBLE) | padding[..., None]
-        return log_shares.masked_fill(is_zero, -torch.inf).exp(), log_scale.masked_fill(padding, 0)
+        return log_shares.masked_fill(is_zero, -torch.inf).exp(), table.multiplied(log_scale.masked_fill(padding, 0))
 
     def unseen(self, chain: Chain) -> Unseen:
         return Unseen(chain.unseen_before(), chain.unseen_after())

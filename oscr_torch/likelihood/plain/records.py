@@ -58,6 +58,12 @@ class Factors:
     log_curve: Float[Tensor, "batch group curve cell"]
     curve: Shared[Int[Tensor, " row"]]
 
+    @classmethod
+    def from_logs(cls, logs: Float[Tensor, "batch group row cell"]) -> "Factors":
+        """Rows whose logs are already worked out."""
+        rows = torch.arange(logs.shape[2], device=logs.device)
+        return cls(Factor.HAZARD, logs.new_zeros(logs.shape[:3]), logs, rows)
+
     def at(self, rows: Int[Tensor, "batch group chosen"]) -> "Factors":
         """Keep only these rows, which may differ between data sets. Each gets a copy of its curve."""
         log_rate = self.log_rate.gather(2, rows)
@@ -133,6 +139,12 @@ class FactorTable:
     window: Int[Tensor, "batch group record _cell"] | None = None
     """In a large study, the only cells that matter to each record. The factors' last axis then runs over those."""
     competing: CompetingHazards | None = None
+    log_multiplier: Float[Tensor, "batch group record"] | None = None
+    """The log of one more factor of each record, which is the same for every centre. It is 0 for padding."""
+
+    def multiplied(self, logs: Float[Tensor, "batch group record"]) -> Tensor:
+        """The records' logs, with `log_multiplier` added."""
+        return logs if self.log_multiplier is None else logs + self.log_multiplier
 
     def logs(self) -> Float[Tensor, "batch group term _cell"]:
         """log factor[row[term], g]. In a block with more rows than there are terms, only the terms' rows are computed."""
@@ -183,6 +195,7 @@ def log_by_cell(
     """log Pr(record r | centre g), if base[t, g] is log Pr(nothing seen at t | centre g).
 
     Add log Pr(centre g) to `base` to get the joint probability of the record and the centre.
+    It leaves out the table's `log_multiplier`.
     """
     log_terms = table.logs() * records.power[..., None]
     start = pick(*starting_rows(base, records, table.window))

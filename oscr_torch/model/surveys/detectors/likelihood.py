@@ -139,12 +139,6 @@ class Hazards:
         return DetectorFactors(Factor.EXPOSURE, remaining, curve_of_row.flatten())
 
 
-def _given_factors(logs: Tensor) -> Factors:
-    """Rows whose logs, (batch, group, row, cell), are already worked out."""
-    rows = torch.arange(logs.shape[2], device=logs.device)
-    return Factors(Factor.HAZARD, logs.new_zeros(logs.shape[:3]), logs, rows)
-
-
 @dataclass(frozen=True)
 class DetectorLikelihood(DetectionLikelihood):
     """Its `log_missed`, which is log P(not seen in the occasion | present, centre), is minus the exposure."""
@@ -176,7 +170,7 @@ class DetectorLikelihood(DetectionLikelihood):
         if sums.totals is not None:
             parts = records.details[0][:, None].expand(*records.row.shape[:2], -1, -1)
             competing = CompetingHazards(sums.totals, parts)
-        return self.pairs.table(blocks, [_given_factors(logs) for logs in sums.log_factors], records.row, competing)
+        return self.pairs.table(blocks, [Factors.from_logs(logs) for logs in sums.log_factors], records.row, competing)
 
     def expected_counts(self, occasion: int) -> Tensor:
         """E(sightings of a naive animal at each detector | present, centre)"""

@@ -29,13 +29,11 @@ class DetectionAlongLines(Detection):
     def at_nodes(self) -> Float[Tensor, "batch group pass node"]:
         """P(seen | the animal is at the node's distance from the pass)"""
         lines = self.survey.lines
+        p0, scale, shape = (table[..., None] for table in (self.p0, self.scale, self.shape))
+        log_falloff = log_detection(lines.nodes, scale, shape, self.survey.hazard_rate[:, None])
+        chance = p0 * log_falloff.clamp(min=NEGLIGIBLE).exp()
         occasion_and_platform = lines.pass_occasion * len(self.survey.platforms) + lines.pass_platform
-        p0, scale, shape = (
-            table.flatten(2).index_select(2, occasion_and_platform)[..., None]
-            for table in (self.p0, self.scale, self.shape)
-        )
-        hazard_rate = self.survey.hazard_rate.index_select(0, lines.pass_platform)[:, None]
-        return p0 * log_detection(lines.nodes, scale, shape, hazard_rate).clamp(min=NEGLIGIBLE).exp()
+        return chance.flatten(2, 3).index_select(2, occasion_and_platform)
 
     def _use(self) -> Float[Tensor, "batch group occasion cell"]:
         return self.log_use.exp().expand(*self.p0.shape[:3], -1)
@@ -57,7 +55,8 @@ class DetectionAlongLines(Detection):
             surveys_per_occasion = (0,) * occasions
         if precision.shape[2] == 1:  # all occasions have the same kernel
             both = ranges.spread(torch.cat([by_occasion, by_survey], 2), precision)
-            return both[:, :, :occasions], both[:, :, occasions:]
+            of_occasions, of_surveys = both.split([occasions, by_survey.shape[2]], 2)
+            return of_occasions, of_surveys
         occasion_sums = []
         survey_sums = []
         parts = zip(by_occasion.split(1, 2), by_survey.split(surveys_per_occasion, 2), precision.unbind(2), strict=True)
@@ -71,11 +70,9 @@ class DetectionAlongLines(Detection):
         survey = self.survey
         lines = survey.lines
         use = self._use()
-        batch, groups, occasions, cells = use.shape
 
-        # P(seen | the animal is in the cell), on each pass and then on each survey.
-        on_pass = torch.einsum("bgpn,pnc->bgpc", self.at_nodes(), lines.shares)
-        seen_in_cell = use.new_zeros(batch, groups, len(lines.occasion), cells).index_add(2, lines.pass_survey, on_pass)
+        # P(seen on the survey | the animal is in the cell)
+        seen_in_cell = lines.shares.cell_means(self.at_nodes())
 
         # P(seen on the survey | centre)
         normaliser, weight_seen = self._around_centres(use, use.index_select(2, lines.occasion) * seen_in_cell)
@@ -87,10 +84,10 @@ class DetectionAlongLines(Detection):
             chance=chance,
             log_rescale=(-normaliser.log()).index_select(2, lines.occasion) - log_missed_on_survey,
             log_use=(self.log_use - survey.cells.area.log()).expand_as(use),
-            precision=self._precision().expand(batch, groups, occasions),
+            precision=self._precision().expand(*use.shape[:2], -1),
             functions=(self.p0, self.scale, self.shape),
             hazard_rate=survey.hazard_rate,
-            distance2=survey.ranges.distance2,
+            ranges=survey.ranges,
             lines=lines,
         )
 
@@ -110,8 +107,7 @@ class DetectionAlongLines(Detection):
         use = self._use()
         normaliser, _ = self._around_centres(use)
         drawn_to_cell, _ = self._around_centres(centres / normaliser)  # the kernel is symmetric
-        in_cell = (use * drawn_to_cell).index_select(2, lines.pass_occasion)
-        return torch.einsum("bgpc,pnc->bgpn", in_cell, lines.shares)
+        return lines.shares.node_totals((use * drawn_to_cell).index_select(2, lines.occasion))
 
     def discrepancies(self, centres: Tensor, histories: Histories) -> dict[str, tuple[Tensor, Tensor]]:
         """The sightings from each platform, in bands of distance that each hold two nodes."""

@@ -8,6 +8,7 @@ A point's weight is shared among the four nearest of a few dozen distances, the 
 detection function over a cell is then a weighted sum of its values at the nodes.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,7 @@ import shapely
 from oscr_torch._support import progress
 from oscr_torch._support.errors import OscrError
 from oscr_torch.model.surveys.transects.nearest import Nearest, nearest_line
+from oscr_torch.model.surveys.transects.shares import NODES_IN_BAND, Tiles
 
 TRIANGLES = 100_000
 """About how many a whole study gets, before `fineness`."""
@@ -116,15 +118,16 @@ class Quadrature:
         ratio = np.sqrt((11 * length / self.scale + 150 * surveys) / TRIANGLES)
         return min(ratio, 4.0) / np.sqrt(self.fineness)
 
-    def distance_shares(self, ends: np.ndarray, survey: np.ndarray, platform: np.ndarray) -> np.ndarray:
-        """(pass, node, cell), from each segment's ends, survey and platform."""
+    def distance_shares(self, ends: np.ndarray, survey: np.ndarray, platform: np.ndarray) -> Tiles:
+        """The share of each cell at each node's distance from each pass, from each segment's ends, survey and platform."""
         surveys = survey.max() + 1
-        nodes = len(self.nodes)
+        bands = math.ceil(len(self.nodes) / NODES_IN_BAND)
         cells = self.cell.max() + 1
         ratio = self._size_ratio(ends, surveys)
         share_of_cell = triangle_shares(self.corners, self.cell)
         random = np.random.default_rng(0)
-        shares = []
+        tiles = []
+        first_pass = 0
         with progress.task("Measuring distances", surveys if surveys > 200 else 0) as advance:
             for number in range(surveys):
                 passes, segment_pass = np.unique(platform[survey == number], return_inverse=True)
@@ -136,8 +139,12 @@ class Quadrature:
 
                 node, weight = self._interpolate(distance.clip(max=self.truncation))
                 weight *= np.repeat(share_of_cell[origin] * share_of_origin / 3, 3) * (distance <= self.truncation)
-                entry = (nearest_pass * nodes + node) * cells + np.repeat(self.cell[origin], 3)
-                sums = np.bincount(entry.ravel(), weight.ravel(), len(passes) * nodes * cells)
-                shares.append(sums.reshape(-1, nodes, cells))
+                band, node_in_band = np.divmod(node, NODES_IN_BAND)
+                band_and_cell = (nearest_pass * bands + band) * cells + np.repeat(self.cell[origin], 3)
+                entry = band_and_cell * NODES_IN_BAND + node_in_band
+                shape = (len(passes), bands, cells, NODES_IN_BAND)
+                shares = np.bincount(entry.ravel(), weight.ravel(), math.prod(shape)).reshape(shape)
+                tiles.append(Tiles.of_survey(shares, number, first_pass))
+                first_pass += len(passes)
                 advance(1)
-        return np.concatenate(shares)
+        return Tiles(*map(np.concatenate, zip(*tiles, strict=True)))

@@ -57,8 +57,9 @@ class SeparableKernel:
 
     x: Float[Tensor, " x"]
     y: Float[Tensor, " y"]
-    place: Int[Tensor, " cell"]
-    """Each cell's index, counting through (x, y)."""
+    column: Int[Tensor, " cell"]
+    row: Int[Tensor, " cell"]
+    """Each cell's indices in `x` and in `y`."""
 
     @classmethod
     def of(cls, xy: Tensor) -> "SeparableKernel | None":
@@ -66,35 +67,51 @@ class SeparableKernel:
         x, column = xy[:, 0].unique(return_inverse=True)
         y, row = xy[:, 1].unique(return_inverse=True)
         products = len(x) * len(y) * (len(x) + len(y))
-        return cls(x, y, column * len(y) + row) if 2 * products < len(xy) ** 2 else None
+        return cls(x, y, column, row) if 2 * products < len(xy) ** 2 else None
 
-    def spread(self, values: Float[Tensor, "kernel row cell"], precision: Float[Tensor, " kernel"]) -> Tensor:
+    def spread(self, values: Float[Tensor, "kernel table cell"], precision: Float[Tensor, " kernel"]) -> Tensor:
         def kernel_along(axis: Tensor) -> Tensor:
             return (-precision[:, None, None] * (axis[:, None] - axis).square()).clamp(min=NEGLIGIBLE).exp()
 
-        kernels, rows, _ = values.shape
-        grid = values.new_zeros(kernels, len(self.x) * len(self.y), rows).index_add_(1, self.place, values.mT)
+        # The grid's axes are (kernel, x, table, y), so that the sum along either of x and y is one matrix product.
+        kernels, tables, _ = values.shape
+        table = torch.arange(tables, device=values.device)[:, None]
+        place = (table * len(self.y) + (self.column * tables * len(self.y) + self.row)).flatten().expand(kernels, -1)
+        grid = values.new_zeros(kernels, len(self.x) * tables * len(self.y)).scatter_add_(1, place, values.flatten(1))
         grid = kernel_along(self.x) @ grid.view(kernels, len(self.x), -1)
-        grid = kernel_along(self.y)[:, None] @ grid.view(kernels, len(self.x), len(self.y), rows)
-        return grid.flatten(1, 2).index_select(1, self.place).mT
+        grid = grid.view(kernels, -1, len(self.y)) @ kernel_along(self.y)
+        return grid.flatten(1).gather(1, place).view_as(values)
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """The distances between cells, over which animals range about their centres."""
+    """The distances between cells, over which animals range about their centres.
+
+    The squared distance from a cell is a sum of parts, one for each of its *stripes*. In a lattice those are its column and
+    its row, which many cells share. Otherwise a cell is its own and only stripe.
+    """
 
     distance2: Float[Tensor, "cell cell"]
+    stripe_distance2: Float[Tensor, "stripe cell"]
+    stripes_of_cell: Int[Tensor, "cell part"]
     lattice: SeparableKernel | None
     engine: Engine
 
     @classmethod
     def of(cls, cells: Cells, engine: Engine) -> "Ranges":
-        return cls(squared_distances(cells.xy, cells.xy), SeparableKernel.of(cells.xy), engine)
+        distance2 = squared_distances(cells.xy, cells.xy)
+        lattice = SeparableKernel.of(cells.xy)
+        if lattice is None:
+            own_stripe = torch.arange(len(cells), device=cells.xy.device)[:, None]
+            return cls(distance2, distance2, own_stripe, lattice, engine)
+        from_stripes = torch.cat([lattice.x[:, None] - cells.xy[:, 0], lattice.y[:, None] - cells.xy[:, 1]])
+        stripes_of_cell = torch.stack([lattice.column, len(lattice.x) + lattice.row], 1)
+        return cls(distance2, from_stripes.square(), stripes_of_cell, lattice, engine)
 
     def spread(self, values: Float[Tensor, "batch group row cell"], precision: Tensor) -> Tensor:
         """For each centre, the sum over cells of kernel * values. `precision` is (batch, group or 1)."""
         rows = values.reshape(precision.numel(), -1, values.shape[-1]).contiguous()
         if self.lattice is not None:
-            return self.lattice.spread(rows, precision.flatten()).contiguous().view_as(values)
+            return self.lattice.spread(rows, precision.flatten()).view_as(values)
         room = _CACHED_NUMBERS if self.engine.fused and not self.engine.on_gpu else self.engine.room // 2
         return _Spread.apply(rows, precision.flatten(), self.distance2, room).view_as(values)

@@ -22,6 +22,7 @@ from oscr_torch.model.parameters.detection import ALONG_LINES
 from oscr_torch.model.settings import Settings
 from oscr_torch.model.surveys.protocol import Tables, TrueValues, cells_of, survey_counts, with_axes
 from oscr_torch.model.surveys.transects.detection import DetectionAlongLines
+from oscr_torch.model.surveys.transects.likelihood import terms_per_sighting
 from oscr_torch.model.surveys.transects.ranges import Ranges
 from oscr_torch.model.surveys.transects.simulation import DRAWS_FOR_SURVEY
 from oscr_torch.model.surveys.transects.tensors import TransectTensors, line_tensors, sighting_columns, survey_keys
@@ -174,18 +175,24 @@ class Transects(TransectTensors):
     # The data, and starting values.
 
     def terms(self, histories: Histories) -> RecordTerms:
-        """Each sighting is a row of the table of factors. Its details are its platform, survey, cell and distance."""
+        """Each sighting has a run of terms. Its details are its platform, survey, cell and distance."""
         survey, cell, distance, _ = histories.details
-        row = torch.arange(survey.shape[1], device=survey.device).expand_as(survey)
+        run = terms_per_sighting(self.ranges)
+        animal, occasion, power = (
+            column.repeat_interleave(run, 1) for column in (histories.animal, histories.occasion, histories.count)
+        )
+        row = torch.arange(power.shape[1], device=power.device).expand_as(power)
         log_constant = distance.new_zeros(len(row))
         details = (histories.detector, survey, cell, distance)
-        return RecordTerms(histories.animal, histories.occasion, row, histories.count, log_constant, details)
+        return RecordTerms(animal, occasion, row, power, log_constant, details)
 
     def columns(self, records: Records) -> Tensor:
-        _, survey_of_row, _, _ = records.details
-        survey = survey_of_row.gather(1, records.row.flatten(1)).view_as(records.row)
+        """A sighting counts once, at the first term of its run."""
+        _, survey_of_sighting, _, _ = records.details
+        run = terms_per_sighting(self.ranges)
+        survey = survey_of_sighting.gather(1, records.row.flatten(1) // run).view_as(records.row)
         index_in_occasion, _ = slots(self.lines.occasion, len(self.surveys))
-        return index_in_occasion[survey]
+        return index_in_occasion[survey].masked_fill(records.row % run > 0, -1)
 
     def positions(self, histories: Histories) -> Tensor:
         _, _, _, xy = histories.details
@@ -203,10 +210,13 @@ class Transects(TransectTensors):
 
     @property
     def likelihood_numbers(self) -> int:
-        return 16 * (len(self.lines.pass_survey) + len(self.surveys)) * len(self.cells)
+        rows = 24 * (len(self.lines.occasion) + len(self.surveys))
+        if self.ranges.lattice is not None:
+            rows += 8 * len(self.ranges.stripe_distance2)
+        return rows * len(self.cells)
 
     def shares_rows(self, groups: int, sigma_count: int) -> bool:
-        return False
+        return self.ranges.lattice is not None and sigma_count == 1
 
     @property
     def draws(self) -> int:

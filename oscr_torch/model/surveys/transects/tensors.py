@@ -13,11 +13,12 @@ from torch import Tensor
 from oscr_torch.model.surveys.protocol import Survey
 from oscr_torch.model.surveys.transects.quadrature import Quadrature, triangle_shares, triangulate
 from oscr_torch.model.surveys.transects.ranges import Ranges
+from oscr_torch.model.surveys.transects.shares import DistanceShares, Tiles
 from oscr_torch.study.geometry.line_distances import ENDS
 from oscr_torch.study.shapes import cell_outlines, locate_in_cells
 from oscr_torch.study.study import Study, row_numbers
 
-_recent_shares: dict[bytes, np.ndarray] = {}
+_recent_shares: dict[bytes, Tiles] = {}
 """The last two results of the quadrature, by a digest of its inputs, with the latest last."""
 
 
@@ -33,8 +34,7 @@ class TransectLines:
     pass_platform: Int[Tensor, " passes"]
     nodes: Float[Tensor, " node"]
     """The distances at which the detection function is evaluated."""
-    shares: Float[Tensor, "passes node cell"]
-    """The mean over a cell of a function of the distance from a pass is these times its values at the nodes."""
+    shares: DistanceShares
     truncation: float
     # The rest is plain geometry, for the simulator.
     segments: Float[Tensor, "segment 4"]
@@ -77,9 +77,7 @@ def typical_distance(study: Study, outlines: np.ndarray) -> float:
     return float(cell_width / 5)
 
 
-def _remembered_shares(
-    quadrature: Quadrature, ends: np.ndarray, survey: np.ndarray, platform: np.ndarray
-) -> np.ndarray:
+def _remembered_shares(quadrature: Quadrature, ends: np.ndarray, survey: np.ndarray, platform: np.ndarray) -> Tiles:
     """Each candidate model, and each stage of an experiment, asks for the same. A plan takes turns with its pilot."""
     inputs = (ends, survey, platform, *vars(quadrature).values())
     digest = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in inputs)).digest()
@@ -115,6 +113,16 @@ def line_tensors(study: Study, device: torch.device, fineness: float, scale: flo
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), device=device)
 
+    tiles = _remembered_shares(quadrature, ends, survey, platform)
+    shares = DistanceShares(
+        band=tensor(tiles.band),
+        survey_and_cell=tensor(tiles.survey_and_cell),
+        weights=tensor(tiles.weights),
+        surveys=len(occasion),
+        passes=len(pass_survey),
+        nodes=len(quadrature.nodes),
+        cells=len(outlines),
+    )
     return TransectLines(
         occasion=tensor(occasion),
         per_occasion=tuple(np.bincount(occasion, minlength=len(study.occasions)).tolist()),
@@ -122,7 +130,7 @@ def line_tensors(study: Study, device: torch.device, fineness: float, scale: flo
         pass_survey=tensor(pass_survey),
         pass_platform=tensor(pass_platform),
         nodes=tensor(quadrature.nodes),
-        shares=tensor(_remembered_shares(quadrature, ends, survey, platform)),
+        shares=shares,
         truncation=truncation,
         segments=tensor(ends),
         segment_pass=tensor(segment_pass.ravel()),
