@@ -2,8 +2,11 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from statistics import geometric_mean
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -116,6 +119,23 @@ def small_scenario(small_design):
 def small(small_scenario):
     groups = {"female": {"share": 0.5, "phi": 0.8}, "male": {"share": 0.5}}
     return simulated_study(small_scenario | {"groups": groups, "group_known": 0.8}, seed=3)
+
+
+@pytest.fixture(scope="session")
+def wide(tmp_path_factory):
+    """2,025 cells and 400 detectors over 45 sigmas, in which one animal is seen in opposite corners."""
+    places = np.random.default_rng(1).uniform(1, 43, (400, 2)).round(2)
+    places[:2] = [[1, 1], [43, 43]]
+    tables = {
+        "cells": "cell,x,y,area,depth\n" + "".join(f"{x}-{y},{x},{y},1,{x / 9}\n" for x, y in np.ndindex(45, 45)),
+        "detectors": "detector,x,y,bait\n" + "".join(f"d{j},{x},{y},{j % 2}\n" for j, (x, y) in enumerate(places)),
+        "effort": "occasion,detector,surveys\n" + "".join(f"{t + 1},d{j},3\n" for t, j in np.ndindex(3, 400)),
+    }
+    design = str(write_tables(tmp_path_factory.mktemp("wide"), tables))
+    groups = {"groups": {"a": {}, "b": {}}, "group_known": 0.7}
+    study = simulated_study({"design": design, "n_super": 60, "sigma": 1, "beta0": -1, "centres": "static"} | groups)
+    far = {"individual": study.encounters["individual"][0], "occasion": "2", "detector": ["d0", "d1"], "count": 1}
+    return study, replace(study, encounters=pd.concat([study.encounters, pd.DataFrame(far)], ignore_index=True))
 
 
 @pytest.fixture

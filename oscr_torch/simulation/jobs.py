@@ -55,6 +55,7 @@ def replicate_bytes(process: Process, parameters: int) -> float:
     """Roughly what one more replicate adds to the peak memory of simulating and fitting a batch."""
     n_super = process.population.n_super
     groups = n_super.shape[1]
-    numbers_per_animal = process.occasions * (12 + 4 * groups) + 3 * process.survey.draws
+    animals = float(n_super.sum())
+    numbers_for_histories = animals * process.occasions * (12 + 4 * groups)
     numbers_for_fit = 20 * parameters**2 + 1000
-    return 8 * (float(n_super.sum()) * numbers_per_animal + numbers_for_fit)
+    return 8 * (numbers_for_histories + process.survey.simulation_numbers(animals) + numbers_for_fit)

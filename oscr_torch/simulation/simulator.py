@@ -181,7 +181,8 @@ class _Animals:
             self.group.take(who),
             self._centre.take(who),
             None if effect is None else effect.take(who),
-            partial(self._random.columns, Purpose.SIGHTING, t, self._identity.take(who)),
+            self._identity.take(who),
+            partial(self._random.columns, Purpose.SIGHTING, t),
         )
         encounters = self._process.detection.simulate(t, present)
         if encounters.lost is not None:

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from oscr_torch import OscrError, simulate
 from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.model.surveys.detectors.pairs import AllPairs, NearPairs
-from tests.helpers.common import CPU, ENGINES, PLAIN, fit, model_at_random, simulated_study, value, write_tables
+from tests.helpers.common import CPU, ENGINES, PLAIN, fit, model_at_random, value
 from tests.helpers.likelihood_cases import CASES
 from tests.oracles.enumeration import BruteForce
 
@@ -25,23 +25,6 @@ def test_pieces_against_enumeration(tiny, engine, case):
     assert len(objective.data.records) == 7
     assert -objective.value(x).item() == approx(BruteForce(model, x).log_likelihood(), rel=1e-11)
     assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
-
-
-@pytest.fixture(scope="module")
-def wide(tmp_path_factory):
-    """2,025 cells and 400 detectors over 45 sigmas, in which one animal is seen in opposite corners."""
-    places = np.random.default_rng(1).uniform(1, 43, (400, 2)).round(2)
-    places[:2] = [[1, 1], [43, 43]]
-    tables = {
-        "cells": "cell,x,y,area,depth\n" + "".join(f"{x}-{y},{x},{y},1,{x / 9}\n" for x, y in np.ndindex(45, 45)),
-        "detectors": "detector,x,y,bait\n" + "".join(f"d{j},{x},{y},{j % 2}\n" for j, (x, y) in enumerate(places)),
-        "effort": "occasion,detector,surveys\n" + "".join(f"{t + 1},d{j},3\n" for t, j in np.ndindex(3, 400)),
-    }
-    design = str(write_tables(tmp_path_factory.mktemp("wide"), tables))
-    groups = {"groups": {"a": {}, "b": {}}, "group_known": 0.7}
-    study = simulated_study({"design": design, "n_super": 60, "sigma": 1, "beta0": -1, "centres": "static"} | groups)
-    far = {"individual": study.encounters["individual"][0], "occasion": "2", "detector": ["d0", "d1"], "count": 1}
-    return study, replace(study, encounters=pd.concat([study.encounters, pd.DataFrame(far)], ignore_index=True))
 
 
 @ENGINES

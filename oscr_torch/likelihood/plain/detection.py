@@ -23,8 +23,13 @@ class DetectionLikelihood(ABC):
         """The factors of these records. With `windows`, it may leave out the cells in which a record is negligible."""
 
     @abstractmethod
-    def expected_counts(self, occasion: int) -> Float[Tensor, "batch group column cell"]:
-        """E(sightings | present, centre) in each column of a record of this occasion, such as at each detector."""
+    def expected_counts(
+        self, occasion: int, centres: Float[Tensor, "batch group record cell"]
+    ) -> Float[Tensor, "batch group record column"]:
+        """E(sightings | present) in each column of a record of this occasion, such as at each detector.
+
+        `centres` is the distribution of the animal's centre.
+        """
 
     def log_missed_anywhere(self) -> Float[Tensor, "batch group occasion"]:
         """log m_t(0) = log Pr(not seen at t | present), with the centre summed out."""

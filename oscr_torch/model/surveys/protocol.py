@@ -49,8 +49,19 @@ class PresentAnimals(NamedTuple):
     """The cell of each animal's activity centre."""
     individual_multiplier: Tensor | None
     """With heterogeneity, it multiplies the animal's odds of being seen, or its hazard."""
-    draw: Callable[[Tensor], Tensor]
-    """Gives their uniform numbers in these columns, as (column, animal). Each chance event has a column to itself."""
+    identity: Tensor
+    """Which animal of which replicate each is."""
+    uniform: Callable[[Tensor, Tensor], Tensor]
+    """Takes identities and columns, and gives the random numbers of this occasion."""
+
+    def draw(self, columns: Tensor) -> Tensor:
+        """Their uniform numbers in these columns, as (column, animal). Each chance event has a column to itself."""
+        return self.uniform(self.identity, columns)
+
+    def some(self, rows: Tensor) -> "PresentAnimals":
+        """The animals with these indices, who keep their random numbers."""
+        multiplier = None if self.individual_multiplier is None else self.individual_multiplier[rows]
+        return PresentAnimals(self.group[rows], self.centre[rows], multiplier, self.identity[rows], self.uniform)
 
 
 class Encounters(NamedTuple):
@@ -282,7 +293,11 @@ class Survey(ABC):
     @property
     @abstractmethod
     def draws(self) -> int:
-        """About how many uniform numbers an animal takes in an occasion. Refuses a design too large to simulate."""
+        """About how many uniform numbers an animal takes in an occasion."""
+
+    def simulation_numbers(self, animals: float) -> float:
+        """Roughly how many numbers `Detection.simulate` holds at once, for so many animals."""
+        return 3 * self.draws * animals
 
     @property
     def cheap_misses(self) -> bool:

@@ -5,74 +5,127 @@ untagged animals. Where that only approximates the model, the bootstrap replicat
 approximation, so the tests stay calibrated.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import take
+from oscr_torch.likelihood.plain.batches import compact, pick, take
 from oscr_torch.likelihood.plain.chain import make_chain
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
 from oscr_torch.likelihood.plain.record_packing import RecordTerms, pack_records
+from oscr_torch.likelihood.plain.records import Records
 from oscr_torch.model.model import Model
 from oscr_torch.simulation.from_fit import fitted_population
+
+_NUMBERS_FOR_TERM = 12
+"""About how many numbers a term of a record holds at once, for each class and each cell or detector."""
 
 
 def freeman_tukey(observed: Tensor, expected: Tensor) -> Tensor:
     return (observed.sqrt() - expected.clamp(min=0).sqrt()).square()
 
 
-def _copies_by_posterior(log_joint: Tensor, record: Tensor) -> Tensor:
+def _pieces(terms: RecordTerms, histories: Histories, most_terms: int) -> Iterator[RecordTerms]:
+    """Whole records, in order of time, with about so many terms in the whole batch."""
+    _, animals, occasions = histories.known.shape
+    is_real = terms.power > 0
+    occasion_and_animal = terms.occasion * animals + terms.animal
+    counts = occasion_and_animal[is_real].bincount(minlength=occasions * animals)
+    piece_of_term = (counts.cumsum(0) // most_terms)[occasion_and_animal]
+    for piece in piece_of_term[is_real].unique():
+        kept, is_kept = compact(is_real & (piece_of_term == piece))
+        columns = {name: getattr(terms, name).gather(1, kept) for name in ("animal", "occasion", "row", "power")}
+        yield replace(terms, **columns).where(is_kept)
+
+
+def _copies_by_posterior(log_joint: Tensor, record_of_animal: Tensor) -> Tensor:
     """(batch, class, record): how many animals have each record, shared among latent classes.
 
-    `log_joint` is the log of the expected number of them, and `record` is each animal's record in
-    each class, with 0 for none.
+    `log_joint` is the log of the expected number of them. `record_of_animal` is each animal's record in
+    each class and occasion, with 0 for none.
     """
+    record = record_of_animal.flatten(2)
+    kept, _ = compact(record.any(1))  # most animals have no record in most occasions
+    record = record.take_along_dim(kept[:, None], 2)
     by_animal = log_joint.gather(2, record).masked_fill(record == 0, -torch.inf)
     class_probability = by_animal.softmax(1).nan_to_num()
     return torch.zeros_like(log_joint).scatter_add_(2, record, class_probability)
 
 
-def _one_occasion(
-    model: Model, likelihood: DetectionLikelihood, terms: RecordTerms, histories: Histories, sizes: Tensor, t: int
-) -> tuple[Tensor, Tensor]:
-    """The seen animals centred in each cell, and the statistic of their encounters."""
-    survey = model.survey
-    of_occasion = terms.where(terms.occasion == t)
-    records, record_of_animal = pack_records(of_occasion, histories.membership, len(survey.surveys))
+def _centres_given_records(model: Model, likelihood: DetectionLikelihood, records: Records) -> tuple[Tensor, Tensor]:
+    """P(centre | record), as (batch, class, record, cell), and log P(record | present)."""
     log_unseen = likelihood.log_density + likelihood.log_missed
-    factors = likelihood.table(records, False)
-    # `posterior` is P(centre | record), with the axes (batch, class, record, cell).
-    posterior, log_probability = survey.engine.records_by_cell(log_unseen, factors, records)
-    copies = records.copies
-    if model.form.latent:  # an even split would give the rarest classes too much weight
-        log_joint = log_probability + sizes[:, :, t, None].log()
-        copies = _copies_by_posterior(log_joint, record_of_animal[..., t])
+    factors = likelihood.table(records, windows=True)
+    posterior, log_probability = model.survey.engine.records_by_cell(log_unseen, factors, records)
+    if factors.window is not None:
+        in_all_cells = posterior.new_zeros(*posterior.shape[:3], log_unseen.shape[3])
+        posterior = in_all_cells.scatter_(3, factors.window, posterior)
+    return posterior, log_probability
 
-    # The counts are (batch, class, record, column), where a column is a detector, say.
-    expected = posterior @ likelihood.expected_counts(t).mT
-    observed = torch.zeros_like(expected)
-    if observed.numel():
-        column = survey.columns(records)  # -1 for a term that is no sighting
-        sightings = records.power.masked_fill(column < 0, 0)
-        place = (records.record * observed.shape[3] + column).masked_fill(sightings <= 0, 0)
-        observed.flatten(2).scatter_add_(2, place, sightings.double())
-    centres = (copies[..., None] * posterior).sum((1, 2))
-    statistic = (copies * freeman_tukey(observed, expected).sum(-1)).sum((1, 2))
+
+def _observed_counts(model: Model, records: Records) -> Tensor:
+    """(batch, class, record, column), up to the last column with a sighting. A column is a detector, say."""
+    column = model.survey.columns(records)  # -1 for a term that is no sighting
+    sightings = records.power.masked_fill(column < 0, 0)
+    columns = max(1, int(column.max()) + 1)
+    place = (records.record * columns + column).masked_fill(sightings <= 0, 0)
+    counts = records.copies.new_zeros(*records.copies.shape, columns)
+    counts.flatten(2).scatter_add_(2, place, sightings.double())
+    return counts
+
+
+def _by_occasion(records: Records, occasions: int) -> Iterator[tuple[int, Tensor]]:
+    """Each occasion that has records, with their numbers as (batch, class, record), padded with 0."""
+    is_real = (records.copies > 0).long()
+    counts = is_real.new_zeros(*is_real.shape[:2], occasions).scatter_add_(2, records.occasion, is_real)
+    firsts = 1 + counts.cumsum(2) - counts  # records are numbered from 1, in order of time
+    for t, most in enumerate(counts.amax((0, 1)).tolist()):
+        if most:
+            place = torch.arange(most, device=counts.device)
+            yield t, (firsts[:, :, t, None] + place).where(place < counts[:, :, t, None], 0)
+
+
+def _of_records(
+    model: Model, likelihood: DetectionLikelihood, histories: Histories, sizes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The seen animals in each (batch, occasion, cell), and the statistic of their encounters in each (batch, occasion).
+
+    `sizes` is the expected number present, as (batch, class, occasion).
+    """
+    survey = model.survey
+    batch, classes, occasions, cells = likelihood.log_missed.shape
+    centres = sizes.new_zeros(batch, occasions, cells)
+    statistic = sizes.new_zeros(batch, occasions)
+    membership = model.in_classes(histories).membership
+    numbers_for_term = _NUMBERS_FOR_TERM * classes * (cells + survey.surveys.shape[1])
+    for terms in _pieces(survey.terms(histories), histories, max(1, survey.engine.room // numbers_for_term)):
+        records, record_of_animal = pack_records(terms, membership, occasions)
+        all_posteriors, log_probability = _centres_given_records(model, likelihood, records)
+        all_observed = _observed_counts(model, records)
+        all_copies = records.copies
+        if model.form.latent:  # an even split would give the rarest classes too much weight
+            log_joint = log_probability + sizes.log().gather(2, records.occasion)
+            all_copies = _copies_by_posterior(log_joint, record_of_animal)
+
+        for t, record in _by_occasion(records, occasions):
+            copies = pick(all_copies, record)
+            posterior = pick(all_posteriors, record)
+            expected = likelihood.expected_counts(t, posterior)
+            observed = pad(pick(all_observed, record), (0, expected.shape[3] - all_observed.shape[3]))
+            centres[:, t] += (copies[:, :, None] @ posterior).sum((1, 2))
+            statistic[:, t] += (copies * freeman_tukey(observed, expected).sum(-1)).sum((1, 2))
     return centres, statistic
 
 
 def _within_occasions(model: Model, x: Tensor, histories: Histories) -> dict[str, Tensor]:
     detection = model.detection(x)
     likelihood = detection.likelihood()
-    terms = model.survey.terms(histories)
-    in_classes = model.in_classes(histories)
     all_centres = model.centres(x, histories)  # the animals in each (batch, class, occasion, cell)
-    sizes = all_centres.sum(-1)
-    occasions = range(len(model.survey.surveys))
-    by_occasion = [_one_occasion(model, likelihood, terms, in_classes, sizes, t) for t in occasions]
-    seen_centres, encounters = (torch.stack(parts, 1) for parts in zip(*by_occasion, strict=True))
+    seen_centres, encounters = _of_records(model, likelihood, histories, all_centres.sum(-1))
 
     animals = histories.seen.sum(1).double()
     sightings = histories.sightings.sum(1).double()
@@ -146,9 +199,10 @@ def discrepancies(model: Model, x: Tensor, histories: Histories) -> dict[str, Te
     `sizes` is not a statistic. It is (batch, occasion, 3), and holds the covariates that the
     statistics depend on: the animals seen, their sightings, and log sigma.
     """
-    batch, animals, _ = histories.known.shape
+    batch, animals, occasions = histories.known.shape
     survey = model.survey
-    numbers_each = model.class_count * (survey.likelihood_numbers + 4 * animals * len(survey.cells))
+    numbers_for_chain = 8 * occasions * model.form.states * (len(survey.cells) if model.form.linked_centres else 1)
+    numbers_each = model.class_count * (survey.likelihood_numbers + numbers_for_chain + 2 * animals * occasions)
     size = survey.engine.capacity(numbers_each)
     pieces = (slice(start, start + size) for start in range(0, batch, size))
     parts = [_discrepancies(model, x[rows], take(histories, rows)) for rows in pieces]

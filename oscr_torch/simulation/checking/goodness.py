@@ -102,9 +102,9 @@ class Check:
 def _adjusted_to_first(values: np.ndarray, covariates: np.ndarray) -> np.ndarray:
     """Each value as it would have been with the first one's covariates, by linear regression."""
     design = np.column_stack([np.ones(len(values)), covariates - covariates[0]])
-    hat = design @ np.linalg.pinv(design)
-    leverage = hat.diagonal()
-    residuals = (values - hat @ values) / np.sqrt((1 - leverage).clip(min=1e-9))
+    to_coefficients = np.linalg.pinv(design)
+    leverage = (design * to_coefficients.T).sum(1)
+    residuals = (values - design @ (to_coefficients @ values)) / np.sqrt((1 - leverage).clip(min=1e-9))
     return values[0] + residuals - residuals[0]
 
 

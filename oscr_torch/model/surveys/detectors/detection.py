@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
@@ -80,7 +81,7 @@ class DetectionAtDetectors(Detection):
             log_rate = log_rate.addcmul(self.beta1, log_effort)
         return log_rate
 
-    @property
+    @cached_property
     def hazards(self) -> Hazards:
         """The hazard of each visit, as a rate times a curve. Fits and simulations both start from this."""
         rows = self.survey.rows
@@ -97,14 +98,21 @@ class DetectionAtDetectors(Detection):
         log_rate = log_rate.expand(len(self.beta0), self.groups, *rows.blocks["sighting"])
         return Hazards(log_rate, curve, self.survey.array, rows)
 
+    @property
+    def _all_pairs(self) -> bool:
+        """Whether there is room to hold the curves of all detectors over all cells."""
+        return self.survey.shares_rows(self.groups, sigma_count=self.net_sigma.shape[2])
+
     def likelihood(self) -> DetectorLikelihood:
-        all_pairs = self.survey.shares_rows(self.groups, sigma_count=self.net_sigma.shape[2])
-        return DetectorLikelihood.of(self.log_density, self.hazards, all_pairs)
+        return DetectorLikelihood.of(self.log_density, self.hazards, self._all_pairs)
 
     def simulate(self, occasion: int, present: PresentAnimals) -> Encounters:
-        if self.survey.by_survey:
-            return simulation.survey_by_survey(self.hazards, occasion, present, self.survey.loss)
-        return simulation.pooled(self.hazards, occasion, present)
+        survey = self.survey
+        simulate_piece = partial(simulation.pooled, self.hazards, occasion)
+        if survey.by_survey:
+            simulate_piece = partial(simulation.survey_by_survey, self.hazards, occasion, loss=survey.loss)
+        blocks = self.hazards.blocks(occasion, self._all_pairs, present.individual_multiplier)
+        return simulation.in_pieces(simulate_piece, present, blocks, survey)
 
     # The true values of a simulation, as a fitted model would express them.
 
@@ -165,12 +173,14 @@ class DetectionAtDetectors(Detection):
         occasions = centres.shape[2]
         expected = centres.new_zeros(len(centres))
         for occasion in range(occasions):
-            for repeats, _, hazard in hazards.of_patterns(occasion):
-                total = hazard.sum(2)
-                missed_elsewhere = (hazard - total[:, :, None]).exp()
-                at_exactly_one = (missed_elsewhere * chance_of_any(hazard)).sum(2)
-                at_several = chance_of_any(total) - at_exactly_one
-                expected += repeats * (centres[:, :, occasion] * at_several).sum((1, 2))
+            for block in hazards.blocks(occasion, self._all_pairs):
+                animals = centres[:, :, occasion] if block is None else centres[:, :, occasion, block.cells]
+                for repeats, _, hazard in hazards.of_patterns(occasion, block):
+                    total = hazard.sum(2)
+                    missed_elsewhere = (hazard - total[:, :, None]).exp()
+                    at_exactly_one = (missed_elsewhere * chance_of_any(hazard)).sum(2)
+                    at_several = chance_of_any(total) - at_exactly_one
+                    expected += repeats * (animals * at_several).sum((1, 2))
 
         surveys = hazards.rows.visits.level.shape[2]
         animal_and_survey = (histories.animal * occasions + histories.occasion) * surveys + histories.details[0]

@@ -14,7 +14,7 @@ The probability of a record is that times some factors. The rows of the table of
     competing   (exp(H) - 1) / H for each capture in a trap, since traps are competing hazards
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ from oscr_torch.likelihood.plain.batches import Shared
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
 from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray, chance_of_any
+from oscr_torch.model.surveys.detectors.neighbours import Block
 from oscr_torch.model.surveys.detectors.pairs import AllPairs, DetectorFactors, NearPairs, Weights
 from oscr_torch.model.surveys.detectors.terms import FactorRows
 from oscr_torch.model.surveys.detectors.visits import sum_after
@@ -54,22 +55,49 @@ class Hazards:
     def _curves_differ_by_kind(self) -> bool:
         return self.curve.size[4] > 1
 
-    def of_surveys(self, occasion: int, surveys: list[int]) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each survey, the detectors that were on, and their h as (batch, group, detector, response, cell)."""
+    def blocks(self, occasion: int, all_pairs: bool, multiplier: Tensor | None = None) -> Sequence[Block | None]:
+        """The parts in which to go through an occasion's hazards. With room for `all_pairs` there is one, which is None.
+
+        Otherwise distant pairs are left out, if they are negligible even to an animal with the greatest `multiplier`.
+        """
+        if all_pairs:
+            return [None]
+        highest_rate = self.log_rate[:, :, occasion].amax(-1).exp()
+        total_rate = (highest_rate * self.rows.visits.times[occasion]).sum((2, 3))
+        if multiplier is not None and len(multiplier):
+            total_rate = total_rate * multiplier.max()
+        return self.array.neighbours.blocks(self.curve.squared_cutoff(total_rate))
+
+    def of_surveys(
+        self, occasion: int, surveys: list[int], block: Block | None = None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each survey, the detectors that were on, and their h as (batch, group, detector, response, cell).
+
+        With a `block`, it has only those detectors and cells.
+        """
         visits = self.rows.for_curves
         now = self.curve.map(lambda table: table.select(2, min(occasion, table.shape[2] - 1)))
-        curves = now.logs(self.array.distance2[:, None, None]).clamp(min=-200).exp()
+        if block is None:
+            detectors = torch.arange(len(self.array.xy), device=self.log_rate.device)
+            distance2 = self.array.distance2
+        else:
+            detectors = block.detectors
+            distance2 = self.array.between(detectors, block.cells)
+            now = now.map(lambda table: table if table.shape[2] == 1 else table.index_select(2, detectors))
+        curves = now.logs(distance2[:, None, None]).clamp(min=-200).exp()
         for survey in surveys:
-            (on,) = (visits.level[occasion, :, survey] >= 0).nonzero(as_tuple=True)
+            (place,) = (visits.level[occasion, detectors, survey] >= 0).nonzero(as_tuple=True)
+            on = detectors[place]
             level = visits.level[occasion, on, survey]
             kind = visits.kind[occasion, on, level].clamp(max=curves.shape[3] - 1)  # one curve may serve all kinds
-            yield on, self.log_rate[:, :, occasion, on, level, :, None].exp() * curves[:, :, on, kind]
+            yield on, self.log_rate[:, :, occasion, on, level, :, None].exp() * curves[:, :, place, kind]
 
-    def of_patterns(self, occasion: int) -> Iterator[tuple[int, Tensor, Tensor]]:
+    def of_patterns(self, occasion: int, block: Block | None = None) -> Iterator[tuple[int, Tensor, Tensor]]:
         """For each set of equal surveys: how many they are, the detectors that were on, and a naive animal's h there."""
         pattern = self.rows.visits.patterns.number[occasion].cpu()
         _, surveys, repeats = np.unique(pattern, return_index=True, return_counts=True)
-        for times, (on, hazard) in zip(repeats.tolist(), self.of_surveys(occasion, surveys.tolist()), strict=True):
+        of_surveys = self.of_surveys(occasion, surveys.tolist(), block)
+        for times, (on, hazard) in zip(repeats.tolist(), of_surveys, strict=True):
             yield times, on, hazard[:, :, :, 0]
 
     def exposure(self, pairs: AllPairs | NearPairs, times: Tensor) -> Float[Tensor, "batch group occasion cell"]:
@@ -172,13 +200,17 @@ class DetectorLikelihood(DetectionLikelihood):
             competing = CompetingHazards(sums.totals, parts)
         return self.pairs.table(blocks, [Factors.from_logs(logs) for logs in sums.log_factors], records.row, competing)
 
-    def expected_counts(self, occasion: int) -> Tensor:
-        """E(sightings of a naive animal at each detector | present, centre)"""
+    def _sightings_by_cell(self, occasion: int, block: Block | None) -> Tensor:
+        """E(sightings of a naive animal | present, centre), as (batch, group, detector, cell), within a block."""
         visits = self.hazards.rows.visits
         detector_type = self.hazards.rows.options.detector_type
         batch, groups, _, cells = self.log_missed.shape
-        expected = self.log_missed.new_zeros(batch, groups, len(self.hazards.array.xy), cells)
-        for times, on, hazard in self.hazards.of_patterns(occasion):
+        detectors = torch.arange(len(self.hazards.array.xy), device=self.log_missed.device)
+        if block is not None:
+            detectors = block.detectors
+            cells = len(block.cells)
+        expected = self.log_missed.new_zeros(batch, groups, len(detectors), cells)
+        for times, on, hazard in self.hazards.of_patterns(occasion, block):
             if detector_type == "proximity":
                 on_one_survey = chance_of_any(hazard)
             elif detector_type == "multi":
@@ -186,10 +218,20 @@ class DetectorLikelihood(DetectionLikelihood):
                 on_one_survey = hazard * chance_of_any(total) / total
             else:
                 on_one_survey = hazard
-            expected.index_add_(2, on, on_one_survey, alpha=times)
+            expected.index_add_(2, torch.searchsorted(detectors, on), on_one_survey, alpha=times)
         # In a pooled study, one survey stands for all of a detector's visits.
-        surveys = (visits.level[occasion] >= 0).sum(1, keepdim=True).clamp(min=1)
-        return expected * visits.times[occasion].sum(1, keepdim=True) / surveys
+        surveys = (visits.level[occasion, detectors] >= 0).sum(1, keepdim=True).clamp(min=1)
+        return expected.mul_(visits.times[occasion, detectors].sum(1, keepdim=True) / surveys)
+
+    def expected_counts(self, occasion: int, centres: Tensor) -> Tensor:
+        """E(sightings of a naive animal at each detector | present)"""
+        expected = centres.new_zeros(*centres.shape[:3], len(self.hazards.array.xy))
+        for block in self.hazards.blocks(occasion, isinstance(self.pairs, AllPairs)):
+            by_cell = self._sightings_by_cell(occasion, block)
+            if block is None:
+                return centres @ by_cell.mT
+            expected.index_add_(3, block.detectors, centres[..., block.cells] @ by_cell.mT)
+        return expected
 
     def log_missed_as_published(self) -> Tensor:
         """log P(not seen on one pass over every detector, visited or not), times the occasion's greatest number of visits."""

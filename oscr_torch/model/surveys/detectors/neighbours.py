@@ -7,6 +7,7 @@ widens the window of its record.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,6 +22,13 @@ LOST_SHARE = 1e-10
 """The greatest share of a record's probability that may be left out."""
 _CELLS_IN_TILE = 16
 _CELLS_IN_BLOCK = 256
+
+
+class Block(NamedTuple):
+    """Some cells, with all the detectors that matter to an animal centred in one of them."""
+
+    cells: Tensor
+    detectors: Tensor
 
 
 def _tile_order(xy: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -66,14 +74,14 @@ class Neighbours:
         to_nearest_cell, _ = KDTree(xy).query(detector_xy.cpu().numpy())
         return cls(detector_xy, cell_xy.new_tensor(to_nearest_cell), order, order.argsort(), cell_xy[order])
 
-    def blocks(self, squared_cutoff: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def blocks(self, squared_cutoff: Tensor) -> list[Block]:
         """The cells of each block, in `order`, with the detectors that are within the cutoff of it."""
         boxes = [xy.aminmax(dim=0) for xy in self.ordered_xy.split(_CELLS_IN_BLOCK)]
         low = torch.stack([box.min for box in boxes])
         high = torch.stack([box.max for box in boxes])
         is_near = squared_cutoff >= _squared_gaps(self.detector_xy, low, high).T
         near_detectors = [of_block.nonzero()[:, 0] for of_block in is_near]
-        return list(zip(self.order.split(_CELLS_IN_BLOCK), near_detectors, strict=True))
+        return list(map(Block, self.order.split(_CELLS_IN_BLOCK), near_detectors))
 
     def windows(self, records: Records, detector: Tensor, sigma: Tensor, least_weight: Tensor) -> Tensor | None:
         """(batch, group, record, cell): the cells to sum each record over, or None where most cells are needed.

@@ -1,13 +1,19 @@
 """Simulating one occasion of visits to detectors. Each count is the inverse of its distribution at one uniform number."""
 
+from collections.abc import Callable, Iterator, Sequence
+
 import torch
 from torch import Tensor
 
 from oscr_torch.model.surveys.detectors.curves import chance_of_any
 from oscr_torch.model.surveys.detectors.likelihood import Hazards
+from oscr_torch.model.surveys.detectors.neighbours import Block
+from oscr_torch.model.surveys.detectors.tensors import DetectorTensors
 from oscr_torch.model.surveys.protocol import Encounters, PresentAnimals
 
 _NUMBERS_AT_ONCE = 20_000_000
+_NUMBERS_FOR_PAIR = 8
+"""About how many numbers are held at once for each pair of an animal and a detector."""
 
 
 def _highest_count(mean: Tensor) -> Tensor:
@@ -55,32 +61,31 @@ def _with_individual_effect(hazard: Tensor, multiplier: Tensor, on_odds: bool) -
     return hazard * multiplier[:, None]
 
 
-def pooled(hazards: Hazards, occasion: int, present: PresentAnimals) -> Encounters:
-    """The total of each animal's sightings at each detector."""
+def pooled(hazards: Hazards, occasion: int, present: PresentAnimals, block: Block | None) -> Encounters:
+    """The total of each animal's sightings at each detector. With a `block`, centres count through its cells."""
     options = hazards.rows.options
-    surveys = hazards.rows.visits.times[occasion, :, 0]
-    ((on, hazard_when_on),) = hazards.of_surveys(occasion, [0])
-    uniform = present.draw(torch.arange(len(surveys), device=on.device)).T
+    ((on, by_cell),) = hazards.of_surveys(occasion, [0], block)
+    surveys = hazards.rows.visits.times[occasion, on, 0]
+    uniform = present.draw(on).T
 
-    # `hazard` has a row for each group and cell, and a column for each detector. `row` is each animal's.
-    by_group_and_cell = hazard_when_on[0, :, :, 0].mT.flatten(0, 1)
-    hazard = by_group_and_cell.new_zeros(len(by_group_and_cell), len(surveys)).index_copy_(1, on, by_group_and_cell)
-    row = present.group * len(hazards.array.cells) + present.centre
+    # `hazard` has a row for each group and cell, and a column for each detector that was on. `row` is each animal's.
+    hazard = by_cell[0, :, :, 0].mT.flatten(0, 1).contiguous()
+    row = present.group * by_cell.shape[-1] + present.centre
     if present.individual_multiplier is not None:  # each animal then needs a row to itself
         hazard = _with_individual_effect(hazard[row], present.individual_multiplier, options.would_be_on_odds)
         row = torch.arange(len(row), device=row.device)
 
     never_seen = (-surveys * hazard).exp().index_select(0, row)
-    who, detector = (uniform >= never_seen).nonzero(as_tuple=True)
-    hazard = hazard[row[who], detector]
-    uniform = uniform[who, detector]
+    who, column = (uniform >= never_seen).nonzero(as_tuple=True)
+    hazard = hazard[row[who], column]
+    uniform = uniform[who, column]
     if not len(who):
         times = who
     elif options.detector_type == "count":
-        times = poisson_counts(hazard * surveys[detector], uniform)
+        times = poisson_counts(hazard * surveys[column], uniform)
     else:
-        times = _binomial_counts(surveys, detector, hazard, uniform)
-    return Encounters(who, detector, times)
+        times = _binomial_counts(surveys, column, hazard, uniform)
+    return Encounters(who, on[column], times)
 
 
 def _one_survey(hazard: Tensor, uniform: Tensor, detector_type: str) -> tuple[Tensor, Tensor, Tensor]:
@@ -102,24 +107,29 @@ def _one_survey(hazard: Tensor, uniform: Tensor, detector_type: str) -> tuple[Te
     return who, column, torch.ones_like(who)
 
 
-def survey_by_survey(hazards: Hazards, occasion: int, present: PresentAnimals, loss: float) -> Encounters:
+def survey_by_survey(
+    hazards: Hazards, occasion: int, present: PresentAnimals, block: Block | None, loss: float
+) -> Encounters:
     """Each survey in turn. The details of an encounter are its survey, and whether the animal was lost then."""
     options = hazards.rows.options
     _, detectors, surveys = hazards.rows.visits.level.shape
     caught = torch.zeros_like(present.group, dtype=torch.bool)
     is_lost = torch.zeros_like(caught)
-    caught_at = caught.new_zeros(len(caught), detectors if options.bk else 0)
+    within_reach = torch.arange(detectors, device=caught.device) if block is None else block.detectors
+    caught_at = caught.new_zeros(len(caught), len(within_reach) if options.bk else 0)
     # A survey's hazards have a row for each group, cell and response.
-    naive_row = (present.group * len(hazards.array.cells) + present.centre) * len(options.responses)
+    cells = len(hazards.array.cells if block is None else block.cells)
+    naive_row = (present.group * cells + present.centre) * len(options.responses)
     nobody = present.group[:0]
     encounters = [(nobody,) * 5]
-    for survey, (on, by_cell) in enumerate(hazards.of_surveys(occasion, list(range(surveys)))):
+    for survey, (on, by_cell) in enumerate(hazards.of_surveys(occasion, list(range(surveys)), block)):
         if not len(on):
             continue
         table = by_cell[0].permute(0, 3, 2, 1).flatten(0, 2)
         hazard = table.index_select(0, naive_row + torch.where(caught, options.elsewhere, 0))
         if options.bk:
-            hazard = torch.where(caught_at[:, on], table.index_select(0, naive_row + options.here), hazard)
+            place = torch.searchsorted(within_reach, on)
+            hazard = torch.where(caught_at[:, place], table.index_select(0, naive_row + options.here), hazard)
         if present.individual_multiplier is not None:
             hazard = _with_individual_effect(hazard, present.individual_multiplier, options.would_be_on_odds)
         if loss:
@@ -131,9 +141,50 @@ def survey_by_survey(hazards: Hazards, occasion: int, present: PresentAnimals, l
         who, column, times = _one_survey(hazard, present.draw(columns).T, options.detector_type)
         caught[who] = True
         if options.bk:
-            caught_at[who, on[column]] = True
+            caught_at[who, place[column]] = True
         if loss:
             is_lost[who] = present.draw(loss_column)[0, who] < loss
         encounters.append((who, on[column], times, torch.full_like(who, survey), is_lost[who].long()))
     who, detector, times, *details = map(torch.cat, zip(*encounters, strict=True))
     return Encounters(who, detector, times, tuple(details), is_lost.nonzero()[:, 0] if loss else None)
+
+
+def _pieces(
+    present: PresentAnimals, blocks: Sequence[Block | None], survey: DetectorTensors
+) -> Iterator[tuple[Tensor, PresentAnimals, Block | None]]:
+    """Animals of one block, few enough to fit in memory: their indices, themselves, and the block."""
+    for block in blocks:
+        detectors = len(survey.array.xy)
+        centre = present.centre
+        if block is not None:
+            detectors = max(1, len(block.detectors))
+            place = centre.new_full((len(survey.cells),), -1)
+            place[block.cells] = torch.arange(len(block.cells), device=centre.device)
+            centre = place[centre]
+        (in_block,) = (centre >= 0).nonzero(as_tuple=True)
+        for rows in in_block.split(survey.engine.capacity(_NUMBERS_FOR_PAIR * detectors)):
+            yield rows, present.some(rows)._replace(centre=centre[rows]), block
+
+
+def in_pieces(
+    simulate: Callable[[PresentAnimals, Block | None], Encounters],
+    present: PresentAnimals,
+    blocks: Sequence[Block | None],
+    survey: DetectorTensors,
+) -> Encounters:
+    """Simulate some of the animals at a time. The encounters, and their order, are those of simulating all at once."""
+    animals = len(present.centre)
+    if blocks[0] is None and animals <= survey.engine.capacity(_NUMBERS_FOR_PAIR * len(survey.array.xy)):
+        return simulate(present, None)
+    parts = []
+    lost = []
+    for rows, some, block in _pieces(present, blocks, survey):
+        found = simulate(some, block)
+        parts.append((rows[found.who], found.detector, found.times, *found.details))
+        if found.lost is not None:
+            lost.append(rows[found.lost])
+    who, detector, times, *details = map(torch.cat, zip(*parts, strict=True))
+    survey_and_animal = details[0] * animals + who if survey.by_survey else who
+    order = survey_and_animal.argsort(stable=True)  # an animal's detectors are in order already
+    in_order = tuple(column[order] for column in details)
+    return Encounters(who[order], detector[order], times[order], in_order, torch.cat(lost) if lost else None)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from oscr_torch.model.surveys.detectors.curves import DetectorArray
 from oscr_torch.model.surveys.detectors.terms import FactorRows
 from oscr_torch.model.surveys.protocol import Survey
-from oscr_torch.study.limits import MOST_PAIRS, require_at_most
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,8 @@ class DetectorTensors(Survey):
     @property
     def draws(self) -> int:
         detectors = len(self.array.xy)
-        pairs = len(self.cells) * detectors
-        remedy = "Use larger cells, or merge detectors."
-        require_at_most("to be simulated, cells times detectors", pairs, MOST_PAIRS, remedy)
         return 2 * detectors if self.by_survey else detectors
+
+    def simulation_numbers(self, animals: float) -> float:
+        """Beyond a part of the budget, the animals are simulated in pieces."""
+        return min(super().simulation_numbers(animals), self.engine.capacity(2))

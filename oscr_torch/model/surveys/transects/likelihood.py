@@ -99,6 +99,6 @@ class TransectLikelihood(DetectionLikelihood):
         # Where there are no sightings at all, the padding is a single term and not a whole run.
         return FactorTable(factors, row[..., :terms], log_multiplier=log_multiplier)
 
-    def expected_counts(self, occasion: int) -> Tensor:
-        """P(seen on each survey of the occasion | present, centre)"""
-        return self.chance.split(self.lines.per_occasion, 2)[occasion]
+    def expected_counts(self, occasion: int, centres: Tensor) -> Tensor:
+        """P(seen on each survey of the occasion | present)"""
+        return centres @ self.chance.split(self.lines.per_occasion, 2)[occasion].mT
