@@ -4,10 +4,12 @@ from itertools import combinations, combinations_with_replacement, product
 
 import numpy as np
 import pytest
+import torch
 from pytest import approx
 from scipy.stats import binom
 
 from oscr_torch.planning.pipeline import DesignJob
+from oscr_torch.planning.placing import precision
 from oscr_torch.planning.placing.search import best_design
 from tests.helpers.common import CPU
 from tests.helpers.placing_problems import CELLS, problem_of, tiny
@@ -120,3 +122,19 @@ def test_the_searchs_measure_is_near_the_screened_one(tmp_path, truth, model, ta
     screened = DesignJob(source, settings, schedule, 1).on(CPU).screen()
     error = problem.objective(target, problem.baseline).predict(uneven[None]).error.item()
     assert error == approx(screened["trend_se" if target == "trend" else f"cv_{target}"], rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "truth", [{"eta": 0.3}, {"transients": 0.3}, {"centres": "walk", "tau": 1}, {"growth": 1.1}], ids=str
+)
+def test_the_measure_is_the_same_as_if_every_coordinate_changed_the_returns(tmp_path, monkeypatch, truth):
+    scenario, _ = tiny(tmp_path, 4, 5, 2)
+    problem, *_ = problem_of(scenario | truth, tags=30, budget=60)
+    uneven = problem.allowed_near(problem.space.at_random(np.random.default_rng(1)))
+
+    def error():
+        return problem.objective("N", problem.baseline).predict(uneven[None]).error.item()
+
+    with_shortcuts = error()
+    monkeypatch.setattr(precision, "_return_points", lambda population, present, *_: torch.arange(len(present)))
+    assert with_shortcuts == approx(error(), rel=1e-7)

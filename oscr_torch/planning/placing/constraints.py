@@ -25,6 +25,15 @@ class _Offer(NamedTuple):
     price: np.ndarray
 
 
+def _cheapest_whole_steps(price: np.ndarray, bounds: Bounds, constraints: list[LinearConstraint]) -> np.ndarray | None:
+    """Allowing fractions is far quicker, and with equal costs it seldom gives any, so it is tried first."""
+    steps = milp(price, bounds=bounds, constraints=constraints, options={"presolve": False}).x
+    if steps is None or np.abs(steps - steps.round()).max() < _ROUNDING:
+        return steps
+    options = dict(_SOLVER_OPTIONS)  # milp removes items from it
+    return milp(price, integrality=1, bounds=bounds, constraints=constraints, options=options).x
+
+
 @dataclass(frozen=True)
 class Constraints:
     """`least <= design <= most`, and `least_sums <= sums @ design <= most_sums`."""
@@ -79,8 +88,7 @@ class Constraints:
         on_sums = LinearConstraint(self.sums @ change_per_step, self.least_sums - sums, self.most_sums - sums)
         on_steps = LinearConstraint(np.ones(len(entry)), 0, most_steps)
         bounds = Bounds(0, rooms[offer_number, entry])
-        options = dict(_SOLVER_OPTIONS)  # milp removes items from it
-        steps = milp(price, integrality=1, bounds=bounds, constraints=[on_sums, on_steps], options=options).x
+        steps = _cheapest_whole_steps(price, bounds, [on_sums, on_steps])
         if steps is None:
             return None
         return self._if_allowed(design + change_per_step @ steps.round().astype(int))

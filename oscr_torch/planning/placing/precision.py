@@ -14,13 +14,14 @@ from torch.nn.functional import pad
 
 from oscr_torch.likelihood.plain.batches import map_tensors, take
 from oscr_torch.likelihood.plain.chain import Chain, make_chain
+from oscr_torch.likelihood.plain.population import Population
 from oscr_torch.model.model import Model
 from oscr_torch.model.surveys.kinds import planner_of
 from oscr_torch.planning.estimands import log_size_trend
 from oscr_torch.planning.nearest import NearestPoint
 from oscr_torch.planning.placing.coverage import Coverage
-from oscr_torch.planning.placing.information import STEP, TINY, derivatives
-from oscr_torch.planning.placing.returns import SightingTimes, TagReports, between_occasions
+from oscr_torch.planning.placing.information import STEP, TINY, by_group, derivatives, information_in_outcomes
+from oscr_torch.planning.placing.returns import TagReports, between_occasions, first_sightings, information_in_returns
 from oscr_torch.planning.placing.sightings import SightingMoments, within_occasions
 from oscr_torch.planning.trial import CarriedOut
 from oscr_torch.simulation.simulator import Process
@@ -60,6 +61,11 @@ def _require_room(hazards: int) -> None:
     require_at_most("to optimise, places times cells times rates", hazards, _MOST_HAZARDS, remedy)
 
 
+def _differs_from_truth(chances: Tensor) -> Tensor:
+    """For each point, whether any of its chances differs from the true point's by more than rounding."""
+    return ((chances - chances[:1]).abs() > 1e-6 * STEP).flatten(1).any(1)
+
+
 def _detection_points(model: Model, points: Tensor) -> Tensor:
     """The numbers of the true point, and of those that change how or where animals are seen.
 
@@ -67,11 +73,24 @@ def _detection_points(model: Model, points: Tensor) -> Tensor:
     """
     sizes = model.population(points).sizes().unflatten(1, (len(model.recorded_inputs.groups), -1)) + TINY
     mix = sizes / sizes.sum(2, keepdim=True)
-    affects_detection = ((mix - mix[:1]).abs() > 1e-6 * STEP).flatten(1).any(1)
+    affects_detection = _differs_from_truth(mix)
     affects_detection[: model.detection_size + 1] = True
     for name in {"kappa", "tau"} & set(model.places):
         affects_detection[1:][model.places[name]] = True
     return affects_detection.nonzero()[:, 0]
+
+
+def _return_points(population: Population, present: Tensor, groups: int, detection_points: Tensor) -> Tensor:
+    """The numbers of the true point, and of those that change what becomes of an animal once it is seen.
+
+    Entry, which has most of the coordinates of a long study, does so only if it changes the mix of classes or of centres
+    among the animals `present`. These are (point, class, occasion, cell).
+    """
+    within_groups = present.unflatten(1, (groups, -1))
+    mix = within_groups / (within_groups.sum((2, 4), keepdim=True) + TINY)
+    affects_returns = _differs_from_truth(mix) | _differs_from_truth(population.transitions())
+    affects_returns[detection_points] = True
+    return affects_returns.nonzero()[:, 0]
 
 
 def _tag_reports(model: Model, process: Process, transitions: Tensor) -> TagReports | None:
@@ -107,15 +126,15 @@ class PrecisionPredictor:
         truth = NearestPoint(model, process).coordinates
         self._identity = torch.eye(model.size, dtype=truth.dtype, device=truth.device)
         points = truth + STEP * pad(self._identity, (0, 0, 1, 0))
-        self._all_points = torch.arange(len(points), device=truth.device)
         self._detection_points = _detection_points(model, points)
-        self._same_detection = torch.zeros_like(self._all_points)
+        self._same_detection = self._detection_points.new_zeros(len(points))
         """For each point, the place among the detection points of the one that has the same detection."""
         self._same_detection[self._detection_points] = self._detection_points.argsort()
 
         self._prepare_detection(points[self._detection_points])
         self._prepare_population(points)
-        self._tag_reports = _tag_reports(model, process, self._population.transitions()[None, :, :, -1])
+        tagged_transitions = self._population.transitions()[None, self._return_points, :, -1]
+        self._tag_reports = _tag_reports(model, process, tagged_transitions)
         self._target_values = self._values_of_target(points)[None]
         mean_hazard = self._hazard[0, 0].mean((0, 1))[can_be_visited]
         self._coverage = Coverage(model.survey.cells.xy, self._present[0, 0].sum(0), mean_hazard)
@@ -145,16 +164,22 @@ class PrecisionPredictor:
         model = self._model
         self._population = replace(model.classes.population(model.population(points)), tags=None)
         density = model.detection(points).log_density.exp()
-        self._density = density.expand(len(points), model.class_count, self._occasions, -1)
-        """(point, class, occasion, cell): the chance that an animal's centre is in each cell."""
-        never_seen = torch.ones_like(self._density)
-        self._chain = make_chain(self._population.untagged(), never_seen, self._density, model.survey.cells)
-        chance_present = self._chain.unseen_before()[:, :, :, 0, 0]
-        self._present = (self._population.n_super[..., None, None] * chance_present)[None]
-        """(1, point, class, occasion, cell): the expected number of animals that are present."""
+        density = density.expand(len(points), model.class_count, self._occasions, -1)
+        self._density = density[self._detection_points]
+        """(detection point, class, occasion, cell): the chance that an animal's centre is in each cell."""
+        linked = model.form.linked_centres
+        in_chain = density if linked else torch.ones_like(density[..., :1])
+        self._chain = make_chain(self._population.untagged(), torch.ones_like(in_chain), in_chain, model.survey.cells)
+        """Nobody is ever seen in it. With independent centres it has one cell."""
+        present = self._population.n_super[..., None, None] * self._chain.unseen_before()[:, :, :, 0, 0]
+        self._present_in_chain = present[None]
+        """(1, point, class, occasion, cell of the chain): the expected number of animals that are present."""
+        self._present = self._present_in_chain[:, self._detection_points] * (1 if linked else self._density)
+        """(1, detection point, class, occasion, cell)"""
         shares = self._present / (self._present.sum((2, 4), keepdim=True) + TINY)
         self._is_steady = _is_same(shares, shares[:, :, :, :1])
         """Whether animals are shared among classes and cells in the same way in every occasion."""
+        self._return_points = _return_points(self._population, present, self._groups, self._detection_points)
 
     def _values_of_target(self, points: Tensor) -> Tensor:
         """(point, value): the target has a value for each occasion, step or group that it varies by."""
@@ -175,8 +200,9 @@ class PrecisionPredictor:
         linked = self._model.form.linked_centres
         occasions = max(occasions, hazard_occasions) if self._is_steady and not linked else self._occasions
         for_places = detection_points * classes * occasions * places * (cells + places)
-        for_times = len(self._all_points) * classes * self._occasions**2 * (cells if linked else 1)
-        return for_places + for_times
+        rows_of_times = len(self._same_detection) + len(self._return_points) * self._occasions
+        for_times = rows_of_times * classes * self._occasions * (cells if linked else 1)
+        return for_places + for_times + self._identity.numel()
 
     def _sighting_moments(self, places: Tensor, visits: Tensor) -> SightingMoments:
         hazard = self._hazard.index_select(4, places)
@@ -185,30 +211,41 @@ class PrecisionPredictor:
             hazard = hazard * self._piling_factor(visits)[..., None]
         return SightingMoments.of(hazard, visits + _TRACE_OF_VISIT, self._detector_type)
 
-    def _chain_for(self, missed: Tensor, points: Tensor) -> Chain:
-        """`missed` is P(not seen | present), as (design, point, class, occasion, cell). Independent centres have one cell."""
+    def _chain_for(self, missed: Tensor, points: Tensor | slice) -> Chain:
+        """`missed` is P(not seen | present) at these points, as (design, point, class, occasion, cell of the chain)."""
         designs = len(missed)
-        density = self._chain.density[..., : missed.shape[4]]
-        chain = take(replace(self._chain, missed=torch.ones_like(density), density=density), points)
-        chain = map_tensors(lambda table: table.repeat(designs, *[1] * (table.ndim - 1)), chain)
-        density = chain.density if self._model.form.linked_centres else torch.ones_like(chain.density)
-        return replace(chain, missed=missed.flatten(0, 1), density=density)
+        chain = map_tensors(lambda table: table.repeat(designs, *[1] * (table.ndim - 1)), take(self._chain, points))
+        return replace(chain, missed=missed.flatten(0, 1))
 
-    def _sighting_times(self, sightings: SightingMoments) -> SightingTimes:
-        designs = len(sightings.seen)
-        present = self._present
+    def _missed_in_chain(self, sightings: SightingMoments) -> Tensor:
         missed = 1 - sightings.seen
         if not self._model.form.linked_centres:
-            present = present.sum(-1, keepdim=True)
-            missed = (missed * self._density[self._detection_points]).sum(-1, keepdim=True)
-        missed = missed[:, self._same_detection].expand(designs, *present.shape[1:])
-        chain = self._chain_for(missed, self._all_points)
-        n_super = self._population.n_super.repeat(designs, 1)
-        return SightingTimes.of(chain, n_super, present.expand_as(missed).flatten(0, 1), designs)
+            missed = (missed * self._density).sum(-1, keepdim=True)
+        return missed[:, self._same_detection].expand(-1, *self._present_in_chain.shape[1:])
+
+    def _in_all_coordinates(self, information: Tensor, points: Tensor) -> Tensor:
+        """Spreads the information from some points over a matrix that has every coordinate."""
+        coordinates = self._identity[points[1:] - 1]
+        return coordinates.T @ information @ coordinates
+
+    def _information_after_sightings(self, missed: Tensor, tags: Tensor) -> Tensor:
+        """The information in when the animals seen are next seen, and in what their tags report."""
+        points = self._return_points
+        missed = missed[:, points]
+        present = self._present_in_chain[:, points]
+        seen_by_cell = present * (1 - missed)
+        seen = seen_by_cell.sum(-1)
+        if self._tag_reports is None:
+            from_tags = seen.new_zeros(())
+            tracked = torch.zeros_like(seen[:, :1])
+        else:
+            from_tags, tracked = self._tag_reports.information(tags, seen, seen / (present.sum(-1) + TINY))
+        from_returns = information_in_returns(self._chain_for(missed, points), seen_by_cell, tracked, self._groups)
+        return self._in_all_coordinates(from_tags + from_returns, points)
 
     def _information_in_places(self, sightings: SightingMoments) -> tuple[Tensor, Tensor]:
         """The information in where animals are seen, and the recaptures at a different place."""
-        present = self._present[:, self._detection_points]
+        present = self._present
         occasions_are_alike = self._is_steady and sightings.seen.shape[3] == 1
         pooled = present.sum(3, keepdim=True) if occasions_are_alike else present
         information, recaptures = within_occasions(sightings, pooled, self._groups)
@@ -219,17 +256,19 @@ class PrecisionPredictor:
             information = information + later_information
             if self._model.form.centres == "static":  # only then do they measure sigma
                 recaptures = recaptures + later_recaptures
-        to_all_coordinates = self._identity[self._detection_points[1:] - 1]
-        return to_all_coordinates.T @ information @ to_all_coordinates, recaptures
+        return self._in_all_coordinates(information, self._detection_points), recaptures
 
-    def _error(self, information: Tensor, times: SightingTimes) -> tuple[Tensor, Tensor]:
+    def _error(self, information: Tensor, first_seen: Tensor, missed: Tensor) -> tuple[Tensor, Tensor]:
         """The target's error by the delta method, and whether the data determine it."""
         name = self._target
         estimated = self._target_values
         poisson_variance = information.new_zeros(())
         if self._is_realised and name in ("N", "N_super"):
             # Only the unseen animals are uncertain. They are a Poisson number, whose mean is estimated.
-            seen = times.seen[..., self._judged_occasions] if name == "N" else times.first.sum(3, keepdim=True)
+            if name == "N":
+                seen = (self._present_in_chain * (1 - missed)).sum(-1)[..., self._judged_occasions]
+            else:
+                seen = first_seen.sum(3, keepdim=True)
             estimated = estimated - seen.sum(2)
             poisson_variance = estimated[:, 0].clamp(min=0)
         gradient = derivatives(estimated).expand(len(information), -1, -1)
@@ -244,15 +283,13 @@ class PrecisionPredictor:
     def __call__(self, places: Tensor, visits: Tensor, tags: Tensor) -> PredictedPrecision:
         """`places` numbers some candidates, `visits` to them are (design, #occasion, place), and `tags` (design, occasion)."""
         sightings = self._sighting_moments(places, visits)
-        times = self._sighting_times(sightings)
-        if self._tag_reports is None:
-            from_tags = visits.new_zeros(())
-            tracked = torch.zeros_like(times.seen[:, :1])
-        else:
-            chance_seen = times.seen / (self._present.sum(-1) + TINY)
-            from_tags, tracked = self._tag_reports.information(tags, times.seen, chance_seen)
+        missed = self._missed_in_chain(sightings)
+        first_seen = first_sightings(self._chain_for(missed, slice(None)), self._population.n_super)
+        first_by_group = by_group(first_seen, self._groups)
+        from_first = information_in_outcomes(first_by_group, first_by_group)
         from_places, recaptures = self._information_in_places(sightings)
-        error, is_determined = self._error(from_tags + times.information(self._groups, tracked) + from_places, times)
+        information = from_first + self._information_after_sightings(missed, tags) + from_places
+        error, is_determined = self._error(information, first_seen, missed)
 
         seen_by_cell = (self._present[:, 0] * sightings.seen[:, 0]).sum(1)
         bias = self._coverage.bias(seen_by_cell)

@@ -8,7 +8,6 @@ Tables have the axes (design, point, class, occasion). A `Chain` has the first t
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -42,40 +41,34 @@ def _unseen_since(chain: Chain, seen: Tensor) -> Iterator[tuple[int, Tensor]]:
         animals = animals * chance_unseen[occasion] + released[occasion]
 
 
-@dataclass(frozen=True)
-class SightingTimes:
-    """The expected numbers of animals that are seen in each occasion: the m-array of a Jolly-Seber model."""
+def first_sightings(chain: Chain, n_super: Tensor) -> Tensor:
+    """The expected numbers of animals that are first seen in each occasion. `n_super` is (point, class)."""
+    chance = (chain.unseen_before()[:, :, :, 0, 0] * (1 - chain.missed)).sum(-1)
+    return n_super[..., None] * chance.unflatten(0, (-1, len(n_super)))
 
-    first: Tensor
-    """Those seen for the first time."""
-    seen: Tensor
-    next_seen: Tensor
-    """Those seen, by one more axis: each later occasion in which they may next be seen, and then never."""
 
-    @classmethod
-    def of(cls, chain: Chain, n_super: Tensor, present: Tensor, designs: int) -> Self:
-        """`present` is the animals centred in each cell of the chain."""
-        chance_seen = 1 - chain.missed
-        first = n_super[..., None] * (chain.unseen_before()[:, :, :, 0, 0] * chance_seen).sum(-1)
-        seen_by_cell = present * chance_seen
-        row_of_occasion = torch.eye(present.shape[2], dtype=present.dtype, device=present.device)[..., None]
-        seen_again = [
-            (waiting * chance_seen[:, :, occasion, None]).sum(-1)
-            for occasion, waiting in _unseen_since(chain, seen_by_cell[:, :, :, None] * row_of_occasion)
-        ]
-        seen = seen_by_cell.sum(-1)
-        never_again = (seen - sum(seen_again)).clamp(min=0)
-        next_seen = torch.stack([*seen_again, never_again], -1)
-        return cls(*(table.unflatten(0, (designs, -1)) for table in (first, seen, next_seen)))
+def _next_sightings(chain: Chain, seen_by_cell: Tensor) -> Tensor:
+    """The m-array of a Jolly-Seber model: the animals seen, by each later occasion in which they may next be, and never."""
+    chances_seen = (1 - chain.missed)[:, :, :, None].unbind(2)
+    row_of_occasion = torch.eye(len(chances_seen), dtype=seen_by_cell.dtype, device=seen_by_cell.device)[..., None]
+    seen_again = [
+        (waiting * chances_seen[occasion]).sum(-1)
+        for occasion, waiting in _unseen_since(chain, seen_by_cell[:, :, :, None] * row_of_occasion)
+    ]
+    never_again = (seen_by_cell.sum(-1) - sum(seen_again)).clamp(min=0)
+    return torch.stack([*seen_again, never_again], -1)
 
-    def information(self, groups: int, tracked: Tensor) -> Tensor:
-        """`tracked` is those of the animals seen whose tags will tell their fate, so that resighting adds nothing."""
-        first = by_group(self.first, groups)
-        seen = by_group(self.seen, groups) + TINY
-        next_seen = by_group(self.next_seen, groups)
-        share_untracked = 1 - by_group(tracked, groups) / seen[:, :1]
-        expected = next_seen[:, :1] * share_untracked[..., None]
-        return information_in_outcomes(first, first) + information_in_outcomes(next_seen / seen[..., None], expected)
+
+def information_in_returns(chain: Chain, seen_by_cell: Tensor, tracked: Tensor, groups: int) -> Tensor:
+    """The information in when the animals seen are next seen.
+
+    `tracked` is those of them whose tags will tell their fate, so that resighting adds nothing.
+    """
+    next_seen = _next_sightings(chain, seen_by_cell.flatten(0, 1)).unflatten(0, seen_by_cell.shape[:2])
+    next_seen = by_group(next_seen, groups)
+    seen = by_group(seen_by_cell.sum(-1), groups) + TINY
+    share_untracked = 1 - by_group(tracked, groups) / seen[:, :1]
+    return information_in_outcomes(next_seen / seen[..., None], next_seen[:, :1] * share_untracked[..., None])
 
 
 def between_occasions(chain: Chain, sightings: SightingMoments, present: Tensor, groups: int) -> tuple[Tensor, Tensor]:
@@ -113,20 +106,21 @@ class TagReports:
         """The information; and of the animals `seen`, those with a tag that reports. `tags` is (design, occasion)."""
         true_transitions = self.transitions[:, :1]
         states = true_transitions.shape[-1]
-        designs, _, classes, occasions = seen.shape
+        designs, _, classes, _ = seen.shape
         tagged = seen.new_zeros(designs, 1, classes, 1, states)
         present_with_tag = []  # as each occasion starts
         tagged_by_state = []  # as it ends
         seen_with_tag = []
-        for occasion in range(occasions):
+        # Taking the occasions apart once spares autograd a table of zeros for each.
+        by_occasion = zip(seen[:, :1].unbind(3), chance_seen[:, :1].unbind(3), tags.unbind(1), strict=True)
+        for occasion, (seen_now, chance_now, tags_now) in enumerate(by_occasion):
             if occasion > 0:
                 tagged = tagged @ true_transitions[:, :, :, occasion - 1] * self.retention
             present_with_tag.append(tagged[..., 0, 0])
-            seen_now = seen[:, :1, :, occasion]
-            untagged = (seen_now - tagged[..., 0, 0] * chance_seen[:, :1, :, occasion]).clamp(min=0)
+            untagged = (seen_now - present_with_tag[-1] * chance_now).clamp(min=0)
             share_tagged: Tensor | float | None = self.probability
             if share_tagged is None:
-                share_tagged = (tags[:, occasion, None, None] / (untagged.sum(2, keepdim=True) + TINY)).clamp(max=1)
+                share_tagged = (tags_now[:, None, None] / (untagged.sum(2, keepdim=True) + TINY)).clamp(max=1)
             tagged = tagged + pad((share_tagged * untagged)[..., None, None], (0, states - 1))
             tagged_by_state.append(tagged[..., 0, :])
             seen_with_tag.append(seen_now - untagged * (1 - share_tagged))

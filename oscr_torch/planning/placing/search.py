@@ -125,7 +125,8 @@ def _descend(
         mean_entry = total / max(np.count_nonzero(current.design), 1)
         most_change = np.ceil(np.maximum(current.design, mean_entry) * step_size / total)
         most_change[~space.follows_gradient] = 0
-        moved = space.constraints.downhill(current.design, smoothed_gradient, most_change, int(step_size))
+        most_steps = 2 * int(step_size / 2)  # a move takes two
+        moved = space.constraints.downhill(current.design, smoothed_gradient, most_change, most_steps)
         better = current if moved is None else current.or_better(objective, moved[None])
         if better is current:
             step_size /= 2
