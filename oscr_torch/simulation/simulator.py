@@ -85,6 +85,14 @@ def _flat_indices(mask: Tensor) -> Tensor:
     return mask.flatten().nonzero(as_tuple=True)[0]
 
 
+def _smallest(values: Tensor, counts: Tensor) -> Tensor:
+    """The mask of the `counts[row]` smallest values in each row."""
+    most = int(counts.max().clamp(0, values.shape[1]))
+    _, in_order = values.topk(most, largest=False)
+    is_wanted = torch.arange(most, device=values.device) < counts[:, None]
+    return torch.zeros_like(values, dtype=torch.bool).scatter_(1, in_order, is_wanted)
+
+
 class _Animals:
     """All animals of a batch, moved on one occasion `t` at a time.
 
@@ -96,6 +104,7 @@ class _Animals:
     def __init__(self, process: Process, random: RandomNumbers) -> None:
         self._process = process
         self._random = random
+        self._tags_any = process.tags_any
         population = process.population
         never = process.occasions
         groups = population.n_super.shape[1]
@@ -201,6 +210,8 @@ class _Animals:
     def tag(self, t: int, seen: Tensor) -> Tensor:
         """Tag some of the untagged animals that were seen, and return which."""
         process = self._process
+        if not self._tags_any:
+            return torch.zeros_like(seen)
         untagged = self.tagged == process.occasions
         eligible = seen & untagged & (self.lost > t)
         uniform = self.uniform(Purpose.TAGGING, t)
@@ -208,8 +219,7 @@ class _Animals:
             chosen = uniform < process.tag_probability[t]
         else:
             tags_left = process.tag_quota[t] - (~untagged).sum(1)
-            rank = uniform.masked_fill(~eligible, 2).argsort(1).argsort(1)  # the eligible are first
-            chosen = rank < tags_left[:, None]
+            chosen = _smallest(uniform.masked_fill(~eligible, 2), tags_left)  # the eligible are first
         newly_tagged = eligible & chosen
         self.tagged = self.tagged.masked_fill(newly_tagged, t)
         return newly_tagged
