@@ -8,7 +8,7 @@ import torch
 from pytest import approx
 
 from oscr_torch.likelihood.plain.data import Cells
-from oscr_torch.model.surveys.transects.nearest import nearest_line
+from oscr_torch.model.surveys.transects.nearest import Lines
 from oscr_torch.model.surveys.transects.ranges import Ranges
 from oscr_torch.study.geometry.line_distances import SurveyLines
 from oscr_torch.study.shapes import outlines_of
@@ -39,14 +39,15 @@ def test_sums_about_centres_are_the_plain_product(layout, precisions):
     torch.testing.assert_close(*gradients, rtol=1e-10, atol=1e-12)
 
 
-def test_the_nearest_line_is_the_one_that_shapely_finds():
+@pytest.mark.parametrize("each", [10, 400], ids=["few segments", "many"])
+def test_the_nearest_line_is_the_one_that_shapely_finds(each):
     random, origin = np.random.default_rng(2), np.array([5e5, 4.6e6])
-    ends = random.uniform(0, 1000, (30, 4)) + np.tile(origin, 2)
+    ends = random.uniform(0, 1000, (3 * each, 4)) + np.tile(origin, 2)
+    ends[:, 2:] = ends[:, :2] + (ends[:, 2:] - ends[:, :2]) * 10 / each
     ends[3, 2:] = ends[3, :2]  # no length
-    platform, points = np.repeat([0, 1, 2], 10), random.uniform(-200, 1200, (5000, 2)) + origin
-    (distance, found_platform), (expected, expected_platform) = (
-        find(points) for find in (nearest_line(ends, platform), SurveyLines(ends, platform).nearest)
-    )
+    platform, points = np.repeat([0, 1, 2], each), random.uniform(-200, 1200, (5000, 2)) + origin
+    distance, found_platform = Lines(ends, platform).nearest(*points.T)
+    expected, expected_platform = SurveyLines(ends, platform).nearest(points)
     assert distance == approx(expected, abs=1e-8)
     assert found_platform.tolist() == expected_platform.tolist()
 
@@ -54,11 +55,11 @@ def test_the_nearest_line_is_the_one_that_shapely_finds():
 def test_the_first_platform_takes_a_line_that_two_share():
     line = np.array([0.3, 0.1, 7.7, 4.9])
     points = np.random.default_rng(3).uniform(-5, 15, (1000, 2))
-    assert not nearest_line(np.array([line, np.roll(line, 2)]), np.array([0, 1]))(points)[1].any()
+    assert not Lines(np.array([line, np.roll(line, 2)]), np.array([0, 1])).nearest(*points.T)[1].any()
 
 
 def test_no_points_have_no_distances():
-    distance, platform = nearest_line(np.array([[0.0, 0, 1, 1]]), np.array([0]))(np.empty((0, 2)))
+    distance, platform = Lines(np.array([[0.0, 0, 1, 1]]), np.array([0])).nearest(*np.empty((2, 0)))
     assert distance.shape == platform.shape == (0,)
 
 

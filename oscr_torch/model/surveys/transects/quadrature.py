@@ -16,13 +16,12 @@ import shapely
 
 from oscr_torch._support import progress
 from oscr_torch._support.errors import OscrError
-from oscr_torch.model.surveys.transects.nearest import Nearest, nearest_line
+from oscr_torch.model.surveys.transects.nearest import Lines
 from oscr_torch.model.surveys.transects.shares import NODES_IN_BAND, Tiles
 
 TRIANGLES = 100_000
 """About how many a whole study gets, before `fineness`."""
 _NODE_STEP = 0.15
-_THIRDS = np.full(3, 1 / 3)
 _MOST_SCALES = 5e6
 """If the lines are longer in all than so many scales of detection, even the coarsest triangles take minutes and GB."""
 
@@ -41,6 +40,13 @@ def triangle_shares(corners: np.ndarray, cell: np.ndarray) -> np.ndarray:
     bx, by = (corners[:, 2] - corners[:, 0]).T
     double_area = np.abs(ax * by - ay * bx)
     return double_area / np.bincount(cell, double_area)[cell]
+
+
+def _balanced_points(triangles: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Three random points in each triangle, whose mean is its centroid. Both arrays are (xy, 3, triangle)."""
+    mix = random.dirichlet(np.ones(3), triangles.shape[2]).T
+    turned_mixes = mix[[[0, 1, 2], [2, 0, 1], [1, 2, 0]]]
+    return np.einsum("pct,xct->xpt", turned_mixes, triangles)
 
 
 @dataclass(frozen=True)
@@ -72,37 +78,42 @@ class Quadrature:
 
     def _interpolate(self, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(4, point) nodes and their weights. A detection function is even, so the node before 0 is the one after it."""
-        u, below = np.modf(self._in_nodes(distance))
-        weights = [-u * (u - 1) * (u - 2), 3 * (u * u - 1) * (u - 2), -3 * u * (u + 1) * (u - 2), u * (u * u - 1)]
-        return np.abs(below.astype(int) + np.arange(-1, 3)[:, None]), np.array(weights) / 6
+        in_nodes = np.asarray(self._in_nodes(distance))
+        below = in_nodes.astype(int)
+        u = in_nodes - below
+        for_outer = u * (u - 1) / 6
+        for_inner = (u + 1) * (u - 2) / 2
+        weights = [for_outer * (2 - u), for_inner * (u - 1), for_inner * -u, for_outer * (u + 1)]
+        return np.abs(below + np.arange(-1, 3)[:, None]), np.array(weights)
 
-    def _refine(self, nearest: Nearest, ratio: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _refine(self, lines: Lines, ratio: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Halves each triangle until its longest side is within `ratio` times (the scale + its distance from the lines).
 
-        It returns the triangles, which of the originals each came from, and its share of that.
+        It returns the triangles as (xy, corner, triangle), which of the originals each came from, and its share of that.
         """
-        corners = self.corners
-        origin = np.arange(len(corners))
+        corners = np.ascontiguousarray(self.corners.T)
+        origin = np.arange(len(self.corners))
         share = 1.0
         finished = []
-        while len(corners):
-            dx, dy = np.ascontiguousarray((corners - np.roll(corners, -1, 1)).T)
+        while len(origin):
+            dx, dy = corners - corners[:, [1, 2, 0]]
             sides = np.sqrt(dx * dx + dy * dy)
             longest = sides.max(0)
-            may_be_large = longest > ratio * self.scale
-            from_centroid, _ = nearest(_THIRDS @ corners[may_be_large])
+            (may_be_large,) = (longest > ratio * self.scale).nonzero()
+            from_centroid, _ = lines.nearest(*corners.mean(1).take(may_be_large, 1))
             gap = (from_centroid - longest[may_be_large] / 2).clip(min=0)
-            is_large = np.zeros(len(corners), bool)
-            is_large[may_be_large] = longest[may_be_large] > ratio * (self.scale + gap)
-            finished.append((corners[~is_large], origin[~is_large], np.full((~is_large).sum(), share)))
+            large = may_be_large[longest[may_be_large] > ratio * (self.scale + gap)]
+            small = np.delete(np.arange(len(origin)), large)
+            finished.append((corners.take(small, 2), origin[small], np.full(len(small), share)))
 
             # The longest side is from a to b, and is cut in the middle.
-            order = (sides[:, is_large].argmax(0)[:, None] + np.arange(3)) % 3
-            a, b, c = np.take_along_axis(corners[is_large], order[..., None], 1).swapaxes(0, 1)
-            corners = np.concatenate([np.stack([end, (a + b) / 2, c], 1) for end in (a, b)])
-            origin = np.tile(origin[is_large], 2)
+            order = (sides.take(large, 1).argmax(0) + np.arange(3)[:, None]) % 3
+            a, b, c = corners.reshape(2, -1).take(order * len(origin) + large, 1).swapaxes(0, 1)
+            middle = (a + b) / 2
+            corners = np.concatenate([np.stack([end, middle, c], 1) for end in (a, b)], 2)
+            origin = np.tile(origin[large], 2)
             share /= 2
-        triangles, origins, shares = map(np.concatenate, zip(*finished, strict=True))
+        triangles, origins, shares = (np.concatenate(parts, -1) for parts in zip(*finished, strict=True))
         return triangles, origins, shares
 
     def _size_ratio(self, ends: np.ndarray, surveys: int) -> float:
@@ -131,18 +142,15 @@ class Quadrature:
         with progress.task("Measuring distances", surveys if surveys > 200 else 0) as advance:
             for number in range(surveys):
                 passes, segment_pass = np.unique(platform[survey == number], return_inverse=True)
-                nearest = nearest_line(ends[survey == number], segment_pass)
-                triangles, origin, share_of_origin = self._refine(nearest, ratio)
-                mix = random.dirichlet(np.ones(3), len(triangles))
-                points = np.stack([np.roll(mix, turn, 1) for turn in range(3)], 1) @ triangles
-                distance, nearest_pass = nearest(points.reshape(-1, 2))
+                lines = Lines(ends[survey == number], segment_pass)
+                triangles, origin, share_of_origin = self._refine(lines, ratio)
+                distance, nearest_pass = lines.nearest(*_balanced_points(triangles, random).reshape(2, -1))
 
                 node, weight = self._interpolate(distance.clip(max=self.truncation))
-                weight *= np.repeat(share_of_cell[origin] * share_of_origin / 3, 3) * (distance <= self.truncation)
-                band, node_in_band = np.divmod(node, NODES_IN_BAND)
-                band_and_cell = (nearest_pass * bands + band) * cells + np.repeat(self.cell[origin], 3)
-                entry = band_and_cell * NODES_IN_BAND + node_in_band
-                shape = (len(passes), bands, cells, NODES_IN_BAND)
+                weight *= np.tile(share_of_cell[origin] * share_of_origin / 3, 3) * (distance <= self.truncation)
+                pass_and_cell = nearest_pass * cells + np.tile(self.cell[origin], 3)
+                entry = pass_and_cell * (bands * NODES_IN_BAND) + node
+                shape = (len(passes), cells, bands, NODES_IN_BAND)
                 shares = np.bincount(entry.ravel(), weight.ravel(), math.prod(shape)).reshape(shape)
                 tiles.append(Tiles.of_survey(shares, number, first_pass))
                 first_pass += len(passes)

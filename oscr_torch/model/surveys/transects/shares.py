@@ -31,10 +31,10 @@ class Tiles(NamedTuple):
 
     @classmethod
     def of_survey(cls, shares: np.ndarray, survey: int, first_pass: int) -> "Tiles":
-        """From the survey's whole table, (pass, band, cell, node in the band)."""
-        passes, bands, cells, _ = shares.shape
-        by_band = shares.reshape(passes * bands, cells, NODES_IN_BAND)
-        is_in_band = (by_band != 0).view(np.uint64)[..., 0] > 0  # a band's eight flags are read as one number
+        """From the survey's whole table, (pass, cell, band, node in the band)."""
+        passes, cells, bands, _ = shares.shape
+        is_nonzero = (shares != 0).view(np.uint64) > 0  # a band's eight flags are read as one number
+        is_in_band = is_nonzero.swapaxes(1, 2).reshape(passes * bands, cells)
         band, cell = is_in_band.nonzero()
         tiles_in_band = -(-is_in_band.sum(1) // _CELLS_IN_TILE)
         first_tile = tiles_in_band.cumsum() - tiles_in_band
@@ -44,8 +44,8 @@ class Tiles(NamedTuple):
         tile_cells = np.zeros((tiles_in_band.sum(), _CELLS_IN_TILE), int)
         tile_cells[tile, place] = cell
         weights = np.zeros((len(tile_cells), NODES_IN_BAND, _CELLS_IN_TILE))
-        weights[tile, :, place] = by_band[band, cell]
-        tile_band = np.repeat(np.arange(len(by_band)), tiles_in_band)
+        weights[tile, :, place] = shares[band // bands, cell, band % bands]
+        tile_band = np.repeat(np.arange(passes * bands), tiles_in_band)
         return cls(first_pass * bands + tile_band, survey * cells + tile_cells, weights)
 
 
