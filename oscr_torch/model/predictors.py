@@ -59,6 +59,8 @@ class Predictor:
     """(coordinate, term)"""
     random: dict[str, slice] = field(default_factory=dict)
     """What is inside each random(), with its coordinates."""
+    is_identity: bool = False
+    """Whether the working table is just the coordinates, as with one value for each occasion."""
 
     @property
     def size(self) -> int:
@@ -74,7 +76,8 @@ class Predictor:
         return self.basis[: self.ordinary_size].unflatten(1, self.shape).cpu().numpy()
 
     def _working(self, x: Tensor) -> Tensor:
-        return torch.addmm(self.offset, x, self.basis).view(len(x), *self.shape)
+        working = x if self.is_identity else torch.addmm(self.offset, x, self.basis)
+        return working.view(x.shape[0], *self.shape)
 
     def values(self, x: Tensor) -> Tensor:
         """The table on the natural scale."""
@@ -248,6 +251,7 @@ def make_predictor(
         informed=tensor(is_used),
         inverse=tensor(np.linalg.pinv(basis * is_used[:, None]).T),
         to_terms=tensor(to_terms.T),
+        is_identity=np.array_equal(basis, np.eye(len(kept))) and not np.any(offset),
     )
 
 
@@ -280,4 +284,5 @@ def with_random_effects(ordinary: Predictor, design: np.ndarray, levels: dict[st
         inverse=torch.cat([ordinary.inverse - random_inverse @ as_ordinary, random_inverse], 1),
         to_terms=torch.block_diag(ordinary.to_terms, identity),
         random=places,
+        is_identity=False,
     )

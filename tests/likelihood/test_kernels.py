@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -119,3 +120,21 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     _, said = fit_elsewhere(folder=tmp_path, HOME=str(blocked), XDG_CACHE_HOME=str(blocked), NUMBA_CACHE_DIR="")
     assert "with the fused kernels" in said
     assert "NUMBA_CACHE_DIR" in said
+
+
+@pytest.mark.parametrize("states", [2, 3])
+def test_copies_of_the_rates_can_share_their_counts_and_skip_the_logs(states):
+    random = torch.Generator().manual_seed(1)
+    counts = torch.randint(3, (2, 2, 1, 5, 2, 9), generator=random, dtype=torch.int32)
+    counts *= torch.arange(9) < 1 + 2 * torch.arange(5)[:, None, None]  # an origin comes before its end
+    counts[..., 0, 1, :] = counts[..., -1, 1, :] = 0  # nobody is away at the start, or at the end of the study
+    shapes = ((4,), (1, 3, states, states), (4, states))
+    rates = [torch.rand(6, 2, *shape, generator=random, dtype=torch.float64, requires_grad=True) for shape in shapes]
+
+    def results(engine, counts, slopes_only):
+        total, never_seen = engine.log_segments(*rates, counts, slopes_only)
+        return never_seen, torch.autograd.grad(total.sum() + never_seen.square().sum(), rates)
+
+    expected = results(PLAIN, counts.repeat_interleave(3, 0), False)
+    torch.testing.assert_close(results(CPU, counts, True), expected)
+    torch.testing.assert_close(results(PLAIN, counts, True), expected)

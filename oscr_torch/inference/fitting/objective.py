@@ -199,5 +199,5 @@ def _repeated(objective: Objective, observed: Observed | None, copies: int) -> C
     """The function that evaluates `copies` points of each problem at once. Given `observed`, it skips the first stage."""
     if observed is None:
         return partial(with_gradient, repeat(objective, copies).value)
-    held = repeat((observed, objective.penalty), copies)
+    held = (observed.copies_for_slopes(copies), repeat(objective.penalty, copies))
     return partial(with_gradient, lambda point: _value(objective.model, point, *held))

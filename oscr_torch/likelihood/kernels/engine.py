@@ -72,6 +72,8 @@ class FusedEngine(Engine):
             return super().sum_log_histories(chain, unseen, emission, log_weight, padded)
         return histories.sum_log_histories(self.launch, chain, unseen, emission, log_weight, padded)
 
-    def log_segments(self, entry: Tensor, transitions: Tensor, unseen: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        total, never_seen = LogSegments.apply(self.launch, counts, entry, transitions, unseen)
+    def log_segments(
+        self, entry: Tensor, transitions: Tensor, unseen: Tensor, counts: Tensor, slopes_only: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        total, never_seen = LogSegments.apply(self.launch, slopes_only, counts, entry, transitions, unseen)
         return total.sum((1, 2)), never_seen

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from oscr_torch.likelihood.philox import STEP, philox
 from oscr_torch.likelihood.plain import forward, segments
+from oscr_torch.likelihood.plain.batches import repeat
 from oscr_torch.likelihood.plain.chain import Chain
 from oscr_torch.likelihood.plain.records import NEGLIGIBLE, FactorTable, Records, log_by_cell, log_over_cells
 
@@ -114,6 +115,11 @@ class Engine:
         log_joint = forward.log_histories(chain, emission, padded) + log_weight
         return forward.sum_over_groups(log_joint, padded.member)
 
-    def log_segments(self, entry: Tensor, transitions: Tensor, unseen: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """See `segments.log_segments`."""
-        return segments.log_segments(entry, transitions, unseen, counts)
+    def log_segments(
+        self, entry: Tensor, transitions: Tensor, unseen: Tensor, counts: Tensor, slopes_only: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """See `segments.log_segments`. Each data set of `counts` may serve several successive sets of rates.
+
+        With `slopes_only`, the sum of logs need be right only in its gradient.
+        """
+        return segments.log_segments(entry, transitions, unseen, repeat(counts, len(entry) // len(counts)))

@@ -5,13 +5,13 @@ methods then add the dynamics. So the curvature in the many parameters of the dy
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import Shared, pick
+from oscr_torch.likelihood.plain.batches import Shared, pick, repeat
 from oscr_torch.likelihood.plain.chain import Chain, make_chain
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, Cells
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
@@ -47,6 +47,10 @@ class Observed(ABC):
         `log_size` is log N_super, as (batch, group). Unknown groups are summed out as in `log_records`. In both
         results, each path is multiplied by exp(tilt[t]) for each occasion t in which the animal is present.
         """
+
+    def copies_for_slopes(self, copies: int) -> "Observed":
+        """Each data set `copies` times in succession, for differences of gradients. Only the gradients need be right."""
+        return repeat(self, copies)
 
 
 @dataclass(frozen=True)
@@ -147,14 +151,23 @@ class ObservedCounts(Observed):
         """The log probability of all histories apart from their records, and each group's Pr(never seen)."""
         unseen = pad(log_missed[..., None], (0, population.states - 1)).exp()  # which is 1 unless present
         transitions = population.transitions()
-        total, never_seen = self.engine.log_segments(population.entry, transitions, unseen, self.segments.counts)
-        log_known_missed = (self.segments.known_missed * log_missed).sum((1, 2))
+        segments = self.segments
+        total, never_seen = self.engine.log_segments(
+            population.entry, transitions, unseen, segments.counts, segments.slopes_only
+        )
+        log_known_missed = (segments.known_missed * log_missed).sum((1, 2))
         return total + log_known_missed, never_seen[..., NEVER_TAGGED]
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
         total, never_seen = self.log_segments(population, self.log_missed + tilt)
         log_weights = (self.segments.animals * log_size).sum(1) + (self.seen * tilt).sum((1, 2))
         return self.log_summed + total + log_weights, never_seen
+
+    def copies_for_slopes(self, copies: int) -> "ObservedCounts":
+        """The copies share one table of counts, which is far larger than all the rest."""
+        counts = self.segments.counts
+        copied = repeat(replace(self, segments=replace(self.segments, counts=counts[:0])), copies)
+        return replace(copied, segments=replace(copied.segments, counts=counts, slopes_only=True))
 
 
 @dataclass(frozen=True)

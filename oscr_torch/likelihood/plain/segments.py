@@ -16,17 +16,20 @@ from jaxtyping import Float, Int32
 from torch import Tensor
 from torch.nn.functional import pad
 
+from oscr_torch.likelihood.plain.batches import Shared
 from oscr_torch.likelihood.plain.data import AWAY, PRESENT, UNKNOWN, Histories, tag_status
 
 
 @dataclass(frozen=True)
 class Segments:
-    counts: Int32[Tensor, "batch group status occasion_and_end anchor origin"]
+    counts: Int32[Tensor, "_data_set group status occasion_and_end anchor origin"]
     """counts[status, t, k, origin] is the number of segments from that origin that end in state k at t."""
     known_missed: Float[Tensor, "batch group occasion"]
     """The number of animals that were known to be present, but were not seen."""
     animals: Float[Tensor, "batch group"]
     """The number of animals ever seen."""
+    slopes_only: Shared[bool] = False
+    """Whether only the gradient of their log probability is wanted. `counts` may then serve several copies of its batch."""
 
 
 def _is_anchor(histories: Histories) -> Tensor:
