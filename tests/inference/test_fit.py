@@ -110,6 +110,19 @@ def test_profile_limits_are_where_the_deviance_reaches_the_cutoff(small, plain):
     assert set(value(profiled, "phi", "note")) == {"profile interval"}
 
 
+def test_profile_limits_of_rows_by_occasion_are_where_the_deviance_reaches_the_cutoff(small_scenario):
+    """So many limits first settle on the surrogate, and the densities share the searches of N."""
+    study = simulated_study(small_scenario, seed=4)
+    profiled = fit(study, intervals="profile")
+    limit = value(profiled, "phi", "lower")[1]
+    held = fit(study, fixed={"phi": [None, limit, None, None]})
+    assert 2 * (held.nll - profiled.nll) == approx(3.8415, abs=2e-3)
+    for name in ("density", "effective_area"):
+        alone = fit(study, intervals="profile", interval_parameters=[name])
+        for side in ("lower", "upper"):
+            assert value(profiled, name, side) == approx(value(alone, name, side), rel=1e-4)
+
+
 def test_a_boundary_estimate_gets_a_profile_limit(small_scenario):
     study = simulated_study(small_scenario | {"phi": 1.0}, seed=2)
     result = fit(study, "no_return", intervals="profile", interval_parameters=["phi"])

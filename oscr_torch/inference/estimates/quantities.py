@@ -157,14 +157,15 @@ def _pool(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantity]:
     yield Quantity("M", "log", with_total(pool), size_groups(model))
 
 
-def _density_and_area(model: Model, x: Tensor, present: Tensor) -> Iterator[Quantity]:
+def _density_and_area(model: Model, x: Tensor, present: Tensor, with_area: bool) -> Iterator[Quantity]:
     groups = size_groups(model)
     occasions = model.inputs.occasions
     area = model.survey.cells.area.sum()
     total = with_total(present)
-    share_seen = with_total(present * model.capture_probability(x)) / total
     yield Quantity("density", "log", total / area, groups, occasions)
-    yield Quantity("effective_area", "log", area * share_seen, groups, occasions)
+    if with_area:
+        share_seen = with_total(present * model.capture_probability(x)) / total
+        yield Quantity("effective_area", "log", area * share_seen, groups, occasions)
 
 
 def _residence_and_arrivals(model: Model, population: Population) -> Iterator[Quantity]:
@@ -200,8 +201,11 @@ def _latent_shares(model: Model, x: Tensor, n_super: Tensor) -> Iterator[Quantit
     yield Quantity("share", "logit", shares @ (weights / weights.sum())[:, None], groups.labels)
 
 
-def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
-    """The parameters and the expected sizes, in the order of estimates.csv. `brief` leaves out the `EXTRAS`."""
+def quantities(model: Model, x: Tensor, brief: bool = False, with_area: bool = True) -> list[Quantity]:
+    """The parameters and the expected sizes, in the order of estimates.csv. `brief` leaves out the `EXTRAS`.
+
+    The effective area can be left out alone, as no other row needs an integral over space.
+    """
     population = model.population(x)
     n_super = population.n_super[..., None]
     found = list(_parameters(model, model.survey.parameters, x))
@@ -229,7 +233,7 @@ def quantities(model: Model, x: Tensor, brief: bool = False) -> list[Quantity]:
         return found
 
     if model.settings.spatial:
-        found += _density_and_area(model, x, present)
+        found += _density_and_area(model, x, present, with_area)
     if is_open:
         found += _residence_and_arrivals(model, population)
     found += _latent_shares(model, x, n_super)

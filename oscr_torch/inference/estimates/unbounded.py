@@ -8,7 +8,8 @@ from torch import Tensor
 
 from oscr_torch._support import progress
 from oscr_torch.inference.estimates.notes import Note, has_note
-from oscr_torch.inference.estimates.profile_limits import LOWER, UPPER, profile_limits
+from oscr_torch.inference.estimates.profile_limits import profile_limits
+from oscr_torch.inference.estimates.profile_scales import LOWER, UPPER
 from oscr_torch.inference.estimates.quantities import REALISED, SIZES, Quantity, quantities
 from oscr_torch.inference.estimates.table import LABEL_COLUMNS, NUMBER_COLUMNS
 from oscr_torch.inference.estimates.total import is_implausibly_large, total_size
@@ -48,6 +49,7 @@ class _SizeProfiles:
 
     def __init__(self, uncertainty: WaldUncertainty, histories: Histories) -> None:
         self._optimum = uncertainty.optimum
+        self._hessian = uncertainty.hessian
         self._total = uncertainty.summarise(self._total_at).table()
         is_huge = is_implausibly_large(self._total["estimate"].item(), histories)
         self.has_diverged = is_huge and bool(_is_undetermined(self._total).all())
@@ -58,15 +60,16 @@ class _SizeProfiles:
     def _limit_of_total(self, side: float) -> tuple[float, Tensor]:
         """The limit, and the coordinates near it."""
         se = self._total["se"].to_numpy()
+        sides = np.array([side])
         with progress.showing(None):
-            limits, point = profile_limits(self._optimum, self._total_at, np.array([0]), np.array([side]), se)
+            limits, point = profile_limits(self._optimum, self._total_at, np.array([0]), sides, se, self._hessian)
         return limits[0], point
 
     def _limits(self, sizes: pd.DataFrame, side: float, start: Tensor) -> pd.Series:
         rows = sizes.index.to_numpy()
         sides = np.full(len(rows), side)
         sizes_at = partial(quantities, self._optimum.model, brief=True)
-        limits, _ = profile_limits(self._optimum, sizes_at, rows, sides, sizes["se"].to_numpy(), start)
+        limits, _ = profile_limits(self._optimum, sizes_at, rows, sides, sizes["se"].to_numpy(), start=start)
         return pd.Series(limits, rows)
 
     def upper_limits(self, vague: pd.DataFrame) -> pd.Series:

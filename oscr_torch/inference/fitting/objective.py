@@ -22,24 +22,6 @@ _GROWTH_PENALTY = 1e6
 """The weight of the squared amount by which phi exceeds growth."""
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """Pulls one quantity of each problem toward a target, to trace a profile likelihood."""
-
-    quantities: Callable[[Tensor], Tensor]
-    """It takes `x`, and gives a (batch, quantity) table."""
-    index: Tensor
-    """Which of the quantities each problem pulls."""
-    target: Tensor
-    weight: Tensor
-
-    def value(self, x: Tensor) -> Tensor:
-        return self.quantities(x).gather(1, self.index[:, None])[:, 0]
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.weight / 2 * (self.value(x) - self.target).square()
-
-
 def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
     """Choose the model's likelihood from `definition`. `point` is as in `Objective`."""
     shape = (len(point), len(model.inputs.groups), len(model.inputs.occasions) + 1)
@@ -54,14 +36,12 @@ def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
     return definition.full(classes.population(model.dynamics(point)), observed, classes.spread(tilt))
 
 
-def _value(model: Model, point: Tensor, observed: Observed, penalty: Penalty | None) -> Tensor:
+def _value(model: Model, point: Tensor, observed: Observed) -> Tensor:
     value = -log_likelihood(model, point, observed)
     if "growth" in model.predictors:  # it cannot be less than phi, and nothing else would hold phi down
         phi, _ = model.turnover(point)
         excess = (phi - model.values("growth", point)).clamp(min=0) * model.step_lengths.mean()
         value = value + _GROWTH_PENALTY * excess.square().sum((1, 2))
-    if penalty is not None:
-        value = value + penalty(point[:, : model.size])
     return value
 
 
@@ -92,7 +72,6 @@ class Objective:
     model: Shared[Model]
     data: PackedData
     footprint: Shared[Footprint]
-    penalty: Penalty | None = None
     expansion: Expansion | None = None
     """A surrogate for the survey and for the records, which `data` then lacks."""
 
@@ -130,7 +109,7 @@ class Objective:
 
     def value(self, point: Tensor) -> Tensor:
         """The value of the whole batch at once, under autograd. `values` and a call work in pieces."""
-        return _value(self.model, point, self.observe(point), self.penalty)
+        return _value(self.model, point, self.observe(point))
 
     def capacity(self, observing: bool = True) -> int:
         """How many problems to evaluate at once, with or without the first stage."""
@@ -199,5 +178,5 @@ def _repeated(objective: Objective, observed: Observed | None, copies: int) -> C
     """The function that evaluates `copies` points of each problem at once. Given `observed`, it skips the first stage."""
     if observed is None:
         return partial(with_gradient, repeat(objective, copies).value)
-    held = (observed.copies_for_slopes(copies), repeat(objective.penalty, copies))
-    return partial(with_gradient, lambda point: _value(objective.model, point, *held))
+    held = observed.copies_for_slopes(copies)
+    return partial(with_gradient, lambda point: _value(objective.model, point, held))

@@ -11,8 +11,10 @@ from oscr_torch._support.errors import OscrError, require_choice
 from oscr_torch._support.warnings import CodedWarning
 from oscr_torch._support.words import counted
 from oscr_torch.inference.estimates.notes import OTHER_INTERVALS, SEPARATOR, Note, has_note
-from oscr_torch.inference.estimates.profile_limits import LOWER, UPPER, profile_limits
+from oscr_torch.inference.estimates.profile_limits import profile_limits
+from oscr_torch.inference.estimates.profile_scales import LOWER, UPPER
 from oscr_torch.inference.estimates.quantities import EXTRAS, label_rows, quantities
+from oscr_torch.inference.estimates.uncertainty import WaldUncertainty
 from oscr_torch.inference.results.fit import Fit
 
 _REPLACEABLE = (Note.NONE, Note.BOUNDARY, Note.RANGE_NOT_MEASURED, Note.PROFILED_UPPER)
@@ -54,16 +56,34 @@ def profiled_rows(fit: Fit, parameters: Collection[str] | None) -> np.ndarray:
     return interval_rows(table, parameters, link.notna() & ~is_zero)
 
 
-def profile_intervals(fit: Fit, rows: np.ndarray) -> Fit:
+def _both_limits(fit: Fit, rows: np.ndarray, with_area: bool) -> np.ndarray:
+    """The limits of those rows of the estimates, of shape (2, row)."""
+    if not len(rows):
+        return np.empty((2, 0))
     optimum = fit.fitted_model.optimum
-    needs_extras = fit.estimates["parameter"][rows].isin(EXTRAS).any()
-    quantities_at = partial(quantities, optimum.model, brief=not needs_extras)
+    parameters = fit.estimates["parameter"]
+    needs_extras = parameters[rows].isin(EXTRAS).any()
+    quantities_at = partial(quantities, optimum.model, brief=not needs_extras, with_area=with_area)
+    is_listed = (parameters != "effective_area") | with_area
+    places = is_listed.cumsum().to_numpy() - 1
     twice = np.tile(rows, 2)
     sides = np.repeat([LOWER, UPPER], len(rows))
-    limits, _ = profile_limits(optimum, quantities_at, twice, sides, fit.estimates["se"].to_numpy()[twice])
+    se = fit.estimates["se"].to_numpy()[twice]
+    uncertainty = fit.fitted_model.uncertainty
+    hessian = uncertainty.hessian if isinstance(uncertainty, WaldUncertainty) else None
+    limits, _ = profile_limits(optimum, quantities_at, places[twice], sides, se, hessian)
+    return limits.reshape(2, -1)
+
+
+def profile_intervals(fit: Fit, rows: np.ndarray) -> Fit:
+    # Effective areas are sought apart, so that the other searches need not compute them.
+    is_area = (fit.estimates["parameter"][rows] == "effective_area").to_numpy()
+    limits = np.empty((2, len(rows)))
+    limits[:, ~is_area] = _both_limits(fit, rows[~is_area], with_area=False)
+    limits[:, is_area] = _both_limits(fit, rows[is_area], with_area=True)
     warnings = []
     missing = int(np.isnan(limits).sum())
     if missing:
         subject = counted(missing, "profile limit was not found, and is", "profile limits were not found, and are")
         warnings.append(CodedWarning("profile_limit_missing", f"{subject} blank. Try intervals=bootstrap."))
-    return with_intervals(fit, rows, limits.reshape(2, -1), "profile", warnings)
+    return with_intervals(fit, rows, limits, "profile", warnings)
