@@ -1,7 +1,9 @@
 """A study as tensors: what a model needs of its design, and the histories of its animals."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +34,11 @@ class ModelInputs:
     @cached_property
     def first_surveyed(self) -> int:
         return int(self.survey.surveys.any(1).long().argmax())
+
+    @cached_property
+    def made(self) -> dict[Hashable, Any]:
+        """The formulas that models of these inputs have evaluated, which later models need not evaluate again."""
+        return {}
 
     @property
     def device(self) -> torch.device:

@@ -64,7 +64,7 @@ class Model:
         """The length of the likelihood's group axis."""
         self.step_lengths = as_tensor(step_lengths(study, settings.rates), inputs.device)
 
-        specification = Specification(self.inputs, settings, self.survey)
+        specification = Specification(self.inputs, settings, self.survey, inputs.made)
         self.predictors = specification.predictors
         self.formulas = specification.formulas
         self.notes = ignored_by_survey + ignored_by_model + specification.warnings

@@ -1,6 +1,6 @@
 """Which parameters a model has, and the predictor of each, from the settings and a study's covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,7 +79,15 @@ def _crossed_labels(groups: tuple[str, ...], occasions: tuple[str, ...]) -> list
 class Specification:
     """Its `predictors` are in the order of their coordinates: detection, sizes, entry, and then the rates."""
 
-    def __init__(self, inputs: ModelInputs, settings: Settings, survey: Survey) -> None:
+    def __init__(
+        self,
+        inputs: ModelInputs,
+        settings: Settings,
+        survey: Survey,
+        made: dict[Hashable, tuple[Predictor, FormulaData]],
+    ) -> None:
+        """`made` has the predictors of earlier models of the same inputs, and gains those of this one."""
+        self._made = made
         self.inputs = inputs
         self.settings = settings
         self.survey = survey
@@ -128,6 +136,24 @@ class Specification:
         text = self.settings.formula.get(name, parameter.formula or "")
         if added:
             text = f"({text})+{added}"
+        # Where animals differ widely, the median one's chance of a sighting may be tiny without being 0.
+        is_of_median_animal = self.settings.heterogeneity and name == self.survey.rate_name
+        may_be_sine = not is_of_median_animal
+
+        visits = self.survey.terms_key if "detector" in parameter.axes else None
+        entries = (np.shape(informed), np.asarray(informed).tobytes())
+        fixed = repr(self.settings.fixed.get(name))
+        key = (name, text, fixed, may_be_sine, self.inputs.groups.latent, visits, entries)
+        if key not in self._made:
+            self._made[key] = self._evaluated(parameter, text, informed, may_be_sine)
+        predictor, self.formulas[name] = self._made[key]
+        return predictor
+
+    def _evaluated(
+        self, parameter: Parameter, text: str, informed: np.ndarray | bool, may_be_sine: bool
+    ) -> tuple[Predictor, FormulaData]:
+        """Whatever the result depends on, beyond the study, must be in the key by which `_from_formula` keeps it."""
+        name = parameter.name
         axes = ParameterAxes.of(parameter, self.inputs.study, self.inputs.groups, self.survey.further_axes())
         columns = axes.columns_of(parse(name, text))
         fixed = _fixed_table(parameter, self.settings.fixed.get(name), axes)
@@ -136,14 +162,13 @@ class Specification:
         is_informed = np.asarray(np.broadcast_to(informed, axes.shape).any(constant_axes, keepdims=True))
 
         frame = axes.frame(columns, shape, is_informed.ravel())
-        terms, matrix = self._model_matrix(name, text, frame, is_informed.ravel())
+        formula, matrix = self._model_matrix(name, text, frame, is_informed.ravel())
+        terms = formula.terms
         if parameter.is_habitat:  # only differences between the cells of one occasion matter
             by_cell = matrix.reshape(-1, shape[2], matrix.shape[1])
             matrix = (by_cell - by_cell[:, :1]).reshape(matrix.shape)
         design, random_design, offset = np.hsplit(matrix, [len(terms.ordinary), -1])
 
-        # Where animals differ widely, the median one's chance of a sighting may be tiny without being 0.
-        is_of_median_animal = self.settings.heterogeneity and name == self.survey.rate_name
         predictor = make_predictor(
             name,
             parameter.link,
@@ -153,26 +178,25 @@ class Specification:
             is_informed,
             self.inputs.device,
             offset=offset[:, 0],
-            may_be_sine=not (terms.random or is_of_median_animal),
+            may_be_sine=may_be_sine and not terms.random,
         )
         if terms.random:
             self._refuse_random_classes(name, terms)
             predictor = with_random_effects(predictor, random_design, terms.random)
-        return replace(predictor, dropped=[term for term in predictor.dropped if term != "Intercept"])
+        return replace(predictor, dropped=[term for term in predictor.dropped if term != "Intercept"]), formula
 
     def _model_matrix(
         self, name: str, text: str, frame: pd.DataFrame, informed: np.ndarray
-    ) -> tuple[FormulaTerms, np.ndarray]:
-        """The formula's terms, which are also kept in `formulas`, and their columns, with the offset last."""
+    ) -> tuple[FormulaData, np.ndarray]:
+        """The formula's terms, and their columns, with the offset last."""
         is_complete = frame.notna().all(axis=1).to_numpy()
         terms = FormulaTerms.learn(name, text, frame[is_complete])
         needed = informed if informed.any() else np.ones_like(informed)
-        self.formulas[name] = FormulaData(terms, frame[needed])
         matrix = np.full((len(frame), len(terms.names) + 1), np.nan)
         matrix[is_complete] = np.column_stack(terms.evaluate(frame[is_complete], needed[is_complete]))
         is_known = np.isfinite(matrix).all(1)
         matrix[~is_known] = matrix[is_known].mean(0)  # unvisited detectors, which only the composite likelihood reads
-        return terms, matrix
+        return FormulaData(terms, frame[needed]), matrix
 
     # Detection.
 

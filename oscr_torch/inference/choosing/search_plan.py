@@ -166,7 +166,8 @@ class SearchPlan:
     def settings(self, answers: Answers) -> Settings:
         settings = self.start
         for question, answer in zip(self.questions, answers, strict=True):
-            settings = question.options[answer].applied(settings, self._defaults)
+            if answer:
+                settings = question.options[answer].applied(settings, self._defaults)
         return self._without_unused_keys(settings)
 
     def _without_unused_keys(self, settings: Settings) -> Settings:

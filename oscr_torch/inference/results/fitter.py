@@ -72,9 +72,17 @@ class Fitter:
         self._histories = history_tensors(study, groups, engine.device)
         self.inputs = ModelInputs(study, groups, survey, int(self._histories.tagged.min()))
         self.data = DataSets(self._histories)
+        self._inputs_by_quadrature = {candidates[0].quadrature: self.inputs}
+
+    def _inputs_for(self, settings: Settings) -> ModelInputs:
+        """Of all the keys, only `quadrature` needs the survey to be read again. `Survey.for_model` applies the rest."""
+        if settings.quadrature not in self._inputs_by_quadrature:
+            survey = self.inputs.survey.of(self.inputs.study, settings, self._engine)
+            self._inputs_by_quadrature[settings.quadrature] = replace(self.inputs, survey=survey)
+        return self._inputs_by_quadrature[settings.quadrature]
 
     def model(self, settings: Settings) -> Model:
-        inputs = replace(self.inputs, survey=self.inputs.survey.of(self.inputs.study, settings, self._engine))
+        inputs = self._inputs_for(settings)
         require_space(inputs, settings)
         model = Model(inputs, replace(settings, groups=tuple(inputs.groups.table)))
         require_data_for(model, self._histories)

@@ -244,7 +244,7 @@ class Survey(ABC):
 
     @property
     def terms_key(self) -> Hashable:
-        """Models of one design that agree in this have the same `terms`, and so can share their packed data."""
+        """Models of one design that agree in this have the same `terms` and `further_axes`, and so can share data."""
         return None
 
     @abstractmethod

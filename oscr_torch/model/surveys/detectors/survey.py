@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -159,11 +160,18 @@ class Detectors(DetectorTensors):
 
     # Building a model, and reporting its estimates.
 
+    @cached_property
+    def _rows_made(self) -> dict[tuple[Study, DetectorOptions], FactorRows]:
+        """The many models of a search need only a few layouts of rows between them."""
+        return {}
+
     def for_model(self, study: Study, settings: Settings, prefix: str = "") -> Self:
         survey = self
         options = DetectorOptions.of(study, settings, prefix)
         if options != self.rows.options:
-            survey = replace(self, rows=_factor_rows(study, options, self.loss, self.surveys.device))
+            if (study, options) not in self._rows_made:
+                self._rows_made[study, options] = _factor_rows(study, options, self.loss, self.surveys.device)
+            survey = replace(self, rows=self._rows_made[study, options])
         if not settings.spatial:  # every detector is at the centre of a single cell
             cells = Cells(self.cells.xy.new_zeros(1, 2), self.cells.area.sum()[None])
             return replace(survey, cells=cells, array=DetectorArray(torch.zeros_like(self.array.xy), cells))
