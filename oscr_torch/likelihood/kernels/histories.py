@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 
 from oscr_torch.likelihood.kernels import history_loops as loops
 from oscr_torch.likelihood.kernels.launching import Launcher
@@ -13,29 +14,27 @@ from oscr_torch.likelihood.plain.engine import Unseen
 from oscr_torch.likelihood.plain.forward import PaddedHistories
 from oscr_torch.likelihood.plain.pieces import chain_rule
 
-_OPTIONAL_GRADIENTS = ("density", "emission")
+_OPTIONAL_GRADIENTS = ("reports", "density", "emission")
 """The kernel can skip these. It finds all the others, if it finds any."""
 _ANIMALS_PER_TEAM = 2
 
 
 def _work_space(launch: Launcher, before: Tensor, animals: int) -> tuple[loops.Forward, loops.Scratch]:
     batch, groups, occasions, _, states, cells = before.shape
-    numbers_per_team = 2 * groups * occasions * states * (cells + 1)
+    numbers_per_team = (groups * occasions + 3) * states * (cells + 3)
     teams = launch.teams(batch * animals / _ANIMALS_PER_TEAM, numbers_per_team)
     empty = before.new_empty
     forward = loops.Forward(
         predicted=empty(teams * groups, occasions, states, cells),
-        updated=empty(teams * groups, occasions, states, cells),
         total=empty(teams * groups, occasions, states),
         factor=empty(teams * groups, occasions, states),
         scale=empty(teams * groups, occasions),
         log_joint=empty(teams * groups),
     )
     scratch = loops.Scratch(
-        kept=empty(teams, cells),
-        grad_predicted=empty(teams, states, cells),
-        grad_filtered=empty(teams, states, cells),
-        grad_factor=empty(teams, states),
+        walked=empty(teams, states, cells),
+        grad_predicted=empty(teams, 2, states, cells),
+        grad_redrawn=empty(teams, 2, states),
     )
     return forward, scratch
 
@@ -59,7 +58,7 @@ class _SumLogHistories(torch.autograd.Function):
         grads = _zero_gradients(tables, needed)
         total = tables.before.new_zeros(len(tables.before))
         forward, scratch = _work_space(launch, tables.before, animals.first.shape[1])
-        launch(loops.forward_backward, len(scratch.kept), tables, animals, forward, scratch, total, grads)
+        launch(loops.forward_backward, len(scratch.walked), tables, animals, forward, scratch, total, grads)
         ctx.save_for_backward(*(grad if is_needed else None for grad, is_needed in zip(grads, needed, strict=True)))
         return total
 
@@ -67,6 +66,16 @@ class _SumLogHistories(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         return None, None, *chain_rule(upstream, ctx.saved_tensors)
+
+
+def _with_another_state(tables: loops.Tables) -> loops.Tables:
+    """Add a state that no animal is ever in."""
+    return tables._replace(
+        before=pad(tables.before, (0, 0, 0, 1)),
+        after=pad(tables.after, (0, 0, 0, 1)),
+        transitions=pad(tables.transitions, (0, 1, 0, 1)),
+        reports=pad(tables.reports, (0, 1)),
+    )
 
 
 def sum_log_histories(
@@ -92,4 +101,7 @@ def sum_log_histories(
         emission,
         log_weight,
     )
+    if len(chain.visible) % 2:  # the kernel takes states in pairs
+        tables = _with_another_state(tables)
+        animals = animals._replace(visible=pad(chain.visible, (0, 1)))
     return _SumLogHistories.apply(launch, animals, *tables)

@@ -1,10 +1,8 @@
 """The forward-backward algorithm over states and cells (see `plain.forward`), for one animal at a time.
 
-It takes any number of states, groups and cells, and follows an animal only from its `start` to its `stop`. The backward
-pass is the gradient of the forward one, written out by hand.
-
-Starting a loop over cells costs as much as running it, so some loops serve two states at once. If the number of states
-is odd, the last is paired with itself, at a weight of 0.
+It takes any number of groups and cells, and any even number of states, which `pair_loops` takes two at a time. A pair
+goes by the number of its first state. It follows an animal only from its `start` to its `stop`. The backward pass is the
+gradient of the forward one, written out by hand.
 """
 
 import math
@@ -21,13 +19,20 @@ from oscr_torch.likelihood.kernels.lanes import (
     put,
     runs_per_item,
     team,
-    team_sum,
     wait,
 )
-from oscr_torch.likelihood.kernels.row_loops import Row, add, add_to_shared, assign, dot, two_dots
-
-Transition = Any
-"""transition[j, k] = Pr(state k next | state j), for one step."""
+from oscr_torch.likelihood.kernels.pair_loops import (
+    Four,
+    Pair,
+    Two,
+    add_updated,
+    advance,
+    as_they_are,
+    dot_updated,
+    retreat,
+    updated,
+)
+from oscr_torch.likelihood.kernels.row_loops import Row, add, add_to_shared, dot, fill
 
 
 class Tables(NamedTuple):
@@ -75,18 +80,17 @@ class Animals(NamedTuple):
 class Forward(NamedTuple):
     """What the forward pass over one animal leaves for the backward pass. Axis c runs over teams, then over groups.
 
-    The *filtered* distribution is factor[t, k] * updated[t, k, g], and is not stored. From the first sighting until the
-    occasion before `stop`, it is Pr(state k and centre g at t | the animal's data up to t).
+    Two tables follow from these, and are not stored. updated[t, k, g] is predicted[t, k, g] times Pr(what was seen at t |
+    state k, centre g). The *filtered* distribution is factor[t, k] * updated[t, k, g]. From the first sighting until the
+    occasion before `stop`, that is Pr(state k and centre g at t | the animal's data up to t).
     """
 
     predicted: Float64[Any, "c occasion state cell"]
     """predicted[t, k, g] = Pr(the data before t, and state k and centre g at t) / the product of the scales before t"""
-    updated: Float64[Any, "c occasion state cell"]
-    """updated[t, k, g] = predicted[t, k, g] * Pr(what was seen at t | state k, centre g), scaled as `emission` is."""
     total: Float64[Any, "c occasion state"]
     """The sum of `updated` over cells."""
     factor: Float64[Any, "c occasion state"]
-    """factor[t, k] = Pr(the report at t | state k) / scale[t]"""
+    """factor[t, k] = Pr(the report at t | state k) / scale[t]. It is 0 in a state that a sighting rules out."""
     scale: Float64[Any, "c occasion"]
     """The product of the scales is Pr(history). Each is 1 before the first sighting, and the last includes `after`."""
     log_joint: Float64[Any, " c"]
@@ -94,406 +98,355 @@ class Forward(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Each team's rows for the occasion in hand."""
+    """Each team's rows for the step in hand. The axis of length 2 has the even and the odd occasions."""
 
-    kept: Float64[Any, "team cell"]
-    """The probability that goes into one state with its centre not drawn afresh, before the centre walks."""
-    grad_predicted: Float64[Any, "team state cell"]
-    grad_filtered: Float64[Any, "team state cell"]
-    grad_factor: Float64[Any, "team state"]
-
-
-@helper
-def _inflow(transition: Transition, forward: Forward, c: int, t: int, state: int) -> float:
-    """The filtered probability at t that goes on into `state`, summed over cells."""
-    total = 0.0
-    for source in range(len(transition)):
-        total += transition[source, state] * forward.factor[c, t, source] * forward.total[c, t, source]
-    return total
+    walked: Float64[Any, "team state cell"]
+    """The rows at one end of a step, carried to the other end by the centres' walk."""
+    grad_predicted: Float64[Any, "team 2 state cell"]
+    grad_redrawn: Float64[Any, "team 2 state"]
+    """The mean of `grad_predicted` over a centre that is drawn afresh."""
 
 
-@helper
-def _inflow_by_cell(
-    target: Row,
-    redrawn: float,
-    density: Row,
-    transition: Transition,
-    kappa: float,
-    forward: Forward,
-    c: int,
-    t: int,
-    state: int,
-) -> None:
-    """Set `target` to redrawn * density, plus the filtered probability at t that goes into `state` in the same cell."""
-    for source in range(0, len(transition), 2):
-        other = min(source + 1, len(transition) - 1)
-        one = forward.updated[c, t, source]
-        two = forward.updated[c, t, other]
-        weight_one = kappa * transition[source, state] * forward.factor[c, t, source]
-        weight_two = kappa * transition[other, state] * forward.factor[c, t, other]
-        if other == source:
-            weight_two = 0.0
-        if source == 0:
-            for g in my_cells(len(target)):
-                target[g] = redrawn * density[g] + weight_one * one[g] + weight_two * two[g]
-        else:
-            for g in my_cells(len(target)):
-                target[g] += weight_one * one[g] + weight_two * two[g]
+class Place(NamedTuple):
+    """The indices of one animal in one of its groups, on the axes of those names, and three of its occasions."""
+
+    b: int
+    n: int
+    c: int
+    i: int
+    start: int
+    first: int
+    stop: int
 
 
 @helper
-def _predict(tables: Tables, n: int, status: int, forward: Forward, c: int, t: int, scratch: Scratch) -> None:
-    """Fill `predicted` at t + 1 from the filtered distribution at t."""
-    transition = tables.transitions[n, status, t]
-    kappa = tables.kappa[n]
-    density = tables.density[n, t + 1]
-    for state in range(len(transition)):
-        predicted = forward.predicted[c, t + 1, state]
-        redrawn = (1 - kappa) * _inflow(transition, forward, c, t, state)
-        if tables.walk.shape[1] == 0:
-            _inflow_by_cell(predicted, redrawn, density, transition, kappa, forward, c, t, state)
-            continue
-        kept = scratch.kept[team()]
-        assign(predicted, redrawn, density)
-        _inflow_by_cell(kept, 0.0, density, transition, kappa, forward, c, t, state)
-        wait()
-        for origin in range(len(kept)):
-            if kept[origin] != 0:
-                add(predicted, kept[origin], tables.walk[n, origin])
-        wait()
+def _index(number: int) -> int:
+    """Shows the compiler that a number is not negative. Testing every index for that would double a step's overhead."""
+    return max(number, 0)
 
 
 @helper
-def _multiply_and_sum(target: Row, one: Row, other: Row) -> float:
-    total = 0.0
-    for g in my_cells(len(target)):
-        target[g] = one[g] * other[g]
-        total += target[g]
-    return team_sum(total)
+def _place(animals: Animals, b: int, i: int, group: int, groups: int) -> Place:
+    n = _index(b * groups + group)
+    c = _index(team() * groups + group)
+    return Place(_index(b), n, c, _index(i), animals.start[b, i], animals.first[b, i], animals.stop[b, i])
 
 
 @helper
-def _copy_and_sum(target: Row, values: Row) -> float:
-    total = 0.0
-    for g in my_cells(len(target)):
-        target[g] = values[g]
-        total += target[g]
-    return team_sum(total)
+def _status(animals: Animals, at: Place, t: int) -> int:
+    return _index(animals.status[at.b, at.i, t])
 
 
 @helper
-def _update(tables: Tables, animals: Animals, b: int, n: int, i: int, forward: Forward, c: int, t: int) -> float:
-    """Fill `updated`, `total` and the unscaled `factor` at t. Return the sum of factor * total over the states."""
-    seen = animals.seen[b, i, t]
-    record = animals.record[n, i, t]
-    probability = 0.0
-    for state in range(len(animals.visible)):
-        predicted = forward.predicted[c, t, state]
-        updated = forward.updated[c, t, state]
-        total = report = 0.0
-        if animals.visible[state] or not seen:
-            report = tables.reports[n, animals.report[b, i, t], state]
-            if record:
-                total = _multiply_and_sum(updated, predicted, tables.emission[n, record])
-            elif animals.visible[state] and not seen:
-                total = _multiply_and_sum(updated, predicted, tables.missed[n, t])
-            else:  # it cannot be seen in this state, or this sighting is part of an earlier record
-                total = _copy_and_sum(updated, predicted)
-        else:
-            # This sets the row to 0. `fill` would call memset, which is slow for short rows.
-            assign(updated, 0.0, tables.density[n, t])
-        put(forward.total, (c, t, state), total)
-        put(forward.factor, (c, t, state), report)
-        probability += total * report
-    return probability
+def _two_rows(by_state: Any, pair: int) -> tuple[Row, Row]:
+    return by_state[pair], by_state[pair + 1]
 
 
 @helper
-def _entry_status(animals: Animals, b: int, i: int) -> int:
+def _pair(tables: Tables, animals: Animals, forward: Forward, at: Place, t: int, pair: int) -> Pair:
+    """The rows of `predicted` at t, with what multiplies them to give `updated`."""
+    record = _index(animals.record[at.n, at.i, t])
+    emission = tables.emission[at.n, record] if record else tables.missed[at.n, t]
+    emits = record > 0 or not animals.seen[at.b, at.i, t]  # a sighting with no record is part of an earlier one
+    first, second = _two_rows(forward.predicted[at.c, t], pair)
+    return Pair(first, second, emission, emits and animals.visible[pair] > 0, emits and animals.visible[pair + 1] > 0)
+
+
+@helper
+def _is_possible(animals: Animals, at: Place, t: int, state: int) -> bool:
+    return animals.visible[state] > 0 or not animals.seen[at.b, at.i, t]
+
+
+@helper
+def _entry_status(animals: Animals, at: Place) -> int:
     """NEVER_TAGGED or NOT_YET_TAGGED, since an animal has no tag before its first sighting."""
-    return min(animals.status[b, i, 0], 1)
+    return min(_status(animals, at, 0), 1)
 
 
 @helper
-def _forward_pass(
-    tables: Tables,
-    animals: Animals,
-    b: int,
-    n: int,
-    i: int,
-    forward: Forward,
-    c: int,
-    scratch: Scratch,
-) -> float:
+def _flows(tables: Tables, animals: Animals, forward: Forward, at: Place, t: int, source: int, target: int) -> Four:
+    """What multiplies the updated rows of the pair `source` at t, on their way into the pair `target` at t + 1."""
+    transition = tables.transitions[at.n, _status(animals, at, t), t]
+    first = forward.factor[at.c, t, source]
+    second = forward.factor[at.c, t, source + 1]
+    from_first = (first * transition[source, target], first * transition[source, target + 1])
+    from_second = (second * transition[source + 1, target], second * transition[source + 1, target + 1])
+    return from_first, from_second
+
+
+@helper
+def _scaled(flows: Four, share: float) -> Four:
+    return (share * flows[0][0], share * flows[0][1]), (share * flows[1][0], share * flows[1][1])
+
+
+@helper
+def _inflow(flows: Four, total: Row, source: int) -> Two:
+    """The probability that goes from the pair `source` into each state of the other pair, summed over cells."""
+    first = total[source]
+    second = total[source + 1]
+    return first * flows[0][0] + second * flows[1][0], first * flows[0][1] + second * flows[1][1]
+
+
+@helper
+def _walk(walk: Any, source: Pair, walked: tuple[Row, Row], factors: Two) -> None:
+    """Let the centres of a pair's updated rows take a step. A state whose factor is 0 is left empty."""
+    fill(walked[0], 0.0)
+    fill(walked[1], 0.0)
+    wait()
+    for origin in range(len(walk)):
+        first, second = updated(source, origin)
+        if first != 0 and factors[0] != 0:
+            add(walked[0], first, walk[origin])
+        if second != 0 and factors[1] != 0:
+            add(walked[1], second, walk[origin])
+
+
+@helper
+def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, t: int) -> None:
+    """Fill `predicted` and `total` at t, from the filtered distribution at t - 1 and from any entrants."""
+    density = tables.density[at.n, t]
+    kappa = tables.kappa[at.n]
+    may_enter = t <= at.first
+    if may_enter:
+        before = tables.before[at.n, t, _entry_status(animals, at)]
+        for pair in range(0, len(animals.visible), 2):
+            entrants = as_they_are(before[pair], before[pair + 1])
+            target = _pair(tables, animals, forward, at, t, pair)
+            totals = advance(entrants, ((1.0, 0.0), (0.0, 1.0)), (0.0, 0.0), density, target, False)
+            put(forward.total, (at.c, t, pair), totals[0])
+            put(forward.total, (at.c, t, pair + 1), totals[1])
+    if t == at.start:
+        return
+
+    last = _index(t - 1)
+    for origin in range(0, len(animals.visible), 2):
+        source = _pair(tables, animals, forward, at, last, origin)
+        if tables.walk.shape[1]:
+            walked = _two_rows(scratch.walked[team()], origin)
+            factors = (forward.factor[at.c, last, origin], forward.factor[at.c, last, origin + 1])
+            _walk(tables.walk[at.n], source, walked, factors)
+            source = as_they_are(walked[0], walked[1])
+        for pair in range(0, len(animals.visible), 2):
+            flows = _flows(tables, animals, forward, at, last, origin, pair)
+            redrawn = _inflow(_scaled(flows, 1 - kappa), forward.total[at.c, last], origin)
+            target = _pair(tables, animals, forward, at, t, pair)
+            totals = advance(source, _scaled(flows, kappa), redrawn, density, target, may_enter or origin > 0)
+            put(forward.total, (at.c, t, pair), totals[0])
+            put(forward.total, (at.c, t, pair + 1), totals[1])
+
+
+@helper
+def _report(tables: Tables, animals: Animals, at: Place, t: int, state: int) -> float:
+    """The `factor` of this state at t, before it is scaled."""
+    if not _is_possible(animals, at, t, state):
+        return 0.0
+    return tables.reports[at.n, _index(animals.report[at.b, at.i, t]), state]
+
+
+@helper
+def _scale(tables: Tables, animals: Animals, forward: Forward, at: Place, t: int) -> float:
+    """Pr(the data at t | those before). At `stop`, it takes in all the later occasions too."""
+    if t < at.first:
+        return 1.0  # more entrants are still to be added, unscaled
+    scale = 0.0
+    for pair in range(0, len(animals.visible), 2):
+        totals = (forward.total[at.c, t, pair], forward.total[at.c, t, pair + 1])
+        if t == at.stop:
+            after = _two_rows(tables.after[at.n, t, _status(animals, at, t)], pair)
+            totals = dot_updated(_pair(tables, animals, forward, at, t, pair), after)
+        scale += totals[0] * _report(tables, animals, at, t, pair)
+        scale += totals[1] * _report(tables, animals, at, t, pair + 1)
+    return scale
+
+
+@helper
+def _forward_pass(tables: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place) -> float:
     """Fill `forward`, and return log Pr(history_i | group)."""
-    start = animals.start[b, i]
-    first = animals.first[b, i]
-    stop = animals.stop[b, i]
-    states = len(animals.visible)
     # The scales are multiplied for as long as their product fits in a float, since a log is costly.
     log_probability = 0.0
     probability = 1.0
-    for state in range(states):
-        entering = tables.before[n, start, _entry_status(animals, b, i), state]
-        assign(forward.predicted[c, start, state], 1.0, entering)
-    for t in range(start, stop + 1):
-        if start < t <= first:
-            for state in range(states):
-                entering = tables.before[n, t, _entry_status(animals, b, i), state]
-                add(forward.predicted[c, t, state], 1.0, entering)
-        scale = _update(tables, animals, b, n, i, forward, c, t)
-        if t == stop:
-            scale = 0.0
-            for state in range(states):
-                if forward.factor[c, t, state] != 0:
-                    after = tables.after[n, t, animals.status[b, i, t], state]
-                    scale += forward.factor[c, t, state] * dot(forward.updated[c, t, state], after)
-        elif t < first:
-            scale = 1.0  # more entrants are still to be added, unscaled
+    for occasion in range(at.start, at.stop + 1):
+        t = _index(occasion)
+        _predict(tables, animals, forward, scratch, at, t)
+        scale = _scale(tables, animals, forward, at, t)
         if not scale > 0:
             return -math.inf if scale == 0 else math.nan
-        put(forward.scale, (c, t), scale)
-        for state in range(states):
-            put(forward.factor, (c, t, state), forward.factor[c, t, state] / scale)
+        put(forward.scale, (at.c, t), scale)
+        for state in range(len(animals.visible)):
+            put(forward.factor, (at.c, t, state), _report(tables, animals, at, t, state) / scale)
         if not 1e-300 < probability * scale < 1e300:
             log_probability += math.log(probability)
             probability = 1.0
         probability *= scale
-        if t < stop:
-            _predict(tables, n, animals.status[b, i, t], forward, c, t, scratch)
     return log_probability + math.log(probability)
 
 
 @helper
 def _walk_back(
-    tables: Tables,
-    grads: Tables,
-    n: int,
-    transition: Transition,
-    forward: Forward,
-    c: int,
-    t: int,
-    state: int,
-    scratch: Scratch,
+    tables: Tables, grads: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, t: int
 ) -> None:
-    """Add to `grads.walk`, and carry `grad_predicted` from the cells where centres arrive to those where they set out."""
-    grad_predicted = scratch.grad_predicted[team(), state]
-    kept = scratch.kept[team()]
-    _inflow_by_cell(kept, 0.0, tables.density[n, t + 1], transition, tables.kappa[n], forward, c, t, state)
-    wait()
-    for origin in range(len(kept)):
-        add_to_shared(grads.walk[n, origin], kept[origin], grad_predicted)
-        # This entry of `kept` is no longer needed, so it holds the result until all are done.
-        put(kept, origin, dot(tables.walk[n, origin], grad_predicted))
-    assign(grad_predicted, 1.0, kept)
+    """Add to `grads.walk`, and carry `grad_predicted` at t + 1 into `walked`, at the cells where centres set out."""
+    walk = tables.walk[at.n]
+    for pair in range(0, len(animals.visible), 2):
+        grad_first, grad_second = _two_rows(scratch.grad_predicted[team(), (t + 1) % 2], pair)
+        for cell in range(len(walk)):
+            put(scratch.walked, (team(), pair, cell), dot(walk[cell], grad_first))
+            put(scratch.walked, (team(), pair + 1, cell), dot(walk[cell], grad_second))
+        for origin in range(0, len(animals.visible), 2):
+            source = _pair(tables, animals, forward, at, t, origin)
+            kept = _scaled(_flows(tables, animals, forward, at, t, origin, pair), tables.kappa[at.n])
+            for cell in range(len(walk)):
+                first, second = updated(source, cell)
+                grad_walk = grads.walk[at.n, cell]
+                to_first = first * kept[0][0] + second * kept[1][0]
+                to_second = first * kept[0][1] + second * kept[1][1]
+                if to_first != 0 or to_second != 0:
+                    for g in my_cells(len(grad_walk)):
+                        add_shared(grad_walk, g, to_first * grad_first[g] + to_second * grad_second[g])
 
 
 @helper
-def _combine_and_dot(
-    target: Row,
-    overwrite: bool,
-    constant: float,
-    weight_one: float,
-    one: Row,
-    weight_two: float,
-    two: Row,
-    row: Row,
-) -> tuple[float, float]:
-    """Add constant + weight_one * one + weight_two * two to `target`, or overwrite it. Return `two_dots(row, one, two)`."""
-    with_one = with_two = 0.0
-    if overwrite:
-        for g in my_cells(len(row)):
-            with_one += row[g] * one[g]
-            with_two += row[g] * two[g]
-            target[g] = constant + weight_one * one[g] + weight_two * two[g]
-    else:
-        for g in my_cells(len(row)):
-            with_one += row[g] * one[g]
-            with_two += row[g] * two[g]
-            target[g] += constant + weight_one * one[g] + weight_two * two[g]
-    return team_sum(with_one), team_sum(with_two)
-
-
-@helper
-def _transition_back(
-    tables: Tables,
-    grads: Tables,
-    n: int,
-    status: int,
-    t: int,
-    source: int,
-    state: int,
-    factor: float,
-    if_kept: float,
-    if_redrawn: float,
-) -> tuple[float, float]:
-    """Add the gradient of one transition to `grads`. Return its parts of those of the source's `factor`, and of kappa.
-
-    `if_kept` and `if_redrawn` are what the source's `updated` would add to the result by way of `state`, if the centre
-    were sure to be kept, or sure to be drawn afresh.
-    """
-    transition = tables.transitions[n, status, t, source, state]
-    kappa = tables.kappa[n]
-    either = kappa * if_kept + (1 - kappa) * if_redrawn
-    add_once(grads.transitions, (n, status, t, source, state), factor * either)
-    return transition * either, factor * transition * (if_kept - if_redrawn)
-
-
-@helper
-def _predict_back(
+def _retreat(
     tables: Tables,
     grads: Tables,
     animals: Animals,
-    seen: bool,
-    n: int,
-    status: int,
     forward: Forward,
-    c: int,
-    t: int,
     scratch: Scratch,
+    at: Place,
+    t: int,
+    pair: int,
+    kept: Four,
+    redrawn: Two,
+    grad_target: tuple[Row, Row],
+    adding: bool,
+) -> Four:
+    """`retreat` into one pair's `grad_predicted` and `grad_redrawn` at t. Return the gradient of `kept`."""
+    source = _pair(tables, animals, forward, at, t, pair)
+    record = _index(animals.record[at.n, at.i, t])
+    is_wanted = source.first_emits or source.second_emits
+    grad_emission = grads.missed[at.n, t]
+    if record and len(grads.emission):
+        grad_emission = grads.emission[at.n, record]
+    elif record:
+        is_wanted = False
+    grad_source = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
+    density = tables.density[at.n, t]
+    grad_kept, means = retreat(
+        source, kept, redrawn, grad_target, density, grad_source, grad_emission, is_wanted, adding
+    )
+    put(scratch.grad_redrawn, (team(), t % 2, pair), means[0])
+    put(scratch.grad_redrawn, (team(), t % 2, pair + 1), means[1])
+    return grad_kept
+
+
+@helper
+def _report_back(grads: Tables, animals: Animals, forward: Forward, at: Place, t: int, state: int, grad: float) -> None:
+    """Pass on `grad`, which is a part of the gradient of this state's `factor` at t."""
+    if len(grads.reports) and _is_possible(animals, at, t, state):
+        add_once(grads.reports, (at.n, _index(animals.report[at.b, at.i, t]), state), grad / forward.scale[at.c, t])
+
+
+@helper
+def _stop_back(
+    tables: Tables, grads: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, weight: float
+) -> None:
+    """Start the backward pass, from `after`."""
+    t = _index(at.stop)
+    status = _status(animals, at, t)
+    for pair in range(0, len(animals.visible), 2):
+        first = weight * forward.factor[at.c, t, pair]
+        second = weight * forward.factor[at.c, t, pair + 1]
+        grad_after = _two_rows(grads.after[at.n, t, status], pair)
+        add_updated(grad_after, (first, second), _pair(tables, animals, forward, at, t, pair))
+        after = _two_rows(tables.after[at.n, t, status], pair)
+        kept = ((first, 0.0), (0.0, second))
+        dots = _retreat(tables, grads, animals, forward, scratch, at, t, pair, kept, (0.0, 0.0), after, False)
+        _report_back(grads, animals, forward, at, t, pair, weight * dots[0][0])
+        _report_back(grads, animals, forward, at, t, pair + 1, weight * dots[1][1])
+
+
+@helper
+def _transitions_back(
+    tables: Tables,
+    grads: Tables,
+    animals: Animals,
+    forward: Forward,
+    at: Place,
+    t: int,
+    state: int,
+    pair: int,
+    if_kept: Two,
+    means: Two,
 ) -> float:
-    """From `grad_predicted` at t + 1, fill `grad_filtered` and `grad_factor` at t. Return this step's gradient of kappa."""
-    transition = tables.transitions[n, status, t]
-    kappa = tables.kappa[n]
-    grad_predicted = scratch.grad_predicted[team()]
-    grad_factors = scratch.grad_factor[team()]
-    grad_kappa = 0.0
-    for state in range(0, len(transition), 2):
-        other = min(state + 1, len(transition) - 1)
-        one = grad_predicted[state]
-        two = grad_predicted[other]
-        mean_one, mean_two = two_dots(tables.density[n, t + 1], one, two)  # over a centre drawn afresh
-        for either in range(state, other + 1):
-            if len(grads.density):
-                redrawn = (1 - kappa) * _inflow(transition, forward, c, t, either)
-                add_to_shared(grads.density[n, t + 1], redrawn, grad_predicted[either])
-            if tables.walk.shape[1]:
-                _walk_back(tables, grads, n, transition, forward, c, t, either, scratch)
-        for source in range(len(transition)):
-            if seen and not animals.visible[source]:
-                continue
-            to_one = transition[source, state]
-            to_two = transition[source, other] if other > state else 0.0
-            kept_one, kept_two = _combine_and_dot(
-                scratch.grad_filtered[team(), source],
-                state == 0,
-                (1 - kappa) * (to_one * mean_one + to_two * mean_two),
-                kappa * to_one,
-                one,
-                kappa * to_two,
-                two,
-                forward.updated[c, t, source],
-            )
-            factor = forward.factor[c, t, source]
-            total = forward.total[c, t, source]
-            of_factor, of_kappa = _transition_back(
-                tables, grads, n, status, t, source, state, factor, kept_one, total * mean_one
-            )
-            grad_factor = grad_factors[source] + of_factor
-            grad_kappa += of_kappa
-            if other > state:
-                of_factor, of_kappa = _transition_back(
-                    tables, grads, n, status, t, source, other, factor, kept_two, total * mean_two
-                )
-                grad_factor += of_factor
-                grad_kappa += of_kappa
-            put(grad_factors, source, grad_factor)
+    """Add to `grads` for the transitions from `state` at t into `pair`. Return their part of the gradient of kappa.
+
+    `if_kept` is what the state's `updated` would add to the result by way of each state of the pair, if the centre were
+    sure to be kept. `means` is their `grad_redrawn`.
+    """
+    status = _status(animals, at, t)
+    kappa = tables.kappa[at.n]
+    factor = forward.factor[at.c, t, state]
+    total = forward.total[at.c, t, state]
+    grad_factor = grad_kappa = 0.0
+    for which in range(2):
+        place = (at.n, status, t, state, pair + which)
+        if_redrawn = total * means[which]
+        grad_flow = kappa * if_kept[which] + (1 - kappa) * if_redrawn
+        add_once(grads.transitions, place, factor * grad_flow)
+        grad_factor += tables.transitions[place] * grad_flow
+        grad_kappa += tables.transitions[place] * factor * (if_kept[which] - if_redrawn)
+    _report_back(grads, animals, forward, at, t, state, grad_factor)
     return grad_kappa
 
 
 @helper
-def _multiply_back(
-    factor: float,
-    grad_filtered: Row,
-    predicted: Row,
-    emission: Row,
-    grad_emission: Row,
-    grad_predicted: Row,
-) -> None:
-    """The backward pass of filtered = factor * predicted * emission."""
-    for g in my_cells(len(predicted)):
-        grad_updated = factor * grad_filtered[g]
-        add_shared(grad_emission, g, grad_updated * predicted[g])
-        grad_predicted[g] = grad_updated * emission[g]
-
-
-@helper
-def _update_back(
-    tables: Tables,
-    grads: Tables,
-    animals: Animals,
-    b: int,
-    n: int,
-    i: int,
-    forward: Forward,
-    c: int,
-    t: int,
-    scratch: Scratch,
-) -> None:
-    """From `grad_filtered` and `grad_factor` at t, fill `grad_predicted`, and add to the `grads` of what was observed."""
-    seen = animals.seen[b, i, t]
-    record = animals.record[n, i, t]
-    for state in range(len(animals.visible)):
-        grad_report = scratch.grad_factor[team(), state] / forward.scale[c, t]
-        add_once(grads.reports, (n, animals.report[b, i, t], state), grad_report)
-        factor = forward.factor[c, t, state]
-        predicted = forward.predicted[c, t, state]
-        grad_filtered = scratch.grad_filtered[team(), state]
-        grad_predicted = scratch.grad_predicted[team(), state]
-        if record and animals.visible[state]:
-            emission = tables.emission[n, record]
-            if len(grads.emission):
-                grad_emission = grads.emission[n, record]
-                _multiply_back(factor, grad_filtered, predicted, emission, grad_emission, grad_predicted)
-            else:
-                for g in my_cells(len(emission)):
-                    grad_predicted[g] = factor * grad_filtered[g] * emission[g]
-        elif animals.visible[state] and not seen:
-            missed = tables.missed[n, t]
-            _multiply_back(factor, grad_filtered, predicted, missed, grads.missed[n, t], grad_predicted)
-        elif factor != 0:
-            assign(grad_predicted, factor, grad_filtered)
-        else:  # `grad_filtered` may be unset in a state that is ruled out
-            assign(grad_predicted, 0.0, tables.density[n, t])
+def _step_back(
+    tables: Tables, grads: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, t: int
+) -> float:
+    """From `grad_predicted` at t + 1, fill it at t. Return this step's gradient of kappa."""
+    kappa = tables.kappa[at.n]
+    grad_predicted = scratch.grad_predicted[team(), (t + 1) % 2]
+    grad_kept = grad_predicted
+    if tables.walk.shape[1]:
+        _walk_back(tables, grads, animals, forward, scratch, at, t)
+        grad_kept = scratch.walked[team()]
+    grad_kappa = 0.0
+    for pair in range(0, len(animals.visible), 2):
+        means = _two_rows(scratch.grad_redrawn[team(), (t + 1) % 2], pair)
+        for origin in range(0, len(animals.visible), 2):
+            flows = _flows(tables, animals, forward, at, t, origin, pair)
+            fresh = _scaled(flows, 1 - kappa)
+            if len(grads.density):
+                inflow = _inflow(fresh, forward.total[at.c, t], origin)
+                add_to_shared(grads.density[at.n, t + 1], inflow[0], grad_predicted[pair])
+                add_to_shared(grads.density[at.n, t + 1], inflow[1], grad_predicted[pair + 1])
+            redrawn = (fresh[0][0] * means[0] + fresh[0][1] * means[1], fresh[1][0] * means[0] + fresh[1][1] * means[1])
+            kept = _scaled(flows, kappa)
+            rows = _two_rows(grad_kept, pair)
+            dots = _retreat(tables, grads, animals, forward, scratch, at, t, origin, kept, redrawn, rows, pair > 0)
+            grad_kappa += _transitions_back(tables, grads, animals, forward, at, t, origin, pair, dots[0], means)
+            grad_kappa += _transitions_back(tables, grads, animals, forward, at, t, origin + 1, pair, dots[1], means)
+    return grad_kappa
 
 
 @helper
 def _backward_pass(
-    tables: Tables,
-    grads: Tables,
-    animals: Animals,
-    b: int,
-    n: int,
-    i: int,
-    forward: Forward,
-    c: int,
-    weight: float,
-    scratch: Scratch,
+    tables: Tables, grads: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, weight: float
 ) -> None:
     """Add `weight` times the gradient of log Pr(history_i | group) to `grads`. The scales count as constants."""
-    stop = animals.stop[b, i]
-    states = len(animals.visible)
     grad_kappa = 0.0
-    for t in range(stop, animals.start[b, i] - 1, -1):
-        seen = animals.seen[b, i, t]
-        status = animals.status[b, i, t]
-        for state in range(states):
-            grad_factor = 0.0
-            if t == stop and (animals.visible[state] or not seen):
-                grad_filtered = scratch.grad_filtered[team(), state]
-                updated = forward.updated[c, t, state]
-                assign(grad_filtered, weight, tables.after[n, stop, status, state])
-                grad_factor = dot(grad_filtered, updated)
-                add_to_shared(grads.after[n, t, status, state], weight * forward.factor[c, t, state], updated)
-            put(scratch.grad_factor, (team(), state), grad_factor)
-        if t < stop:
-            grad_kappa += _predict_back(tables, grads, animals, seen, n, status, forward, c, t, scratch)
-        _update_back(tables, grads, animals, b, n, i, forward, c, t, scratch)
-        if t <= animals.first[b, i]:
-            for state in range(states):
-                grad_before = grads.before[n, t, _entry_status(animals, b, i), state]
-                add_to_shared(grad_before, 1.0, scratch.grad_predicted[team(), state])
-    add_once(grads.kappa, n, grad_kappa)
+    for occasion in range(at.stop, at.start - 1, -1):
+        t = _index(occasion)
+        if t == at.stop:
+            _stop_back(tables, grads, animals, forward, scratch, at, weight)
+        else:
+            grad_kappa += _step_back(tables, grads, animals, forward, scratch, at, t)
+        if t <= at.first:
+            for pair in range(0, len(animals.visible), 2):
+                grad_before = _two_rows(grads.before[at.n, t, _entry_status(animals, at)], pair)
+                first, second = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
+                add_updated(grad_before, (1.0, 1.0), as_they_are(first, second))
+    add_once(grads.kappa, at.n, grad_kappa)
 
 
 @helper
@@ -515,7 +468,7 @@ def _one_animal(
     for group in range(groups):
         log_joint = -math.inf
         if animals.member[n + group, i]:
-            log_history = _forward_pass(tables, animals, b, n + group, i, forward, c + group, scratch)
+            log_history = _forward_pass(tables, animals, forward, scratch, _place(animals, b, i, group, groups))
             log_joint = tables.log_weight[n + group, i] + log_history
             is_padding = False
             if log_joint > peak or math.isnan(log_joint):
@@ -531,7 +484,8 @@ def _one_animal(
             posterior = math.exp(forward.log_joint[c + group] - peak) / relative_total
             if posterior > 0:
                 put(grads.log_weight, (n + group, i), posterior)
-                _backward_pass(tables, grads, animals, b, n + group, i, forward, c + group, posterior, scratch)
+                at = _place(animals, b, i, group, groups)
+                _backward_pass(tables, grads, animals, forward, scratch, at, posterior)
     return peak + math.log(relative_total)
 
 
@@ -546,7 +500,8 @@ def forward_backward(
 ) -> None:
     """Add each animal's log-likelihood to its data set's `total`. A team takes a run of one data set's animals.
 
-    With no data sets in `grads`, there is no backward pass. Its `density` and `emission` may also be empty alone.
+    With no data sets in `grads`, there is no backward pass. Its `reports`, `density` and `emission` may also be empty
+    alone.
     """
     strata, count = animals.member.shape
     groups = strata // len(total)
