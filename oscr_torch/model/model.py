@@ -71,6 +71,10 @@ class Model:
         """Warnings about the keys and terms that were left out."""
         self.tag_terms = _tag_terms(settings)
         self.form = self._form()
+        self.chain_classes = self.classes
+        """The classes that the chain between occasions takes as groups. See `PackedAnimals.effect_weights`."""
+        if points > 1 and not self.form.linked_centres:
+            self.chain_classes = Classes.of(1, settings.transients, inputs.device)
 
         self.places: dict[str, slice] = {}
         """Where each parameter's coordinates are in `x`."""

@@ -99,8 +99,7 @@ def _chance_ever_seen(model: Model, x: Tensor) -> np.ndarray:
 
 def _nearly_invisible_share(model: Model, x: Tensor) -> float:
     """The share of residents that are nearly invisible, in the group where that is largest."""
-    # With transients, every second class is of residents.
-    residents = slice(None, None, 2 if model.settings.transients else 1)
+    residents = slice(len(model.classes) // 2 if model.settings.transients else None)
     standard_effect = model.classes.standard_effect[residents].cpu().numpy()
     log_chances = np.log(_chance_ever_seen(model, x)[:, residents].clip(min=1e-300))
     shares = []

@@ -46,8 +46,8 @@ def realised_density(optimum: Optimum, data: DataSets) -> pd.DataFrame:
     packed = data.objective(model).data
 
     # exp(tilt) multiplies every path that is present in a cell, so the slope in it is the posterior count of those.
-    tilt = optimum.x.new_zeros(*packed.seen.shape, len(cells), requires_grad=True)
     detection = model.detection(optimum.x).likelihood()
+    tilt = torch.zeros_like(detection.log_missed, requires_grad=True)
     observed = packed.observe(replace(detection, log_missed=detection.log_missed + tilt))
     (by_class,) = torch.autograd.grad(log_likelihood(model, optimum.x, observed).sum(), tilt)
     animals = with_total(model.classes.summed(by_class))[0].cpu().numpy()

@@ -26,7 +26,7 @@ def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
     """Choose the model's likelihood from `definition`. `point` is as in `Objective`."""
     shape = (len(point), len(model.inputs.groups), len(model.inputs.occasions) + 1)
     tilt = point[:, model.size :].view(shape) if point.shape[1] > model.size else point.new_zeros(shape)
-    classes = model.classes
+    classes = model.chain_classes
     if model.form.closed:
         return definition.closed(classes.split(model.sizes(point)), observed, classes.spread(tilt))
     if isinstance(observed, ObservedCjs):
@@ -113,7 +113,12 @@ class Objective:
 
     def capacity(self, observing: bool = True) -> int:
         """How many problems to evaluate at once, with or without the first stage."""
-        return self.data.engine.capacity(self.footprint.total if observing else self.footprint.dynamics)
+        engine = self.data.engine
+        if observing:
+            return engine.capacity(self.footprint.total)
+        if len(self.data.records) > 1:  # a large study's records are made again for each call, so make few calls
+            return max(1, engine.room // self.footprint.dynamics)
+        return engine.capacity(self.footprint.dynamics)
 
     def pieces(self) -> Iterator[tuple[slice, "Objective"]]:
         size = self.capacity()
@@ -134,7 +139,7 @@ class Objective:
 
         The layout must be by animal.
         """
-        classes = self.model.classes
+        classes = self.model.chain_classes
         for rows, piece in self.pieces():
             observed = cast(ObservedAnimals, piece.observe(x[rows]))
             population = classes.population(self.model.population(x[rows]))
@@ -142,7 +147,7 @@ class Objective:
 
     def posterior_groups(self, x: Tensor) -> Iterator[Tensor]:
         """Likewise for a closed model, yield Pr(group | record at t), as (batch, group, animal, occasion)."""
-        classes = self.model.classes
+        classes = self.model.chain_classes
         for rows, piece in self.pieces():
             observed = cast(ObservedAnimals, piece.observe(x[rows]))
             sizes = classes.split(self.model.sizes(x[rows]))

@@ -31,7 +31,7 @@ _TAGGED_UNSEEN = (
 
 @dataclass(frozen=True)
 class Footprint:
-    """The memory of each part of an evaluation."""
+    """The memory of each part of an evaluation. `dynamics` is all that each further point at the same detection needs."""
 
     detection: int
     records: int
@@ -60,14 +60,16 @@ def _walk_cells(model: Model) -> int:
     return len(model.survey.cells) if model.form.centres == "walk" else 0
 
 
+def _chain_groups(model: Model) -> int:
+    return len(model.inputs.groups) * len(model.chain_classes)
+
+
 def _history_memory(model: Model, animals: int) -> int:
+    animal_occasions = animals * len(model.inputs.occasions)
     if model.survey.engine.follows_one_by_one(_walk_cells(model)):
-        per_occasion = 6
-    elif model.form.linked_centres:
-        per_occasion = 6 * model.form.states * len(model.survey.cells)
-    else:
-        per_occasion = 12 * model.form.states
-    return model.class_count * animals * len(model.inputs.occasions) * per_occasion
+        return 6 * _chain_groups(model) * animal_occasions
+    per_state = 6 * len(model.survey.cells) if model.form.linked_centres else 12
+    return per_state * model.form.states * model.class_count * animal_occasions
 
 
 def _chain_memory(model: Model) -> int:
@@ -118,9 +120,8 @@ class Packer:
             return _Piece(histories, *pack_lifetimes(terms, histories))
         return _Piece(histories, *pack_records(terms, histories.membership, histories.occasions))
 
-    def _pieces_for(self, model: Model, history_memory: int = 0) -> list[_Piece]:
+    def _pieces_for(self, model: Model, static: bool = False, history_memory: int = 0) -> list[_Piece]:
         """As few pieces as let each fit in memory."""
-        static = model.form.centres == "static"
         records = self._animals if static else self._most_records
         memory = _record_memory(model, records, self._terms.row.shape[1]) + history_memory
         count = min(math.ceil(memory / model.survey.engine.room), self._animals)
@@ -129,34 +130,37 @@ class Packer:
             self._pieces[count, static] = [self._pack(start, stop, static) for start, stop in pairwise(ends)]
         return self._pieces[count, static]
 
-    def whole_histories(self, model: Model) -> PackedAnimals:
+    def whole_histories(self, model: Model, centres: str) -> PackedAnimals:
         """The general layout, which keeps each animal's history."""
         require_memory(BYTES_PER_NUMBER * _chain_memory(model), "This model", "Use larger cells, or other centres.")
-        form = replace(model.form, composite=False)
-        pieces = self._pieces_for(model, _history_memory(model, self._animals))
+        form = replace(model.form, composite=False, centres=centres)
+        pieces = self._pieces_for(model, centres == "static", _history_memory(model, self._animals))
         padded = [
             pad_histories(form.usable_states(piece.histories), piece.record_numbers, form.statuses, form.imperfect)
             for piece in pieces
         ]
+        effects = len(model.classes) // len(model.chain_classes)
+        weights = model.classes.weight[:effects]
         return PackedAnimals(
-            records=tuple(piece.records for piece in pieces),
+            records=tuple(piece.records.repeated(effects) for piece in pieces),
             log_constant=self._terms.log_constant,
             seen=self._histories.seen_by_group,
             form=form,
             engine=model.survey.engine,
             padded=tuple(padded),
             cells=model.survey.cells,
+            effect_weights=weights / weights.sum(),
         )
 
     def by_animal(self, model: Model) -> PackedAnimals:
         """`whole_histories`, and for the Cormack-Jolly-Seber likelihood the first records too."""
-        animals = self.whole_histories(model)
+        animals = self.whole_histories(model, model.form.centres)
         if not model.form.cjs:
             return animals
         # At its first sighting, an animal may still turn out to be a transient.
-        in_groups = model.classes.summed(self._histories.groups.mT).mT > 0
-        seen_once = model.classes.candidates(replace(self._histories.first_records(), groups=in_groups))
-        firsts = Packer(seen_once, model.survey).whole_histories(model.variant(centres="independent"))
+        in_groups = model.chain_classes.summed(self._histories.groups.mT).mT > 0
+        seen_once = model.chain_classes.candidates(replace(self._histories.first_records(), groups=in_groups))
+        firsts = Packer(seen_once, model.survey).whole_histories(model, centres="independent")
         return PackedCjs(**vars(animals), firsts=firsts)
 
     def cheapest(self, model: Model) -> PackedData:
@@ -188,8 +192,9 @@ class Packer:
         if isinstance(layout, PackedCounts):
             per_count = 2 if layout.engine.fused else 24
             dynamics = per_count * layout.segments.counts[0].numel() + 40 * layout.seen[0].numel()
-        else:
-            dynamics = _chain_memory(model) + _history_memory(model, self._animals)
-        if model.form.linked_centres:  # the records given each centre are made along with the dynamics
-            return Footprint(0, 0, detection + records + dynamics)
-        return Footprint(detection, records, dynamics)
+            return Footprint(detection, records, dynamics)
+        histories = _history_memory(model, self._animals)
+        if model.form.closed or model.form.cjs or not layout.engine.follows_one_by_one(_walk_cells(model)):
+            return Footprint(detection, records, _chain_memory(model) + histories)
+        weights = 6 * _chain_groups(model) * self._animals  # the kernel shares all else among a data set's points
+        return Footprint(detection, records + histories, _chain_memory(model) + weights)

@@ -3,6 +3,9 @@
 It takes any number of groups and cells, and any even number of states, which `pair_loops` takes two at a time. A pair
 goes by the number of its first state. It follows an animal only from its `start` to its `stop`. The backward pass is the
 gradient of the forward one, written out by hand.
+
+A data set may have several points in succession, which share its animals and its `emission`. Axis n runs over points and
+groups, m over data sets and groups, and b over data sets.
 """
 
 import math
@@ -57,7 +60,7 @@ class Tables(NamedTuple):
     """Pr(the centre is not drawn afresh in a step)"""
     walk: Float64[Any, "n cell cell"]
     """walk[g, h] = Pr(centre h next | centre g, not drawn afresh). It has no cells unless centres walk."""
-    emission: Float64[Any, "n record cell"]
+    emission: Float64[Any, "m record cell"]
     """emission[r, g] = Pr(record r | present, centre g), divided by a constant for each record."""
     log_weight: Float64[Any, "n animal"]
     """The log of what multiplies the probability of each history: the group's size, and those constants."""
@@ -67,8 +70,8 @@ class Animals(NamedTuple):
     """`Chain.visible`, and the fields of `PaddedHistories`."""
 
     visible: Bool[Any, " state"]
-    member: Bool[Any, "n animal"]
-    record: Int64[Any, "n animal occasion"]
+    member: Bool[Any, "m animal"]
+    record: Int64[Any, "m animal occasion"]
     seen: Bool[Any, "b animal occasion"]
     report: Int64[Any, "b animal occasion"]
     status: Int64[Any, "b animal occasion"]
@@ -111,6 +114,7 @@ class Place(NamedTuple):
     """The indices of one animal in one of its groups, on the axes of those names, and three of its occasions."""
 
     b: int
+    m: int
     n: int
     c: int
     i: int
@@ -126,10 +130,11 @@ def _index(number: int) -> int:
 
 
 @helper
-def _place(animals: Animals, b: int, i: int, group: int, groups: int) -> Place:
-    n = _index(b * groups + group)
+def _place(animals: Animals, point: int, b: int, i: int, group: int, groups: int) -> Place:
+    m = _index(b * groups + group)
+    n = _index(point * groups + group)
     c = _index(team() * groups + group)
-    return Place(_index(b), n, c, _index(i), animals.start[b, i], animals.first[b, i], animals.stop[b, i])
+    return Place(_index(b), m, n, c, _index(i), animals.start[b, i], animals.first[b, i], animals.stop[b, i])
 
 
 @helper
@@ -145,8 +150,8 @@ def _two_rows(by_state: Any, pair: int) -> tuple[Row, Row]:
 @helper
 def _pair(tables: Tables, animals: Animals, forward: Forward, at: Place, t: int, pair: int) -> Pair:
     """The rows of `predicted` at t, with what multiplies them to give `updated`."""
-    record = _index(animals.record[at.n, at.i, t])
-    emission = tables.emission[at.n, record] if record else tables.missed[at.n, t]
+    record = _index(animals.record[at.m, at.i, t])
+    emission = tables.emission[at.m, record] if record else tables.missed[at.n, t]
     emits = record > 0 or not animals.seen[at.b, at.i, t]  # a sighting with no record is part of an earlier one
     first, second = _two_rows(forward.predicted[at.c, t], pair)
     return Pair(first, second, emission, emits and animals.visible[pair] > 0, emits and animals.visible[pair + 1] > 0)
@@ -322,11 +327,11 @@ def _retreat(
 ) -> Four:
     """`retreat` into one pair's `grad_predicted` and `grad_redrawn` at t. Return the gradient of `kept`."""
     source = _pair(tables, animals, forward, at, t, pair)
-    record = _index(animals.record[at.n, at.i, t])
+    record = _index(animals.record[at.m, at.i, t])
     is_wanted = source.first_emits or source.second_emits
     grad_emission = grads.missed[at.n, t]
     if record and len(grads.emission):
-        grad_emission = grads.emission[at.n, record]
+        grad_emission = grads.emission[at.m, record]
     elif record:
         is_wanted = False
     grad_source = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
@@ -453,6 +458,7 @@ def _backward_pass(
 def _one_animal(
     tables: Tables,
     animals: Animals,
+    point: int,
     b: int,
     i: int,
     groups: int,
@@ -461,14 +467,14 @@ def _one_animal(
     grads: Tables,
 ) -> float:
     """The log of the sum of exp(`log_joint`) over an animal's groups, or 0 for padding. Its gradient goes into `grads`."""
-    n = b * groups
+    n = point * groups
     c = team() * groups
     peak = -math.inf
     is_padding = True
     for group in range(groups):
         log_joint = -math.inf
-        if animals.member[n + group, i]:
-            log_history = _forward_pass(tables, animals, forward, scratch, _place(animals, b, i, group, groups))
+        if animals.member[b * groups + group, i]:
+            log_history = _forward_pass(tables, animals, forward, scratch, _place(animals, point, b, i, group, groups))
             log_joint = tables.log_weight[n + group, i] + log_history
             is_padding = False
             if log_joint > peak or math.isnan(log_joint):
@@ -484,7 +490,7 @@ def _one_animal(
             posterior = math.exp(forward.log_joint[c + group] - peak) / relative_total
             if posterior > 0:
                 put(grads.log_weight, (n + group, i), posterior)
-                at = _place(animals, b, i, group, groups)
+                at = _place(animals, point, b, i, group, groups)
                 _backward_pass(tables, grads, animals, forward, scratch, at, posterior)
     return peak + math.log(relative_total)
 
@@ -495,21 +501,23 @@ def forward_backward(
     animals: Animals,
     forward: Forward,
     scratch: Scratch,
-    total: Float64[Any, " b"],
+    total: Float64[Any, " point"],
     grads: Tables,
 ) -> None:
-    """Add each animal's log-likelihood to its data set's `total`. A team takes a run of one data set's animals.
+    """Add each animal's log-likelihood to its point's `total`. A team takes a run of one point's animals.
 
-    With no data sets in `grads`, there is no backward pass. Its `reports`, `density` and `emission` may also be empty
+    With nothing in `grads`, there is no backward pass. Its `reports`, `density` and `emission` may also be empty
     alone.
     """
     strata, count = animals.member.shape
-    groups = strata // len(total)
+    groups = strata // len(animals.first)
+    points_each = len(total) // len(animals.first)
     runs = runs_per_item(len(total))
     for item in my_items(len(total) * runs):
-        b = item // runs
+        point = item // runs
         run = item % runs
+        b = point // points_each
         log_likelihood = 0.0
         for i in range(count * run // runs, count * (run + 1) // runs):
-            log_likelihood += _one_animal(tables, animals, b, i, groups, forward, scratch, grads)
-        add_once(total, b, log_likelihood)
+            log_likelihood += _one_animal(tables, animals, point, b, i, groups, forward, scratch, grads)
+        add_once(total, point, log_likelihood)

@@ -3,6 +3,8 @@
 A record is a short product of rows of factors (see `plain.records`). Each row is worked out once, scaled to be at most
 1, and kept in a small cache. So a record needs no exponential, and one log. A product that comes out too small to trust,
 as for a far recapture, is done again in log space.
+
+The kernel's helpers get the tables of one group of one data set, without the first axis.
 """
 
 import math
@@ -44,17 +46,17 @@ class Rows(NamedTuple):
     """All rows of factors. The hazard of a row in cell g is exp(log_rate[row] + log_curves[curve[row], g])."""
 
     kind: Int64[Any, " row"]
-    curve: Int64[Any, " row"]
-    """For a COMPETING row, this is its index in `parts`."""
+    curve: Int64[Any, "group row"]
+    """A data set lists the curves of all its groups, which may share them. For a COMPETING row, this is its index in `parts`."""
     parts: Int64[Any, "n competing part"]
     totals: Float64[Any, "n total cell"]
     """These two are as in `CompetingHazards`."""
     log_rate: Float64[Any, "n row"]
     """For EXPOSURE this is the rate itself, not logged."""
-    log_curves: Float64[Any, "n curve cell"]
-    log_peak: Float64[Any, "n curve"]
+    log_curves: Float64[Any, "b curve cell"]
+    log_peak: Float64[Any, "b curve"]
     """The highest value of each of `log_curves`."""
-    curves: Float64[Any, "n curve cell"]
+    curves: Float64[Any, "b curve cell"]
     """exp(log_curves - log_peak), which is at most 1."""
 
 
@@ -69,14 +71,14 @@ class Terms(NamedTuple):
 
 
 class Results(NamedTuple):
-    """The gradients have no data sets if they are not wanted, and `shares` has no records."""
+    """The gradients have no rows, curves or totals if they are not wanted, and `shares` has no records."""
 
     log_total: Float64[Any, "n record"]
     """The log of each product, summed over cells. If the first row includes Pr(centre g), it is log m(y_r)."""
     shares: Float64[Any, "n record cell"]
     """shares[r, g] is cell g's share of that sum. If the first row includes Pr(centre g), it is Pr(centre g | record r)."""
     grad_log_rate: Float64[Any, "n row"]
-    grad_log_curves: Float64[Any, "n curve cell"]
+    grad_log_curves: Float64[Any, "b curve cell"]
     grad_totals: Float64[Any, "n total cell"]
 
 
@@ -137,28 +139,28 @@ def _log_expm1_ratio(x: float) -> float:
 
 
 @helper
-def _part_rate(rows: Rows, n: int, competing: int, place: int) -> float:
+def _part_rate(rows: Rows, competing: int, place: int) -> float:
     """What multiplies the scaled curve of one part of a total hazard. Parts in odd places are taken away."""
-    part = rows.parts[n, competing, place]
+    part = rows.parts[competing, place]
     sign = 1 - 2 * (place % 2)
-    return sign * math.exp(rows.log_rate[n, part] + rows.log_peak[n, rows.curve[part]])
+    return sign * math.exp(rows.log_rate[part] + rows.log_peak[rows.curve[part]])
 
 
 @helper
-def _part_count(rows: Rows, n: int, competing: int) -> int:
+def _part_count(rows: Rows, competing: int) -> int:
     count = 0
-    while count < rows.parts.shape[2] and rows.parts[n, competing, count] >= 0:
+    while count < rows.parts.shape[1] and rows.parts[competing, count] >= 0:
         count += 1
     return count
 
 
 @helper
-def _competing(rows: Rows, n: int, competing: int, value: Row, slope: Row, total: Row) -> float:
+def _competing(rows: Rows, competing: int, value: Row, slope: Row, total: Row) -> float:
     """Fill the `value` and `slope` of expm1(H) / H, and return its log scale. `total` is scratch space for H."""
-    assign(total, 1.0, rows.totals[n, rows.parts[n, competing, 0]])
-    for place in range(1, _part_count(rows, n, competing)):
-        curve = rows.curve[rows.parts[n, competing, place]]
-        add(total, _part_rate(rows, n, competing, place), rows.curves[n, curve])
+    assign(total, 1.0, rows.totals[rows.parts[competing, 0]])
+    for place in range(1, _part_count(rows, competing)):
+        curve = rows.curve[rows.parts[competing, place]]
+        add(total, _part_rate(rows, competing, place), rows.curves[curve])
     large_hazards = 0
     for g in my_cells(len(total)):
         ratio, ratio_slope = _moderate_ratio(total[g])
@@ -193,18 +195,18 @@ def _log_factor(kind: int, log_hazard: float) -> float:
 
 
 @helper
-def _log_factor_in_cell(rows: Rows, n: int, row: int, g: int) -> float:
+def _log_factor_in_cell(rows: Rows, row: int, g: int) -> float:
     """log factor[row, g], without the cache."""
     kind = rows.kind[row]
     curve = rows.curve[row]
     if kind == EXPOSURE:
-        return -rows.log_rate[n, row] * math.exp(rows.log_curves[n, curve, g])
+        return -rows.log_rate[row] * math.exp(rows.log_curves[curve, g])
     if kind != COMPETING:
-        return _log_factor(kind, rows.log_rate[n, row] + rows.log_curves[n, curve, g])
-    total = rows.totals[n, rows.parts[n, curve, 0], g]
-    for place in range(1, _part_count(rows, n, curve)):
-        part_curve = rows.curve[rows.parts[n, curve, place]]
-        total += _part_rate(rows, n, curve, place) * rows.curves[n, part_curve, g]
+        return _log_factor(kind, rows.log_rate[row] + rows.log_curves[curve, g])
+    total = rows.totals[rows.parts[curve, 0], g]
+    for place in range(1, _part_count(rows, curve)):
+        part_curve = rows.curve[rows.parts[curve, place]]
+        total += _part_rate(rows, curve, place) * rows.curves[part_curve, g]
     return _log_expm1_ratio(total)
 
 
@@ -243,7 +245,7 @@ def _exposure(rate: float, peak: float, curve: Row, value: Row, slope: Row) -> f
 
 
 @helper
-def _add_to_cache(rows: Rows, n: int, row: int, cache: RowCache, slot: int) -> None:
+def _add_to_cache(rows: Rows, row: int, cache: RowCache, slot: int) -> None:
     kind = rows.kind[row]
     value = cache.value[slot]
     slope = cache.slope[slot]
@@ -251,11 +253,11 @@ def _add_to_cache(rows: Rows, n: int, row: int, cache: RowCache, slot: int) -> N
     put(cache.row, slot, row)
     fill(cache.grad_log_factor[slot], 0.0)
     if kind == COMPETING:
-        put(cache.log_scale, slot, _competing(rows, n, rows.curve[row], value, slope, cache.product))
+        put(cache.log_scale, slot, _competing(rows, rows.curve[row], value, slope, cache.product))
         return
-    curve = rows.curves[n, rows.curve[row]]
-    log_rate = rows.log_rate[n, row]
-    log_peak = rows.log_peak[n, rows.curve[row]]
+    curve = rows.curves[rows.curve[row]]
+    log_rate = rows.log_rate[row]
+    log_peak = rows.log_peak[rows.curve[row]]
     if kind == EXPOSURE:
         put(cache.log_scale, slot, _exposure(log_rate, math.exp(log_peak), curve, value, slope))
         return
@@ -280,7 +282,7 @@ def _add_product_and_dot(shared: Row, factor: float, one: Row, other: Row) -> fl
 
 
 @helper
-def _empty_cache(rows: Rows, n: int, cache: RowCache, used: int, results: Results) -> None:
+def _empty_cache(rows: Rows, cache: RowCache, used: int, results: Results) -> None:
     """Empty the cache, and pass each row's gradient on to its rate and its curve, or to the parts of its total."""
     for slot in range(used):
         row = cache.row[slot]
@@ -290,37 +292,37 @@ def _empty_cache(rows: Rows, n: int, cache: RowCache, used: int, results: Result
         if len(results.grad_log_rate) == 0:
             continue
         if rows.kind[row] != COMPETING:
-            to_curve = rows.log_rate[n, row] if rows.kind[row] == EXPOSURE else 1.0
-            grad_curve = results.grad_log_curves[n, rows.curve[row]]
+            to_curve = rows.log_rate[row] if rows.kind[row] == EXPOSURE else 1.0
+            grad_curve = results.grad_log_curves[rows.curve[row]]
             grad_rate = _add_product_and_dot(grad_curve, to_curve, grad, slope)
-            add_once(results.grad_log_rate, (n, row), grad_rate)
+            add_once(results.grad_log_rate, row, grad_rate)
             continue
         for g in my_cells(len(grad)):
             grad[g] *= slope[g]  # which makes it the gradient of the total hazard
         competing = rows.curve[row]
-        add_to_shared(results.grad_totals[n, rows.parts[n, competing, 0]], 1.0, grad)
-        for place in range(1, _part_count(rows, n, competing)):
-            part = rows.parts[n, competing, place]
-            rate = _part_rate(rows, n, competing, place)
+        add_to_shared(results.grad_totals[rows.parts[competing, 0]], 1.0, grad)
+        for place in range(1, _part_count(rows, competing)):
+            part = rows.parts[competing, place]
+            rate = _part_rate(rows, competing, place)
             curve = rows.curve[part]
-            grad_curve = results.grad_log_curves[n, curve]
-            grad_rate = _add_product_and_dot(grad_curve, rate, grad, rows.curves[n, curve])
-            add_once(results.grad_log_rate, (n, part), rate * grad_rate)
+            grad_curve = results.grad_log_curves[curve]
+            grad_rate = _add_product_and_dot(grad_curve, rate, grad, rows.curves[curve])
+            add_once(results.grad_log_rate, part, rate * grad_rate)
 
 
 @helper
-def _multiply(terms: Terms, n: int, record: int, cache: RowCache) -> tuple[float, float]:
+def _multiply(terms: Terms, record: int, cache: RowCache) -> tuple[float, float]:
     """Fill `cache.product` from the cached rows. Return its sum, and the log of what it has been divided by."""
     product = cache.product
-    slot = cache.slot[terms.first_row[n, record]]
+    slot = cache.slot[terms.first_row[record]]
     value = cache.value[slot]
     log_scale = cache.log_scale[slot]
     total = 0.0
     for g in my_cells(len(product)):
         product[g] = value[g]
-    for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
-        slot = cache.slot[terms.row[n, term]]
-        power = terms.power[n, term]
+    for term in range(terms.ends[record - 1], terms.ends[record]):
+        slot = cache.slot[terms.row[term]]
+        power = terms.power[term]
         value = cache.value[slot]
         log_scale += power * cache.log_scale[slot]
         for _ in range(power):
@@ -332,14 +334,14 @@ def _multiply(terms: Terms, n: int, record: int, cache: RowCache) -> tuple[float
 
 
 @helper
-def _multiply_in_logs(rows: Rows, terms: Terms, n: int, record: int, product: Row) -> tuple[float, float]:
+def _multiply_in_logs(rows: Rows, terms: Terms, record: int, product: Row) -> tuple[float, float]:
     """Like `_multiply`, but it cannot underflow."""
-    first = terms.first_row[n, record]
+    first = terms.first_row[record]
     peak = -math.inf
     for g in my_cells(len(product)):
-        product[g] = rows.log_rate[n, first] + rows.log_curves[n, rows.curve[first], g]
-        for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
-            product[g] += terms.power[n, term] * _log_factor_in_cell(rows, n, terms.row[n, term], g)
+        product[g] = rows.log_rate[first] + rows.log_curves[rows.curve[first], g]
+        for term in range(terms.ends[record - 1], terms.ends[record]):
+            product[g] += terms.power[term] * _log_factor_in_cell(rows, terms.row[term], g)
         peak = max(peak, product[g])
     peak = team_max(peak)
     total = 0.0
@@ -350,7 +352,7 @@ def _multiply_in_logs(rows: Rows, terms: Terms, n: int, record: int, product: Ro
 
 
 @helper
-def _multiply_back(terms: Terms, n: int, record: int, upstream: Row, total: float, cache: RowCache) -> None:
+def _multiply_back(terms: Terms, record: int, upstream: Row, total: float, cache: RowCache) -> None:
     """Add upstream * shares, times the row's power, to the `grad_log_factor` of each row of the record."""
     product = cache.product
     scale = upstream[0] / total
@@ -358,17 +360,16 @@ def _multiply_back(terms: Terms, n: int, record: int, upstream: Row, total: floa
         scale = 1 / total
         for g in my_cells(len(product)):
             product[g] *= upstream[g]
-    add(cache.grad_log_factor[cache.slot[terms.first_row[n, record]]], scale, product)
-    for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
-        slot = cache.slot[terms.row[n, term]]
-        add(cache.grad_log_factor[slot], scale * terms.power[n, term], product)
+    add(cache.grad_log_factor[cache.slot[terms.first_row[record]]], scale, product)
+    for term in range(terms.ends[record - 1], terms.ends[record]):
+        slot = cache.slot[terms.row[term]]
+        add(cache.grad_log_factor[slot], scale * terms.power[term], product)
 
 
 @helper
 def _integrate_run(
     rows: Rows,
     terms: Terms,
-    n: int,
     start: int,
     stop: int,
     upstream: Any,
@@ -378,28 +379,28 @@ def _integrate_run(
     """Do the records from `start` up to `stop`. The cache is empty before and after."""
     used = 0
     for record in range(start, stop):
-        begin = terms.ends[n, record - 1]
-        end = terms.ends[n, record]
+        begin = terms.ends[record - 1]
+        end = terms.ends[record]
         if begin == end:  # padding
             continue
         if used + 1 + end - begin > len(cache.row):
-            _empty_cache(rows, n, cache, used, results)
+            _empty_cache(rows, cache, used, results)
             used = 0
         for term in range(begin - 1, end):  # one more than the terms, for the first row
-            row = terms.first_row[n, record] if term < begin else terms.row[n, term]
+            row = terms.first_row[record] if term < begin else terms.row[term]
             if cache.slot[row] < 0:
-                _add_to_cache(rows, n, row, cache, used)
+                _add_to_cache(rows, row, cache, used)
                 used += 1
 
-        total, log_scale = _multiply(terms, n, record, cache)
+        total, log_scale = _multiply(terms, record, cache)
         if not total > LEAST_TRUSTED:
-            total, log_scale = _multiply_in_logs(rows, terms, n, record, cache.product)
-        put(results.log_total, (n, record), math.log(total) + log_scale)
-        if results.shares.shape[1]:
-            add(results.shares[n, record], 1 / total, cache.product)
+            total, log_scale = _multiply_in_logs(rows, terms, record, cache.product)
+        put(results.log_total, record, math.log(total) + log_scale)
+        if len(results.shares):
+            add(results.shares[record], 1 / total, cache.product)
         if len(results.grad_log_rate):
-            _multiply_back(terms, n, record, upstream[n, record], total, cache)
-    _empty_cache(rows, n, cache, used, results)
+            _multiply_back(terms, record, upstream[record], total, cache)
+    _empty_cache(rows, cache, used, results)
 
 
 @kernel
@@ -425,6 +426,7 @@ def integrate(
         caches.product[team()],
     )
     strata = len(terms.ends)
+    groups = len(rows.curve)
     runs = runs_per_item(strata)
     count = terms.ends.shape[1] - 1  # number 0 stands for no record
     for item in my_items(strata * runs):
@@ -432,4 +434,23 @@ def integrate(
         run = item % runs
         start = 1 + count * run // runs
         stop = 1 + count * (run + 1) // runs
-        _integrate_run(rows, terms, n, start, stop, upstream, cache, results)
+        b = n // groups
+        its_rows = Rows(
+            rows.kind,
+            rows.curve[n % groups],
+            rows.parts[n],
+            rows.totals[n],
+            rows.log_rate[n],
+            rows.log_curves[b],
+            rows.log_peak[b],
+            rows.curves[b],
+        )
+        its_terms = Terms(terms.first_row[n], terms.ends[n], terms.row[n], terms.power[n])
+        its_results = Results(
+            results.log_total[n],
+            results.shares[n],
+            results.grad_log_rate[n],
+            results.grad_log_curves[b],
+            results.grad_totals[n],
+        )
+        _integrate_run(its_rows, its_terms, start, stop, upstream[n], cache, its_results)

@@ -10,7 +10,14 @@ from torch.autograd.function import once_differentiable
 from oscr_torch.likelihood.kernels import record_loops as loops
 from oscr_torch.likelihood.kernels.launching import Launcher
 from oscr_torch.likelihood.plain.pieces import chain_rule
-from oscr_torch.likelihood.plain.records import NEGLIGIBLE, CompetingHazards, FactorTable, Records, starting_rows
+from oscr_torch.likelihood.plain.records import (
+    NEGLIGIBLE,
+    CompetingHazards,
+    Factors,
+    FactorTable,
+    Records,
+    starting_rows,
+)
 
 _RECORDS_PER_TEAM = 16
 """With fewer, a team would spend most of its time in filling its cache of rows."""
@@ -45,27 +52,29 @@ def kernel_inputs(
     competing_count = competing.parts.shape[2]
 
     # Blocks of factors may have the very same tensor of curves, which is then listed only once.
+    blocks = [*table.factors, Factors.from_logs(starts)]
     log_curves: list[Tensor] = []
-    first_curve: dict[int, int] = {}
+    first_curves: dict[int, Tensor] = {}
     curve_count = 0
-    for factors in table.factors:
-        if id(factors.log_curve) not in first_curve:
-            first_curve[id(factors.log_curve)] = curve_count
-            log_curves.append(factors.log_curve)
-            curve_count += factors.log_curve.shape[2]
+    for factors in blocks:
+        if id(factors.log_curve) not in first_curves:
+            _, copies, each, _ = factors.log_curve.shape
+            first_of_copies = curve_count + each * torch.arange(copies, device=base.device)
+            first_curves[id(factors.log_curve)] = first_of_copies.expand(groups)[:, None]
+            log_curves.append(factors.log_curve.flatten(1, 2))
+            curve_count += copies * each
 
-    blocks = [(int(factors.kind), factors.curve + first_curve[id(factors.log_curve)]) for factors in table.factors]
-    blocks.append((loops.COMPETING, torch.arange(competing_count, device=base.device)))
-    blocks.append((loops.HAZARD, torch.arange(curve_count, curve_count + start_count, device=base.device)))
-    kind = torch.cat([torch.full_like(curves, kind) for kind, curves in blocks])
-    curve = torch.cat([curves for _, curves in blocks])
+    listed = [(int(factors.kind), factors.curve + first_curves[id(factors.log_curve)]) for factors in blocks]
+    listed.insert(-1, (loops.COMPETING, torch.arange(competing_count, device=base.device).expand(groups, -1)))
+    kind = torch.cat([torch.full_like(curves[0], kind) for kind, curves in listed])
+    curve = torch.cat([curves for _, curves in listed], 1)
 
-    first_row = start_of_record + (len(curve) - start_count)
+    first_row = start_of_record + (len(kind) - start_count)
     terms = loops.Terms(first_row, records.ends, table.row, records.power)
     log_rates = [factors.log_rate for factors in table.factors]
     log_rates.append(starts.new_zeros(batch, groups, competing_count + start_count))
     structure = Structure(launch, kind, curve, competing.parts, terms, records)
-    return structure, torch.cat(log_rates, 2), torch.cat([*log_curves, starts], 2), competing.totals
+    return structure, torch.cat(log_rates, 2), torch.cat(log_curves, 1), competing.totals
 
 
 def _rows(structure: Structure, log_rate: Tensor, log_curves: Tensor, totals: Tensor) -> loops.Rows:
@@ -111,16 +120,17 @@ def _integrate(
 ) -> loops.Results:
     """Run the kernel. The gradients are empty unless there is an `upstream`."""
     batch, groups, records = structure.records.copies.shape
-    cells = rows.curves.shape[3]
+    cells = rows.curves.shape[2]
     zeros = structure.records.copies.new_zeros
+    wanted = 0 if upstream is None else 1
     if upstream is None:
-        upstream = zeros(0, 0, 0)
+        upstream = zeros(batch, groups, 0, 0)
     results = loops.Results(
         log_total=zeros(batch, groups, records),
         shares=zeros(batch, groups, records if with_shares else 0, cells),
-        grad_log_rate=zeros(len(upstream), *rows.log_rate.shape[1:]),
-        grad_log_curves=zeros(len(upstream), *rows.curves.shape[1:]),
-        grad_totals=zeros(len(upstream), *rows.totals.shape[1:]),
+        grad_log_rate=zeros(batch, groups, wanted * rows.log_rate.shape[2]),
+        grad_log_curves=zeros(batch, wanted * rows.curves.shape[1], cells),
+        grad_totals=zeros(batch, groups, wanted * rows.totals.shape[2], cells),
     )
     caches = _row_caches(structure, cells)
     structure.launch(loops.integrate, len(caches.slot), rows, structure.terms, upstream, caches, results)

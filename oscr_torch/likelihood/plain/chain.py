@@ -4,7 +4,8 @@ The states are present, away and, where deaths are modelled, dead. With imperfec
 the tag working, then with it failed. An animal that has not yet entered is in none of them, so a distribution over the
 states sums to the chance of having entered.
 
-With independent centres there is a single cell, since each record has then been averaged over space beforehand.
+With independent centres each record has been averaged over space beforehand. There is then a single cell, or one for each
+individual effect (see `PackedAnimals.effect_weights`).
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,8 @@
 """Animals that differ in ways that nobody records: individual heterogeneity in detection, and transience.
 
-Each group is split into classes of equal animals: first by individual effect, at the points of a quadrature over its
-normal distribution, and then into residents and transients. The likelihood treats each class as one more group, to
-which any animal of the original group may belong.
+Each group is split into classes of equal animals: first into residents and transients, and then by individual effect, at
+the points of a quadrature over its normal distribution. The likelihood treats each class as one more group, to which any
+animal of the original group may belong.
 """
 
 from dataclasses import dataclass, replace
@@ -47,14 +47,14 @@ class Classes:
 
     @classmethod
     def of(cls, points: int, transients: bool, device: torch.device) -> "Classes":
-        """With transients, each quadrature point comes twice: for residents, and then for transients."""
+        """With transients, all the quadrature points come twice: for residents, and then for transients."""
         effects, weights = normal_points(points)
         copies = 2 if transients else 1
-        effect = torch.tensor(effects.repeat(copies), device=device)
-        weight = torch.tensor(weights.repeat(copies), device=device)
+        effect = torch.tensor(np.tile(effects, copies), device=device)
+        weight = torch.tensor(np.tile(weights, copies), device=device)
         if not transients:
             return cls(effect, weight, None)
-        return cls(effect, weight, (torch.arange(len(weight), device=device) % 2).double())
+        return cls(effect, weight, (torch.arange(len(weight), device=device) >= len(weights)).double())
 
     def __len__(self) -> int:
         return len(self.weight)

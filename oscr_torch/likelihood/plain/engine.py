@@ -111,7 +111,9 @@ class Engine:
         """sum_i log sum_c exp(log_weight[c, i]) Pr(history_i | group c), over the groups that animal i may be in.
 
         `emission` is as in `forward.log_histories`. Only the kernel uses `unseen`, to skip both ends of each history.
+        The chain may have several points in succession for each data set of `emission` and `padded`.
         """
+        emission, padded = repeat((emission, padded), len(log_weight) // len(emission))
         log_joint = forward.log_histories(chain, emission, padded) + log_weight
         return forward.sum_over_groups(log_joint, padded.member)
 

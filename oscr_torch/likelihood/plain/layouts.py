@@ -113,6 +113,12 @@ class PackedAnimals(PackedData):
     padded: tuple[PaddedHistories, ...]
     """The animals of each piece of `records`."""
     cells: Shared[Cells]
+    effect_weights: Shared[Float[Tensor, " effect"]]
+    """With independent centres the chain has no use for cells, so heterogeneity's individual effects take their place.
+
+    An animal keeps its effect for life, as it would a static centre, and these are the chances of each. `records` and
+    detection have a group for each effect, and the chain has one for all of them. Otherwise there is one weight, of 1.
+    """
 
     def _by_cell(self, likelihood: DetectionLikelihood) -> tuple[Emission, ...] | LazyEmissions:
         """For linked centres, each record keeps its probability given each cell."""
@@ -123,25 +129,38 @@ class PackedAnimals(PackedData):
         return (emissions[0],)  # so that the curvature in the dynamics can reuse it
 
     def _integrated(self, likelihood: DetectionLikelihood) -> tuple[Emission, ...]:
-        """For independent centres, each record is averaged over space, which leaves a single cell."""
+        """For independent centres, each record is averaged over space, and keeps its probability given each effect."""
         base = likelihood.log_density + likelihood.log_missed
 
         def log_marginals(records: Records) -> Tensor:
             return self.engine.log_records(base, likelihood.table(records, windows=True), records)
 
-        pieces = each_of(self.records, log_marginals)
-        return tuple(Emission(torch.ones_like(logs[..., None]), logs) for logs in pieces)
+        emissions = []
+        for logs in each_of(self.records, log_marginals):
+            by_effect, log_mean = self._over_effects(logs)
+            shares = torch.ones_like(by_effect)
+            if len(self.effect_weights) > 1:  # else it would cost a gradient of 0
+                shares = (by_effect - log_mean[..., None]).exp()
+            emissions.append(Emission(shares, log_mean))
+        return tuple(emissions)
+
+    def _over_effects(self, logs: Tensor) -> tuple[Tensor, Tensor]:
+        """A (batch, group, row) table of logs, with the effects moved from its groups to a last axis; and its log mean."""
+        if len(self.effect_weights) == 1:
+            return logs[..., None], logs
+        by_effect = logs.unflatten(1, (-1, len(self.effect_weights))).mT
+        return by_effect, (by_effect + self.effect_weights.log()).logsumexp(-1)
 
     def observe(self, likelihood: DetectionLikelihood) -> ObservedAnimals:
-        log_missed = likelihood.log_missed_anywhere()
+        log_missed_by_effect, log_missed = self._over_effects(likelihood.log_missed_anywhere())
         if self.form.linked_centres:
             emissions = self._by_cell(likelihood)
             missed = likelihood.log_missed.exp()
             density = likelihood.log_density.exp()
         else:
             emissions = self._integrated(likelihood)
-            missed = log_missed.exp()[..., None]
-            density = torch.ones_like(missed)
+            missed = log_missed_by_effect.exp()
+            density = self.effect_weights.expand(len(missed), 1, 1, -1)
         return ObservedAnimals(
             log_missed=log_missed,
             log_summed=self.log_constant,
@@ -151,6 +170,7 @@ class PackedAnimals(PackedData):
             emissions=emissions,
             padded=self.padded,
             cells=self.cells,
+            linked_centres=self.form.linked_centres,
             losses=self.form.losses,
             cjs=self.form.cjs,
         )

@@ -7,6 +7,7 @@ methods then add the dynamics. So the curvature in the many parameters of the dy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
@@ -55,9 +56,9 @@ class Observed(ABC):
 
 @dataclass(frozen=True)
 class Emission:
-    """shares[r, g] * exp(log_scale[r]) = Pr(record r | present, centre g), with shares that sum to 1 over cells.
+    """shares[r, g] * exp(log_scale[r]) = Pr(record r | present, centre g), with shares that are of the order of 1.
 
-    With independent centres there is one cell, whose share is 1, and `log_scale` is log m_t(y).
+    With independent centres, `log_scale` is log m_t(y), and g is the individual effect, if the model has any.
     """
 
     shares: Float[Tensor, "batch group record cell"]
@@ -95,6 +96,7 @@ class ObservedAnimals(Observed):
     emissions: tuple[Emission, ...] | LazyEmissions
     padded: tuple[PaddedHistories, ...]
     cells: Shared[Cells]
+    linked_centres: bool
     losses: bool
     cjs: bool
 
@@ -102,12 +104,20 @@ class ObservedAnimals(Observed):
         total = self.log_summed
         for piece, padded in enumerate(self.padded):
             log_marginal = pick(self.emissions[piece].log_scale, padded.record)
-            total = total + sum_over_groups(log_marginal + log_size[:, :, None], padded.record > 0)
+            log_marginal, is_record = repeat((log_marginal, padded.record > 0), len(total) // len(log_marginal))
+            total = total + sum_over_groups(log_marginal + log_size[:, :, None], is_record)
         return total
+
+    def copies_for_slopes(self, copies: int) -> "ObservedAnimals":
+        """The copies share the tables of records and animals, which are far larger than all the rest."""
+        copied = repeat(replace(self, emissions=(), padded=()), copies)
+        return replace(copied, emissions=self.emissions, padded=self.padded)
 
     def chain(self, population: Population, tilt: Tensor) -> Chain:
         """The chain, with the tilt applied to the occasions in which a present animal is missed."""
         missed = self.missed * tilt.exp()[..., None]
+        if not self.linked_centres:  # the cells stand for individual effects, which are never drawn afresh
+            population = replace(population, kappa=torch.ones_like(population.kappa))
         return make_chain(population, missed, self.density, self.cells, self.losses, self.cjs)
 
     def _log_histories_of_piece(self, inputs: tuple, piece: int) -> Tensor:
@@ -116,8 +126,10 @@ class ObservedAnimals(Observed):
         padded = self.padded[piece]
         emission = emissions[piece]
         # An animal's weight is N_super, times the tilt of the occasions in which it was seen, times its records' scales.
-        log_weight = log_size[..., None] + tilt @ padded.seen.mT.to(tilt.dtype)
-        log_weight = log_weight + pick(emission.log_scale, padded.record).sum(-1)
+        log_scales = pick(emission.log_scale, padded.record).sum(-1)
+        by_data_set = tilt.reshape(len(log_scales), -1, tilt.shape[2])
+        tilt_when_seen = (by_data_set @ padded.seen.mT.to(tilt.dtype)).view(*log_size.shape, -1)
+        log_weight = log_size[..., None] + tilt_when_seen + repeat(log_scales, len(tilt) // len(log_scales))
         return self.engine.sum_log_histories(chain, unseen, emission.shares, log_weight, padded)
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:

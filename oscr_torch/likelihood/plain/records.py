@@ -11,14 +11,14 @@ a sighting there. A record has a term for each detector that saw the animal, and
 Binomial coefficients and the like are kept apart, in `RecordTerms.log_constant`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared, pick
+from oscr_torch.likelihood.plain.batches import Shared, map_tensors, pick
 
 NEGLIGIBLE = -345.0
 """log(1e-150). Terms this far below their sum do not change it in float64, and smaller ones make slow denormals."""
@@ -55,7 +55,7 @@ class Factors:
     kind: Factor
     log_rate: Float[Tensor, "batch group row"]
     """For EXPOSURE this is the rate itself, not logged, since it may be negative."""
-    log_curve: Float[Tensor, "batch group curve cell"]
+    log_curve: Float[Tensor, "batch #group curve cell"]
     curve: Shared[Int[Tensor, " row"]]
 
     @classmethod
@@ -67,7 +67,7 @@ class Factors:
     def at(self, rows: Int[Tensor, "batch group chosen"]) -> "Factors":
         """Keep only these rows, which may differ between data sets. Each gets a copy of its curve."""
         log_rate = self.log_rate.gather(2, rows)
-        log_curve = pick(self.log_curve, self.curve[rows])
+        log_curve = pick(self.log_curve.expand(*rows.shape[:2], -1, -1), self.curve[rows])
         return Factors(self.kind, log_rate, log_curve, torch.arange(rows.shape[2], device=rows.device))
 
     def log_hazards(self) -> Float[Tensor, "batch group row cell"]:
@@ -102,6 +102,13 @@ class Records:
     """Whatever else the survey needs to make its factors."""
     most_terms: Shared[int]
     """The largest number of terms that any one record has."""
+
+    def repeated(self, times: int) -> "Records":
+        """Each group so many times in succession."""
+        if times == 1:
+            return self
+        by_group = map_tensors(lambda table: table.repeat_interleave(times, 1), replace(self, details=()))
+        return replace(by_group, details=self.details)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from oscr_torch.model.surveys.detectors.neighbours import LOST_EXPOSURE, Neighbo
 _NEARLY_CERTAIN = 1 - 1e-15
 _HIGHEST_HAZARD = 35
 """About -log(1 - _NEARLY_CERTAIN)."""
-_TINY_LOG = 36
-"""Where the log odds are below minus this, the hazard equals the odds in float64."""
+_HUGE_LOG = 36
+"""Above this, the log odds equal the hazard in float64."""
 
 
 def chance_of_any(hazard: Tensor) -> Tensor:
@@ -102,14 +102,26 @@ class Curve:
         minus_p = log_p.clamp(min=NEGLIGIBLE).exp() * -_NEARLY_CERTAIN
         return log_p + (minus_p.log1p() / minus_p).log()  # log(-log(1 - p)), in a form that is exact for a tiny p
 
+    @property
+    def on_odds(self) -> bool:
+        return self.log_rate is not None
+
     def logs(self, distance2: Tensor) -> Tensor:
-        """The log of the curve at these squared distances, which have one more axis than its tables, over cells."""
+        """The log of the curve at these squared distances, which have one more axis than its tables, over cells.
+
+        With effects on the odds, it is instead the median animal's log odds of a sighting, which all classes share.
+        """
         log_curve = self._log_on_its_scale(distance2)
-        if self.log_rate is None or self.individual_effect is None:
+        if self.log_rate is None:
             return log_curve
-        log_odds = log_expm1(log_curve + self.log_rate[..., None]) + self.individual_effect[..., None]
-        clamped = log_odds.clamp(min=-_TINY_LOG)
-        return softplus(clamped, threshold=_TINY_LOG).log() + (log_odds - clamped)  # the hazard is log(1 + odds)
+        return log_expm1(log_curve + self.log_rate[..., None])
+
+    def heights(self, logs: Tensor) -> Tensor:
+        """The curve itself, from its `logs`. It is never so small as to make slow denormals."""
+        logs = logs.clamp(min=NEGLIGIBLE)
+        if self.individual_effect is None:
+            return logs.exp()
+        return softplus(logs + self.individual_effect[..., None], threshold=_HUGE_LOG)  # log(1 + odds)
 
     def squared_cutoff(self, total_rate: Tensor) -> Tensor:
         """The squared distance beyond which detectors with this total rate add less than `LOST_EXPOSURE`."""

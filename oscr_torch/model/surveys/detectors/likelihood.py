@@ -84,7 +84,7 @@ class Hazards:
             detectors = block.detectors
             distance2 = self.array.between(detectors, block.cells)
             now = now.map(lambda table: table if table.shape[2] == 1 else table.index_select(2, detectors))
-        curves = now.logs(distance2[:, None, None]).clamp(min=-200).exp()
+        curves = now.heights(now.logs(distance2[:, None, None]).clamp(min=-200))
         for survey in surveys:
             (place,) = (visits.level[occasion, detectors, survey] >= 0).nonzero(as_tuple=True)
             on = detectors[place]
@@ -148,7 +148,11 @@ class Hazards:
         curve_numbers = torch.arange(shape.numel(), device=self.log_rate.device).view(shape)
         curve_of_row = self.rows.for_curves.at_levels(curve_numbers).expand(by_level).flatten()
         factor = Factor.ODDS if options.detector_type == "proximity" else Factor.HAZARD
-        blocks = [DetectorFactors(factor, self.log_rate.flatten(2), curve_of_row)]
+        log_rate = self.log_rate
+        if self.curve.individual_effect is not None:  # the curves are odds already, which the effect multiplies
+            factor = Factor.HAZARD
+            log_rate = log_rate + self.curve.individual_effect
+        blocks = [DetectorFactors(factor, log_rate.flatten(2), curve_of_row)]
         if options.bk:
             blocks.append(self._swaps(curve_numbers))
         return blocks

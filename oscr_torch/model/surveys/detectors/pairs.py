@@ -14,7 +14,7 @@ from torch import Tensor
 
 from oscr_torch.likelihood.plain.batches import Shared, pick
 from oscr_torch.likelihood.plain.pieces import each_of
-from oscr_torch.likelihood.plain.records import NEGLIGIBLE, CompetingHazards, Factor, Factors, FactorTable, Records
+from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray
 
 Weights = Float[Tensor, "batch group occasion survey detector kind"]
@@ -38,8 +38,11 @@ def _for_response(table: Tensor, response: int) -> Tensor:
     return table.select(5, response)
 
 
-def _heights(log_curves: Tensor) -> Tensor:
-    return log_curves.clamp(min=NEGLIGIBLE).exp()
+def _logs_for(kind: Factor, curve: Curve, logs: Tensor) -> Tensor:
+    """The curves that rows of this kind take, from `Curve.logs`. An exposure is a hazard, even where those are odds."""
+    if curve.on_odds and kind == Factor.EXPOSURE:
+        return curve.heights(logs).log()
+    return logs
 
 
 def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> Sums:
@@ -58,13 +61,14 @@ def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> S
 
 @dataclass(frozen=True)
 class AllPairs:
+    curve: Curve
     log_curves: Float[Tensor, "batch #group #occasion detector #kind #response cell"]
     curves: Tensor
 
     @classmethod
     def of(cls, curve: Curve, array: DetectorArray) -> "AllPairs":
         log_curves = curve.logs(array.distance2[:, None, None])
-        return cls(log_curves, _heights(log_curves))
+        return cls(curve, log_curves, curve.heights(log_curves))
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
         return _weighted_sums(weights, _for_response(self.curves, response), chosen)
@@ -77,8 +81,12 @@ class AllPairs:
         competing: CompetingHazards | None,
     ) -> FactorTable:
         """`row` is each term's, as (batch, group, term), counting through `blocks`, `others` and `competing`."""
-        log_curves = self.log_curves.flatten(2, 5).expand(*row.shape[:2], -1, -1)
-        factors = [Factors(block.kind, block.log_rate, log_curves, block.curve) for block in blocks]
+        log_curves = self.log_curves.expand(len(row), *self.log_curves.shape[1:]).flatten(2, 5)
+        flat_curve = self.curve.map(lambda table: table.flatten(2))
+        factors = [
+            Factors(block.kind, block.log_rate, _logs_for(block.kind, flat_curve, log_curves), block.curve)
+            for block in blocks
+        ]
         return FactorTable((*factors, *others), row, competing=competing)
 
 
@@ -96,7 +104,7 @@ class NearPairs:
         def of_block(block: tuple[Tensor, Tensor]) -> Tensor:
             cells, near = block
             near_curve = curve.map(lambda table: table if table.shape[3] == 1 else table.index_select(3, near))
-            heights = _heights(near_curve.logs(self.array.between(near, cells)[:, None]))
+            heights = near_curve.heights(near_curve.logs(self.array.between(near, cells)[:, None]))
             return _weighted_sums(weights.index_select(4, near), heights, chosen)
 
         # A path within the habitat is never shorter than the straight line, so the cutoff holds for it too.
@@ -136,7 +144,7 @@ class NearPairs:
             log_curves = block.log_curve[:, :, numbers]
         else:
             curve, detector = self._numbered_curves(numbers.expand(*batch_and_groups, -1))
-            log_curves = curve.logs(self.array.between(detector[0, 0]))
+            log_curves = _logs_for(block.kind, curve, curve.logs(self.array.between(detector[0, 0])))
         return Factors(block.kind, block.log_rate[:, :, rows], log_curves, curve_of_row)
 
     def table(

@@ -20,8 +20,11 @@ class DetectorTensors(Survey):
         """How many rows are held at once, if all detectors' curves are."""
         options = self.rows.options
         occasions, detectors = self.surveys.shape
-        depends_on_more_than_sigma = options.probability_scale or options.curve == "hazard_rate" or options.on_odds
-        copies = 2 * occasions if depends_on_more_than_sigma else sigma_count
+        copies = sigma_count
+        if options.on_odds and not options.bk:  # the classes share all but the last step of each curve
+            copies = occasions
+        elif options.probability_scale or options.curve == "hazard_rate" or options.on_odds:
+            copies = 2 * occasions
         curves = detectors * self.rows.curve_kinds * len(options.responses) * copies
         if self.engine.fused:  # the kernels make each row of factors only when they come to it
             return curves
