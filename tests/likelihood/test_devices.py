@@ -74,6 +74,7 @@ def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, 
 
     model.survey, model._log_area_share = moved((model.survey, model._log_area_share), fake)
     model.classes, model.step_lengths = moved((model.classes, model.step_lengths), fake)
+    model.chain_classes = moved(model.chain_classes, fake)
     model.predictors = {name: moved(predictor, fake) for name, predictor in model.predictors.items()}
     objective, x = replace(objective, data=moved(objective.data, fake)), fake(x)
     with mode:
