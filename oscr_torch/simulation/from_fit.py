@@ -8,6 +8,7 @@ import torch
 
 from oscr_torch._support.errors import OscrError
 from oscr_torch.inference.estimates.unbounded import lacks_size_estimate
+from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.inference.results.fit import Fit
 from oscr_torch.inference.results.fitter import Fitter
 from oscr_torch.likelihood.plain.data import UNKNOWN, Histories
@@ -117,13 +118,17 @@ class PortableFit:
             "estimates": fingerprint(rounded),
         }
 
-    def restore(self, engine: Engine) -> tuple[Model, torch.Tensor, Process]:
-        """The model on the engine's device, its coefficients, and the process that they give."""
+    def rebuild(self, engine: Engine) -> tuple[Model, torch.Tensor, DataSets]:
+        """The model on the engine's device, its coefficients, and the study's data."""
         fitter = Fitter(self.study, [self.settings], engine)
         model = fitter.model(self.settings)
         tables = {
             name: torch.tensor(table, dtype=torch.float64, device=engine.device)
             for name, table in self.link_values.items()
         }
-        x = model.solve(tables)
-        return model, x, fitted_process(model, x, fitter.data.histories)
+        return model, model.solve(tables), fitter.data
+
+    def restore(self, engine: Engine) -> tuple[Model, torch.Tensor, Process]:
+        """The model on the engine's device, its coefficients, and the process that they give."""
+        model, x, data = self.rebuild(engine)
+        return model, x, fitted_process(model, x, data.histories)

@@ -73,14 +73,16 @@ def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None)
     """Rounds of L-BFGS, each preconditioned by the Hessian at the start of the round."""
     if hessian is None:
         hessian = objective.curvature(start)
-    result = _minimise(objective, start, hessian, 1.0, Stopping())
+    # A Hessian costs more with each coordinate, so a model with hundreds of them has longer rounds.
+    one_round = Stopping(evaluations=max(Stopping.evaluations, objective.model.size // 4))
+    result = _minimise(objective, start, hessian, 1.0, one_round)
     for _ in range(_ROUNDS - 1):
         (rows,) = torch.where((result.status == Status.RUNNING) | (result.status == Status.STALLED))
         if not len(rows):
             break
         unfinished = objective.select(rows)
         x = result.x[rows]
-        result = result.update(rows, _minimise(unfinished, x, unfinished.curvature(x), 1e-3, Stopping()))
+        result = result.update(rows, _minimise(unfinished, x, unfinished.curvature(x), 1e-3, one_round))
     return result
 
 

@@ -13,7 +13,7 @@ from oscr_torch.model.predictors import Predictor
 
 @dataclass(frozen=True)
 class Neighbour:
-    """A similar model, as it was fitted to the same data sets."""
+    """A similar model, as it was fitted to the same data sets, or to the study that they were simulated from."""
 
     model: Model
     x: Tensor

@@ -22,8 +22,9 @@ from oscr_torch.inference.results.fit import Fit
 from oscr_torch.inference.results.profile_intervals import interval_rows, with_intervals
 from oscr_torch.likelihood.plain.engine import Engine
 from oscr_torch.simulation.checking.discrepancies import discrepancies
+from oscr_torch.simulation.checking.refitting import TruthAsStart, starts_at_truth
 from oscr_torch.simulation.checking.resuming import resumable_job
-from oscr_torch.simulation.from_fit import PortableFit
+from oscr_torch.simulation.from_fit import PortableFit, fitted_process
 from oscr_torch.simulation.jobs import as_arrays, as_observed, least_batch, replicate_bytes, replicate_seconds
 from oscr_torch.simulation.runs.batching import Resources, join_arrays
 from oscr_torch.simulation.runs.shards import Arrays
@@ -34,6 +35,8 @@ from oscr_torch.simulation.simulator import simulate_batch
 class BootstrapJob:
     fitted: PortableFit
     seed: int
+    from_truth: bool
+    """Whether the refits start at the truth, which changes only how long they take."""
 
     def identity(self) -> dict[str, Any]:
         return {"kind": "bootstrap", "seed": self.seed} | self.fitted.identity()
@@ -49,7 +52,9 @@ class BootstrapWorker:
 
     def __init__(self, job: BootstrapJob, engine: Engine) -> None:
         self._seed = job.seed
-        self._model, _, self._process = job.fitted.restore(engine)
+        self._model, x, data = job.fitted.rebuild(engine)
+        self._process = fitted_process(self._model, x, data.histories)
+        self._truth = TruthAsStart(self._model, x, data) if job.from_truth else None
         self.replicate_bytes = replicate_bytes(self._process, self._model.size)
         self.replicate_seconds = replicate_seconds(self._process, [self._model])
         self.least_batch = least_batch([self._model])
@@ -58,7 +63,7 @@ class BootstrapWorker:
         model = self._model
         simulated = simulate_batch(self._process, self._seed, replicates)
         data = DataSets(as_observed(simulated.histories, model.recorded_inputs))
-        optimum = data.fit(model)
+        optimum = data.fit(model) if self._truth is None else self._truth.fit(data)
         true_sizes = torch.cat([simulated.present, simulated.n_super[..., None]], -1)
         tensors = discrepancies(model, optimum.x, data.histories) | {
             "converged": optimum.converged,
@@ -74,7 +79,7 @@ def refit(
     fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
 ) -> tuple[Arrays, list[CodedWarning]]:
     """The named results of the replicates that converged, and a warning about any that did not."""
-    job = BootstrapJob(PortableFit.of(fit), seed)
+    job = BootstrapJob(PortableFit.of(fit), seed, starts_at_truth(fit))
     parts = []
     failed = 0
     with resumable_job(job, replicates, folder, resources, "Bootstrap") as store:
