@@ -55,6 +55,21 @@ def test_the_room_for_a_batch_does_not_change_the_answer(small_scenario, engine)
     torch.testing.assert_close((*objective(x), objective.curvature(x)), whole, rtol=1e-5, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "formula"), [("telemetry", {"sigma": "time"}), ("no_return", {}), ("closed", {"N": "time"})]
+)
+def test_the_surrogate_has_the_slopes_and_curvature_of_the_likelihood_at_its_centre(small_scenario, name, formula):
+    worker = worker_for(small_scenario, [name], formula=formula)
+    optimum = DataSets(simulate_batch(worker.process, 1, range(2)).histories).fit(worker.models[name])
+    objective, x = optimum.objective, optimum.x + 0.05
+    steps = 1e-5 * torch.eye(x.shape[1], dtype=x.dtype)
+    central = torch.stack([(objective(x + step)[1] - objective(x - step)[1]) / 2e-5 for step in steps], 1)
+    surrogate = objective.without_records(objective.expand(x))
+    torch.testing.assert_close(surrogate(x)[1], objective(x)[1])
+    torch.testing.assert_close(surrogate.curvature(x), central, rtol=1e-5, atol=1e-3)
+    torch.testing.assert_close(WaldUncertainty(optimum).hessian, objective.curvature(optimum.x), rtol=1e-5, atol=1e-3)
+
+
 def test_boundary_estimates_are_optima_and_spare_the_other_standard_errors(small_scenario):
     worker = worker_for(small_scenario | {"phi": 0.95, "alpha": [0.5, 0, 0.25, 0, 0.25]}, ["no_return"])
     model, histories = worker.models["no_return"], simulate_batch(worker.process, 1, range(12)).histories

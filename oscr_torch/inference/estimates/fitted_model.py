@@ -75,7 +75,7 @@ class FittedModel:
         points = self.points(_AVERAGED_DRAWS)
 
         def mean() -> pd.DataFrame:
-            tables = (table_at(replace(self.optimum, x=x), self.data) for x in points.split(1))
+            tables = (table_at(replace(self.optimum, x=x, gradient=None), self.data) for x in points.split(1))
             first = next(tables)
             total = first.select_dtypes("float")
             for table in tables:

@@ -189,8 +189,12 @@ class WaldUncertainty(Uncertainty):
         self.covariance = None
         self._tilt_curvature: Tensor | None = None
         """The second derivatives of the nll, of shape (batch, coordinate, tilt)."""
+        self._objective = optimum.objective
+        """It has the first and second derivatives of the nll at the estimates."""
         if standard_errors:
-            curvature = optimum.objective.curvature(self._point_with_tilt)
+            if optimum.objective.expandable:
+                self._objective = optimum.objective.without_records(optimum.expansion)
+            curvature = self._objective.curvature(self._point_with_tilt)
             self.hessian = curvature[:, :, : self.model.size]
             self._tilt_curvature = curvature[:, :, self.model.size :]
             self.covariance = Covariance.of(self.hessian, self._largest_term())
@@ -261,7 +265,7 @@ class WaldUncertainty(Uncertainty):
 
     def _conditional_variance(self, mean: Tensor) -> Tensor:
         """The variance of each realised size if the parameters were known, which is the curvature in the tilt."""
-        objective = self.optimum.objective
+        objective = self._objective
         size = self.model.size
         if objective.separable or self.model.form.closed:
             tilts = torch.eye(self._point_with_tilt.shape[1] - size, dtype=mean.dtype, device=mean.device)
@@ -280,7 +284,7 @@ class WaldUncertainty(Uncertainty):
         return (mean - torch.cat(squares)).clamp(min=0)
 
     def realised(self, histories: Histories) -> Estimates:
-        _, gradient = self.optimum.objective.without_records()(self._point_with_tilt)
+        gradient = self._objective.gradient_without_detection(self._point_with_tilt)
         by_tilt = -gradient[:, self.model.size :].unflatten(1, self._tilt_shape)
         rows = realised_rows(self.model, by_tilt)
         labels = label_rows(rows)

@@ -75,13 +75,14 @@ class DataSets:
         model = closed.model
         trusted = closed.converged & (self._repeats >= _ENOUGH_REPEATS)
         x = closed.x
-        if not trusted.all():
-            by_moments = model.solve(model.linear(x) | detection_start(model, self.histories))
-            x = x.where(trusted[:, None], by_moments)
+        all_trusted = bool(trusted.all())
+        if not all_trusted:
+            by_moments = start_tables(model, self.histories, detection_start(model, self.histories))
+            x = x.where(trusted[:, None], model.solve(by_moments))
         tables = {name: table for name, table in model.linear(x).items() if name in model.detection_names}
-        if closed.objective.separable and model.detection_size:
-            return _DetectionStart(tables, trusted, closed.objective.expand(x))
-        return _DetectionStart(tables, trusted)
+        if not closed.objective.expandable:
+            return _DetectionStart(tables, trusted)
+        return _DetectionStart(tables, trusted, closed.expansion if all_trusted else closed.objective.expand(x))
 
     def _detection_start(self, model: Model) -> _DetectionStart:
         """Where space is costly, open models start from the closed fit, and share a surrogate that is made there."""
@@ -129,7 +130,7 @@ class DataSets:
         else:
             x = model.solve(tables)
         x = _set_aside(x, refused)
-        if start.expansion is None or not objective.separable or model.form.composite:
+        if start.expansion is None or not objective.expandable:
             return maximise(objective, x, hessian)
         x, hessian = approach(objective, x, start.expansion)
         # Where the surrogate can be trusted, the boundaries have been tested on it already.
@@ -161,5 +162,5 @@ class DataSets:
         else:
             result = self._from_neighbour(objective, refused, neighbour)
         outcome = torch.where(refused, refusals, result.status)
-        self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations)
+        self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations, result.gradient)
         return self._optima[key]

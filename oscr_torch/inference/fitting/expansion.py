@@ -1,19 +1,23 @@
 """A Taylor series for all that depends on detection, as a cheap surrogate for it.
 
 Integrating over space is nearly all the cost of the likelihood, yet depends only on the few parameters of detection. With
-a series in its place, the many parameters of the dynamics can settle at little cost. It only ever supplies starting
-values and a preconditioner: every fit ends, and is judged converged, on the exact likelihood.
+a series in its place, the many parameters of the dynamics can settle at little cost. Every fit still ends, and is
+judged converged, on the exact likelihood. At its centre the surrogate has the same first and second derivatives as that
+likelihood, so a series around the estimates also gives their standard errors.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from oscr_torch.likelihood.optimize.curvature import DIFFERENCE_STEP, identity_like
+from oscr_torch.likelihood.optimize.curvature import DIFFERENCE_STEP, gradients_at, identity_like
+from oscr_torch.likelihood.plain.batches import repeat
 from oscr_torch.likelihood.plain.observed import Observed
+
+Observe = Callable[[Tensor], Observed]
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Expansion:
     """The sum over records of log m_t(y), to second order, and log(-log m_t(0)), to first order.
 
     The latter is nearly linear, and keeps m_t(0) a probability. What curvature it has is in `hessian`, weighted by the
-    number of animals missed.
+    slope of the log-likelihood in it.
     """
 
     centre: Tensor
@@ -45,31 +49,53 @@ class Expansion:
         return self.log_missed * change.exp(), log_records
 
 
-def _differences(values: list[Tensor]) -> Tensor:
-    """Slopes, as (batch, coordinate, ...), from the value at the centre and those after a step in each coordinate."""
-    return (torch.stack(values[1:], 1) - values[0][:, None]).detach() / DIFFERENCE_STEP
+@dataclass(frozen=True)
+class Centre:
+    """The point around which a series is made, and what is known of the log-likelihood there."""
+
+    coordinates: Tensor
+    """Those of detection."""
+    gradient: Tensor
+    """In those coordinates."""
+    log_missed: Tensor
+    missed_gradient: Tensor
+    """In `log_missed`, with all else held."""
+    seen: Tensor
+    """The number of animals, as (batch, group, occasion)."""
 
 
-def expand(observe: Callable[[Tensor], Observed], centre: Tensor, seen: Tensor) -> Expansion:
-    """Make the series by differences of gradients. `seen` is the number of animals, as (batch, group, occasion)."""
-    gradients: list[Tensor] = []
-    log_hazards = []
-    for shift in pad(identity_like(centre), (0, 0, 1, 0)) * DIFFERENCE_STEP:  # the first shift is 0
-        with torch.enable_grad():
-            point = (centre + shift).requires_grad_()
-            observed = observe(point)
-            log_hazards.append((-observed.log_missed).clamp(min=1e-12).log())
-            hazard = log_hazards[0].detach().exp()
-            weight = -seen * hazard / hazard.expm1()  # the slope of the closed likelihood in the log hazard
-            total = observed.log_summed.sum() + (weight * log_hazards[-1]).sum()
-            gradients += torch.autograd.grad(total, point)
-    hessian = _differences(gradients)
-    miss_slopes = _differences(log_hazards)
+def _log_hazard(log_missed: Tensor) -> Tensor:
+    return (-log_missed).clamp(min=1e-12).log()
+
+
+def _gradient_and_hazards(observe: Observe, weight: Tensor, point: Tensor) -> tuple[None, Tensor]:
+    """The gradient of the sum over records plus the weighted log hazards, followed by those log hazards."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        observed = observe(point)
+        log_hazard = _log_hazard(observed.log_missed)
+        (gradient,) = torch.autograd.grad(observed.log_summed.sum() + (weight * log_hazard).sum(), point)
+    return None, torch.cat([gradient, log_hazard.detach().flatten(1)], 1)
+
+
+def expand(observer: Callable[[int], Observe], centre: Centre, capacity: int) -> Expansion:
+    """Make the series by differences. `observer(copies)` observes that many points of each data set at once."""
+    weight = centre.missed_gradient * centre.log_missed  # the slope of the log-likelihood in the log hazard
+    log_hazard = _log_hazard(centre.log_missed)
+
+    def repeated(copies: int) -> Callable:
+        return partial(_gradient_and_hazards, observer(copies), repeat(weight, copies))
+
+    size = centre.coordinates.shape[1]
+    shifts = identity_like(centre.coordinates) * DIFFERENCE_STEP
+    shifted = gradients_at(repeated, centre.coordinates, shifts, capacity)
+    hessian = (shifted[..., :size] - centre.gradient[:, None]) / DIFFERENCE_STEP
+    miss_slopes = (shifted[..., size:].unflatten(2, weight.shape[1:]) - log_hazard[:, None]) / DIFFERENCE_STEP
     return Expansion(
-        centre=centre,
-        log_missed=-hazard,
-        gradient=gradients[0] - (weight[:, None] * miss_slopes).sum((2, 3)),
+        centre=centre.coordinates,
+        log_missed=-log_hazard.exp(),
+        gradient=centre.gradient - (weight[:, None] * miss_slopes).sum((2, 3)),
         hessian=(hessian + hessian.mT) / 2,
         miss_slopes=miss_slopes,
-        stiffness=seen.sum((1, 2)) / centre.shape[1] ** 2,
+        stiffness=centre.seen.sum((1, 2)) / size**2,
     )

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from oscr_torch.inference.fitting.expansion import Expansion
 from oscr_torch.inference.fitting.objective import Objective
-from oscr_torch.likelihood.optimize.curvature import preconditioner
+from oscr_torch.likelihood.optimize.curvature import identity_like, preconditioner
 from oscr_torch.likelihood.optimize.lbfgs import Minimum, Status, Stopping, minimise
 from oscr_torch.likelihood.plain.batches import replace_rows, take
 from oscr_torch.model.model import Model
@@ -17,7 +18,11 @@ _ROUNDS = 10
 """The most rounds of L-BFGS in one descent."""
 _RELEASES = 3
 """How often estimates at a boundary may be moved inward and fitted again."""
-_ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=14)
+_ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=20)
+_PROBES = 3
+"""The number of directions in which each parameter of the dynamics is moved, for a rough idea of its curvature."""
+_MANY_EVALUATIONS = 12
+"""A Hessian from which L-BFGS needed more than this is too unlike that at the optimum to be used again."""
 _TRUSTED_STEP = 0.15
 """How far detection may move before its surrogate is made again."""
 
@@ -50,6 +55,13 @@ class Optimum:
     outcome: Tensor
     evaluations: Tensor
     """How often the optimiser evaluated the exact likelihood."""
+    gradient: Tensor | None = None
+    """Of the nll at exactly this `x`, if it is known."""
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        """The Taylor series for detection around the estimates. The objective must be `expandable`."""
+        return self.objective.expand(self.x, self.gradient)
 
     @property
     def model(self) -> Model:
@@ -63,10 +75,8 @@ class Optimum:
         return take(self, rows)
 
 
-def _minimise(objective: Objective, start: Tensor, hessian: Tensor, floor: Tensor | float, until: Stopping) -> Minimum:
-    """`floor` is the least curvature to believe."""
-    steps_per_wait = objective.data.engine.steps_per_wait
-    return minimise(objective.select, start, preconditioner(hessian, floor), until, steps_per_wait)
+def _minimise(objective: Objective, start: Tensor, inverse_hessian: Tensor, until: Stopping) -> Minimum:
+    return minimise(objective.select, start, inverse_hessian, until, objective.data.engine.steps_per_wait)
 
 
 def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None) -> Minimum:
@@ -75,14 +85,15 @@ def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None)
         hessian = objective.curvature(start)
     # A Hessian costs more with each coordinate, so a model with hundreds of them has longer rounds.
     one_round = Stopping(evaluations=max(Stopping.evaluations, objective.model.size // 4))
-    result = _minimise(objective, start, hessian, 1.0, one_round)
+    result = _minimise(objective, start, preconditioner(hessian, floor=1.0), one_round)
     for _ in range(_ROUNDS - 1):
         (rows,) = torch.where((result.status == Status.RUNNING) | (result.status == Status.STALLED))
         if not len(rows):
             break
         unfinished = objective.select(rows)
         x = result.x[rows]
-        result = result.update(rows, _minimise(unfinished, x, unfinished.curvature(x), 1e-3, one_round))
+        inverse_hessian = preconditioner(unfinished.curvature(x), floor=1e-3)
+        result = result.update(rows, _minimise(unfinished, x, inverse_hessian, one_round))
     return result
 
 
@@ -120,16 +131,41 @@ def maximise(
     return result
 
 
+def _rough_preconditioner(surrogate: Objective, x: Tensor) -> Tensor:
+    """An inverse Hessian in which detection is one block, and each other coordinate stands alone.
+
+    Occasions that are far apart hardly affect each other. So one difference, along every third coordinate of a
+    parameter, finds the curvature in each of them, and the cost does not grow with the number of occasions.
+    """
+    model = surrogate.model
+    split = model.detection_size
+    axes = identity_like(x)
+    probes = list(axes[:split])
+    for place in model.places.values():
+        if place.start >= split:
+            probes += [axes[place][first::_PROBES].sum(0) for first in range(min(_PROBES, len(axes[place])))]
+    directions = torch.stack(probes)
+    changes = surrogate.gradient_changes(x, directions, observing=True)
+    # Far from the optimum, a flat direction is more likely an accident than a fact.
+    floor = (surrogate.data.seen.sum((1, 2)) / 50).clamp(min=1)
+    curvature = (changes * directions).sum(1).abs().nan_to_num(0.0, 0.0).maximum(floor[:, None])
+    inverse = torch.diag_embed(1 / curvature)
+    inverse[:, :split, :split] = preconditioner(changes[:, :split, :split], floor)
+    return inverse
+
+
 def approach(objective: Objective, x: Tensor, expansion: Expansion) -> tuple[Tensor, Tensor]:
     """Get close to the optimum on a surrogate for detection. Returns the point, and a Hessian from near it."""
     surrogate = objective.without_records(expansion)
-    # Far from the optimum, a flat direction is more likely an accident than a fact.
-    floor = (objective.data.seen.sum((1, 2)) / 50).clamp(min=1)
-    x = _minimise(surrogate, x, surrogate.curvature(x), floor, _ROUGHLY).x
+    x = _minimise(surrogate, x, _rough_preconditioner(surrogate, x), _ROUGHLY).x
     distance = (x[:, : objective.model.detection_size] - expansion.centre).norm(dim=1)
     (rows,) = torch.where(distance > _TRUSTED_STEP)
     if len(rows):
         renewed = objective.select(rows).expand(x[rows])
         surrogate = objective.without_records(replace_rows(expansion, rows, renewed))
     hessian = surrogate.curvature(x)
-    return maximise(surrogate, x, hessian).x, hessian
+    result = maximise(surrogate, x, hessian)
+    (rows,) = torch.where(result.evaluations > _MANY_EVALUATIONS)
+    if len(rows):
+        hessian[rows] = surrogate.select(rows).curvature(result.x[rows])
+    return result.x, hessian

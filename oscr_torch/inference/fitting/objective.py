@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from oscr_torch.inference.fitting.expansion import Expansion, expand
+from oscr_torch.inference.fitting.expansion import Centre, Expansion, expand
 from oscr_torch.inference.fitting.packing import Footprint
 from oscr_torch.likelihood.optimize.curvature import hessian_products
 from oscr_torch.likelihood.plain import definition
@@ -90,15 +90,23 @@ class Objective:
         """Drop the sum over records, if it is separable: slopes in the dynamics and the tilt do not involve it."""
         if not self.separable:
             return self
+        if expansion is None:
+            expansion = self.expansion
         footprint = replace(self.footprint, records=0)
         if expansion is not None:
-            footprint = replace(footprint, detection=0)
+            footprint = replace(footprint, detection=expansion.hessian[0].numel() + expansion.miss_slopes[0].numel())
         return replace(self, data=replace(self.data, records=()), footprint=footprint, expansion=expansion)
 
-    def expand(self, x: Tensor) -> Expansion:
-        """A Taylor series for detection around `x`."""
-        centre = x[:, : self.model.detection_size]
-        parts = [vars(expand(piece.observe, centre[rows], piece.data.seen)) for rows, piece in self.pieces()]
+    @property
+    def expandable(self) -> bool:
+        """Whether an `Expansion` can stand for all that depends on detection."""
+        return self.separable and self.model.detection_size > 0 and not self.model.form.composite
+
+    def expand(self, x: Tensor, gradient: Tensor | None = None) -> Expansion:
+        """A Taylor series for detection around `x`. Giving the `gradient` there saves one integral over space."""
+        if gradient is None:
+            _, gradient = self(x)
+        parts = [vars(_expansion(piece, x[rows], gradient[rows])) for rows, piece in self.pieces()]
         return Expansion(**{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
 
     def observe(self, x: Tensor) -> Observed:
@@ -129,6 +137,15 @@ class Objective:
     def __call__(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The values and their gradients."""
         return joined([with_gradient(piece.value, point[rows]) for rows, piece in self.pieces()])
+
+    def gradient_without_detection(self, point: Tensor) -> Tensor:
+        """The gradient, at less cost, with coordinates of detection that mean nothing."""
+        parts = []
+        for rows, piece in self.without_records().pieces():
+            evaluate = _repeated(piece, piece.observe(point[rows]), 1)
+            _, gradient = evaluate(point[rows])
+            parts.append(gradient)
+        return torch.cat(parts)
 
     def values(self, point: Tensor) -> Tensor:
         """The values alone."""
@@ -177,6 +194,18 @@ class Objective:
         rows = torch.cat([top, bottom], 1)
         rows[:, :, :size] = (rows[:, :, :size] + rows[:, :, :size].mT) / 2
         return rows
+
+
+def _expansion(objective: Objective, x: Tensor, gradient: Tensor) -> Expansion:
+    observed = objective.without_records().observe(x)
+
+    def at_misses(log_missed: Tensor) -> Tensor:
+        return log_likelihood(objective.model, x, replace(observed, log_missed=log_missed))
+
+    _, missed_gradient = with_gradient(at_misses, observed.log_missed)
+    size = objective.model.detection_size
+    centre = Centre(x[:, :size], -gradient[:, :size], observed.log_missed, missed_gradient, objective.data.seen)
+    return expand(lambda copies: repeat(objective, copies).observe, centre, objective.capacity())
 
 
 def _repeated(objective: Objective, observed: Observed | None, copies: int) -> Callable:

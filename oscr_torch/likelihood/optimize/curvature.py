@@ -29,6 +29,25 @@ def identity_like(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def gradients_at(
+    repeated: Callable[[int], Callable],
+    point: Float[Tensor, "batch size"],
+    shifts: Float[Tensor, "shift size"],
+    capacity: int,
+) -> Float[Tensor, "batch shift _size"]:
+    """The gradient after each of `shifts`, from up to `capacity` points at once.
+
+    `repeated(copies)` returns a function that gives the values and gradients at that many points of each problem.
+    """
+    repeated = lru_cache(1)(repeated)  # only the last call may have another number of points
+    parts = []
+    for some in shifts.split(max(1, capacity // len(point))):
+        evaluate = repeated(len(some))
+        _, gradient = evaluate((point[:, None] + some).flatten(0, 1))
+        parts.append(gradient.unflatten(0, (len(point), -1)))
+    return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+
 def hessian_products(
     repeated: Callable[[int], Callable],
     point: Float[Tensor, "batch size"],
@@ -36,19 +55,10 @@ def hessian_products(
     capacity: int,
     step: float = DIFFERENCE_STEP,
 ) -> Float[Tensor, "batch direction size"]:
-    """The Hessian times each of `directions`, by forward differences of gradients at up to `capacity` points at once.
-
-    `repeated(copies)` returns a function that gives the values and gradients at that many points of each problem.
-    """
-    repeated = lru_cache(1)(repeated)  # only the last call may have another number of points
+    """The Hessian times each of `directions`, by forward differences of `gradients_at`."""
     shifts = pad(directions * step, (0, 0, 1, 0))  # the first shift is 0
-    parts = []
-    for some in shifts.split(max(1, capacity // len(point))):
-        evaluate = repeated(len(some))
-        _, gradient = evaluate((point[:, None] + some).flatten(0, 1))
-        parts.append(gradient.unflatten(0, (len(point), -1)))
-    gradients = torch.cat(parts, 1)
-    return (gradients[:, 1:] - gradients[:, :1]) / step
+    gradients = gradients_at(repeated, point, shifts, capacity)
+    return (gradients[:, 1:] - gradients[:, :1]).div_(step)
 
 
 def _inverse_root(hessian: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
