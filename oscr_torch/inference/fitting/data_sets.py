@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from oscr_torch.inference.fitting.expansion import Expansion
-from oscr_torch.inference.fitting.maximise import Optimum, Outcome, approach, maximise
+from oscr_torch.inference.fitting.maximise import Optimum, Outcome, maximise, maximise_from_surrogate
 from oscr_torch.inference.fitting.mixtures import best_of, class_starts, with_classes_in_order, without_latent
 from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian
 from oscr_torch.inference.fitting.objective import Objective
@@ -132,9 +132,7 @@ class DataSets:
         x = _set_aside(x, refused)
         if start.expansion is None or not objective.expandable:
             return maximise(objective, x, hessian)
-        x, hessian = approach(objective, x, start.expansion)
-        # Where the surrogate can be trusted, the boundaries have been tested on it already.
-        return maximise(objective, x, hessian, speculate=~start.trusted)
+        return maximise_from_surrogate(objective, x, start.expansion, start.trusted)
 
     def _from_neighbour(self, objective: Objective, refused: Tensor, neighbour: Neighbour) -> Minimum:
         model = objective.model

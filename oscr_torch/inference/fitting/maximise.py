@@ -18,6 +18,8 @@ _ROUNDS = 10
 """The most rounds of L-BFGS in one descent."""
 _RELEASES = 3
 """How often estimates at a boundary may be moved inward and fitted again."""
+_LEAST_CURVATURE = 1.0
+"""The first round of a descent believes no less than this."""
 _ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=20)
 _PROBES = 3
 """The number of directions in which each parameter of the dynamics is moved, for a rough idea of its curvature."""
@@ -79,20 +81,22 @@ def _minimise(objective: Objective, start: Tensor, inverse_hessian: Tensor, unti
     return minimise(objective.select, start, inverse_hessian, until, objective.data.engine.steps_per_wait)
 
 
-def _descend(objective: Objective, start: Tensor, hessian: Tensor | None = None) -> Minimum:
-    """Rounds of L-BFGS, each preconditioned by the Hessian at the start of the round."""
-    if hessian is None:
-        hessian = objective.curvature(start)
+def _inverse_hessian(objective: Objective, x: Tensor, floor: float = _LEAST_CURVATURE) -> Tensor:
+    return preconditioner(objective.curvature(x), floor)
+
+
+def _descend(objective: Objective, start: Tensor, inverse_hessian: Tensor) -> Minimum:
+    """Rounds of L-BFGS. Each after the first is preconditioned by the Hessian at its start."""
     # A Hessian costs more with each coordinate, so a model with hundreds of them has longer rounds.
     one_round = Stopping(evaluations=max(Stopping.evaluations, objective.model.size // 4))
-    result = _minimise(objective, start, preconditioner(hessian, floor=1.0), one_round)
+    result = _minimise(objective, start, inverse_hessian, one_round)
     for _ in range(_ROUNDS - 1):
         (rows,) = torch.where((result.status == Status.RUNNING) | (result.status == Status.STALLED))
         if not len(rows):
             break
         unfinished = objective.select(rows)
         x = result.x[rows]
-        inverse_hessian = preconditioner(unfinished.curvature(x), floor=1e-3)
+        inverse_hessian = _inverse_hessian(unfinished, x, floor=1e-3)
         result = result.update(rows, _minimise(unfinished, x, inverse_hessian, one_round))
     return result
 
@@ -103,32 +107,35 @@ def _at_fixed_values(objective: Objective, x: Tensor) -> Minimum:
     return Minimum(x, value, torch.zeros_like(x), status, torch.ones_like(status))
 
 
-def maximise(
-    objective: Objective,
-    start: Tensor,
-    hessian: Tensor | None = None,
-    speculate: Tensor | None = None,
-) -> Minimum:
-    """Minimise the negative log-likelihood. Then move estimates that are stuck near 0 or 1 inward, and try again.
+def _maximise(objective: Objective, start: Tensor, inverse_hessian: Tensor, speculate: Tensor | None = None) -> Minimum:
+    """Descend. Then move estimates that are stuck near 0 or 1 inward, and try again.
 
     In the problems that `speculate` marks, by default all, they are moved even if no slope calls for it.
     """
-    if not objective.model.size:
-        return _at_fixed_values(objective, start)
     if speculate is None:
         speculate = torch.ones_like(start[:, 0], dtype=torch.bool)
-    result = _descend(objective, start, hessian)
+    result = _descend(objective, start, inverse_hessian)
     improving = result.status != Status.BAD_START
     for _ in range(_RELEASES):
         released = objective.model.release(result.x, result.gradient, speculate)
         (rows,) = torch.where(improving & (released != result.x).any(1))
         if not len(rows):
             break
-        again = _descend(objective.select(rows), released[rows])
+        stuck = objective.select(rows)
+        again = _descend(stuck, released[rows], _inverse_hessian(stuck, released[rows]))
         (better,) = torch.where(again.value < result.value[rows] - 1e-6)
         result = result.update(rows[better], take(again, better))
         improving = torch.zeros_like(improving).index_fill_(0, rows[better], True)
     return result
+
+
+def maximise(objective: Objective, start: Tensor, hessian: Tensor | None = None) -> Minimum:
+    """Minimise the negative log-likelihood, and test its boundaries. `hessian` may be from anywhere near the start."""
+    if not objective.model.size:
+        return _at_fixed_values(objective, start)
+    if hessian is None:
+        hessian = objective.curvature(start)
+    return _maximise(objective, start, preconditioner(hessian, _LEAST_CURVATURE))
 
 
 def _rough_preconditioner(surrogate: Objective, x: Tensor) -> Tensor:
@@ -154,8 +161,11 @@ def _rough_preconditioner(surrogate: Objective, x: Tensor) -> Tensor:
     return inverse
 
 
-def approach(objective: Objective, x: Tensor, expansion: Expansion) -> tuple[Tensor, Tensor]:
-    """Get close to the optimum on a surrogate for detection. Returns the point, and a Hessian from near it."""
+def maximise_from_surrogate(objective: Objective, x: Tensor, expansion: Expansion, trusted: Tensor) -> Minimum:
+    """Get close to the optimum on a surrogate for detection, and then finish on the exact likelihood.
+
+    Where the surrogate is `trusted`, the boundaries that were tested on it are tested again only if a slope calls for it.
+    """
     surrogate = objective.without_records(expansion)
     x = _minimise(surrogate, x, _rough_preconditioner(surrogate, x), _ROUGHLY).x
     distance = (x[:, : objective.model.detection_size] - expansion.centre).norm(dim=1)
@@ -163,9 +173,9 @@ def approach(objective: Objective, x: Tensor, expansion: Expansion) -> tuple[Ten
     if len(rows):
         renewed = objective.select(rows).expand(x[rows])
         surrogate = objective.without_records(replace_rows(expansion, rows, renewed))
-    hessian = surrogate.curvature(x)
-    result = maximise(surrogate, x, hessian)
-    (rows,) = torch.where(result.evaluations > _MANY_EVALUATIONS)
+    inverse_hessian = _inverse_hessian(surrogate, x)
+    close = _maximise(surrogate, x, inverse_hessian)
+    (rows,) = torch.where(close.evaluations > _MANY_EVALUATIONS)
     if len(rows):
-        hessian[rows] = surrogate.select(rows).curvature(result.x[rows])
-    return result.x, hessian
+        inverse_hessian[rows] = _inverse_hessian(surrogate.select(rows), close.x[rows])
+    return _maximise(objective, close.x, inverse_hessian, speculate=~trusted)
