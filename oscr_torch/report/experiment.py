@@ -44,18 +44,24 @@ def _errors_of(errors: dict[tuple[str, str], np.ndarray], parameter: str) -> np.
     return np.concatenate([np.empty(0), *by_group])
 
 
-def _draw_box(axes: Axes, errors: np.ndarray, row: int) -> None:
-    axes.boxplot(
-        errors,
-        positions=[row],
+def _draw_boxes(axes: Axes, by_model: list[np.ndarray]) -> None:
+    """A row for each model, which is blank if it has no errors."""
+    rows = [row for row, errors in enumerate(by_model) if len(errors)]
+    if not rows:
+        return
+    drawn = axes.boxplot(
+        [by_model[row] for row in rows],
+        positions=rows,
         orientation="horizontal",
         widths=0.6,
         whis=(2.5, 97.5),
         showfliers=False,
         patch_artist=True,
-        boxprops={"facecolor": colour(row), "alpha": 0.75},
+        manage_ticks=False,
         medianprops={"color": "black"},
     )
+    for row, box in zip(rows, drawn["boxes"], strict=True):
+        box.set(facecolor=colour(row), alpha=0.75)
 
 
 @style()
@@ -65,10 +71,7 @@ def error_figure(experiment: Experiment, plotted: PlottedErrors) -> Figure:
     figure, axes = panels(len(parameters), _COLUMNS, width=11, height=1.45 + 0.28 * len(models))
     for place, (panel, parameter) in enumerate(zip(axes, parameters, strict=True)):
         panel.axvline(0, color=GREY, linewidth=0.8, zorder=0)
-        for row, model in enumerate(models):
-            errors = _errors_of(plotted[model], parameter)
-            if len(errors):
-                _draw_box(panel, errors, row)
+        _draw_boxes(panel, [_errors_of(plotted[model], parameter) for model in models])
         panel.set_yticks(range(len(models)), models)
         panel.tick_params(labelleft=place % _COLUMNS == 0)
         panel.set_ylim(len(models) - 0.4, -0.6)

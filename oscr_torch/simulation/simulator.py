@@ -133,6 +133,7 @@ class _Animals:
             self._individual_effect = (process.heterogeneity[self.group] * normal).exp()
 
         self._kappa = self._by_animal(population.kappa)
+        self._keeps_centres = bool(population.kappa.any())
         self._density = process.detection.log_density[0].exp().expand(groups, process.occasions, -1)
         self._walk = None
         if population.tau is not None:
@@ -154,15 +155,14 @@ class _Animals:
         if statuses > 1:
             group_and_status += TAGGED * (self.tagged < t).long()
 
-        def rate(table: Tensor) -> Tensor:
-            return table[0, :, :, t - 1].contiguous().take(group_and_status)
-
         has_entered = self.entry < t
-        chance = torch.where(self.present, rate(population.phi), rate(population.eta))
+        if_away_or_present = torch.stack([population.eta[0, :, :, t - 1], population.phi[0, :, :, t - 1]], -1)
+        chance = if_away_or_present.take(2 * group_and_status + self.present)
         self.present = has_entered & (self.uniform(Purpose.STAY_OR_RETURN, t) < chance)
         self._gone_for_good |= has_entered & self._is_transient
         if population.survival is not None:
-            dies = self.uniform(Purpose.SURVIVAL, t) >= rate(population.survival)
+            survival = population.survival[0, :, :, t - 1].contiguous().take(group_and_status)
+            dies = self.uniform(Purpose.SURVIVAL, t) >= survival
             self._gone_for_good |= has_entered & dies
 
     def come_and_go(self, t: int) -> None:
@@ -175,10 +175,11 @@ class _Animals:
         if self._walk is not None:
             origin = self.group * self._walk.shape[1] + self._centre
             self._centre = choose(self._walk, origin, self.uniform(Purpose.CENTRE, t))
-        is_redrawn = (self.entry == t) | (self.uniform(Purpose.FIDELITY, t) >= self._kappa)
-        # A centre that is never kept matters only while its animal is present.
-        matters = self.present | (self._kappa > 0)
-        who = _flat_indices(is_redrawn & matters)
+        needs_centre = self.present  # one that is never kept matters only while its animal is present
+        if self._keeps_centres:
+            is_redrawn = (self.entry == t) | (self.uniform(Purpose.FIDELITY, t) >= self._kappa)
+            needs_centre = is_redrawn & (self.present | (self._kappa > 0))
+        who = _flat_indices(needs_centre)
         uniform = self._random.uniform(Purpose.CENTRE, t, self._identity.take(who))
         self._centre.put_(who, choose(self._density[:, t], self.group.take(who), uniform))
 
@@ -237,8 +238,8 @@ class _Animals:
             heard = self._tag_works & (self.uniform(Purpose.TAG_REPORT, t) < chance)
         self._tag_works = self._tag_works | newly_tagged
         is_reported = newly_tagged | (heard & (self.lost >= t))
-        state = torch.full_like(self.present, AWAY, dtype=torch.int8)
-        return state.masked_fill_(self.present, PRESENT).masked_fill_(~is_reported, UNKNOWN)
+        state = AWAY + (PRESENT - AWAY) * self.present.to(torch.int8)  # arithmetic is far quicker than masks
+        return UNKNOWN + (state - UNKNOWN) * is_reported
 
 
 def _histories(animals: _Animals, encounters: list[Encounters], groups: Tensor, known: Tensor) -> Histories:
@@ -249,13 +250,14 @@ def _histories(animals: _Animals, encounters: list[Encounters], groups: Tensor, 
         for t, found in enumerate(encounters)
     ]
     who, *columns = map(torch.cat, zip(*by_occasion, strict=True))
-    replicate, order = (who // animals_per_replicate).sort(stable=True)
+    replicate, order = (who // animals_per_replicate).int().sort(stable=True)
     place, lengths = slots(replicate, replicates)
     width = max(int(lengths.max()), 1)
+    destination = torch.empty_like(order).index_copy_(0, order, replicate.long() * width + place)
 
     def padded(column: Tensor) -> Tensor:
-        empty = column.new_zeros(replicates, width, *column.shape[1:])
-        return empty.index_put_((replicate, place), column[order])
+        empty = column.new_zeros(replicates * width, *column.shape[1:])
+        return empty.index_copy_(0, destination, column).unflatten(0, (replicates, width))
 
     seen = animals.mask_of(who)
     number_among_seen = (seen.cumsum(1) - 1).take(who)

@@ -51,15 +51,16 @@ class _AllRecords(NamedTuple):
 
 
 def _all_records(terms: RecordTerms, membership: Tensor, occasions: int, rows: int) -> _AllRecords:
-    _, animals, groups = membership.shape
-    may_be_in = membership.gather(1, terms.animal[..., None].expand(-1, -1, groups)) > 0
-    data_set, term, group = (may_be_in & (terms.power > 0)[..., None]).nonzero(as_tuple=True)
-    row = terms.row[data_set, term]
+    batch, animals, groups = membership.shape
+    may_be_in = (membership > 0).gather(1, terms.animal[..., None].expand(-1, -1, groups))
+    (kept,) = (may_be_in & (terms.power > 0)[..., None]).flatten().nonzero(as_tuple=True)
 
     # One integer holds the stratum, occasion, animal and row as its digits, so that one sort orders them all.
-    key = (data_set * groups + group) * occasions + terms.occasion[data_set, term]
-    key = key * animals + terms.animal[data_set, term]
-    key, order = (key * rows + row).sort()
+    stratum = torch.arange(batch * groups, device=kept.device).view(batch, 1, groups)
+    within_stratum = (terms.occasion * animals + terms.animal) * rows + terms.row
+    key = stratum * (occasions * animals * rows) + within_stratum[..., None]
+    key, order = key.take(kept).sort()
+    term = kept.take(order) // groups
     record_key, record = (key // rows).unique_consecutive(return_inverse=True)
     stratum_and_occasion = record_key // animals
     return _AllRecords(
@@ -67,8 +68,8 @@ def _all_records(terms: RecordTerms, membership: Tensor, occasions: int, rows: i
         occasion=stratum_and_occasion % occasions,
         animal=record_key % animals,
         record=record,
-        row=row[order],
-        power=terms.power[data_set, term][order],
+        row=terms.row.take(term),
+        power=terms.power.take(term),
     )
 
 
@@ -85,9 +86,10 @@ def _refine_labels(label: Tensor, record: Tensor, value: Tensor) -> Tensor:
     labels_used = int(label.max()) + 1
     by_place = place_in_record.argsort(stable=True).split(place_in_record.bincount().tolist())
     for terms in by_place:
-        pairs = label[record[terms]] * values + value[terms]
+        records = record.take(terms)
+        pairs = label.take(records) * values + value.take(terms)
         distinct, number = pairs.unique(return_inverse=True)
-        label[record[terms]] = number + labels_used
+        label.index_copy_(0, records, number + labels_used)
         labels_used += len(distinct)
     return label
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch.likelihood.plain.batches import Shared
-from oscr_torch.likelihood.plain.data import AWAY, PRESENT, UNKNOWN, Histories, tag_status
+from oscr_torch.likelihood.plain.data import AWAY, UNKNOWN, Histories, tag_status
 
 
 @dataclass(frozen=True)
@@ -47,30 +47,31 @@ def count_segments(histories: Histories, statuses: int, anchors: int) -> Segment
     occasions = histories.occasions
     membership = histories.membership
 
-    # List the anchors, animal by animal. Each ends a segment, whose origin is the anchor before it in the list.
-    at_the_end = histories.groups.any(-1, keepdim=True)  # which leaves out padding
-    data_set, animal, occasion = torch.cat([_is_anchor(histories), at_the_end], 2).nonzero(as_tuple=True)
-    state = (pad(histories.known, (0, 1))[data_set, animal, occasion] == AWAY).long()
-    is_first = occasion.roll(1) == occasions  # the anchor before it is the end of another animal
-    origin = (1 + occasion * anchors + state).roll(1).masked_fill(is_first, 0)
+    # An animal that was lost on capture has no segment that runs on to the end of the study. Nor has padding.
+    reaches_the_end = histories.groups.any(-1) & (histories.lost == occasions)
+    is_anchor = torch.cat([_is_anchor(histories), reaches_the_end[..., None]], 2)
 
-    stratum = data_set * groups + membership.argmax(-1)[data_set, animal]
+    # List the anchors, animal by animal through the batch. Each ends a segment, whose origin is the anchor before it.
+    animal, occasion = is_anchor.flatten(0, 1).nonzero().T.contiguous()
+    is_first = animal.diff(prepend=animal.new_full((1,), -1)) > 0
+    end = occasion * anchors
+    if anchors > 1:
+        end += pad(histories.known == AWAY, (0, 1)).take(animal * (occasions + 1) + occasion)
+    origin = (1 + end).roll(1) * ~is_first
+
+    data_set = torch.arange(batch, device=animal.device)[:, None]
+    stratum = (data_set * groups + membership.argmax(-1)).take(animal)
     if statuses > 1:
         origin_occasion = occasion.roll(1).masked_fill(is_first, -1)
-        status = tag_status(histories.tagged[data_set, animal], origin_occasion, occasions)
-        stratum = stratum * statuses + status
+        stratum = stratum * statuses + tag_status(histories.tagged.take(animal), origin_occasion, occasions)
 
+    ends = (occasions + 1) * anchors
     origins = 1 + occasions * anchors
+    index = (stratum * ends + end) * origins + origin
     shape = torch.Size((batch, groups, statuses, occasions + 1, anchors, origins))
-    index = ((stratum * (occasions + 1) + occasion) * anchors + state) * origins + origin
-    # An animal that was lost on capture has no segment that runs on to the end of the study.
-    is_counted = (occasion < occasions) | (histories.lost[data_set, animal] == occasions)
-    present_but_missed = (histories.known == PRESENT) & ~histories.seen
-    return Segments(
-        counts=torch.bincount(index[is_counted], minlength=shape.numel()).view(shape).int(),
-        known_missed=membership.mT @ present_but_missed.double(),
-        animals=membership.sum(1),
-    )
+    counts = torch.bincount(index, minlength=shape.numel()).view(shape)
+    known_present = counts[:, :, :, :occasions, 0].sum((2, 4))
+    return Segments(counts.int(), known_missed=known_present - histories.seen_by_group, animals=membership.sum(1))
 
 
 def log_segments(

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from formulaic import transforms
-from scipy.interpolate import BSpline
 
 from oscr_torch.model.formulas.tree import FormulaError
 from oscr_torch.model.formulas.values import Basis, State, Value, count, defined, flag, is_logical, numbers, single
@@ -101,6 +100,8 @@ def ns(
     boundary_knots: Value = None,
 ) -> Basis:
     """The combinations of cubic B-splines that have no curvature at either end, and go on from there in a line."""
+    from scipy.interpolate import BSpline  # which is slow to import
+
     x = defined(x)
     has_intercept = flag(intercept, "intercept", False)
     if not state:

@@ -21,11 +21,8 @@ def _highest_count(mean: Tensor) -> Tensor:
     return mean + 10 * mean.sqrt() + 30
 
 
-def _binomial_counts(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
-    """The number of surveys with a sighting, for draws already known to exceed P(none).
-
-    `surveys` is by detector, and the other arguments have an entry for each draw.
-    """
+def _binomial_quantiles(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
+    """The same as `_binomial_counts`, by summing each draw's distribution."""
     trials = surveys[detector]
     chance = chance_of_any(hazard)
     most = int(trials.minimum(_highest_count(trials * chance)).max())
@@ -40,6 +37,21 @@ def _binomial_counts(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform:
         log_mass.sub_((trials[rows] * hazard[rows])[:, None])
         counts.append((log_mass.exp_().cumsum_(1) < uniform[rows, None]).sum(1))
     return torch.cat(counts).minimum(trials.long()).clamp(min=1)
+
+
+def _binomial_counts(surveys: Tensor, detector: Tensor, hazard: Tensor, uniform: Tensor) -> Tensor:
+    """The number of surveys with a sighting, for draws already known to exceed P(none). Most are 1.
+
+    `surveys` is by detector, and the other arguments have an entry for each draw.
+    """
+    trials = surveys.take(detector)
+    odds = hazard.expm1()
+    at_most_once = (-trials * hazard).exp() * (1 + trials * odds)
+    (several,) = (~(uniform <= at_most_once)).nonzero(as_tuple=True)  # a NaN, from overflow, is among them
+    counts = torch.ones_like(detector)
+    if len(several):
+        counts[several] = _binomial_quantiles(surveys, detector[several], hazard[several], uniform[several])
+    return counts
 
 
 def poisson_counts(mean: Tensor, uniform: Tensor) -> Tensor:
