@@ -9,6 +9,8 @@ from oscr_torch.estimators.captures import CaptureCounts
 from oscr_torch.estimators.choices import HIGHEST_CEILING
 from oscr_torch.estimators.estimate import ClassicEstimate, Failure, without_recaptures
 
+_NUMBERS_AT_ONCE = 100_000
+
 
 def _log_likelihood(captures: CaptureCounts, size: Tensor) -> Tensor:
     """log Pr(all recaptures | N), less a constant, where `size` is (batch, value of N).
@@ -17,8 +19,10 @@ def _log_likelihood(captures: CaptureCounts, size: Tensor) -> Tensor:
     """
     log_factorial = (size + 1).lgamma()
     total = log_factorial - (size - captures.seen[:, None] + 1).lgamma()
-    for caught in captures.caught.unbind(1):
-        total = total + (size - caught[:, None] + 1).lgamma() - log_factorial
+    occasions_at_once = max(1, _NUMBERS_AT_ONCE // size.numel())
+    for caught in captures.caught.split(occasions_at_once, 1):
+        by_occasion = (size[:, None] - caught[..., None] + 1).lgamma() - log_factorial[:, None]
+        total = total + by_occasion.sum(1)
     return total
 
 

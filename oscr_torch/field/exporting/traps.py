@@ -79,7 +79,8 @@ def export_traps(
     positions.insert(0, "Detector", detector_words)
     covariates = renaming.covariates(detectors.drop(columns=["x", "y"]), [LOG_EFFORT])
     rows = usage_rows(study)
-    tables = [_session_table(rows[rows["occasion"] == session], positions, covariates) for session in sessions]
+    by_session = rows.groupby("occasion")
+    tables = [_session_table(by_session.get_group(session), positions, covariates) for session in sessions]
     texts = [spaced_text(table) for table in tables]
     columns = list(tables[0].columns)
     return ExportedTraps(
