@@ -35,6 +35,19 @@ class GridDesign:
     def identity(self) -> dict[str, Any]:
         return asdict(self)
 
+    def without_tags(self) -> "GridDesign":
+        return replace(self, plan=replace(self.plan, tag_probability=None, tags=None))
+
+    def with_tags(self, untagged: CarriedOut) -> CarriedOut:
+        """Adds this design's tagging to any design that differs from it in nothing else."""
+        plan = self.plan
+        process = replace(
+            untagged.process,
+            tag_probability=untagged.process.survey.surveys.new_full((plan.occasions,), plan.tag_probability or 0.0),
+            tag_quota=None if plan.tags is None else tag_quota(plan.tags, untagged.model.inputs.survey),
+        )
+        return untagged._replace(process=process)
+
     def carry_out(self, baseline: Baseline, settings: Settings) -> CarriedOut:
         plan = self.plan
         planned = planner_of(baseline.study).carry_out(baseline.process.detection, plan, settings)
@@ -43,15 +56,13 @@ class GridDesign:
             survey=planned.true_survey,
             detection=planned.detection,
             population=repeated_population(baseline, plan.occasions, self.horizon),
-            tag_probability=planned.true_survey.surveys.new_full((plan.occasions,), plan.tag_probability or 0.0),
-            tag_quota=None if plan.tags is None else tag_quota(plan.tags, planned.fitted_survey),
         )
         model = planned_model(baseline, planned, settings)
         judged_occasions = None
         if model.has_free_sizes:  # it has no N where the design never had a survey
             surveyed = trips_made(baseline.study) > 0
             judged_occasions = surveyed[cycle(len(surveyed), plan.occasions)]
-        return CarriedOut(model, process, judged_occasions, keeps_growing=any(baseline.turnover))
+        return self.with_tags(CarriedOut(model, process, judged_occasions, keeps_growing=any(baseline.turnover)))
 
 
 def item_costs(given: Mapping[str, Any], platforms: Sequence[str]) -> dict[str, float]:

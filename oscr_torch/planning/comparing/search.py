@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from oscr_torch._support import progress
 from oscr_torch._support.warnings import CodedWarning
 from oscr_torch.model.surveys.kinds import planner_of
-from oscr_torch.model.surveys.plans import MIXED_PLATFORMS
+from oscr_torch.model.surveys.plans import MIXED_PLATFORMS, Plan
 from oscr_torch.planning.chances import CHANCE_COLUMNS
 from oscr_torch.planning.comparing.grid import PLAN_COLUMNS, GridDesign, make_plans
 from oscr_torch.planning.comparing.results import Designs, conclude, named_design, on_frontier
@@ -46,10 +47,8 @@ def _occasion_warnings(pipeline: Pipeline, longest: DesignTrial) -> Iterator[Cod
         )
 
 
-def _screened_row(pipeline: Pipeline, design: GridDesign) -> dict[str, Any]:
-    plan = design.plan
+def _screened_row(pipeline: Pipeline, plan: Plan, trial: DesignTrial) -> dict[str, Any]:
     costs = pipeline.goal.costs
-    trial = pipeline.trial(design)
     scores = pipeline.screen(trial)
     scores.pop("screened_trend_se", None)
     row = asdict(plan) | planner_of(pipeline.baseline.study).fieldwork(trial.model.inputs.study, plan, costs)
@@ -62,9 +61,12 @@ def _screened_table(pipeline: Pipeline, designs: list[GridDesign]) -> pd.DataFra
     """A row for each design, numbered from the cheapest. Its index is the design's place in `designs`."""
     rows = []
     with progress.task("Screening", len(designs)) as advance:
-        for design in designs:
-            rows.append(_screened_row(pipeline, design))
-            advance(1)
+        for untagged, same_surveys in groupby(designs, GridDesign.without_tags):
+            carried_out = untagged.carry_out(pipeline.baseline, pipeline.run.settings)
+            for design in same_surveys:
+                trial = DesignTrial(design.with_tags(carried_out), pipeline.run.seed)
+                rows.append(_screened_row(pipeline, design.plan, trial))
+                advance(1)
     table = pd.DataFrame(rows)
     table = table.drop(columns=[name for name in PLAN_COLUMNS if table[name].isna().all()])
     table = table.fillna({"platform": MIXED_PLATFORMS}).sort_values("cost", kind="stable")
