@@ -21,21 +21,33 @@ from oscr_torch.likelihood.plain.records import Records
 from oscr_torch.model.model import Model
 from oscr_torch.simulation.from_fit import fitted_population
 
-_NUMBERS_FOR_TERM = 12
-"""About how many numbers a term of a record holds at once, for each class and each cell or detector."""
-
 
 def freeman_tukey(observed: Tensor, expected: Tensor) -> Tensor:
     return (observed.sqrt() - expected.clamp(min=0).sqrt()).square()
 
 
-def _pieces(terms: RecordTerms, histories: Histories, most_terms: int) -> Iterator[RecordTerms]:
-    """Whole records, in order of time, with about so many terms in the whole batch."""
+def _numbers_for_term(model: Model) -> int:
+    """About how many numbers are held at once for each term of a record."""
+    _, detectors = model.survey.surveys.shape
+    return 12 * model.class_count * (len(model.survey.cells) + detectors)
+
+
+def _pieces(model: Model, histories: Histories) -> Iterator[RecordTerms]:
+    """Whole records, as many as fit in memory. They go by time and then by place, so that a piece is near few cells."""
     _, animals, occasions = histories.known.shape
+    terms = model.survey.terms(histories)
+    most_terms = max(1, model.survey.engine.room // _numbers_for_term(model))
     is_real = terms.power > 0
-    occasion_and_animal = terms.occasion * animals + terms.animal
-    counts = occasion_and_animal[is_real].bincount(minlength=occasions * animals)
-    piece_of_term = (counts.cumsum(0) // most_terms)[occasion_and_animal]
+    if terms.power.numel() <= most_terms:
+        yield terms
+        return
+    easting = model.survey.positions(histories)[..., 0]
+    mean_easting = histories.by_record(histories.count * easting) / histories.sightings
+    rank = mean_easting.argsort(1).argsort(1)  # within the occasion, where the unseen are NaN and come last
+    rank_of_term = rank.flatten(1).gather(1, terms.animal * occasions + terms.occasion)
+    time_and_place = terms.occasion * animals + rank_of_term
+    counts = time_and_place[is_real].bincount(minlength=occasions * animals)
+    piece_of_term = (counts.cumsum(0) // most_terms)[time_and_place]
     for piece in piece_of_term[is_real].unique():
         kept, is_kept = compact(is_real & (piece_of_term == piece))
         columns = {name: getattr(terms, name).gather(1, kept) for name in ("animal", "occasion", "row", "power")}
@@ -96,13 +108,11 @@ def _of_records(
 
     `sizes` is the expected number present, as (batch, class, occasion).
     """
-    survey = model.survey
-    batch, classes, occasions, cells = likelihood.log_missed.shape
+    batch, _, occasions, cells = likelihood.log_missed.shape
     centres = sizes.new_zeros(batch, occasions, cells)
     statistic = sizes.new_zeros(batch, occasions)
     membership = model.in_classes(histories).membership
-    numbers_for_term = _NUMBERS_FOR_TERM * classes * (cells + survey.surveys.shape[1])
-    for terms in _pieces(survey.terms(histories), histories, max(1, survey.engine.room // numbers_for_term)):
+    for terms in _pieces(model, histories):
         records, record_of_animal = pack_records(terms, membership, occasions)
         all_posteriors, log_probability = _centres_given_records(model, likelihood, records)
         all_observed = _observed_counts(model, records)
@@ -203,7 +213,8 @@ def discrepancies(model: Model, x: Tensor, histories: Histories) -> dict[str, Te
     survey = model.survey
     numbers_for_chain = 8 * occasions * model.form.states * (len(survey.cells) if model.form.linked_centres else 1)
     numbers_each = model.class_count * (survey.likelihood_numbers + numbers_for_chain + 2 * animals * occasions)
-    size = survey.engine.capacity(numbers_each)
+    numbers_for_occasion = _numbers_for_term(model) * histories.count.shape[1] // occasions
+    size = survey.engine.capacity(numbers_each + numbers_for_occasion)
     pieces = (slice(start, start + size) for start in range(0, batch, size))
     parts = [_discrepancies(model, x[rows], take(histories, rows)) for rows in pieces]
     return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

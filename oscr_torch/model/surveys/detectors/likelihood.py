@@ -26,7 +26,7 @@ from oscr_torch.likelihood.plain.batches import Shared
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
 from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray, chance_of_any
-from oscr_torch.model.surveys.detectors.neighbours import Block
+from oscr_torch.model.surveys.detectors.neighbours import LOST_EXPOSURE, Block
 from oscr_torch.model.surveys.detectors.pairs import AllPairs, DetectorFactors, NearPairs, Weights
 from oscr_torch.model.surveys.detectors.terms import FactorRows
 from oscr_torch.model.surveys.detectors.visits import sum_after
@@ -231,10 +231,13 @@ class DetectorLikelihood(DetectionLikelihood):
         """E(sightings of a naive animal at each detector | present)"""
         expected = centres.new_zeros(*centres.shape[:3], len(self.hazards.array.xy))
         for block in self.hazards.blocks(occasion, isinstance(self.pairs, AllPairs)):
-            by_cell = self._sightings_by_cell(occasion, block)
             if block is None:
-                return centres @ by_cell.mT
-            expected.index_add_(3, block.detectors, centres[..., block.cells] @ by_cell.mT)
+                return centres @ self._sightings_by_cell(occasion, block).mT
+            in_block = centres.index_select(3, block.cells)
+            (near,) = (in_block.sum((0, 1, 3)) > LOST_EXPOSURE).nonzero(as_tuple=True)
+            if len(near):  # most animals are far from most blocks
+                by_cell = self._sightings_by_cell(occasion, block)
+                expected[:, :, near[:, None], block.detectors] += in_block[:, :, near] @ by_cell.mT
         return expected
 
     def log_missed_as_published(self) -> Tensor:
