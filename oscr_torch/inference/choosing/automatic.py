@@ -70,15 +70,17 @@ class ModelChoice:
         self._best = self._refined_best()
         points = self.settings.heterogeneity_points
         if self.settings.heterogeneity and points > settings.heterogeneity_points:  # the rivals need as many
-            self._search = self._run(replace(settings, heterogeneity_points=points), given)
+            self._search = self._run(replace(settings, heterogeneity_points=points), given, self._search)
             self._best = self._refined_best()
 
-    def _run(self, settings: Settings, given: Collection[str]) -> ModelSearch:
+    def _run(self, settings: Settings, given: Collection[str], earlier: ModelSearch | None = None) -> ModelSearch:
         fitter = self.fitter
         plan = SearchPlan(fitter.inputs, settings, given, self._traits, is_real=True)
 
         def run() -> ModelSearch:
             search = ModelSearch(plan, fitter.model, fitter.data)
+            if earlier is not None:
+                search.pool.start_from(earlier.pool)
             search.fit_simplest()
             say_duration(search, fitter.data)
             with progress.task("Choosing a model", len(plan.questions) + 1) as advance:

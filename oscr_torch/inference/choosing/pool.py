@@ -20,7 +20,7 @@ from oscr_torch.inference.estimates.total import is_total
 from oscr_torch.inference.estimates.uncertainty import WaldUncertainty, minimum_sizes
 from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome
-from oscr_torch.inference.fitting.neighbours import Neighbour
+from oscr_torch.inference.fitting.neighbours import Neighbour, reduces_to
 from oscr_torch.likelihood.plain.batches import take
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.model import Model
@@ -90,24 +90,28 @@ class ModelPool:
         self._make = make
         self._data = data
         self._models: dict[str, Model | str] = {}
-        self._names: dict[Answers, str] = {}
+        self._settings: dict[Answers, Settings] = {}
+        self.names: dict[Answers, str] = {}
+        """Of the models that have been asked for so far."""
         self.simplest = make(plan.settings(plan.simplest))
         self.trials: list[dict[str, TriedModel]] = [{} for _ in histories.count]
         """For each data set, the models tried, by name."""
+        self._known_starts: dict[str, Neighbour] = {}
         recaptures = histories.count.sum(1) - histories.groups.any(-1).sum(1)
         self._most_parameters = (self.simplest.size + recaptures // _RECAPTURES_PER_PARAMETER).tolist()
 
     def name(self, answers: Answers) -> str:
-        if answers not in self._names:
-            self._names[answers] = self._plan.settings(answers).describe()
-        return self._names[answers]
+        if answers not in self.names:
+            self._settings[answers] = self._plan.settings(answers)
+            self.names[answers] = self._settings[answers].describe()
+        return self.names[answers]
 
     def model(self, answers: Answers) -> Model | str:
         """The model, or the reason why there can be none."""
         name = self.name(answers)
         if name not in self._models:
             try:
-                self._models[name] = self._make(self._plan.settings(answers))
+                self._models[name] = self._make(self._settings[answers])
             except OscrError as error:
                 self._models[name] = str(error)
         return self._models[name]
@@ -117,6 +121,13 @@ class ModelPool:
 
     def lowest_aic(self, row: int) -> float:
         return min(trial.score for trial in self.trials[row].values())
+
+    def start_from(self, earlier: "ModelPool") -> None:
+        """Start models from their fits in an earlier search of the same single data set, with the same questions."""
+        for answers, name in earlier.names.items():
+            trial = earlier.trials[0].get(name)
+            if trial and trial.model and trial.x is not None and trial.hessian is not None and not trial.fault:
+                self._known_starts[self.name(answers)] = Neighbour(trial.model, trial.x, trial.hessian)
 
     def fit(self, wanted: Mapping[int, tuple[Answers, Answers | None]]) -> None:
         """`wanted` gives some data sets a model to fit, and a parent to start from. Those alike are fitted together."""
@@ -160,24 +171,43 @@ class ModelPool:
         data = self._data_of(rows)
         histories = data.histories
         try:
-            optimum = data.fit(model, self._neighbour(parent, rows))
+            optimum = data.fit(model, self._known_starts.get(name) or self._neighbour(parent, rows))
         except OscrError as error:
             if not self.trials[rows[0]]:  # without the simplest model, there is no search
                 raise
             for row in rows:
                 self.trials[row][name] = TriedModel.refused(error)
             return
-        plausible = []
         for index, row in enumerate(rows):
             outcome = Outcome(int(optimum.outcome[index]))
             fault = "" if outcome == Outcome.CONVERGED else f"its fit failed ({outcome.label})"
-            trial = TriedModel(model, fault, outcome, float(optimum.nll[index]), optimum.x[[index]])
-            self.trials[row][name] = trial
-            if not fault and trial.aic <= self.lowest_aic(row) + PLAUSIBLE_AIC:
-                plausible.append(index)
-        if plausible and not model.form.cjs:
-            chosen = histories.count.new_tensor(plausible)
-            self._add_sizes(name, optimum.select(chosen), take(histories, chosen), [rows[index] for index in plausible])
+            self.trials[row][name] = TriedModel(model, fault, outcome, float(optimum.nll[index]), optimum.x[[index]])
+        if model.form.cjs:
+            return
+        is_parent = self._reduces_to_parent(optimum, parent, rows)
+        unmeasured = []
+        for index, row in enumerate(rows):
+            trial = self.trials[row][name]
+            if trial.fault or trial.aic > self.lowest_aic(row) + PLAUSIBLE_AIC:
+                continue
+            if parent is not None and is_parent[index]:
+                like = self.trials[row][parent]
+                self._judge(row, name, like.sizes, like.is_measured, like.is_unbounded)
+            else:
+                unmeasured.append(index)
+        if unmeasured:
+            chosen = histories.count.new_tensor(unmeasured)
+            self._add_sizes(
+                name, optimum.select(chosen), take(histories, chosen), [rows[index] for index in unmeasured]
+            )
+
+    def _reduces_to_parent(self, optimum: Optimum, parent: str | None, rows: list[int]) -> list[bool]:
+        """Where it does, the parent is the more plausible, and so already has the sizes."""
+        parents = [self.trials[row][parent] for row in rows] if parent else []
+        if not parents or parents[0].model is None:
+            return [False] * len(rows)
+        nll = optimum.nll.new_tensor([trial.nll for trial in parents])
+        return reduces_to(optimum, parents[0].model, nll).tolist()
 
     def _add_sizes(self, name: str, optimum: Optimum, histories: Histories, rows: list[int]) -> None:
         uncertainty = WaldUncertainty(optimum)
@@ -186,18 +216,22 @@ class ModelPool:
         is_measured = ~(lacks_total | lacks_range)
         sizes = estimates.rows(list(np.flatnonzero(estimates.labels["parameter"].isin(AVERAGED))))
         for index, row in enumerate(rows):
-            trials = self.trials[row]
-            # Where no model has measured the size, a vague one is the best there is.
-            is_set_aside = not is_measured[index] and any(trial.is_measured for trial in trials.values())
-            trials[name] = replace(
-                trials[name],
+            self.trials[row][name] = replace(
+                self.trials[row][name],
                 hessian=None if uncertainty.hessian is None else uncertainty.hessian[[index]],
-                sizes=sizes.of_fit(index),
                 uncertainty=uncertainty if len(self.trials) == 1 else None,
-                is_measured=is_measured[index],
-                is_unbounded=lacks_total[index],
-                fault="it leaves the number of animals, or their range, undetermined" if is_set_aside else "",
             )
+            self._judge(row, name, sizes.of_fit(index), is_measured[index], lacks_total[index])
+
+    def _judge(self, row: int, name: str, sizes: Estimates | None, is_measured: bool, is_unbounded: bool) -> None:
+        """Give a model its sizes, and set it aside if the data leave them undetermined."""
+        trials = self.trials[row]
+        # Where no model has measured the size, a vague one is the best there is.
+        is_set_aside = not is_measured and any(trial.is_measured for trial in trials.values())
+        fault = "it leaves the number of animals, or their range, undetermined" if is_set_aside else ""
+        trials[name] = replace(
+            trials[name], sizes=sizes, is_measured=is_measured, is_unbounded=is_unbounded, fault=fault
+        )
 
     def weights(self, row: int) -> dict[str, float]:
         """The AIC weights of the plausible models, best first."""

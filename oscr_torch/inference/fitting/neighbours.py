@@ -5,10 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from oscr_torch.inference.fitting.maximise import Optimum
 from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.likelihood.optimize.curvature import identity_like
 from oscr_torch.model.model import Model
-from oscr_torch.model.predictors import Predictor
+from oscr_torch.model.predictors import BOUNDARY, Predictor
+
+_SAME_NLL = 1e-6
+"""Two converged fits of one distribution differ by less than this."""
 
 
 @dataclass(frozen=True)
@@ -56,3 +60,25 @@ def borrowed_hessian(objective: Objective, start: Tensor, neighbour: Neighbour) 
         hessian[:, new] = new_rows
         hessian[:, :, new] = new_rows.mT
     return (hessian + hessian.mT) / 2
+
+
+def _is_on_boundary(predictor: Predictor, x: Tensor) -> Tensor:
+    """For each fit, whether all the predictor's values are probabilities of 0 or 1, or standard deviations of 0."""
+    if predictor.link == "abs":
+        return (x.square() < BOUNDARY).all(1)
+    return predictor.terms_on_boundary(x).all(1)
+
+
+def reduces_to(optimum: Optimum, smaller: Model, smaller_nll: Tensor) -> Tensor:
+    """For each data set, whether the fit is that of the smaller model, with further parameters on their boundaries.
+
+    The likelihood and the sizes are even functions of those parameters' coordinates there. So the two fits have the same
+    sizes, with the same standard errors.
+    """
+    model = optimum.model
+    added = [name for name in model.predictors if name not in smaller.predictors]
+    is_nested = len(added) > 0 and len(_shared_coordinates(model, smaller)) == smaller.size
+    is_same = ((optimum.nll - smaller_nll).abs() < _SAME_NLL) & is_nested
+    for name in added:
+        is_same &= _is_on_boundary(model.predictors[name], optimum.x[:, model.places[name]])
+    return is_same
