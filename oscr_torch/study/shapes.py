@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from oscr_torch._support.errors import OscrError
 from oscr_torch._support.files import atomic_file
-from oscr_torch.study.geometry.grid import nearest_ground, polygons_of, valid_buffer
+from oscr_torch.study.geometry.grid import nearest_ground, polygons_of, repaired, valid_buffer
 from oscr_torch.study.geometry.plain_paths import plain_to_write
 from oscr_torch.study.study import Study, metres_in, row_numbers
 
@@ -59,8 +59,10 @@ def covered_ground(study: Study, gap: float) -> shapely.Geometry:
     """The cells as one valid shape, in which gaps up to twice `gap` wide are closed."""
     # Rounded coordinates leave hairline cracks, which would make the closing slow.
     crack = 0.01 * cell_spacing(study.cells, 1)
-    overlapping = valid_buffer(cell_outlines(study), crack, join_style="mitre")
-    cells = valid_buffer(polygons_of(overlapping), -crack, join_style="mitre")
+    overlapping = shapely.buffer(cell_outlines(study), crack, join_style="mitre")
+    is_folded = ~shapely.is_valid(overlapping)  # repairing every cell would take most of the time
+    overlapping[is_folded] = repaired(overlapping[is_folded])
+    cells = valid_buffer(shapely.union_all(overlapping), -crack, join_style="mitre")
     if not gap:
         return cells
     closed = valid_buffer(valid_buffer(cells, gap, quad_segs=16), -gap, quad_segs=16)
