@@ -2,10 +2,12 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome, maximise
 from oscr_torch.inference.fitting.mixtures import with_classes_in_order
 from oscr_torch.inference.fitting.starts import clear_of_boundaries, warm_start
+from oscr_torch.likelihood.optimize.lbfgs import Minimum
 from oscr_torch.likelihood.plain.batches import repeat, take
 from oscr_torch.likelihood.plain.data import Histories
 
@@ -17,6 +19,8 @@ _COSTLY_STARTS = 8
 # The standard deviations of two random shifts in a rate's logit: one for all its occasions, and one for each.
 _COMMON_SD = 1.2
 _SEPARATE_SD = 0.7
+_SAME_MAXIMUM = 1e-5
+"""Two fits whose log-likelihoods are closer than this have found the same maximum."""
 
 
 def _may_be_local(optimum: Optimum, histories: Histories) -> bool:
@@ -26,6 +30,23 @@ def _may_be_local(optimum: Optimum, histories: Histories) -> bool:
         return False
     seen = int(histories.groups.any(-1).sum())
     return seen < _SPARSE * model.size and bool(optimum.nll.isfinite())
+
+
+def _maximise_from(optimum: Optimum, starts: Tensor) -> Minimum:
+    """The maxima that the starts lead to. Where there is a surrogate for detection, they first settle on that.
+
+    Most then agree, and only one of each kind goes on to the exact likelihood.
+    """
+    objective = optimum.objective
+    if not objective.expandable:
+        return maximise(repeat(objective, len(starts)), starts)
+    surrogate = objective.without_records(optimum.expansion)
+    settled = maximise(repeat(surrogate, len(starts)), starts)
+    values, order = settled.value.sort()
+    is_repeat = values.diff(prepend=values.new_full((1,), -torch.inf)) < _SAME_MAXIMUM
+    distinct = settled.x[order[~is_repeat]]
+    hessian = repeat(surrogate, len(distinct)).curvature(distinct)
+    return maximise(repeat(objective, len(distinct)), distinct, hessian)
 
 
 def best_of_more_starts(optimum: Optimum, histories: Histories) -> Optimum:
@@ -47,7 +68,7 @@ def best_of_more_starts(optimum: Optimum, histories: Histories) -> Optimum:
         separate = generator.normal(0, _SEPARATE_SD, (count, *shape))
         tables[name] = tables[name] + optimum.x.new_tensor(common + separate)
 
-    results = maximise(repeat(objective, count), model.solve(tables))
+    results = _maximise_from(optimum, model.solve(tables))
     nll = results.value.where(results.status == Outcome.CONVERGED, torch.inf)
     margin = -1e-4 if optimum.converged.all() else 1e-3  # at the same value, a fit that converged is the better
     if not nll.min() < optimum.nll + margin:
