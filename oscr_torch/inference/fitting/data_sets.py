@@ -154,7 +154,7 @@ class DataSets:
         refused = refusals > 0
         if neighbour is None and model.form.latent:
             simpler = self.fit(without_latent(model))
-            neighbour = Neighbour(simpler.model, simpler.x)
+            neighbour = Neighbour(simpler.model, simpler.x, simpler.objective.curvature(simpler.x))
         if neighbour is None:
             result = self._from_scratch(objective, refused)
         else:

@@ -89,13 +89,14 @@ def sum_log_histories(
     """See `Engine.sum_log_histories`."""
     animals = loops.Animals(chain.visible, **vars(padded))
     walk = emission.new_zeros(*chain.kappa.shape, 0, 0) if chain.walk is None else chain.walk
+    is_constant = chain.density.stride(2) == 0  # over the occasions, as it has only been expanded along them
     tables = loops.Tables(
         unseen.before,
         unseen.after,
         chain.transitions,
         chain.reports,
         chain.missed,
-        chain.density,
+        chain.density[:, :, :1] if is_constant else chain.density,
         chain.kappa,
         walk,
         emission,

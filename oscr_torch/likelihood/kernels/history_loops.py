@@ -54,8 +54,8 @@ class Tables(NamedTuple):
     """reports[report, k] = Pr(telemetry gives this report | state k)"""
     missed: Float64[Any, "n occasion cell"]
     """missed[t, g] = Pr(not seen at t | a visible state, centre g)"""
-    density: Float64[Any, "n occasion cell"]
-    """density[t, g] = Pr(a centre that is drawn afresh at t lies in g)"""
+    density: Float64[Any, "n #occasion cell"]
+    """density[t, g] = Pr(a centre that is drawn afresh at t lies in g). If all occasions are alike, one row serves."""
     kappa: Float64[Any, " n"]
     """Pr(the centre is not drawn afresh in a step)"""
     walk: Float64[Any, "n cell cell"]
@@ -143,6 +143,11 @@ def _status(animals: Animals, at: Place, t: int) -> int:
 
 
 @helper
+def _density_row(tables: Tables, t: int) -> int:
+    return _index(min(t, tables.density.shape[1] - 1))
+
+
+@helper
 def _two_rows(by_state: Any, pair: int) -> tuple[Row, Row]:
     return by_state[pair], by_state[pair + 1]
 
@@ -209,7 +214,7 @@ def _walk(walk: Any, source: Pair, walked: tuple[Row, Row], factors: Two) -> Non
 @helper
 def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, t: int) -> None:
     """Fill `predicted` and `total` at t, from the filtered distribution at t - 1 and from any entrants."""
-    density = tables.density[at.n, t]
+    density = tables.density[at.n, _density_row(tables, t)]
     kappa = tables.kappa[at.n]
     may_enter = t <= at.first
     if may_enter:
@@ -335,7 +340,7 @@ def _retreat(
     elif record:
         is_wanted = False
     grad_source = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
-    density = tables.density[at.n, t]
+    density = tables.density[at.n, _density_row(tables, t)]
     grad_kept, means = retreat(
         source, kept, redrawn, grad_target, density, grad_source, grad_emission, is_wanted, adding
     )
@@ -423,8 +428,9 @@ def _step_back(
             fresh = _scaled(flows, 1 - kappa)
             if len(grads.density):
                 inflow = _inflow(fresh, forward.total[at.c, t], origin)
-                add_to_shared(grads.density[at.n, t + 1], inflow[0], grad_predicted[pair])
-                add_to_shared(grads.density[at.n, t + 1], inflow[1], grad_predicted[pair + 1])
+                grad_density = grads.density[at.n, _density_row(tables, t + 1)]
+                add_to_shared(grad_density, inflow[0], grad_predicted[pair])
+                add_to_shared(grad_density, inflow[1], grad_predicted[pair + 1])
             redrawn = (fresh[0][0] * means[0] + fresh[0][1] * means[1], fresh[1][0] * means[0] + fresh[1][1] * means[1])
             kept = _scaled(flows, kappa)
             rows = _two_rows(grad_kept, pair)

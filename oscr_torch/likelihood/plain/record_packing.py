@@ -145,9 +145,11 @@ def pack_records(
 
     by_record = (batch, groups, width)
     by_term = (batch, groups, max(int(term_counts.max()), 1))
+    occasion = _padded(listed.occasion, listed.stratum, number, by_record)
     records = Records(
         copies=copies.view(by_record),
-        occasion=_padded(listed.occasion, listed.stratum, number, by_record),
+        occasion=occasion,
+        start=occasion,
         covers=None,
         ends=lengths.view(by_record).cumsum(2),
         record=_padded(term_record, term_stratum, term_place, by_term),
@@ -169,11 +171,21 @@ def pack_lifetimes(
     """
     at_first = replace(terms, occasion=histories.first_seen.gather(1, terms.animal))
     records, index = pack_records(at_first, histories.membership, histories.occasions)
-    seen = histories.seen[:, None].expand_as(index).double()
-    only_record = index.amax(-1, keepdim=True).expand_as(index)
-    covers = seen.new_zeros(*records.copies.shape, histories.occasions)
-    covers.scatter_(2, only_record, seen.where(only_record > 0, 0))
-    return replace(records, covers=covers), index
+    batch, groups, width = records.copies.shape
+    data_set, group, animal, first = index.nonzero(as_tuple=True)
+    stratum = data_set * groups + group
+
+    # Animals that were seen in the same occasions share a row of `covers`.
+    owner, occasion = histories.seen[data_set, animal].nonzero(as_tuple=True)
+    label = _refine_labels(stratum.clone(), owner, occasion)
+    labels = batch * groups + len(owner) + 1  # more than can have been used
+    keys, which = (stratum * labels + label).unique(return_inverse=True)
+    place, counts = slots(keys // labels, batch * groups)
+    row = place[which]
+    covers = records.copies.new_zeros(batch, groups, max(int(counts.max()), 1), histories.occasions)
+    covers[data_set[owner], group[owner], row[owner], occasion] = 1
+    start = _padded(row, stratum, index[data_set, group, animal, first], (batch, groups, width))
+    return replace(records, start=start, covers=covers), index
 
 
 def merge_records(records: Records, occasions: int) -> Records:
@@ -192,6 +204,7 @@ def merge_records(records: Records, occasions: int) -> Records:
     return Records(
         copies=number.double(),
         occasion=torch.zeros_like(number),
+        start=number,
         covers=number[..., None] * covers[:, :, None],
         ends=number * rows,
         record=torch.ones_like(power),

@@ -90,7 +90,9 @@ class Records:
     copies: Float[Tensor, "batch group record"]
     """How many animals have the record. It is 0 for padding."""
     occasion: Int[Tensor, "batch group record"]
-    covers: Float[Tensor, "batch group record _occasion"] | None
+    start: Int[Tensor, "batch group record"]
+    """The row of `covers` that says when the record was made or, if there is none, its occasion."""
+    covers: Float[Tensor, "batch group _start _occasion"] | None
     """Where `record_packing` has multiplied several records into one, how many of them are from each occasion."""
     ends: Int[Tensor, "batch group record"]
     """The terms of record r are those from ends[r - 1] up to, but not including, ends[r]."""
@@ -178,19 +180,14 @@ class FactorTable:
 def starting_rows(base: Tensor, records: Records, window: Tensor | None) -> tuple[Tensor, Tensor]:
     """The logs from which the records' products start, as (batch, group, row, cell), and the row of each record.
 
-    They are the rows of `base`, one for each occasion. But a record that covers several occasions, or that has a window
-    of cells, needs a row of its own.
+    They are the rows of `base`, one for each occasion, or sums of those for records that cover several occasions. A
+    record that has a window of cells needs a row of its own.
     """
-    one_each = torch.arange(records.copies.shape[2], device=base.device).expand_as(records.occasion)
-    if records.covers is None:
-        starts = base
-        row = records.occasion
-    else:
-        starts = records.covers @ base
-        row = one_each
+    starts = base if records.covers is None else records.covers @ base
     if window is None:
-        return starts, row
-    place = row[..., None] * starts.shape[3] + window
+        return starts, records.start
+    one_each = torch.arange(records.copies.shape[2], device=base.device).expand_as(records.start)
+    place = records.start[..., None] * starts.shape[3] + window
     return starts.flatten(2).gather(2, place.flatten(2)).view(window.shape), one_each
 
 

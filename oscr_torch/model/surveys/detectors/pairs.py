@@ -55,7 +55,8 @@ def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> S
     weights = weights.flatten(4)
     curves = curves.flatten(3, 4)
     if curves.shape[2] == 1:  # all occasions have the same curves, so only the chosen rows are multiplied
-        return chosen_rows(weights) @ curves.squeeze(2)
+        # Unlike a matrix product, this does not copy curves that the groups share.
+        return torch.einsum("bgrd,bgdc->bgrc", chosen_rows(weights), curves.squeeze(2))
     return chosen_rows(weights @ curves)
 
 
