@@ -238,7 +238,7 @@ class Model:
         if self.settings.heterogeneity:
             sd = by_group["heterogeneity"].expand(-1, len(self.inputs.groups))
             tables["individual_effect"] = self.classes.individual_effect(sd)
-        return self.survey.detection(tables, self.class_count)
+        return self.survey.detection(tables, self.class_count, len(self.classes))
 
     def capture_probability(self, x: Tensor) -> Tensor:
         """(batch, group, occasion): P(seen in the occasion | present)"""

@@ -102,7 +102,7 @@ class _FewTeams(WarpLauncher):
         super().__init__(processors=1, capability=(9, 0))
         self._teams, self.launched = teams, set()
 
-    def teams(self, useful, scratch=1):
+    def teams(self, kernel, useful, scratch=1):
         return self._teams
 
     def engine(self):

@@ -11,6 +11,8 @@ from oscr_torch.likelihood.hardware import kernel_checks
 from oscr_torch.likelihood.hardware.cuda_kernels import machine_code
 from oscr_torch.likelihood.kernels.cuda.launcher import WarpLauncher, parameters
 from oscr_torch.likelihood.kernels.cuda.sizes import LANES, teams_per_processor
+from oscr_torch.likelihood.kernels.history_loops import forward_backward
+from oscr_torch.likelihood.kernels.record_loops import integrate
 from oscr_torch.likelihood.kernels.signatures import KERNELS, map_arrays
 from oscr_torch.likelihood.plain.records import Factor
 from tests.helpers.common import PLAIN, model_at_random
@@ -59,7 +61,7 @@ def smallest_arguments(kernel):
 def test_each_compiles_without_spills_and_takes_what_a_launch_passes(kernel, capability):
     compiled = compile_kernel(kernel, capability)
     assert compiled.cubin.startswith(b"\x7fELF")
-    assert 0 < compiled.registers * LANES * teams_per_processor(capability) <= 65536
+    assert 0 < compiled.registers * LANES * teams_per_processor(kernel.__name__, capability) <= 65536
     assert compiled.spilled_bytes == 0
     taken = re.findall(rf"\.param \.u(\d+)[^,\n]* {kernel.__name__}_param_", compiled.ptx)
     passed, _ = parameters(kernel, smallest_arguments(kernel))
@@ -146,8 +148,9 @@ def test_the_compiled_code_passes_the_check_of_first_use():
 
 def test_teams_are_limited_by_work_card_and_memory():
     launcher = WarpLauncher(processors=132, capability=(9, 0))
-    assert [launcher.teams(useful) for useful in (0, 2.5, 1e6)] == [1, 3, 132 * 16]
-    assert [launcher.teams(1e6, scratch) for scratch in (2**24, 2**30)] == [8, 1]
+    assert [launcher.teams(integrate, useful) for useful in (0, 2.5, 1e6)] == [1, 3, 132 * 16]
+    assert [launcher.teams(integrate, 1e6, scratch) for scratch in (2**24, 2**30)] == [8, 1]
+    assert launcher.teams(forward_backward, 1e6) == 132 * 12
 
 
 def test_an_array_too_long_for_32_bits_counts_as_out_of_memory():

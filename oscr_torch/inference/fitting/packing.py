@@ -45,7 +45,7 @@ class Footprint:
 def _record_memory(model: Model, records: int, terms: int) -> int:
     survey = model.survey
     ranges = model.predictors[survey.range_name].shape[1] if survey.range_name in model.predictors else 1
-    if not survey.shares_rows(model.class_count, ranges):
+    if not survey.shares_rows(model.class_count, len(model.classes), ranges):
         rows = 8 * terms + 6 * records
     elif not survey.engine.fused:
         rows = 2 * terms + 4 * records

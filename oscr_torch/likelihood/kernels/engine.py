@@ -32,7 +32,7 @@ class FusedEngine(Engine):
 
     def uniform(self, key: Tensor, uses: Tensor, animals: Tensor) -> Tensor:
         uniform = key.new_empty(len(uses), len(animals), dtype=torch.float64)
-        teams = self.launch.teams(len(animals) / _ANIMALS_PER_TEAM)
+        teams = self.launch.teams(uniform_loops.fill_uniform, len(animals) / _ANIMALS_PER_TEAM)
         self.launch(uniform_loops.fill_uniform, teams, key, uses, animals, uniform)
         return uniform
 

@@ -22,7 +22,7 @@ _ANIMALS_PER_TEAM = 2
 def _work_space(launch: Launcher, before: Tensor, animals: int) -> tuple[loops.Forward, loops.Scratch]:
     batch, groups, occasions, _, states, cells = before.shape
     numbers_per_team = (groups * occasions + 3) * states * (cells + 3)
-    teams = launch.teams(batch * animals / _ANIMALS_PER_TEAM, numbers_per_team)
+    teams = launch.teams(loops.forward_backward, batch * animals / _ANIMALS_PER_TEAM, numbers_per_team)
     empty = before.new_empty
     forward = loops.Forward(
         predicted=empty(teams * groups, occasions, states, cells),

@@ -17,6 +17,7 @@ from oscr_torch.likelihood.kernels.compiling import helper, kernel
 from oscr_torch.likelihood.kernels.lanes import (
     add_once,
     add_shared,
+    as_index,
     my_cells,
     my_items,
     put,
@@ -124,27 +125,24 @@ class Place(NamedTuple):
 
 
 @helper
-def _index(number: int) -> int:
-    """Shows the compiler that a number is not negative. Testing every index for that would double a step's overhead."""
-    return max(number, 0)
-
-
-@helper
 def _place(animals: Animals, point: int, b: int, i: int, group: int, groups: int) -> Place:
-    m = _index(b * groups + group)
-    n = _index(point * groups + group)
-    c = _index(team() * groups + group)
-    return Place(_index(b), m, n, c, _index(i), animals.start[b, i], animals.first[b, i], animals.stop[b, i])
+    m = as_index(b * groups + group)
+    n = as_index(point * groups + group)
+    c = as_index(team() * groups + group)
+    start = as_index(animals.start[b, i])
+    first = as_index(animals.first[b, i])
+    stop = as_index(animals.stop[b, i])
+    return Place(as_index(b), m, n, c, as_index(i), start, first, stop)
 
 
 @helper
 def _status(animals: Animals, at: Place, t: int) -> int:
-    return _index(animals.status[at.b, at.i, t])
+    return as_index(animals.status[at.b, at.i, t])
 
 
 @helper
 def _density_row(tables: Tables, t: int) -> int:
-    return _index(min(t, tables.density.shape[1] - 1))
+    return as_index(min(t, tables.density.shape[1] - 1))
 
 
 @helper
@@ -155,7 +153,7 @@ def _two_rows(by_state: Any, pair: int) -> tuple[Row, Row]:
 @helper
 def _pair(tables: Tables, animals: Animals, forward: Forward, at: Place, t: int, pair: int) -> Pair:
     """The rows of `predicted` at t, with what multiplies them to give `updated`."""
-    record = _index(animals.record[at.m, at.i, t])
+    record = as_index(animals.record[at.m, at.i, t])
     emission = tables.emission[at.m, record] if record else tables.missed[at.n, t]
     emits = record > 0 or not animals.seen[at.b, at.i, t]  # a sighting with no record is part of an earlier one
     first, second = _two_rows(forward.predicted[at.c, t], pair)
@@ -228,7 +226,7 @@ def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratc
     if t == at.start:
         return
 
-    last = _index(t - 1)
+    last = as_index(t - 1)
     for origin in range(0, len(animals.visible), 2):
         source = _pair(tables, animals, forward, at, last, origin)
         if tables.walk.shape[1]:
@@ -250,7 +248,7 @@ def _report(tables: Tables, animals: Animals, at: Place, t: int, state: int) -> 
     """The `factor` of this state at t, before it is scaled."""
     if not _is_possible(animals, at, t, state):
         return 0.0
-    return tables.reports[at.n, _index(animals.report[at.b, at.i, t]), state]
+    return tables.reports[at.n, as_index(animals.report[at.b, at.i, t]), state]
 
 
 @helper
@@ -276,7 +274,7 @@ def _forward_pass(tables: Tables, animals: Animals, forward: Forward, scratch: S
     log_probability = 0.0
     probability = 1.0
     for occasion in range(at.start, at.stop + 1):
-        t = _index(occasion)
+        t = as_index(occasion)
         _predict(tables, animals, forward, scratch, at, t)
         scale = _scale(tables, animals, forward, at, t)
         if not scale > 0:
@@ -332,7 +330,7 @@ def _retreat(
 ) -> Four:
     """`retreat` into one pair's `grad_predicted` and `grad_redrawn` at t. Return the gradient of `kept`."""
     source = _pair(tables, animals, forward, at, t, pair)
-    record = _index(animals.record[at.m, at.i, t])
+    record = as_index(animals.record[at.m, at.i, t])
     is_wanted = source.first_emits or source.second_emits
     grad_emission = grads.missed[at.n, t]
     if record and len(grads.emission):
@@ -353,7 +351,7 @@ def _retreat(
 def _report_back(grads: Tables, animals: Animals, forward: Forward, at: Place, t: int, state: int, grad: float) -> None:
     """Pass on `grad`, which is a part of the gradient of this state's `factor` at t."""
     if len(grads.reports) and _is_possible(animals, at, t, state):
-        add_once(grads.reports, (at.n, _index(animals.report[at.b, at.i, t]), state), grad / forward.scale[at.c, t])
+        add_once(grads.reports, (at.n, as_index(animals.report[at.b, at.i, t]), state), grad / forward.scale[at.c, t])
 
 
 @helper
@@ -361,7 +359,7 @@ def _stop_back(
     tables: Tables, grads: Tables, animals: Animals, forward: Forward, scratch: Scratch, at: Place, weight: float
 ) -> None:
     """Start the backward pass, from `after`."""
-    t = _index(at.stop)
+    t = at.stop
     status = _status(animals, at, t)
     for pair in range(0, len(animals.visible), 2):
         first = weight * forward.factor[at.c, t, pair]
@@ -381,17 +379,17 @@ def _transitions_back(
     grads: Tables,
     animals: Animals,
     forward: Forward,
+    scratch: Scratch,
     at: Place,
     t: int,
     state: int,
     pair: int,
     if_kept: Two,
-    means: Two,
 ) -> float:
     """Add to `grads` for the transitions from `state` at t into `pair`. Return their part of the gradient of kappa.
 
     `if_kept` is what the state's `updated` would add to the result by way of each state of the pair, if the centre were
-    sure to be kept. `means` is their `grad_redrawn`.
+    sure to be kept.
     """
     status = _status(animals, at, t)
     kappa = tables.kappa[at.n]
@@ -400,7 +398,7 @@ def _transitions_back(
     grad_factor = grad_kappa = 0.0
     for which in range(2):
         place = (at.n, status, t, state, pair + which)
-        if_redrawn = total * means[which]
+        if_redrawn = total * scratch.grad_redrawn[team(), (t + 1) % 2, pair + which]
         grad_flow = kappa * if_kept[which] + (1 - kappa) * if_redrawn
         add_once(grads.transitions, place, factor * grad_flow)
         grad_factor += tables.transitions[place] * grad_flow
@@ -422,7 +420,6 @@ def _step_back(
         grad_kept = scratch.walked[team()]
     grad_kappa = 0.0
     for pair in range(0, len(animals.visible), 2):
-        means = _two_rows(scratch.grad_redrawn[team(), (t + 1) % 2], pair)
         for origin in range(0, len(animals.visible), 2):
             flows = _flows(tables, animals, forward, at, t, origin, pair)
             fresh = _scaled(flows, 1 - kappa)
@@ -431,12 +428,13 @@ def _step_back(
                 grad_density = grads.density[at.n, _density_row(tables, t + 1)]
                 add_to_shared(grad_density, inflow[0], grad_predicted[pair])
                 add_to_shared(grad_density, inflow[1], grad_predicted[pair + 1])
+            means = _two_rows(scratch.grad_redrawn[team(), (t + 1) % 2], pair)
             redrawn = (fresh[0][0] * means[0] + fresh[0][1] * means[1], fresh[1][0] * means[0] + fresh[1][1] * means[1])
             kept = _scaled(flows, kappa)
             rows = _two_rows(grad_kept, pair)
             dots = _retreat(tables, grads, animals, forward, scratch, at, t, origin, kept, redrawn, rows, pair > 0)
-            grad_kappa += _transitions_back(tables, grads, animals, forward, at, t, origin, pair, dots[0], means)
-            grad_kappa += _transitions_back(tables, grads, animals, forward, at, t, origin + 1, pair, dots[1], means)
+            grad_kappa += _transitions_back(tables, grads, animals, forward, scratch, at, t, origin, pair, dots[0])
+            grad_kappa += _transitions_back(tables, grads, animals, forward, scratch, at, t, origin + 1, pair, dots[1])
     return grad_kappa
 
 
@@ -447,7 +445,7 @@ def _backward_pass(
     """Add `weight` times the gradient of log Pr(history_i | group) to `grads`. The scales count as constants."""
     grad_kappa = 0.0
     for occasion in range(at.stop, at.start - 1, -1):
-        t = _index(occasion)
+        t = as_index(occasion)
         if t == at.stop:
             _stop_back(tables, grads, animals, forward, scratch, at, weight)
         else:

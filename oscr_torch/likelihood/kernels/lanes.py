@@ -36,6 +36,12 @@ def runs_per_item(items: int) -> int:
 
 
 @helper
+def as_index(number: int) -> int:
+    """Shows the compiler that a number is not negative. Testing every index for that would double a step's overhead."""
+    return max(number, 0)
+
+
+@helper
 def team_sum(value: float) -> float:
     """The sum over the team's lanes."""
     return value

@@ -26,7 +26,7 @@ class Launcher:
     cached_rows = 128
     """How many rows of factors each team of the kernel for records keeps at hand."""
 
-    def teams(self, useful: float, scratch: int = 1) -> int:
+    def teams(self, kernel: Kernel, useful: float, scratch: int = 1) -> int:
         """How many teams to run (see `lanes`), if there is work for `useful` teams, and each needs `scratch` numbers."""
         return 1
 

@@ -4,7 +4,7 @@ A record is a short product of rows of factors (see `plain.records`). Each row i
 1, and kept in a small cache. So a record needs no exponential, and one log. A product that comes out too small to trust,
 as for a far recapture, is done again in log space.
 
-The kernel's helpers get the tables of one group of one data set, without the first axis.
+The kernel's helpers get the `Rows` and `Results` of one group of one data set, without their first axis.
 """
 
 import math
@@ -16,6 +16,7 @@ from oscr_torch.likelihood.kernels.compiling import helper, kernel
 from oscr_torch.likelihood.kernels.lanes import (
     add_once,
     add_shared,
+    as_index,
     my_cells,
     my_items,
     put,
@@ -311,18 +312,18 @@ def _empty_cache(rows: Rows, cache: RowCache, used: int, results: Results) -> No
 
 
 @helper
-def _multiply(terms: Terms, record: int, cache: RowCache) -> tuple[float, float]:
+def _multiply(terms: Terms, n: int, record: int, cache: RowCache) -> tuple[float, float]:
     """Fill `cache.product` from the cached rows. Return its sum, and the log of what it has been divided by."""
     product = cache.product
-    slot = cache.slot[terms.first_row[record]]
+    slot = cache.slot[terms.first_row[n, record]]
     value = cache.value[slot]
     log_scale = cache.log_scale[slot]
     total = 0.0
     for g in my_cells(len(product)):
         product[g] = value[g]
-    for term in range(terms.ends[record - 1], terms.ends[record]):
-        slot = cache.slot[terms.row[term]]
-        power = terms.power[term]
+    for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
+        slot = cache.slot[terms.row[n, term]]
+        power = terms.power[n, term]
         value = cache.value[slot]
         log_scale += power * cache.log_scale[slot]
         for _ in range(power):
@@ -334,14 +335,14 @@ def _multiply(terms: Terms, record: int, cache: RowCache) -> tuple[float, float]
 
 
 @helper
-def _multiply_in_logs(rows: Rows, terms: Terms, record: int, product: Row) -> tuple[float, float]:
+def _multiply_in_logs(rows: Rows, terms: Terms, n: int, record: int, product: Row) -> tuple[float, float]:
     """Like `_multiply`, but it cannot underflow."""
-    first = terms.first_row[record]
+    first = terms.first_row[n, record]
     peak = -math.inf
     for g in my_cells(len(product)):
         product[g] = rows.log_rate[first] + rows.log_curves[rows.curve[first], g]
-        for term in range(terms.ends[record - 1], terms.ends[record]):
-            product[g] += terms.power[term] * _log_factor_in_cell(rows, terms.row[term], g)
+        for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
+            product[g] += terms.power[n, term] * _log_factor_in_cell(rows, terms.row[n, term], g)
         peak = max(peak, product[g])
     peak = team_max(peak)
     total = 0.0
@@ -352,7 +353,7 @@ def _multiply_in_logs(rows: Rows, terms: Terms, record: int, product: Row) -> tu
 
 
 @helper
-def _multiply_back(terms: Terms, record: int, upstream: Row, total: float, cache: RowCache) -> None:
+def _multiply_back(terms: Terms, n: int, record: int, upstream: Row, total: float, cache: RowCache) -> None:
     """Add upstream * shares, times the row's power, to the `grad_log_factor` of each row of the record."""
     product = cache.product
     scale = upstream[0] / total
@@ -360,16 +361,17 @@ def _multiply_back(terms: Terms, record: int, upstream: Row, total: float, cache
         scale = 1 / total
         for g in my_cells(len(product)):
             product[g] *= upstream[g]
-    add(cache.grad_log_factor[cache.slot[terms.first_row[record]]], scale, product)
-    for term in range(terms.ends[record - 1], terms.ends[record]):
-        slot = cache.slot[terms.row[term]]
-        add(cache.grad_log_factor[slot], scale * terms.power[term], product)
+    add(cache.grad_log_factor[cache.slot[terms.first_row[n, record]]], scale, product)
+    for term in range(terms.ends[n, record - 1], terms.ends[n, record]):
+        slot = cache.slot[terms.row[n, term]]
+        add(cache.grad_log_factor[slot], scale * terms.power[n, term], product)
 
 
 @helper
 def _integrate_run(
     rows: Rows,
     terms: Terms,
+    n: int,
     start: int,
     stop: int,
     upstream: Any,
@@ -379,27 +381,27 @@ def _integrate_run(
     """Do the records from `start` up to `stop`. The cache is empty before and after."""
     used = 0
     for record in range(start, stop):
-        begin = terms.ends[record - 1]
-        end = terms.ends[record]
+        begin = terms.ends[n, record - 1]
+        end = terms.ends[n, record]
         if begin == end:  # padding
             continue
         if used + 1 + end - begin > len(cache.row):
             _empty_cache(rows, cache, used, results)
             used = 0
         for term in range(begin - 1, end):  # one more than the terms, for the first row
-            row = terms.first_row[record] if term < begin else terms.row[term]
+            row = terms.first_row[n, record] if term < begin else terms.row[n, term]
             if cache.slot[row] < 0:
                 _add_to_cache(rows, row, cache, used)
                 used += 1
 
-        total, log_scale = _multiply(terms, record, cache)
+        total, log_scale = _multiply(terms, n, record, cache)
         if not total > LEAST_TRUSTED:
-            total, log_scale = _multiply_in_logs(rows, terms, record, cache.product)
+            total, log_scale = _multiply_in_logs(rows, terms, n, record, cache.product)
         put(results.log_total, record, math.log(total) + log_scale)
         if len(results.shares):
             add(results.shares[record], 1 / total, cache.product)
         if len(results.grad_log_rate):
-            _multiply_back(terms, record, upstream[record], total, cache)
+            _multiply_back(terms, n, record, upstream[record], total, cache)
     _empty_cache(rows, cache, used, results)
 
 
@@ -430,11 +432,11 @@ def integrate(
     runs = runs_per_item(strata)
     count = terms.ends.shape[1] - 1  # number 0 stands for no record
     for item in my_items(strata * runs):
-        n = item // runs
+        n = as_index(item // runs)
         run = item % runs
         start = 1 + count * run // runs
         stop = 1 + count * (run + 1) // runs
-        b = n // groups
+        b = as_index(n // groups)
         its_rows = Rows(
             rows.kind,
             rows.curve[n % groups],
@@ -445,7 +447,6 @@ def integrate(
             rows.log_peak[b],
             rows.curves[b],
         )
-        its_terms = Terms(terms.first_row[n], terms.ends[n], terms.row[n], terms.power[n])
         its_results = Results(
             results.log_total[n],
             results.shares[n],
@@ -453,4 +454,4 @@ def integrate(
             results.grad_log_curves[b],
             results.grad_totals[n],
         )
-        _integrate_run(its_rows, its_terms, start, stop, upstream[n], cache, its_results)
+        _integrate_run(its_rows, terms, n, start, stop, upstream[n], cache, its_results)

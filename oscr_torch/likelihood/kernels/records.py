@@ -56,11 +56,11 @@ def kernel_inputs(
     log_curves: list[Tensor] = []
     first_curves: dict[int, Tensor] = {}
     curve_count = 0
+    group = torch.arange(groups, device=base.device)[:, None]
     for factors in blocks:
         if id(factors.log_curve) not in first_curves:
             _, copies, each, _ = factors.log_curve.shape
-            first_of_copies = curve_count + each * torch.arange(copies, device=base.device)
-            first_curves[id(factors.log_curve)] = first_of_copies.expand(groups)[:, None]
+            first_curves[id(factors.log_curve)] = curve_count + each * (group // (groups // copies))
             log_curves.append(factors.log_curve.flatten(1, 2))
             curve_count += copies * each
 
@@ -99,7 +99,7 @@ def _row_caches(structure: Structure, cells: int) -> loops.RowCache:
     rows = len(structure.kind)
     copies = structure.records.copies
     slots = max(structure.launch.cached_rows, 1 + structure.records.most_terms)
-    teams = structure.launch.teams(copies.numel() / _RECORDS_PER_TEAM, 3 * slots * cells + rows)
+    teams = structure.launch.teams(loops.integrate, copies.numel() / _RECORDS_PER_TEAM, 3 * slots * cells + rows)
     value, slope, grad_log_factor = copies.new_empty(3, teams, slots, cells)
     return loops.RowCache(
         slot=structure.kind.new_full((teams, rows), -1),

@@ -14,7 +14,7 @@ def _scratch(launch: Launcher, rates: loops.Rates, counts: Tensor) -> Tensor:
     """A table of `reached` for each team, as (team, occasion_and_end, state, origin)."""
     statuses, times, _, origins = counts.shape[2:]
     batch, groups, _, states = rates.unseen.shape
-    teams = launch.teams(batch * groups * statuses, (times + 2) * states * origins)
+    teams = launch.teams(loops.gradient, batch * groups * statuses, (times + 2) * states * origins)
     return rates.unseen.new_empty(teams, times, states, origins)
 
 

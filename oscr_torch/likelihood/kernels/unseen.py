@@ -20,7 +20,7 @@ def _sweep(ctx: Any, steps: loops.Steps, grads: loops.Steps, **initial: Tensor) 
         if name not in tables:
             tables[name] = like.new_zeros(like.shape)
     sweeps = loops.Sweeps(**tables)
-    teams = ctx.launch.teams(steps.kappa.numel())
+    teams = ctx.launch.teams(loops.sweep, steps.kappa.numel())
     ctx.launch(loops.sweep, teams, steps, ctx.visible, sweeps, grads)
     return sweeps
 

@@ -50,6 +50,12 @@ def repeat(batch: Batched, copies: int) -> Batched:
     return map_tensors(lambda tensor: tensor.repeat_interleave(copies, 0), batch)
 
 
+def for_each_group(table: Tensor, groups: int) -> Tensor:
+    """Lengthen axis 1 to `groups`, where each of its entries stands for as many groups in succession."""
+    copies = groups // table.shape[1]
+    return table[:, :, None].expand(-1, -1, copies, *table.shape[2:]).flatten(1, 2)
+
+
 def replace_rows(batch: Any, rows: Tensor, other: Any) -> Any:
     """A copy of a dataclass of tensors, in which the data sets at `rows` are those of `other`."""
     pairs = zip(vars(batch).values(), vars(other).values(), strict=True)

@@ -18,7 +18,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared, map_tensors, pick
+from oscr_torch.likelihood.plain.batches import Shared, for_each_group, map_tensors, pick
 
 NEGLIGIBLE = -345.0
 """log(1e-150). Terms this far below their sum do not change it in float64, and smaller ones make slow denormals."""
@@ -55,7 +55,8 @@ class Factors:
     kind: Factor
     log_rate: Float[Tensor, "batch group row"]
     """For EXPOSURE this is the rate itself, not logged, since it may be negative."""
-    log_curve: Float[Tensor, "batch #group curve cell"]
+    log_curve: Float[Tensor, "batch _group curve cell"]
+    """Groups in succession may share their curves, as in `for_each_group`."""
     curve: Shared[Int[Tensor, " row"]]
 
     @classmethod
@@ -67,11 +68,14 @@ class Factors:
     def at(self, rows: Int[Tensor, "batch group chosen"]) -> "Factors":
         """Keep only these rows, which may differ between data sets. Each gets a copy of its curve."""
         log_rate = self.log_rate.gather(2, rows)
-        log_curve = pick(self.log_curve.expand(*rows.shape[:2], -1, -1), self.curve[rows])
+        log_curve = pick(for_each_group(self.log_curve, rows.shape[1]), self.curve[rows])
         return Factors(self.kind, log_rate, log_curve, torch.arange(rows.shape[2], device=rows.device))
 
+    def _by_row(self, curves: Tensor) -> Float[Tensor, "batch group row cell"]:
+        return for_each_group(curves.index_select(2, self.curve), self.log_rate.shape[1])
+
     def log_hazards(self) -> Float[Tensor, "batch group row cell"]:
-        return self.log_rate[..., None] + self.log_curve.index_select(2, self.curve)
+        return self.log_rate[..., None] + self._by_row(self.log_curve)
 
     def logs(self) -> Float[Tensor, "batch group row cell"]:
         """log factor[row, g]"""
@@ -80,7 +84,7 @@ class Factors:
         if self.kind == Factor.ODDS:
             return log_expm1(self.log_hazards())
         curves = self.log_curve.clamp(min=NEGLIGIBLE).exp()
-        return -self.log_rate[..., None] * curves.index_select(2, self.curve)
+        return -self.log_rate[..., None] * self._by_row(curves)
 
 
 @dataclass(frozen=True)

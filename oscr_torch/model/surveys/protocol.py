@@ -203,9 +203,10 @@ class Survey(ABC):
         """The survey as a model with these settings needs it. An error puts `prefix` before the key at fault."""
 
     @abstractmethod
-    def detection(self, tables: Tables, groups: int) -> Detection:
+    def detection(self, tables: Tables, groups: int, classes: int = 1) -> Detection:
         """Gathers the values of the parameters that the model has.
 
+        Each `classes` of the `groups` in succession are the classes of one, and have the same parameters.
         A table over cells holds the logs of shares that sum to 1. With heterogeneity there is also an
         `individual_effect` for each group, which is the log of `PresentAnimals.individual_multiplier`.
         """
@@ -284,10 +285,10 @@ class Survey(ABC):
         """Roughly how many numbers `Detection.likelihood` and its gradient hold, for one data set and group."""
 
     @abstractmethod
-    def shares_rows(self, groups: int, sigma_count: int) -> bool:
+    def shares_rows(self, groups: int, classes: int, sigma_count: int) -> bool:
         """Whether the table of factors fits in memory whole, however many records there are.
 
-        `sigma_count` is the number of occasions if the range of movement varies between them, and otherwise 1.
+        `groups` and `classes` are as in `detection`. `sigma_count` is the number of occasions if the range of movement varies between them, and otherwise 1.
         """
 
     @property

@@ -73,7 +73,7 @@ class Compiled:
 
 def compile_kernel(kernel: Kernel, capability: tuple[int, int]) -> Compiled:
     function = for_warps(kernel, cuda.jit(device=True, forceinline=True), {})
-    bounds = (LANES, teams_per_processor(capability))
+    bounds = (LANES, teams_per_processor(kernel.__name__, capability))
     with targeting(capability):
         ptx, _ = cuda.compile(
             function, signature(kernel, array_type), device=False, abi="numba", cc=capability, launch_bounds=bounds

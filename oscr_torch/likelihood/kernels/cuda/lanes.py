@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from numba import cuda
+from numba import cuda, int32
 
 from oscr_torch.likelihood.kernels.cuda.arrays import add_atomically, part
 from oscr_torch.likelihood.kernels.cuda.loops import steps
@@ -29,6 +29,10 @@ def team() -> int:
 
 def runs_per_item(items: int) -> int:
     return RUNS_PER_TEAM * (cuda.gridDim.x - 1) // items + 1
+
+
+def as_index(number: int) -> int:
+    return int32(number)
 
 
 def team_sum(value: float) -> float:

@@ -39,10 +39,12 @@ class WarpLauncher(Launcher):
     cached_rows = 32  # so that the rows of all warps stay in the L2 cache
 
     def __init__(self, processors: int, capability: tuple[int, int]) -> None:
-        self._most_teams = processors * teams_per_processor(capability)
+        self._processors = processors
+        self._capability = capability
 
-    def teams(self, useful: float, scratch: int = 1) -> int:
-        return max(1, min(math.ceil(useful), self._most_teams, _SCRATCH_NUMBERS // scratch))
+    def teams(self, kernel: Kernel, useful: float, scratch: int = 1) -> int:
+        most = self._processors * teams_per_processor(kernel.__name__, self._capability)
+        return max(1, min(math.ceil(useful), most, _SCRATCH_NUMBERS // scratch))
 
 
 class CudaLauncher(WarpLauncher):

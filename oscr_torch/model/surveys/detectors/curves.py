@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from oscr_torch.likelihood.plain.batches import Shared, map_tensors
+from oscr_torch.likelihood.plain.batches import Shared, for_each_group, map_tensors
 from oscr_torch.likelihood.plain.data import Cells, squared_distances
 from oscr_torch.likelihood.plain.records import NEGLIGIBLE, log_expm1
 from oscr_torch.model.surveys.detectors.neighbours import LOST_EXPOSURE, Neighbours, largest
@@ -121,7 +121,8 @@ class Curve:
         logs = logs.clamp(min=NEGLIGIBLE)
         if self.individual_effect is None:
             return logs.exp()
-        return softplus(logs + self.individual_effect[..., None], threshold=_HUGE_LOG)  # log(1 + odds)
+        log_odds = for_each_group(logs, self.individual_effect.shape[1]) + self.individual_effect[..., None]
+        return softplus(log_odds, threshold=_HUGE_LOG)  # log(1 + odds)
 
     def squared_cutoff(self, total_rate: Tensor) -> Tensor:
         """The squared distance beyond which detectors with this total rate add less than `LOST_EXPOSURE`."""

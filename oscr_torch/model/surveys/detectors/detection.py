@@ -44,6 +44,8 @@ class DetectionAtDetectors(Detection):
     """
 
     groups: int
+    classes: int = 1
+    """So many of the groups in succession are the classes of one, and differ only in `individual_effect`."""
     survey: Shared[DetectorTensors]
     beta0: Tensor
     beta1: Tensor | None = None
@@ -101,10 +103,10 @@ class DetectionAtDetectors(Detection):
     @property
     def _all_pairs(self) -> bool:
         """Whether there is room to hold the curves of all detectors over all cells."""
-        return self.survey.shares_rows(self.groups, sigma_count=self.net_sigma.shape[2])
+        return self.survey.shares_rows(self.groups, self.classes, sigma_count=self.net_sigma.shape[2])
 
     def likelihood(self) -> DetectorLikelihood:
-        return DetectorLikelihood.of(self.log_density, self.hazards, self._all_pairs)
+        return DetectorLikelihood.of(self.log_density, self.hazards, self._all_pairs, self.classes)
 
     def simulate(self, occasion: int, present: PresentAnimals) -> Encounters:
         survey = self.survey

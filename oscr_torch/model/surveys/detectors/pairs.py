@@ -46,29 +46,33 @@ def _logs_for(kind: Factor, curve: Curve, logs: Tensor) -> Tensor:
 
 
 def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> Sums:
-    """`curves` is (batch, group, occasion or 1, detector, kind, cell)."""
+    """`curves` is (batch, group, occasion or 1, detector, kind, cell). Groups in succession may share them."""
 
     def chosen_rows(table: Tensor) -> Tensor:
         rows = table.flatten(2, 3)
         return rows if chosen is None else rows.index_select(2, chosen)
 
+    def by_sharing(table: Tensor) -> Tensor:
+        return table.unflatten(1, (curves.shape[1], -1))
+
     weights = weights.flatten(4)
     curves = curves.flatten(3, 4)
     if curves.shape[2] == 1:  # all occasions have the same curves, so only the chosen rows are multiplied
-        # Unlike a matrix product, this does not copy curves that the groups share.
-        return torch.einsum("bgrd,bgdc->bgrc", chosen_rows(weights), curves.squeeze(2))
-    return chosen_rows(weights @ curves)
+        return torch.einsum("bgkrd,bgdc->bgkrc", by_sharing(chosen_rows(weights)), curves.squeeze(2)).flatten(1, 2)
+    return chosen_rows(torch.einsum("bgktsd,bgtdc->bgktsc", by_sharing(weights), curves).flatten(1, 2))
 
 
 @dataclass(frozen=True)
 class AllPairs:
     curve: Curve
-    log_curves: Float[Tensor, "batch #group #occasion detector #kind #response cell"]
+    log_curves: Float[Tensor, "batch _group #occasion detector #kind #response cell"]
     curves: Tensor
 
     @classmethod
-    def of(cls, curve: Curve, array: DetectorArray) -> "AllPairs":
-        log_curves = curve.logs(array.distance2[:, None, None])
+    def of(cls, curve: Curve, array: DetectorArray, classes: int) -> "AllPairs":
+        """So many groups in succession are the classes of one, and have the same `Curve.logs`."""
+        of_first_classes = curve.map(lambda table: table[:, ::classes])
+        log_curves = of_first_classes.logs(array.distance2[:, None, None])
         return cls(curve, log_curves, curve.heights(log_curves))
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:

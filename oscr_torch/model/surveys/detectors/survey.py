@@ -180,7 +180,7 @@ class Detectors(DetectorTensors):
             return replace(survey, cells=replace(self.cells, paths=paths))
         return survey
 
-    def detection(self, tables: Tables, groups: int) -> DetectionAtDetectors:
+    def detection(self, tables: Tables, groups: int, classes: int = 1) -> DetectionAtDetectors:
         """Each table goes into the field of `DetectionAtDetectors` that has its parameter's name."""
         values = {name: with_axes(table, _AXES) for name, table in tables.items() if name != "density"}
         values.pop("heterogeneity", None)  # it acts through `individual_effect`
@@ -188,7 +188,9 @@ class Detectors(DetectorTensors):
             values.pop("shape", None)
         if "sigma" not in values:  # in a nonspatial model every distance is 0, so any sigma will do
             values["sigma"] = with_axes(values["beta0"].new_ones(len(values["beta0"])), _AXES)
-        return DetectionAtDetectors(log_density=tables["density"], groups=groups, survey=self, **values)
+        return DetectionAtDetectors(
+            log_density=tables["density"], groups=groups, classes=classes, survey=self, **values
+        )
 
     def further_axes(self) -> FurtherAxes | None:
         if not self.by_survey:

@@ -30,15 +30,17 @@ class DetectorTensors(Survey):
             return curves
         return max(curves, self.rows.starts["competing"])
 
-    def shares_rows(self, groups: int, sigma_count: int) -> bool:
+    def shares_rows(self, groups: int, classes: int, sigma_count: int) -> bool:
         if len(self.cells) == 1:
             return True
+        if self.engine.fused and not self.rows.options.on_odds:  # a group's classes then share its curves
+            groups //= classes
         return 8 * groups * self._rows_over_cells(sigma_count) * len(self.cells) <= self.engine.room
 
     @property
     def likelihood_numbers(self) -> int:
         rows = self.rows
-        all_pairs = self.shares_rows(1, 1)
+        all_pairs = self.shares_rows(1, 1, 1)
         if not all_pairs and not rows.only_sightings:
             return self.engine.room  # the rows in use are then listed for a whole batch, so it should be of one
         array_sums = rows.totals + sum(rows.blocks[name][0] for name in ("learnt", "lost") if name in rows.blocks)

@@ -142,7 +142,7 @@ class Transects(TransectTensors):
         is_hazard_rate = [function == "hazard_rate" for function in functions.values()]
         return replace(self, hazard_rate=self.hazard_rate.new_tensor(is_hazard_rate))
 
-    def detection(self, tables: Tables, groups: int) -> DetectionAlongLines:
+    def detection(self, tables: Tables, groups: int, classes: int = 1) -> DetectionAlongLines:
         p0 = tables["p0"].expand(-1, groups, *self.surveys.shape)
         scale = tables["scale"].expand_as(p0)
         if "individual_effect" in tables:  # it is added to the logit of p0
@@ -215,7 +215,7 @@ class Transects(TransectTensors):
             rows += 8 * len(self.ranges.stripe_distance2)
         return rows * len(self.cells)
 
-    def shares_rows(self, groups: int, sigma_count: int) -> bool:
+    def shares_rows(self, groups: int, classes: int, sigma_count: int) -> bool:
         return self.ranges.lattice is not None and sigma_count == 1
 
     @property
