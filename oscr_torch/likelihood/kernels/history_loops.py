@@ -55,7 +55,7 @@ class Tables(NamedTuple):
     """reports[report, k] = Pr(telemetry gives this report | state k)"""
     missed: Float64[Any, "n occasion cell"]
     """missed[t, g] = Pr(not seen at t | a visible state, centre g)"""
-    density: Float64[Any, "n #occasion cell"]
+    density: Float64[Any, "n occasion_or_1 cell"]
     """density[t, g] = Pr(a centre that is drawn afresh at t lies in g). If all occasions are alike, one row serves."""
     kappa: Float64[Any, " n"]
     """Pr(the centre is not drawn afresh in a step)"""

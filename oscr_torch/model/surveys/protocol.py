@@ -288,7 +288,8 @@ class Survey(ABC):
     def shares_rows(self, groups: int, classes: int, sigma_count: int) -> bool:
         """Whether the table of factors fits in memory whole, however many records there are.
 
-        `groups` and `classes` are as in `detection`. `sigma_count` is the number of occasions if the range of movement varies between them, and otherwise 1.
+        `groups` and `classes` are as in `detection`.
+        `sigma_count` is the number of occasions if the range of movement varies between them, and otherwise 1.
         """
 
     @property
