@@ -85,6 +85,18 @@ def results_of(job, replicates, folder, reducer=lambda shard, arrays: arrays["nu
         return list(results)
 
 
+@pytest.mark.parametrize(
+    ("least_batch", "replicates", "sizes"), [(50, 900, [200] * 4 + [100]), (50, 800, [100] * 8), (10, 900, [100] * 9)]
+)
+def test_only_a_long_run_of_quick_fits_has_batches_of_two_shards(tmp_path, least_batch, replicates, sizes):
+    batches = []
+    job = Numbering(batches.append)
+    job.least_batch = least_batch
+    store = runner.run_job(job, replicates, tmp_path, Resources("cpu"), "Numbering")
+    assert [len(batch) for batch in sorted(batches, key=min)] == sizes
+    assert [number for _, arrays in store.read(replicates) for number in arrays["number"]] == list(range(replicates))
+
+
 @pytest.mark.slow
 def test_the_files_are_the_same_inline_and_pooled(small_scenario, tmp_path, monkeypatch):
     """Each folder is begun, extended past a short shard, and cut back within a shard."""

@@ -103,7 +103,7 @@ class Batcher:
         self.engine = engine
         self.size = resources.batch(worker, engine)
         self.spans_shards = resources.batch_size is not None or engine.on_gpu or not engine.fused
-        """Whether a batch may be larger than a shard.
+        """Whether a batch may be as large as memory allows, however many shards that is.
 
         A GPU needs that. The CPU's kernels would gain little, and an interruption would cost more.
         """

@@ -38,15 +38,25 @@ _BATCHES_OF_SHORT_RUN = 8
 
 It never depends on how many there are.
 """
+_MOST_LEAST_BATCHES = 4
+"""A batch that is more than this many times the least worth computing saves little more time."""
 _FEW_SHARDS = 5
 """Writing this many takes no longer than starting a process to write them."""
+
+
+def _batch_for_cores(least_batch: int, replicates: int) -> int:
+    """The size of a batch for the CPU's kernels, if memory allows. It is at most a shard, unless the fits are quick."""
+    size = max(least_batch, math.ceil(replicates / _BATCHES_OF_SHORT_RUN))
+    if size <= SHARD_SIZE:
+        return size
+    whole_shards = math.ceil(size / SHARD_SIZE) * SHARD_SIZE
+    return min(whole_shards, max(SHARD_SIZE, _MOST_LEAST_BATCHES * least_batch))
 
 
 def _compute_here(batcher: Batcher, missing: list[range], replicates: int, advance: progress.Advance) -> Spans:
     size = batcher.size
     if not batcher.spans_shards:
-        size_for_cores = math.ceil(replicates / _BATCHES_OF_SHORT_RUN)
-        size = min(size, SHARD_SIZE, max(batcher.worker.least_batch, size_for_cores))
+        size = min(size, _batch_for_cores(batcher.worker.least_batch, replicates))
     batches_of_span = {span: split_at_most(span, size) for span in join_shards(missing, size)}
     batches = list(chain.from_iterable(batches_of_span.values()))
     if batcher.engine.on_gpu:
