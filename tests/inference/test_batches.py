@@ -70,6 +70,18 @@ def test_the_surrogate_has_the_slopes_and_curvature_of_the_likelihood_at_its_cen
     torch.testing.assert_close(WaldUncertainty(optimum).hessian, objective.curvature(optimum.x), rtol=1e-5, atol=1e-3)
 
 
+@pytest.mark.parametrize("name", ["open", "no_return"])
+def test_rich_and_sparse_data_in_one_batch_reach_the_optima_of_the_exact_likelihood(small_scenario, monkeypatch, name):
+    worker = worker_for(small_scenario, [name])
+    model, histories = worker.models[name], simulate_batch(worker.process, 1, range(4)).histories
+    per_coordinate = histories.seen_by_group.sum((1, 2)) / model.size
+    monkeypatch.setattr("oscr_torch.inference.fitting.maximise._RICH_DATA", per_coordinate.mean())
+    optimum = DataSets(histories).fit(model)
+    without_surrogate = maximise(optimum.objective, optimum.x + 0.1)
+    assert optimum.converged.all()
+    assert optimum.nll.tolist() == approx(without_surrogate.value.tolist(), abs=1e-5)
+
+
 def test_boundary_estimates_are_optima_and_spare_the_other_standard_errors(small_scenario):
     worker = worker_for(small_scenario | {"phi": 0.95, "alpha": [0.5, 0, 0.25, 0, 0.25]}, ["no_return"])
     model, histories = worker.models["no_return"], simulate_batch(worker.process, 1, range(12)).histories

@@ -1,6 +1,6 @@
 """Finding the maximum-likelihood estimates of a batch of data sets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -20,11 +20,14 @@ _RELEASES = 3
 """How often estimates at a boundary may be moved inward and fitted again."""
 _LEAST_CURVATURE = 1.0
 """The first round of a descent believes no less than this."""
-_ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=20)
+_ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=14)
+_ROUGHLY_FROM_PROBES = replace(_ROUGHLY, evaluations=20)
+_RICH_DATA = 15
+"""In records for each coordinate. With fewer, the coordinates depend strongly on each other, and local maxima are common."""
 _PROBES = 3
 """The number of directions in which each parameter of the dynamics is moved, for a rough idea of its curvature."""
-_MANY_EVALUATIONS = 12
-"""A Hessian from which L-BFGS needed more than this is too unlike that at the optimum to be used again."""
+_BRIEFLY = Stopping(evaluations=10)
+"""A Hessian from which L-BFGS needs more than this is too unlike that at the optimum to be kept."""
 _TRUSTED_STEP = 0.15
 """How far detection may move before its surrogate is made again."""
 
@@ -81,7 +84,7 @@ def _minimise(objective: Objective, start: Tensor, inverse_hessian: Tensor, unti
     return minimise(objective.select, start, inverse_hessian, until, objective.data.engine.steps_per_wait)
 
 
-def _inverse_hessian(objective: Objective, x: Tensor, floor: float = _LEAST_CURVATURE) -> Tensor:
+def _inverse_hessian(objective: Objective, x: Tensor, floor: Tensor | float = _LEAST_CURVATURE) -> Tensor:
     return preconditioner(objective.curvature(x), floor)
 
 
@@ -138,7 +141,7 @@ def maximise(objective: Objective, start: Tensor, hessian: Tensor | None = None)
     return _maximise(objective, start, preconditioner(hessian, _LEAST_CURVATURE))
 
 
-def _rough_preconditioner(surrogate: Objective, x: Tensor) -> Tensor:
+def _probed_inverse(surrogate: Objective, x: Tensor, floor: Tensor) -> Tensor:
     """An inverse Hessian in which detection is one block, and each other coordinate stands alone.
 
     Occasions that are far apart hardly affect each other. So one difference, along every third coordinate of a
@@ -153,12 +156,27 @@ def _rough_preconditioner(surrogate: Objective, x: Tensor) -> Tensor:
             probes += [axes[place][first::_PROBES].sum(0) for first in range(min(_PROBES, len(axes[place])))]
     directions = torch.stack(probes)
     changes = surrogate.gradient_changes(x, directions, observing=True)
-    # Far from the optimum, a flat direction is more likely an accident than a fact.
-    floor = (surrogate.data.seen.sum((1, 2)) / 50).clamp(min=1)
     curvature = (changes * directions).sum(1).abs().nan_to_num(0.0, 0.0).maximum(floor[:, None])
     inverse = torch.diag_embed(1 / curvature)
     inverse[:, :split, :split] = preconditioner(changes[:, :split, :split], floor)
     return inverse
+
+
+def _roughly(surrogate: Objective, start: Tensor) -> Tensor:
+    """Points near the surrogate's optima. Rich data get there without the cost of a whole Hessian."""
+    records = surrogate.data.seen.sum((1, 2))
+    is_rich = records >= _RICH_DATA * surrogate.model.size
+    # Far from the optimum, a flat direction is more likely an accident than a fact.
+    floor = (records / 50).clamp(min=1)
+    x = start.clone()
+    ways = ((is_rich, _probed_inverse, _ROUGHLY_FROM_PROBES), (~is_rich, _inverse_hessian, _ROUGHLY))
+    for is_chosen, find_inverse, until in ways:
+        (rows,) = torch.where(is_chosen)
+        if len(rows):
+            chosen = surrogate.select(rows)
+            inverse_hessian = find_inverse(chosen, start[rows], floor[rows])
+            x[rows] = _minimise(chosen, start[rows], inverse_hessian, until).x
+    return x
 
 
 def maximise_from_surrogate(objective: Objective, x: Tensor, expansion: Expansion, trusted: Tensor) -> Minimum:
@@ -167,15 +185,16 @@ def maximise_from_surrogate(objective: Objective, x: Tensor, expansion: Expansio
     Where the surrogate is `trusted`, the boundaries that were tested on it are tested again only if a slope calls for it.
     """
     surrogate = objective.without_records(expansion)
-    x = _minimise(surrogate, x, _rough_preconditioner(surrogate, x), _ROUGHLY).x
+    x = _roughly(surrogate, x)
     distance = (x[:, : objective.model.detection_size] - expansion.centre).norm(dim=1)
     (rows,) = torch.where(distance > _TRUSTED_STEP)
     if len(rows):
         renewed = objective.select(rows).expand(x[rows])
         surrogate = objective.without_records(replace_rows(expansion, rows, renewed))
     inverse_hessian = _inverse_hessian(surrogate, x)
-    close = _maximise(surrogate, x, inverse_hessian)
-    (rows,) = torch.where(close.evaluations > _MANY_EVALUATIONS)
+    closer = _minimise(surrogate, x, inverse_hessian, _BRIEFLY)
+    (rows,) = torch.where(closer.status == Status.RUNNING)
     if len(rows):
-        inverse_hessian[rows] = _inverse_hessian(surrogate.select(rows), close.x[rows])
-    return _maximise(objective, close.x, inverse_hessian, speculate=~trusted)
+        inverse_hessian[rows] = _inverse_hessian(surrogate.select(rows), closer.x[rows])
+    x = _maximise(surrogate, closer.x, inverse_hessian).x
+    return _maximise(objective, x, inverse_hessian, speculate=~trusted)

@@ -99,7 +99,7 @@ def _remember(history: Tensor, newest: Tensor, is_useful: Bool[Tensor, " batch"]
 
 
 def _largest(vector: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vector, torch.inf, -1)
+    return vector.abs().amax(-1)
 
 
 def _is_finite(value: Tensor, gradient: Tensor) -> Bool[Tensor, " batch"]:

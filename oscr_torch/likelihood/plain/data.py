@@ -1,5 +1,6 @@
 """The data as tensors: the state space, and which animals were seen, when and where."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -112,6 +113,12 @@ class Histories:
         total = torch.zeros_like(self.known, dtype=values.dtype).flatten(1)
         record = self.animal * self.occasions + self.occasion
         return total.scatter_add_(1, record, values).view_as(self.known)
+
+    def with_known(self, known: Tensor) -> "Histories":
+        """The same sightings with other known states. It keeps all that has been worked out, as none depends on those."""
+        changed = copy(self)
+        object.__setattr__(changed, "known", known)
+        return changed
 
     def has_unknown_groups(self) -> bool:
         return bool((self.groups.sum(-1) > 1).any())

@@ -4,7 +4,7 @@
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from jaxtyping import Float
@@ -68,14 +68,14 @@ class Form:
     def usable_states(self, histories: Histories) -> Histories:
         """Keep only the known states that this form uses."""
         if not self.telemetry:
-            return replace(histories, known=torch.full_like(histories.known, UNKNOWN))
+            return histories.with_known(torch.full_like(histories.known, UNKNOWN))
         if self.composite:
             return histories
         # A state from before the first sighting was not sampled by the survey, and one after a loss says nothing.
         time = torch.arange(histories.occasions, device=histories.known.device)
         usable = (time >= histories.first_seen[..., None]) & (time <= histories.lost[..., None])
         usable &= histories.groups.any(-1, keepdim=True)
-        return replace(histories, known=histories.known.masked_fill(~usable, UNKNOWN))
+        return histories.with_known(histories.known.masked_fill(~usable, UNKNOWN))
 
     def can_count(self, histories: Histories) -> bool:
         """Whether counts of records and segments are all that the likelihood needs, given these `usable_states`."""
