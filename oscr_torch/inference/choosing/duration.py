@@ -10,9 +10,9 @@ from oscr_torch.inference.choosing.search import ModelSearch
 from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.model.model import Model
 
-_EVALUATIONS_PER_QUESTION = 100
+_EVALUATIONS_PER_QUESTION = 25
 """A search takes at least as long as so many evaluations of the simplest model, for each question."""
-_EVALUATIONS_OF_HETEROGENEITY = 1000
+_EVALUATIONS_OF_HETEROGENEITY = 100
 """Asking about heterogeneity, which is the slowest addition, takes as long as so many more."""
 _SPREAD = 10
 """The longest search takes so many times the least, as each addition that is kept makes the later fits slower."""
