@@ -60,7 +60,7 @@ MAIN = {
     "wald": Feature("fit", _CONSTANT, plain_study),
     "profile": Feature("fit", _CONSTANT | {"intervals": "profile"}, plain_study),
     "bootstrap": Feature("fit", _CONSTANT | {"intervals": "bootstrap", "replicates": 20}, plain_study),
-    "posterior": Feature("fit", _CONSTANT | {"intervals": "posterior"}, plain_study),
+    "posterior": Feature("fit", _CONSTANT | {"intervals": "posterior"}, plain_study, _SHORT_STUDY),
     "auto": Feature("fit", {}, plain_study),
     "static": Feature("fit", _CONSTANT | {"centres": "static"}, study_with(centres="static")),
     "fidelity": Feature("fit", _CONSTANT | _FIDELITY, study_with(centres="fidelity")),

@@ -99,6 +99,13 @@ def _in_brief(outcome: Cost | str) -> str:
     return f"{outcome.wall:.1f} ({outcome.peak_gb:.1f})"
 
 
+def _print_usual_sizes(chosen: dict[str, Feature]) -> None:
+    growing = {name: feature.shape for name, feature in chosen.items() if feature.grows}
+    for shape in dict.fromkeys(growing.values()):
+        size = ", ".join(f"{getattr(shape, axis):,} {axis}" for axis in _SIZES if axis != _USUAL)
+        print(f"The usual size is {size} for: {', '.join(name for name in growing if growing[name] == shape)}.")
+
+
 def main(
     features: Names = ("main", "reference"),
     sizes: Names = _SIZES,
@@ -113,9 +120,12 @@ def main(
     if interfaces is not None:
         interfaces = _checked("interfaces", interfaces, _TIMERS)
 
+    chosen = _chosen_features(features)
+    _print_usual_sizes(chosen)
+
     outcomes: dict[tuple[str, str, str], Cost | str] = {}
     with TemporaryDirectory() as scratch:
-        for name, feature in _chosen_features(features).items():
+        for name, feature in chosen.items():
             seconds = limit or (_LIMIT_FOR_LARGE if name in LARGE else _LIMIT)
             for size, interface in _jobs(name, feature, sizes, interfaces):
                 outcome = _measure(feature, size, interface, seconds, scratch)

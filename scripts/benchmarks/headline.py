@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from collections.abc import Callable
 from functools import partial
 from tempfile import TemporaryDirectory
 
@@ -70,13 +71,13 @@ def _show_beside_plain_fit(rounds: int) -> None:
     with TemporaryDirectory() as folder:
         as_command("fit", _HARD_FIT | {"out": folder})
         check = {"fit": folder, "replicates": 19, "sensitivity": False}
-        others = {
+        others: dict[str, Callable[[], float]] = {
             "intervals=profile": partial(_command, "fit", _PLAIN_FIT | {"intervals": "profile"}),
             "intervals=posterior": partial(_command, "fit", _PLAIN_FIT | {"intervals": "posterior"}),
             "model=auto": partial(_command, "fit", _PLAIN_FIT | {"model": "auto"}),
             "check of static centres, heterogeneity and transients": partial(_command, "check", check),
         }
-        timers = {
+        timers: dict[str, Callable[[], float]] = {
             "plain": partial(_command, "fit", _PLAIN_FIT),
             "torch": lambda: run(sys.executable, "-c", "import torch").wall,
         }
