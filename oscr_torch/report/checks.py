@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from oscr_torch._support.drawing import BESIDE, COLOURS, PALE_GREY, label_occasions, panels, style
 from oscr_torch._support.words import counted
@@ -20,14 +22,23 @@ _TITLES = {
 _VARIED = {"buffer_km": "Buffer (km)", "cell_km2": f"Cell area ({KM2}), finer to the right"}
 
 
+def _draw_bars(axes: Axes, bottoms: ArrayLike, tops: ArrayLike, label: str) -> None:
+    """Bars at 0, 1, 2 and so on. They are one collection, since `Axes.bar` is slow to make and draw hundreds."""
+    bottoms, tops = np.broadcast_arrays(bottoms, tops)
+    x = np.arange(len(tops))[:, None] + [-0.3, 0.3, 0.3, -0.3]
+    y = np.column_stack([bottoms, bottoms, tops, tops])
+    bars = PolyCollection(list(np.stack([x, y], -1)), facecolors=PALE_GREY, linewidths=0, label=label)
+    bars.sticky_edges.y[:] = [0]
+    axes.add_collection(bars)
+
+
 def _draw_test(axes: Axes, rows: pd.DataFrame) -> None:
     """The first of the `rows` is for the whole study, and any others are by occasion."""
     overall = rows.iloc[0]
     if len(rows) > 1:
         rows = rows.iloc[1:]
     x = np.arange(len(rows))
-    heights = rows["upper"] - rows["lower"]
-    axes.bar(x, heights, 0.6, rows["lower"], color=PALE_GREY, label="95% of simulated")
+    _draw_bars(axes, rows["lower"], rows["upper"], "95% of simulated")
     statistic = rows["statistic"].to_numpy()
     rejects = (rows["p_value"] <= 0.05).to_numpy()
     axes.scatter(x[~rejects], statistic[~rejects], 24, COLOURS[0], label="data", zorder=3)
@@ -44,7 +55,7 @@ def _draw_gaps(axes: Axes, check: Check) -> None:
     once = check.histories.iloc[-1]
     p_values = check.tests[check.tests["occasion"] == ""].set_index("test")["p_value"]
     x = np.arange(len(gaps))
-    axes.bar(x, gaps["expected"], 0.6, color=PALE_GREY, label="expected")
+    _draw_bars(axes, 0, gaps["expected"], "expected")
     axes.scatter(x, gaps["observed"], 24, COLOURS[0], label="data", zorder=3, clip_on=False)
     label_occasions(axes, [str(gap + 1) for gap in x], most=25)
     axes.set(

@@ -1,6 +1,6 @@
 """Fitting models to a batch of data sets. Each model starts from the fits of simpler ones."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import torch
@@ -46,6 +46,11 @@ def _rank(result: Minimum) -> Tensor:
 def _set_aside(x: Tensor, refused: Tensor) -> Tensor:
     """The optimiser drops a start of NaN at once."""
     return x.masked_fill(refused[:, None], torch.nan)
+
+
+def _optimum(objective: Objective, result: Minimum, refusals: Tensor) -> Optimum:
+    outcome = torch.where(refusals > 0, refusals, result.status)
+    return Optimum(objective, result.x, result.value, outcome, result.evaluations, result.gradient)
 
 
 class DataSets:
@@ -159,6 +164,12 @@ class DataSets:
             result = self._from_scratch(objective, refused)
         else:
             result = self._from_neighbour(objective, refused, neighbour)
-        outcome = torch.where(refused, refusals, result.status)
-        self._optima[key] = Optimum(objective, result.x, result.value, outcome, result.evaluations, result.gradient)
+        self._optima[key] = _optimum(objective, result, refusals)
         return self._optima[key]
+
+    def fit_from(self, model: Model, start: Tensor, search: Callable[[Objective, Tensor], Minimum]) -> Optimum:
+        """The fit by the caller's own `search`, from one `start` that all the data sets share."""
+        objective = self.objective(model)
+        refusals = self._refusals(model)
+        starts = _set_aside(start.expand(len(refusals), -1), refusals > 0)
+        return _optimum(objective, search(objective, starts), refusals)

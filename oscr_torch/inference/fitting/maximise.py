@@ -125,7 +125,9 @@ def _maximise(objective: Objective, start: Tensor, inverse_hessian: Tensor, spec
         if not len(rows):
             break
         stuck = objective.select(rows)
-        again = _descend(stuck, released[rows], _inverse_hessian(stuck, released[rows]))
+        if inverse_hessian.ndim > 2:  # one that all problems share suits the new start as well as it did the first
+            inverse_hessian = _inverse_hessian(stuck, released[rows])
+        again = _descend(stuck, released[rows], inverse_hessian)
         (better,) = torch.where(again.value < result.value[rows] - 1e-6)
         result = result.update(rows[better], take(again, better))
         improving = torch.zeros_like(improving).index_fill_(0, rows[better], True)
@@ -139,6 +141,19 @@ def maximise(objective: Objective, start: Tensor, hessian: Tensor | None = None)
     if hessian is None:
         hessian = objective.curvature(start)
     return _maximise(objective, start, preconditioner(hessian, _LEAST_CURVATURE))
+
+
+def maximise_alike(
+    objective: Objective, start: Tensor, inverse_hessian: Tensor, surrogate: Objective | None
+) -> Minimum:
+    """`maximise` for problems that are so alike that they can share one (size, size) `inverse_hessian`.
+
+    A `surrogate` is a cheap and close likeness of the objective, on which to take most steps and test the boundaries.
+    """
+    if surrogate is None:
+        return _maximise(objective, start, inverse_hessian)
+    close = _maximise(surrogate, start, inverse_hessian)
+    return _maximise(objective, close.x, inverse_hessian, speculate=close.status != Status.CONVERGED)
 
 
 def _probed_inverse(surrogate: Objective, x: Tensor, floor: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ _SAME_NLL = 1e-6
 
 @dataclass(frozen=True)
 class Neighbour:
-    """A similar model, as it was fitted to the same data sets, or to the study that they were simulated from."""
+    """A similar model, as it was fitted to the same data sets."""
 
     model: Model
     x: Tensor

@@ -60,7 +60,7 @@ class Minimum:
 
 @dataclass
 class SearchState(Minimum):
-    """The problems that are still in the batch. Every tensor starts with their axis."""
+    """The problems that are still in the batch. Every tensor starts with their axis, but for a shared preconditioner."""
 
     preconditioner: Tensor
     steps: Tensor
@@ -71,7 +71,9 @@ class SearchState(Minimum):
     """How much of the quasi-Newton step to try next."""
 
     def keep(self, rows: Tensor) -> "SearchState":
-        return SearchState(*(tensor.index_select(0, rows) for tensor in vars(self).values()))
+        tensors = vars(self).copy()
+        shared = {"preconditioner": tensors.pop("preconditioner")} if self.preconditioner.ndim == 2 else {}
+        return SearchState(**shared, **{name: tensor.index_select(0, rows) for name, tensor in tensors.items()})
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -87,7 +89,8 @@ def _direction(search: SearchState) -> Float[Tensor, "batch size"]:
     curvature = products.diagonal(dim1=1, dim2=2)
     curvature.masked_fill_(curvature == 0, 1)  # in `products` too, so that empty steps leave it solvable
     first = torch.linalg.solve_triangular(products, steps @ downhill, upper=False)
-    middle = search.preconditioner @ downhill.baddbmm(changes.mT, first, alpha=-1)
+    # The preconditioner is symmetric. On the right, one that is shared makes a single product for the whole batch.
+    middle = (downhill.baddbmm(changes.mT, first, alpha=-1).mT @ search.preconditioner).mT
     corrections = (curvature[..., None] * first).baddbmm_(changes, middle, alpha=-1)
     second = torch.linalg.solve_triangular(products.mT, corrections, upper=True)
     return middle.baddbmm_(steps.mT, second)[..., 0]
@@ -141,14 +144,15 @@ def _status(search: SearchState, direction: Tensor, stopping: Stopping) -> Int[T
 def minimise(
     select: Callable[[Tensor | slice], Evaluate],
     start: Float[Tensor, "batch size"],
-    preconditioner: Float[Tensor, "batch size size"],
+    preconditioner: Float[Tensor, "*batch size size"],
     stopping: Stopping,
     steps_per_wait: int = 1,
 ) -> Minimum:
     """Minimise every problem. `select(rows)` gives the function that evaluates those problems.
 
-    `preconditioner` is a positive definite guess at each inverse Hessian. A problem that runs out of evaluations is
-    returned as RUNNING, at its best point. The host waits to see which have finished after every `steps_per_wait` steps.
+    `preconditioner` is a positive definite guess at each inverse Hessian, or one guess for them all. A problem that runs out
+    of evaluations is returned as RUNNING, at its best point.
+    The host waits to see which have finished after every `steps_per_wait` steps.
     """
     rows = torch.arange(len(start), device=start.device)
     evaluate = select(slice(None))  # which copies nothing

@@ -55,7 +55,8 @@ class BootstrapWorker:
         self._model, x, data = job.fitted.rebuild(engine)
         self._process = fitted_process(self._model, x, data.histories)
         self._truth = TruthAsStart(self._model, x, data) if job.from_truth else None
-        self.replicate_bytes = replicate_bytes(self._process, self._model.size)
+        coordinates = self._model.size if self._truth is None else self._truth.own_hessian_size
+        self.replicate_bytes = replicate_bytes(self._process, coordinates)
         self.replicate_seconds = replicate_seconds(self._process, [self._model])
         self.least_batch = least_batch([self._model])
 

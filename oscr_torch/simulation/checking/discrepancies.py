@@ -32,22 +32,25 @@ def _numbers_for_term(model: Model) -> int:
     return 12 * model.class_count * (len(model.survey.cells) + detectors)
 
 
-def _pieces(model: Model, histories: Histories) -> Iterator[RecordTerms]:
-    """Whole records, as many as fit in memory. They go by time and then by place, so that a piece is near few cells."""
+def _time_and_place(model: Model, histories: Histories, terms: RecordTerms) -> Tensor:
+    """For each term, a number that orders its record by occasion, and then from west to east."""
     _, animals, occasions = histories.known.shape
-    terms = model.survey.terms(histories)
-    most_terms = max(1, model.survey.engine.room // _numbers_for_term(model))
-    is_real = terms.power > 0
-    if terms.power.numel() <= most_terms:
-        yield terms
-        return
     easting = model.survey.positions(histories)[..., 0]
     mean_easting = histories.by_record(histories.count * easting) / histories.sightings
     rank = mean_easting.argsort(1).argsort(1)  # within the occasion, where the unseen are NaN and come last
-    rank_of_term = rank.flatten(1).gather(1, terms.animal * occasions + terms.occasion)
-    time_and_place = terms.occasion * animals + rank_of_term
-    counts = time_and_place[is_real].bincount(minlength=occasions * animals)
-    piece_of_term = (counts.cumsum(0) // most_terms)[time_and_place]
+    return terms.occasion * animals + rank.flatten(1).gather(1, terms.animal * occasions + terms.occasion)
+
+
+def _pieces(model: Model, histories: Histories) -> Iterator[RecordTerms]:
+    """Whole records, as many as fit in memory. A large occasion is cut by place, so that a piece is near few cells."""
+    terms = model.survey.terms(histories)
+    most_terms = max(1, model.survey.engine.room // _numbers_for_term(model))
+    is_real = terms.power > 0
+    order = terms.occasion.where(is_real, 0)
+    if order[is_real].bincount(minlength=1).max() > most_terms / 2:
+        order = _time_and_place(model, histories, terms).where(is_real, 0)
+    counts = order[is_real].bincount(minlength=1)
+    piece_of_term = (counts.cumsum(0) // most_terms)[order]
     for piece in piece_of_term[is_real].unique():
         kept, is_kept = compact(is_real & (piece_of_term == piece))
         columns = {name: getattr(terms, name).gather(1, kept) for name in ("animal", "occasion", "row", "power")}

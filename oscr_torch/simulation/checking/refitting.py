@@ -7,20 +7,23 @@ leave little doubt about which maximum that is.
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from oscr_torch.inference.estimates.notes import Note, has_note
 from oscr_torch.inference.fitting.data_sets import DataSets
-from oscr_torch.inference.fitting.maximise import Optimum
-from oscr_torch.inference.fitting.neighbours import Neighbour
+from oscr_torch.inference.fitting.maximise import Optimum, maximise_alike, maximise_from_surrogate
+from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.inference.fitting.starts import clear_of_boundaries, reusable_estimates
 from oscr_torch.inference.results.fit import Fit
+from oscr_torch.likelihood.optimize.curvature import preconditioner
+from oscr_torch.likelihood.optimize.lbfgs import Minimum
 from oscr_torch.model.model import Model
 
 _RECAPTURES_PER_COEFFICIENT = 10
 """With fewer, a likelihood may well have several maxima."""
 _CHEAP_HESSIAN = 200
-"""Up to this many coefficients, a Hessian from counts of segments costs less than the steps that it saves."""
+"""Up to this many coefficients, each replicate's own Hessian on the surrogate costs less than the steps that it saves."""
 
 
 def _recaptures(fit: Fit) -> int:
@@ -33,16 +36,12 @@ def _recaptures(fit: Fit) -> int:
 
 
 def starts_at_truth(fit: Fit) -> bool:
-    """Whether refits from the truth would reach the same estimates as refits from scratch, and sooner."""
+    """Whether refits from the truth would reach the same estimates as refits from scratch."""
     model = fit.fitted_model.model
     is_mixture = bool(model.inputs.groups.latent)
     is_sparse = _recaptures(fit) < _RECAPTURES_PER_COEFFICIENT * model.size
     has_ridge = has_note(fit.coefficients, Note.NOT_IDENTIFIABLE).any()  # along it, a refit would stay at the truth
-    if is_mixture or is_sparse or has_ridge:
-        return False
-    # Replicates differ in which of their rates are on the boundary, so each gains from a Hessian of its own.
-    has_cheap_hessian = fit.fitted_model.optimum.objective.separable and model.size <= _CHEAP_HESSIAN
-    return not (has_cheap_hessian and has_note(fit.coefficients, Note.BOUNDARY).any())
+    return bool(model.size) and not (is_mixture or is_sparse or has_ridge)
 
 
 class TruthAsStart:
@@ -50,15 +49,28 @@ class TruthAsStart:
 
     def __init__(self, model: Model, x: Tensor, data: DataSets) -> None:
         self._model = model
-        self._start = model.solve(clear_of_boundaries(model, reusable_estimates(model, x)))
         self._data = data
+        self._start = model.solve(clear_of_boundaries(model, reusable_estimates(model, x)))
+        on_boundary = [model.predictors[name].terms_on_boundary(x[:, place]) for name, place in model.places.items()]
+        self._is_on_boundary = bool(torch.cat(on_boundary, 1).any())
+        self.own_hessian_size = model.size if model.size <= _CHEAP_HESSIAN else max(_CHEAP_HESSIAN, model.size // 2)
+        """For a replicate's memory. With many coordinates, few replicates come to need a Hessian of their own."""
 
     @cached_property
-    def _hessian(self) -> Tensor:
-        """It is taken at the start, which is clear of the boundaries, where the curvature is unlike that elsewhere."""
-        return self._data.objective(self._model).curvature(self._start)
+    def _inverse_hessian(self) -> Tensor:
+        """It is taken at the start, and so clear of the boundaries, where the curvature is unlike that elsewhere."""
+        return preconditioner(self._data.objective(self._model).curvature(self._start), floor=1.0)[0]
+
+    def _search(self, objective: Objective, start: Tensor) -> Minimum:
+        """Replicates differ in which rates are on the boundary, and need many steps to find out. A surrogate takes those."""
+        model = self._model
+        if not (self._is_on_boundary and objective.expandable and model.survey.cheap_misses):
+            return maximise_alike(objective, start, self._inverse_hessian, surrogate=None)
+        expansion = objective.expand(start)
+        if model.size <= _CHEAP_HESSIAN:
+            trusted = torch.ones_like(start[:, 0], dtype=torch.bool)
+            return maximise_from_surrogate(objective, start, expansion, trusted)
+        return maximise_alike(objective, start, self._inverse_hessian, objective.without_records(expansion))
 
     def fit(self, simulated: DataSets) -> Optimum:
-        batch = len(simulated.histories.count)
-        truth = Neighbour(self._model, self._start.expand(batch, -1), self._hessian.expand(batch, -1, -1))
-        return simulated.fit(self._model, truth)
+        return simulated.fit_from(self._model, self._start, self._search)
