@@ -17,7 +17,7 @@ _SAME_NLL = 1e-6
 
 @dataclass(frozen=True)
 class Neighbour:
-    """A similar model, as it was fitted to the same data sets."""
+    """A similar model, as it was fitted to the same data sets, perhaps in other cells."""
 
     model: Model
     x: Tensor

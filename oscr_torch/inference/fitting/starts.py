@@ -200,6 +200,11 @@ def reusable_estimates(model: Model, x: Tensor) -> Tables:
     return tables | {"entry": (alpha[..., 1:] / alpha[..., :1]).log(), "gamma": gamma[..., :-1].logit()}
 
 
+def start_near(model: Model, x: Tensor) -> Tensor:
+    """The estimates `x`, moved clear of the boundaries, as a start for the same model with other data or cells."""
+    return model.solve(clear_of_boundaries(model, reusable_estimates(model, x)))
+
+
 def _reshaped(table: Tensor, shape: tuple[int, ...], is_log_size: bool) -> Tensor:
     """Split recorded groups into their latent ones. Along any other axis that disagrees with `shape`, take the mean."""
     copies, remainder = divmod(shape[0], table.shape[1])

@@ -209,9 +209,9 @@ class Fitter:
         )
 
 
-def fit_like(fit: Fit, study: Study, settings: Settings, standard_errors: bool = True) -> Fit:
+def fit_like(fit: Fit, study: Study, settings: Settings) -> Fit:
     """A fit to another study, or of another model, on the same hardware as `fit`."""
-    return Fitter(study, [settings], fit.fitted_model.engine).fit(settings, standard_errors)
+    return Fitter(study, [settings], fit.fitted_model.engine).fit(settings)
 
 
 def without_averaging(fit: Fit) -> Fit:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,15 @@ import pandas as pd
 from oscr_torch._support import progress
 from oscr_torch._support.errors import OscrError
 from oscr_torch._support.warnings import CodedWarning
+from oscr_torch.inference.diagnostics.refusals import require_attempt
 from oscr_torch.inference.estimates.notes import Note, has_note
+from oscr_torch.inference.estimates.uncertainty import WaldUncertainty
+from oscr_torch.inference.fitting.maximise import Optimum
+from oscr_torch.inference.fitting.neighbours import Neighbour
+from oscr_torch.inference.fitting.starts import SIZES, start_near
+from oscr_torch.inference.results.clear_maximum import has_clear_maximum, is_well_informed
 from oscr_torch.inference.results.fit import Fit
-from oscr_torch.inference.results.fitter import fit_like
+from oscr_torch.inference.results.fitter import Fitter, fit_like
 from oscr_torch.inference.results.grids import (
     SETTLED_CHANGE,
     GridSize,
@@ -21,31 +28,82 @@ from oscr_torch.inference.results.grids import (
     uses_cell_covariates,
     widest_buffer,
 )
+from oscr_torch.likelihood.hardware.memory import within_memory
+from oscr_torch.study.study import Study
 
 JUDGED_PARAMETERS = ("density", "sigma")
 
 
-def _closed_density(fit: Fit) -> float:
-    """The mean density over the surveyed occasions under a closed model, which the buffer affects only through detection."""
-    closed = fit.fitted_model.data.fit(fit.fitted_model.model.variant(model="closed"))
+class _Refitter:
+    """Fits a fit's model in other cells, and the closed model too, whose density the buffer affects only through detection.
+
+    Where the fit has a clear maximum, both models start from their estimates and Hessians in the study's own cells.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        fitted = fit.fitted_model
+        self._closed = fitted.optimum
+        if not fitted.model.form.closed:
+            self._closed = fitted.data.fit(fitted.model.variant(model="closed"))
+        self._has_clear_maximum = has_clear_maximum(fit)
+        self._closed_start = self._start(self._closed)
+        self._open_start = None
+        if not (fitted.model.form.closed or fitted.optimum.objective.expandable):  # which starts from the closed fit
+            self._open_start = self._start(fitted.optimum)
+
+    def _start(self, optimum: Optimum) -> Neighbour | None:
+        model = optimum.model
+        is_informed = is_well_informed(model, self._fit.fitted_model.histories)
+        if not (self._has_clear_maximum and is_informed and optimum.converged.all()):
+            return None
+        x = start_near(model, optimum.x)
+        return Neighbour(model, x, optimum.objective.curvature(x))
+
+    def _at_same_density(self, start: Neighbour | None, study: Study) -> Neighbour | None:
+        """The start, with its sizes in proportion to this study's area."""
+        if start is None or start.model.form.cjs:
+            return start
+        log_ratio = np.log(study.cells["area"].sum() / self._fit.study.cells["area"].sum())
+        tables = start.model.linear(start.x)
+        sizes = {name: table + log_ratio for name, table in tables.items() if name in (*SIZES, "M")}
+        return replace(start, x=start.model.solve(tables | sizes))
+
+    def as_fitted(self) -> dict[str, Any]:
+        return _summary(self._fit.study, self._fit.fitted_model.optimum, self._fit.estimates, self._closed)
+
+    def in_cells_of(self, study: Study) -> dict[str, Any]:
+        """The row of a refit. It makes none of the tests and warnings of a whole fit, which the row does not show."""
+        fitted = self._fit.fitted_model
+        fitter = Fitter(study, [fitted.model.settings], fitted.engine)
+        model = fitter.model(fitted.model.settings)
+        closed = fitter.data.fit(model.variant(model="closed"), self._at_same_density(self._closed_start, study))
+        optimum = fitter.data.fit(model, self._at_same_density(self._open_start, study))
+        require_attempt(optimum)
+        best = fitter.refined(WaldUncertainty(optimum, standard_errors=False), unchecked=[])
+        return _summary(study, best.optimum, best.estimates(fitter.data.histories).table(), closed)
+
+
+def _closed_density(study: Study, closed: Optimum) -> float:
+    """The mean density over the surveyed occasions."""
     if not closed.converged:
         return np.nan
     sizes = closed.model.values("N", closed.x).sum(1)[0, closed.model.is_surveyed]
-    return float(sizes.mean()) / fit.study.cells["area"].sum()
+    return float(sizes.mean()) / study.cells["area"].sum()
 
 
-def _summary(fit: Fit) -> dict[str, Any]:
+def _summary(study: Study, optimum: Optimum, estimates: pd.DataFrame, closed: Optimum) -> dict[str, Any]:
     """A fit's row of sensitivity.csv. An estimate with several rows is given as their mean."""
-    estimates = fit.estimates.replace({"parameter": {fit.fitted_model.model.survey.range_name: "sigma"}})
+    estimates = estimates.replace({"parameter": {optimum.model.survey.range_name: "sigma"}})
     means = estimates.query("group == '' or parameter == 'sigma'").groupby("parameter")["estimate"].mean()
     return {
-        **asdict(GridSize.of(fit.study)),
-        "cells": len(fit.study.cells),
-        "area": fit.study.cells["area"].sum(),
+        **asdict(GridSize.of(study)),
+        "cells": len(study.cells),
+        "area": study.cells["area"].sum(),
         **{name: float(means.get(name, np.nan)) for name in ("N_super", "N", *JUDGED_PARAMETERS)},
-        "closed_density": _closed_density(fit),
-        "nll": fit.nll,
-        "converged": fit.converged,
+        "closed_density": _closed_density(study, closed),
+        "nll": float(optimum.nll),
+        "converged": bool(optimum.converged),
     }
 
 
@@ -108,7 +166,9 @@ def _findings(fit: Fit, table: pd.DataFrame) -> Iterator[CodedWarning]:
 
 def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[CodedWarning]]:
     """A row for each buffer and cell size tried, and what they show."""
-    as_fitted = _summary(fit)
+    engine = fit.fitted_model.engine
+    refitter = within_memory(engine, partial(_Refitter, fit))
+    as_fitted = refitter.as_fitted()
     values = _values_to_try(fit, as_fitted["sigma"])
     rows = [{"varied": key} | as_fitted for key in dict(values)]
     warnings = []
@@ -116,8 +176,7 @@ def other_grids(fit: Fit) -> tuple[pd.DataFrame, list[CodedWarning]]:
         for key, value in values:
             try:
                 study = regridded(fit.study, replace(GridSize.of(fit.study), **{key: value}))
-                refit = fit_like(fit, study, fit.fitted_model.model.settings, standard_errors=False)
-                rows.append({"varied": key} | _summary(refit))
+                rows.append({"varied": key} | within_memory(engine, partial(refitter.in_cells_of, study)))
             except OscrError as error:
                 warnings.append(CodedWarning("grid_not_tried", f"{key}={value:g} was not tried: {error}"))
             advance(1)

@@ -18,11 +18,12 @@ from oscr_torch.inference.diagnostics.note_warnings import suggest_simpler_model
 from oscr_torch.inference.estimates.quantities import realised_rows, stack_values
 from oscr_torch.inference.estimates.uncertainty import WaldUncertainty, minimum_sizes
 from oscr_torch.inference.fitting.data_sets import DataSets
+from oscr_torch.inference.results.clear_maximum import has_clear_maximum
 from oscr_torch.inference.results.fit import Fit
 from oscr_torch.inference.results.profile_intervals import interval_rows, with_intervals
 from oscr_torch.likelihood.plain.engine import Engine
 from oscr_torch.simulation.checking.discrepancies import discrepancies
-from oscr_torch.simulation.checking.refitting import TruthAsStart, starts_at_truth
+from oscr_torch.simulation.checking.refitting import TruthAsStart
 from oscr_torch.simulation.checking.resuming import resumable_job
 from oscr_torch.simulation.from_fit import PortableFit, fitted_process
 from oscr_torch.simulation.jobs import as_arrays, as_observed, least_batch, replicate_bytes, replicate_seconds
@@ -80,7 +81,7 @@ def refit(
     fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
 ) -> tuple[Arrays, list[CodedWarning]]:
     """The named results of the replicates that converged, and a warning about any that did not."""
-    job = BootstrapJob(PortableFit.of(fit), seed, starts_at_truth(fit))
+    job = BootstrapJob(PortableFit.of(fit), seed, has_clear_maximum(fit))
     parts = []
     failed = 0
     with resumable_job(job, replicates, folder, resources, "Bootstrap") as store:
