@@ -44,6 +44,7 @@ def test_refits_from_the_truth(cape_cod, options):
     assert_refits_agree(fit(cape_cod, **options))
 
 
+@pytest.mark.slow
 def test_refits_of_rates_on_the_boundary_with_their_own_hessians_or_a_shared_one(cape_cod, monkeypatch):
     result = fit(cape_cod)
     assert (result.coefficients["note"] == "boundary").any()
@@ -61,6 +62,7 @@ def test_sparse_data_and_ridges_have_no_clear_maximum(cape_cod):
     assert not has_clear_maximum(replace(clear, coefficients=clear.coefficients.assign(note="not identifiable")))
 
 
+@pytest.mark.slow
 def test_other_cells_give_the_same_rows_from_either_start(tmp_path, monkeypatch):
     study = prepare(**camera_files(tmp_path, square_grid(4, 1.5), seed=2), buffer_km=2, cell_km2=1).study
     result = fit(study, "closed")
