@@ -275,7 +275,7 @@ def test_a_size_that_grows_with_a_finer_integral_has_no_upper_limit(cases):
 def test_more_starts_find_the_highest_maximum():
     """In these data sets one start falls short. The rival search has twice the starts, drawn in another way."""
     gains = []
-    for replicate in (22, 23, 24):
+    for replicate in (9, 13, 23):
         study = simulated_study({"n_super": 100}, replicate=replicate)
         fitter = Fitter(study, [Settings()], CPU)
         first = fitter.data.fit(fitter.model(Settings()))
