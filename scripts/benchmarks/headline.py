@@ -20,7 +20,7 @@ _IN_EXPERIMENTS: dict[str, Keys] = {
     "a fit with heterogeneity": {"heterogeneity": True, "scenario": {"heterogeneity": 0.5}},
     "that fit where there is none": {"heterogeneity": True},
 }
-_FITS_IN_EXPERIMENT = 50
+_FITS_IN_EXPERIMENT = 100
 
 
 def _show(name: str, top: float, bottom: float) -> None:
