@@ -22,13 +22,18 @@ def coast(random):
     return np.vstack([xy, xy[:1]])
 
 
-@pytest.mark.parametrize("layout", ["lattice", "scattered"])
+@pytest.mark.parametrize("layout", ["lattice", "strays", "scattered"])
 @pytest.mark.parametrize("precisions", [(2, 1), (2, 3)], ids=["shared", "by group"])
 def test_sums_about_centres_are_the_plain_product(layout, precisions):
     random = np.random.default_rng(1)
-    xy = torch.tensor(coast(random) if layout == "lattice" else random.uniform(0, 20, (150, 2)))
+    xy = torch.tensor(random.uniform(0, 20, (150, 2)) if layout == "scattered" else coast(random))
+    if layout == "strays":
+        xy = torch.cat([xy, xy + torch.tensor([40.0, 0]), xy + torch.tensor([0, 40.0])])
+        xy[3::10] += torch.tensor(random.uniform(-0.4, 0.4, xy[3::10].shape))
     ranges = Ranges.of(Cells(xy, torch.ones_like(xy[:, 0])), CPU)
-    assert (ranges.lattice is not None) == (layout == "lattice")
+    assert (ranges.lattice is not None) == (layout != "scattered")
+    assert layout != "strays" or 0 < ranges.stray_distance2.shape[1] < 60
+    assert torch.equal(ranges.distance2(), (xy[:, None] - xy).square().sum(-1))
 
     values = torch.tensor(random.random((2, 3, 4, len(xy))), requires_grad=True)
     precision = torch.tensor(10 ** random.uniform(-3, 1, precisions), requires_grad=True)

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from oscr_torch.inference.fitting.expansion import Expansion
-from oscr_torch.inference.fitting.maximise import Optimum, Outcome, maximise, maximise_from_surrogate
+from oscr_torch.inference.fitting.maximise import (
+    Optimum,
+    Outcome,
+    maximise,
+    maximise_from_afar,
+    maximise_from_surrogate,
+)
 from oscr_torch.inference.fitting.mixtures import best_of, class_starts, with_classes_in_order, without_latent
 from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian
 from oscr_torch.inference.fitting.objective import Objective
@@ -135,6 +141,8 @@ class DataSets:
         else:
             x = model.solve(tables)
         x = _set_aside(x, refused)
+        if hessian is None and model.settings.spatial and not model.survey.cheap_misses:  # no closed fit gave the start
+            return maximise_from_afar(objective, x)
         if start.expansion is None or not objective.expandable:
             return maximise(objective, x, hessian)
         return maximise_from_surrogate(objective, x, start.expansion, start.trusted)

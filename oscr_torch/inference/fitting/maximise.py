@@ -20,6 +20,7 @@ _RELEASES = 3
 """How often estimates at a boundary may be moved inward and fitted again."""
 _LEAST_CURVATURE = 1.0
 """The first round of a descent believes no less than this."""
+_NEARBY = Stopping(decrease=0.1, gradient=torch.inf, evaluations=25)
 _ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=14)
 _ROUGHLY_FROM_PROBES = replace(_ROUGHLY, evaluations=20)
 _RICH_DATA = 15
@@ -154,6 +155,17 @@ def maximise_alike(
         return _maximise(objective, start, inverse_hessian)
     close = _maximise(surrogate, start, inverse_hessian)
     return _maximise(objective, close.x, inverse_hessian, speculate=close.status != Status.CONVERGED)
+
+
+def maximise_from_afar(objective: Objective, start: Tensor) -> Minimum:
+    """Like `maximise`, but it gets near the optimum before it pays for a Hessian, which says little at a poor start.
+
+    Until then it takes every coordinate to have the same curvature, in proportion to the animals seen.
+    """
+    curvature = (objective.data.seen.sum((1, 2)) / 4).clamp(min=_LEAST_CURVATURE)
+    if objective.model.size:
+        start = _minimise(objective, start, identity_like(start) / curvature[:, None, None], _NEARBY).x
+    return maximise(objective, start)
 
 
 def _probed_inverse(surrogate: Objective, x: Tensor, floor: Tensor) -> Tensor:

@@ -76,12 +76,12 @@ class DetectionAlongLines(Detection):
 
         # P(seen on the survey | centre)
         normaliser, weight_seen = self._around_centres(use, use.index_select(2, lines.occasion) * seen_in_cell)
-        chance = weight_seen / normaliser.index_select(2, lines.occasion)
-        log_missed_on_survey = (-chance).log1p()
+        minus_chance = weight_seen * (-1 / normaliser).index_select(2, lines.occasion)
+        log_missed_on_survey = minus_chance.log1p()
         return TransectLikelihood(
             log_density=self.log_density,
             log_missed=torch.zeros_like(normaliser).index_add(2, lines.occasion, log_missed_on_survey),
-            chance=chance,
+            minus_chance=minus_chance,
             log_rescale=(-normaliser.log()).index_select(2, lines.occasion) - log_missed_on_survey,
             log_use=(self.log_use - survey.cells.area.log()).expand_as(use),
             precision=self._precision().expand(*use.shape[:2], -1),
@@ -95,7 +95,7 @@ class DetectionAlongLines(Detection):
         sigma, log_use = (
             table.expand(*self.p0.shape[:3], -1)[0, :, occasion, None] for table in (self.sigma, self.log_use)
         )
-        cell_chances = (log_use - self.survey.ranges.distance2 / (2 * sigma.square())).softmax(-1)
+        cell_chances = (log_use - self.survey.ranges.distance2() / (2 * sigma.square())).softmax(-1)
         functions = tuple(table[0, :, occasion] for table in (self.p0, self.scale, self.shape))
         return sightings(self.survey, occasion, cell_chances, functions, present)
 

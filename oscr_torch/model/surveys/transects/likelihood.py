@@ -45,8 +45,8 @@ def terms_per_sighting(ranges: Ranges) -> int:
 class TransectLikelihood(DetectionLikelihood):
     """Its `log_missed`, log P(not seen in the occasion | present, centre), is the sum of log(1 - chance) over the surveys."""
 
-    chance: Float[Tensor, "batch group survey cell"]
-    """P(seen on the survey | present, centre)"""
+    minus_chance: Float[Tensor, "batch group survey cell"]
+    """-P(seen on the survey | present, centre)"""
     log_rescale: Float[Tensor, "batch group survey cell"]
     """-log(normaliser(centre) * (1 - chance))"""
     log_use: Float[Tensor, "batch group occasion cell"]
@@ -59,30 +59,39 @@ class TransectLikelihood(DetectionLikelihood):
     lines: Shared[TransectLines]
 
     def _log_kernels(
-        self, occasion: Int[Tensor, "batch group sighting"], cell: Int[Tensor, "batch group sighting"]
-    ) -> tuple[Float[Tensor, "batch group row cell"], Int[Tensor, "batch group sighting stripe"]]:
-        """The logs of the stripes' parts of the kernel, and which of those rows each sighting has."""
-        distance2 = self.ranges.stripe_distance2
-        stripe = self.ranges.stripes_of_cell[cell]
+        self,
+        occasion: Int[Tensor, "batch group sighting"],
+        place: Int[Tensor, "batch group sighting part"],
+        stripes: Int[Tensor, "batch stripe"],
+    ) -> tuple[Float[Tensor, "batch group row cell"], Int[Tensor, "batch group sighting part"]]:
+        """The logs of the stripes' parts of the kernel, and which of those rows each sighting has.
+
+        `place` is where each sighting's stripes are in `stripes`, which lists all those of its data set.
+        """
+
+        def distance2(stripe: Tensor) -> Tensor:
+            return self.ranges.stripe_distance2.index_select(0, stripe.flatten()).unflatten(0, stripe.shape)
+
         kernels = self.precision.shape[2]
         kernel = occasion.clamp(max=kernels - 1)  # one kernel may serve all occasions
-        rows_needed = stripe.shape[2] * stripe.shape[3]
-        if kernels * len(distance2) <= rows_needed:
-            log_kernels = -self.precision[..., None, None] * distance2
-            return log_kernels.flatten(2, 3), kernel[..., None] * len(distance2) + stripe
-        # With few sightings it is less work to give each its own rows.
-        own_distance2 = distance2.index_select(0, stripe.flatten()).unflatten(0, stripe.shape)
-        log_kernels = -self.precision.gather(2, kernel)[..., None, None] * own_distance2
-        own_rows = torch.arange(rows_needed, device=cell.device).view(stripe.shape[2:])
-        return log_kernels.flatten(2, 3), own_rows.expand_as(stripe)
+        own_count = place.shape[2] * place.shape[3]
+        if kernels * stripes.shape[1] <= own_count:
+            log_kernels = -self.precision[..., None, None] * distance2(stripes)[:, None, None]
+            return log_kernels.flatten(2, 3), kernel[..., None] * stripes.shape[1] + place
+        # For a few of the sightings, it is less work to give each its own rows.
+        own_stripes = stripes.gather(1, place.flatten(1)).view_as(place)
+        log_kernels = -self.precision.gather(2, kernel)[..., None, None] * distance2(own_stripes)
+        own_rows = torch.arange(own_count, device=place.device).view(place.shape[2:])
+        return log_kernels.flatten(2, 3), own_rows.expand_as(place)
 
     def table(self, records: Records, windows: bool) -> FactorTable:
         """The terms of a sighting stand together, so the first of each run stands for the sighting."""
         _, groups, terms = records.row.shape
         run = terms_per_sighting(self.ranges)
         first_row, power, record = (table[..., ::run] for table in (records.row, records.power, records.record))
-        platform, survey, cell, distance = (
-            pick(column[:, None].expand(-1, groups, -1), first_row // run) for column in records.details
+        *columns, stripes = records.details
+        platform, survey, cell, distance, place = (
+            pick(column[:, None].expand(-1, groups, *column.shape[1:]), first_row // run) for column in columns
         )
         occasion = self.lines.occasion[survey]
 
@@ -93,7 +102,7 @@ class TransectLikelihood(DetectionLikelihood):
         log_rate = log_seen + self.log_use.flatten(2).gather(2, occasion * self.log_use.shape[3] + cell)
         log_multiplier = torch.zeros_like(records.copies).scatter_add(2, record, power * log_rate)
 
-        log_kernels, kernel_rows = self._log_kernels(occasion, cell)
+        log_kernels, kernel_rows = self._log_kernels(occasion, place, stripes)
         factors = (Factors.from_logs(self.log_rescale), Factors.from_logs(log_kernels))
         row = torch.cat([survey[..., None], len(self.lines.occasion) + kernel_rows], 3).flatten(2)
         # Where there are no sightings at all, the padding is a single term and not a whole run.
@@ -101,4 +110,4 @@ class TransectLikelihood(DetectionLikelihood):
 
     def expected_counts(self, occasion: int, centres: Tensor) -> Tensor:
         """P(seen on each survey of the occasion | present)"""
-        return centres @ self.chance.split(self.lines.per_occasion, 2)[occasion].mT
+        return -centres @ self.minus_chance.split(self.lines.per_occasion, 2)[occasion].mT

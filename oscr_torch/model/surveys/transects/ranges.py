@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from oscr_torch.likelihood.plain.data import Cells, squared_distances
@@ -14,6 +14,10 @@ from oscr_torch.likelihood.plain.engine import Engine
 NEGLIGIBLE = -200.0
 """Logs are raised to this before exp, as products of smaller numbers would be slow denormals."""
 _CACHED_NUMBERS = 2**18
+_REORDERING = 100
+"""Setting the strays apart takes about as long as this many multiplications for each cell."""
+_FEWEST_IN_LINE = (1, 2, 3, 4)
+"""The choices of how many cells must share an x, or a y, for that to be a line of the lattice."""
 
 
 class _Spread(torch.autograd.Function):
@@ -23,7 +27,7 @@ class _Spread(torch.autograd.Function):
     def forward(ctx: Any, values: Tensor, precision: Tensor, distance2: Tensor, room: int) -> Tensor:
         ctx.save_for_backward(values, precision, distance2)
         ctx.room = room
-        result = torch.empty_like(values)
+        result = values.new_empty(*values.shape[:2], distance2.shape[1])
         for rows, kernel in _kernels(precision, distance2, room):
             torch.matmul(values[rows], kernel, out=result[rows])
         return result
@@ -35,8 +39,8 @@ class _Spread(torch.autograd.Function):
         by_values = torch.empty_like(values)
         by_precision = torch.empty_like(precision)
         for rows, kernel in _kernels(precision, distance2, ctx.room):
-            torch.matmul(upstream[rows], kernel, out=by_values[rows])
-            by_precision[rows] = -(upstream[rows] @ kernel.mul_(distance2)).mul_(values[rows]).sum((1, 2))
+            torch.matmul(upstream[rows], kernel.mT, out=by_values[rows])
+            by_precision[rows] = -(upstream[rows] @ kernel.mul_(distance2).mT).mul_(values[rows]).sum((1, 2))
         return by_values, by_precision, None, None
 
 
@@ -62,12 +66,15 @@ class SeparableKernel:
     """Each cell's indices in `x` and in `y`."""
 
     @classmethod
-    def of(cls, xy: Tensor) -> "SeparableKernel | None":
-        """None where it would save little."""
+    def of(cls, xy: Tensor) -> "SeparableKernel":
         x, column = xy[:, 0].unique(return_inverse=True)
         y, row = xy[:, 1].unique(return_inverse=True)
-        products = len(x) * len(y) * (len(x) + len(y))
-        return cls(x, y, column, row) if 2 * products < len(xy) ** 2 else None
+        return cls(x, y, column, row)
+
+    @property
+    def products(self) -> int:
+        """The number of multiplications in spreading one table."""
+        return len(self.x) * len(self.y) * (len(self.x) + len(self.y))
 
     def spread(self, values: Float[Tensor, "kernel table cell"], precision: Float[Tensor, " kernel"]) -> Tensor:
         def kernel_along(axis: Tensor) -> Tensor:
@@ -83,35 +90,75 @@ class SeparableKernel:
         return grid.flatten(1).gather(1, place).view_as(values)
 
 
+def _on_lattice(xy: Tensor) -> Bool[Tensor, " cell"]:
+    """The cells that are best taken as a lattice. There are none where that would save nothing."""
+    every_cell = SeparableKernel.of(xy)
+    in_column = every_cell.column.bincount()[every_cell.column]
+    in_row = every_cell.row.bincount()[every_cell.row]
+
+    def work(is_chosen: Tensor) -> int:
+        chosen = xy[is_chosen]
+        with_strays = len(xy) ** 2 - len(chosen) ** 2
+        reordering = _REORDERING * len(xy) if 0 < len(chosen) < len(xy) else 0
+        return SeparableKernel.of(chosen).products + with_strays + reordering
+
+    choices = [in_column.minimum(in_row) >= fewest for fewest in _FEWEST_IN_LINE]
+    return min([torch.zeros_like(choices[0]), *choices], key=work)
+
+
 @dataclass(frozen=True)
 class Ranges:
     """The distances between cells, over which animals range about their centres.
 
-    The squared distance from a cell is a sum of parts, one for each of its *stripes*. In a lattice those are its column and
-    its row, which many cells share. Otherwise a cell is its own and only stripe.
+    Square or hexagonal cells lie on a lattice, but for some *strays*, whose centres moved when an edge cut them.
+
+    The squared distance from a cell is a sum of parts, one for each of its *stripes*. Where there is a lattice, those are
+    the cell's x and its y, which many cells share. Otherwise a cell is its own and only stripe.
     """
 
-    distance2: Float[Tensor, "cell cell"]
     stripe_distance2: Float[Tensor, "stripe cell"]
     stripes_of_cell: Int[Tensor, "cell part"]
     lattice: SeparableKernel | None
+    order: Int[Tensor, " cell"]
+    """The cells of the lattice, and then the strays."""
+    stray_distance2: Float[Tensor, "cell stray"]
+    """From the cells in that order."""
     engine: Engine
 
     @classmethod
     def of(cls, cells: Cells, engine: Engine) -> "Ranges":
-        distance2 = squared_distances(cells.xy, cells.xy)
-        lattice = SeparableKernel.of(cells.xy)
-        if lattice is None:
-            own_stripe = torch.arange(len(cells), device=cells.xy.device)[:, None]
-            return cls(distance2, distance2, own_stripe, lattice, engine)
-        from_stripes = torch.cat([lattice.x[:, None] - cells.xy[:, 0], lattice.y[:, None] - cells.xy[:, 1]])
-        stripes_of_cell = torch.stack([lattice.column, len(lattice.x) + lattice.row], 1)
-        return cls(distance2, from_stripes.square(), stripes_of_cell, lattice, engine)
+        xy = cells.xy
+        on_lattice = _on_lattice(xy)
+        order = (~on_lattice).long().argsort(stable=True)
+        stray_distance2 = squared_distances(xy[order], xy[~on_lattice])
+        if not on_lattice.any():
+            return cls(stray_distance2, order[:, None], None, order, stray_distance2, engine)
+        stripes = SeparableKernel.of(xy)
+        from_stripes = torch.cat([stripes.x[:, None] - xy[:, 0], stripes.y[:, None] - xy[:, 1]])
+        stripes_of_cell = torch.stack([stripes.column, len(stripes.x) + stripes.row], 1)
+        lattice = SeparableKernel.of(xy[on_lattice])
+        return cls(from_stripes.square(), stripes_of_cell, lattice, order, stray_distance2, engine)
 
-    def spread(self, values: Float[Tensor, "batch group row cell"], precision: Tensor) -> Tensor:
-        """For each centre, the sum over cells of kernel * values. `precision` is (batch, group or 1)."""
-        rows = values.reshape(precision.numel(), -1, values.shape[-1]).contiguous()
-        if self.lattice is not None:
-            return self.lattice.spread(rows, precision.flatten()).view_as(values)
+    def distance2(self) -> Float[Tensor, "cell cell"]:
+        """The squared distances between all cells."""
+        return self.stripe_distance2[self.stripes_of_cell].sum(1)
+
+    def _spread(self, values: Float[Tensor, "kernel table cell"], precision: Float[Tensor, " kernel"]) -> Tensor:
         room = _CACHED_NUMBERS if self.engine.fused and not self.engine.on_gpu else self.engine.room // 2
-        return _Spread.apply(rows, precision.flatten(), self.distance2, room).view_as(values)
+        if self.lattice is None:
+            return _Spread.apply(values, precision, self.stray_distance2, room)
+        cells, strays = self.stray_distance2.shape
+        if not strays:
+            return self.lattice.spread(values, precision)
+        order = self.order.expand_as(values)
+        in_order = values.gather(2, order)
+        of_lattice, of_strays = in_order.split([cells - strays, strays], 2)
+        from_strays = _Spread.apply(of_strays.contiguous(), precision, self.stray_distance2[:-strays].T, room)
+        at_lattice = self.lattice.spread(of_lattice.contiguous(), precision) + from_strays
+        at_strays = _Spread.apply(in_order, precision, self.stray_distance2, room)
+        return torch.zeros_like(values).scatter_add_(2, order, torch.cat([at_lattice, at_strays], 2))
+
+    def spread(self, values: Float[Tensor, "batch group table cell"], precision: Tensor) -> Tensor:
+        """For each centre, the sum over cells of kernel * values. `precision` is (batch, group or 1)."""
+        by_kernel = values.reshape(precision.numel(), -1, values.shape[-1]).contiguous()
+        return self._spread(by_kernel, precision.flatten()).view_as(values)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from oscr_torch._support.errors import OscrError, require_choice
 from oscr_torch._support.warnings import CodedWarning
-from oscr_torch.likelihood.plain.batches import slots
+from oscr_torch.likelihood.plain.batches import compact, slots
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.engine import Engine
 from oscr_torch.likelihood.plain.record_packing import RecordTerms
@@ -175,7 +175,10 @@ class Transects(TransectTensors):
     # The data, and starting values.
 
     def terms(self, histories: Histories) -> RecordTerms:
-        """Each sighting has a run of terms. Its details are its platform, survey, cell and distance."""
+        """Each sighting has a run of terms. Its details are its platform, survey, cell, distance and stripes.
+
+        A data set's last detail lists the stripes that have sightings. A sighting gives its own as places in that list.
+        """
         survey, cell, distance, _ = histories.details
         run = terms_per_sighting(self.ranges)
         animal, occasion, power = (
@@ -183,12 +186,17 @@ class Transects(TransectTensors):
         )
         row = torch.arange(power.shape[1], device=power.device).expand_as(power)
         log_constant = distance.new_zeros(len(row))
-        details = (histories.detector, survey, cell, distance)
+
+        own_stripes = self.ranges.stripes_of_cell[cell]
+        is_used = cell.new_zeros(len(cell), len(self.ranges.stripe_distance2)).scatter_(1, own_stripes.flatten(1), 1)
+        stripes, _ = compact(is_used > 0)
+        place = (is_used.cumsum(1) - 1).gather(1, own_stripes.flatten(1)).view_as(own_stripes)
+        details = (histories.detector, survey, cell, distance, place, stripes)
         return RecordTerms(animal, occasion, row, power, log_constant, details)
 
     def columns(self, records: Records) -> Tensor:
         """A sighting counts once, at the first term of its run."""
-        _, survey_of_sighting, _, _ = records.details
+        _, survey_of_sighting, *_ = records.details
         run = terms_per_sighting(self.ranges)
         survey = survey_of_sighting.gather(1, records.row.flatten(1) // run).view_as(records.row)
         index_in_occasion, _ = slots(self.lines.occasion, len(self.surveys))
