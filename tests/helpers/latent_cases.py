@@ -21,6 +21,7 @@ CASES = {
     "unequal": UNEQUAL | {"model": "telemetry", "formula": {"heterogeneity": "sex", "beta0": "bait"}},
     "unequal, closed": {"model": "closed", "heterogeneity": True, "heterogeneity_points": 11},  # the outer two go
     "unequal counts, static": UNEQUAL | {"detector_type": "count", "centres": "static"},
+    "unequal transients, ranges by sex": UNEQUAL | {"transients": True, "formula": {"sigma": "sex", "phi": "sex"}},
     "transients": {"transients": True, "formula": {"transients": "sex"}},
     "transients, nonspatial": {"model": "nonspatial", "transients": True, "formula": {"eta": "gamma"}},
     "everything": UNEQUAL
@@ -34,6 +35,7 @@ CASES = {
 }
 BY_SURVEY = {
     "learning": UNEQUAL | {"centres": "static", "transients": True, "formula": {"beta0": "b+bk+wind"}},
+    "learning, ranges by sex": UNEQUAL | {"formula": {"beta0": "bk", "sigma": "sex"}},
     "curves": UNEQUAL
     | {
         "model": "closed",

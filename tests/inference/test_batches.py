@@ -13,7 +13,7 @@ from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.inference.fitting.maximise import Outcome, maximise
 from oscr_torch.model.options import MODELS
 from oscr_torch.simulation.simulator import simulate_batch
-from tests.helpers.common import ENGINES, worker_for
+from tests.helpers.common import CPU, ENGINES, PLAIN, worker_for
 
 
 def fitted(histories, model):
@@ -53,6 +53,28 @@ def test_the_room_for_a_batch_does_not_change_the_answer(small_scenario, engine)
     engine.room = 2 * objective.footprint.total
     assert objective.capacity() == 2
     torch.testing.assert_close((*objective(x), objective.curvature(x)), whole, rtol=1e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("open", {"centres": "fidelity"}),
+        ("open", {"heterogeneity": True, "heterogeneity_points": 3, "transients": True}),
+        ("closed", {"heterogeneity": True, "heterogeneity_points": 3}),
+        ("no_return", {"likelihood": "cjs", "centres": "static"}),
+    ],
+)
+@pytest.mark.parametrize(("engine", "room"), [(CPU, 2**27), (CPU, 2**17), (PLAIN, 2**27)])
+def test_points_that_share_their_animals_give_the_hessian_of_separate_ones(small_scenario, name, keys, engine, room):
+    worker = worker_for(small_scenario, [name], replace(engine, room=room), **keys)
+    model = worker.models[name]
+    objective = DataSets(simulate_batch(worker.process, 1, range(2)).histories).objective(model)
+    x = torch.rand(2, model.size, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) / 2 + 0.2
+    last_three = torch.eye(model.size, dtype=x.dtype)[-3:]
+    central = torch.stack([(objective(x + step)[1] - objective(x - step)[1]) / 2e-5 for step in 1e-5 * last_three], 1)
+    found = objective.gradient_changes(x, last_three, observing=False)
+    dynamics = slice(model.detection_size, None)
+    torch.testing.assert_close(found[..., dynamics], central[..., dynamics], rtol=1e-5, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,8 @@ class Scratch(NamedTuple):
 
 
 class Place(NamedTuple):
-    """The indices of one animal in one of its groups, on the axes of those names, and three of its occasions."""
+    """The indices of one animal in one of its groups, on the axes of those names, three of its occasions, and
+    the number of states."""
 
     b: int
     m: int
@@ -122,17 +123,18 @@ class Place(NamedTuple):
     start: int
     first: int
     stop: int
+    states: int
 
 
 @helper
-def _place(animals: Animals, point: int, b: int, i: int, group: int, groups: int) -> Place:
+def _place(animals: Animals, point: int, b: int, i: int, group: int, groups: int, states: int) -> Place:
     m = as_index(b * groups + group)
     n = as_index(point * groups + group)
     c = as_index(team() * groups + group)
     start = as_index(animals.start[b, i])
     first = as_index(animals.first[b, i])
     stop = as_index(animals.stop[b, i])
-    return Place(as_index(b), m, n, c, as_index(i), start, first, stop)
+    return Place(as_index(b), m, n, c, as_index(i), start, first, stop, states)
 
 
 @helper
@@ -217,7 +219,7 @@ def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratc
     may_enter = t <= at.first
     if may_enter:
         before = tables.before[at.n, t, _entry_status(animals, at)]
-        for pair in range(0, len(animals.visible), 2):
+        for pair in range(0, at.states, 2):
             entrants = as_they_are(before[pair], before[pair + 1])
             target = _pair(tables, animals, forward, at, t, pair)
             totals = advance(entrants, ((1.0, 0.0), (0.0, 1.0)), (0.0, 0.0), density, target, False)
@@ -227,14 +229,14 @@ def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratc
         return
 
     last = as_index(t - 1)
-    for origin in range(0, len(animals.visible), 2):
+    for origin in range(0, at.states, 2):
         source = _pair(tables, animals, forward, at, last, origin)
         if tables.walk.shape[1]:
             walked = _two_rows(scratch.walked[team()], origin)
             factors = (forward.factor[at.c, last, origin], forward.factor[at.c, last, origin + 1])
             _walk(tables.walk[at.n], source, walked, factors)
             source = as_they_are(walked[0], walked[1])
-        for pair in range(0, len(animals.visible), 2):
+        for pair in range(0, at.states, 2):
             flows = _flows(tables, animals, forward, at, last, origin, pair)
             redrawn = _inflow(_scaled(flows, 1 - kappa), forward.total[at.c, last], origin)
             target = _pair(tables, animals, forward, at, t, pair)
@@ -257,7 +259,7 @@ def _scale(tables: Tables, animals: Animals, forward: Forward, at: Place, t: int
     if t < at.first:
         return 1.0  # more entrants are still to be added, unscaled
     scale = 0.0
-    for pair in range(0, len(animals.visible), 2):
+    for pair in range(0, at.states, 2):
         totals = (forward.total[at.c, t, pair], forward.total[at.c, t, pair + 1])
         if t == at.stop:
             after = _two_rows(tables.after[at.n, t, _status(animals, at, t)], pair)
@@ -280,7 +282,7 @@ def _forward_pass(tables: Tables, animals: Animals, forward: Forward, scratch: S
         if not scale > 0:
             return -math.inf if scale == 0 else math.nan
         put(forward.scale, (at.c, t), scale)
-        for state in range(len(animals.visible)):
+        for state in range(at.states):
             put(forward.factor, (at.c, t, state), _report(tables, animals, at, t, state) / scale)
         if not 1e-300 < probability * scale < 1e300:
             log_probability += math.log(probability)
@@ -295,12 +297,12 @@ def _walk_back(
 ) -> None:
     """Add to `grads.walk`, and carry `grad_predicted` at t + 1 into `walked`, at the cells where centres set out."""
     walk = tables.walk[at.n]
-    for pair in range(0, len(animals.visible), 2):
+    for pair in range(0, at.states, 2):
         grad_first, grad_second = _two_rows(scratch.grad_predicted[team(), (t + 1) % 2], pair)
         for cell in range(len(walk)):
             put(scratch.walked, (team(), pair, cell), dot(walk[cell], grad_first))
             put(scratch.walked, (team(), pair + 1, cell), dot(walk[cell], grad_second))
-        for origin in range(0, len(animals.visible), 2):
+        for origin in range(0, at.states, 2):
             source = _pair(tables, animals, forward, at, t, origin)
             kept = _scaled(_flows(tables, animals, forward, at, t, origin, pair), tables.kappa[at.n])
             for cell in range(len(walk)):
@@ -361,7 +363,7 @@ def _stop_back(
     """Start the backward pass, from `after`."""
     t = at.stop
     status = _status(animals, at, t)
-    for pair in range(0, len(animals.visible), 2):
+    for pair in range(0, at.states, 2):
         first = weight * forward.factor[at.c, t, pair]
         second = weight * forward.factor[at.c, t, pair + 1]
         grad_after = _two_rows(grads.after[at.n, t, status], pair)
@@ -419,8 +421,8 @@ def _step_back(
         _walk_back(tables, grads, animals, forward, scratch, at, t)
         grad_kept = scratch.walked[team()]
     grad_kappa = 0.0
-    for pair in range(0, len(animals.visible), 2):
-        for origin in range(0, len(animals.visible), 2):
+    for pair in range(0, at.states, 2):
+        for origin in range(0, at.states, 2):
             flows = _flows(tables, animals, forward, at, t, origin, pair)
             fresh = _scaled(flows, 1 - kappa)
             if len(grads.density):
@@ -451,7 +453,7 @@ def _backward_pass(
         else:
             grad_kappa += _step_back(tables, grads, animals, forward, scratch, at, t)
         if t <= at.first:
-            for pair in range(0, len(animals.visible), 2):
+            for pair in range(0, at.states, 2):
                 grad_before = _two_rows(grads.before[at.n, t, _entry_status(animals, at)], pair)
                 first, second = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
                 add_updated(grad_before, (1.0, 1.0), as_they_are(first, second))
@@ -466,6 +468,7 @@ def _one_animal(
     b: int,
     i: int,
     groups: int,
+    states: int,
     forward: Forward,
     scratch: Scratch,
     grads: Tables,
@@ -478,7 +481,9 @@ def _one_animal(
     for group in range(groups):
         log_joint = -math.inf
         if animals.member[b * groups + group, i]:
-            log_history = _forward_pass(tables, animals, forward, scratch, _place(animals, point, b, i, group, groups))
+            log_history = _forward_pass(
+                tables, animals, forward, scratch, _place(animals, point, b, i, group, groups, states)
+            )
             log_joint = tables.log_weight[n + group, i] + log_history
             is_padding = False
             if log_joint > peak or math.isnan(log_joint):
@@ -494,7 +499,7 @@ def _one_animal(
             posterior = math.exp(forward.log_joint[c + group] - peak) / relative_total
             if posterior > 0:
                 put(grads.log_weight, (n + group, i), posterior)
-                at = _place(animals, point, b, i, group, groups)
+                at = _place(animals, point, b, i, group, groups, states)
                 _backward_pass(tables, grads, animals, forward, scratch, at, posterior)
     return peak + math.log(relative_total)
 
@@ -515,6 +520,7 @@ def forward_backward(
     """
     strata, count = animals.member.shape
     groups = strata // len(animals.first)
+    states = len(animals.visible)
     points_each = len(total) // len(animals.first)
     runs = runs_per_item(len(total))
     for item in my_items(len(total) * runs):
@@ -523,5 +529,10 @@ def forward_backward(
         b = point // points_each
         log_likelihood = 0.0
         for i in range(count * run // runs, count * (run + 1) // runs):
-            log_likelihood += _one_animal(tables, animals, point, b, i, groups, forward, scratch, grads)
+            if states == 2:  # so that the usual case is compiled apart, without its loops over pairs
+                log_likelihood += _one_animal(
+                    tables, animals, point, b, i, groups, as_index(2), forward, scratch, grads
+                )
+            else:
+                log_likelihood += _one_animal(tables, animals, point, b, i, groups, states, forward, scratch, grads)
         add_once(total, point, log_likelihood)

@@ -36,7 +36,7 @@ class Launcher:
 
 class _CompilingNotice(event.Listener):
     def on_start(self, _: event.Event) -> None:
-        progress.notice("Compiling the CPU kernels, once: they are then cached. This takes under a minute.")
+        progress.notice("Compiling the CPU kernels, once: they are then cached. This takes about a minute.")
 
     def on_end(self, _: event.Event) -> None:
         pass

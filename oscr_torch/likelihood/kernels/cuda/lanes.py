@@ -32,7 +32,7 @@ def runs_per_item(items: int) -> int:
 
 
 def as_index(number: int) -> int:
-    return int32(number)
+    return int32(number)  # type: ignore[return-value]
 
 
 def team_sum(value: float) -> float:
