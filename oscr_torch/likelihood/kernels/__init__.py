@@ -9,7 +9,9 @@ Each kernel has a twin in `likelihood.plain`, to which tests hold it in value an
     segment_loops   segments                    segments.log_segments
     uniform_loops   FusedEngine.uniform         Engine.uniform
 
-`row_loops` and `pair_loops` hold loops over cells that those call. One source serves both kinds of device: `lanes` says how. A `Launcher` runs it.
+`row_loops` and `pair_loops` hold loops over cells that those call.
+
+One source serves both kinds of device: `lanes` says how. A `Launcher` runs it.
 
 The axes and letters are those of `likelihood.plain`, except that a kernel joins the axes of data set and group into
 one, `n`. Axis `b` runs over data sets alone. `grad_x` is the gradient of the final result with respect to x, and `grads`
