@@ -80,6 +80,8 @@ def plan_experiment(
 def _job(call: Call) -> ExperimentJob:
     keys = call.read(SimulateKeys)
     sampling = sampling_for(call, keys.intervals)
+    if sampling:
+        sampling = sampling.for_a_batch()
     scenario = Scenario.of(call.given.get("scenario"))
     settings = call.read(Settings)
     given = given_model_keys(call)

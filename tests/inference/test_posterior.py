@@ -10,6 +10,7 @@ import torch
 
 from oscr_torch import OscrError, check, compare, design, read_fit, simulate, write_report
 from oscr_torch.inference.sampling import hmc, warm_up
+from oscr_torch.inference.sampling.options import Sampling
 from oscr_torch.inference.sampling.target import Target
 from oscr_torch.study.folder import write_study
 from tests.helpers.common import fit, oscr, simulated_study, value
@@ -100,7 +101,7 @@ def test_what_needs_a_maximum_refuses_a_posterior(falling):
 def test_check_agrees_with_the_bootstrap(falling):
     sampled = read_fit(falling)
     found, expected = (
-        check(result).tests.query("occasion == ''").set_index("test")["p_value"]
+        check(result, replicates=399).tests.query("occasion == ''").set_index("test")["p_value"]
         for result in (sampled, fit(sampled.study, formula=CONSTANT))
     )
     sharp = ["centres", "encounters", "gaps"]
@@ -113,6 +114,13 @@ def test_check_finds_uneven_density(small_scenario):
     study = simulated_study(small_scenario | {"density": {"depth": 2.0}})
     result = check(fit(study, formula=CONSTANT, intervals="posterior"), replicates=39)
     assert any(warning.startswith("The centres test rejects") for warning in result.warnings)
+
+
+def test_only_one_small_study_gets_more_chains_by_default():
+    assert Sampling().for_one_study(1000).chains == 24
+    assert Sampling().for_one_study(10**6).chains == 8
+    assert Sampling().for_a_batch().chains == 8
+    assert Sampling(chains=4).for_one_study(1000).chains == 4
 
 
 def test_it_samples_on_to_the_limit_and_then_says_so(tmp_path):

@@ -108,14 +108,28 @@ def test_pooled_sizes_match_importance_sampling(tmp_path):
         UNEQUAL | {"model": "closed", "groups": ["sex"]},
         {"centres": "fidelity", "deaths": True, "transients": True, "groups": ["sex"]},
         {"model": "telemetry", "telemetry": "imperfect", "detector_type": "multi"},
+        {"model": "closed"},
+        {"deaths": True},
+        {"model": "telemetry"},
+        {"detector_type": "multi"},
     ],
-    ids=["tags", "closed classes", "closed, unequal", "deaths", "losses"],
+    ids=[
+        "tags",
+        "closed classes",
+        "closed, unequal",
+        "deaths",
+        "losses",
+        "closed counts",
+        "three states",
+        "two anchors",
+        "lost",
+    ],
 )
 def test_realised_sizes_have_the_moments_of_the_tilt(tiny, tmp_path, settings):
     study = tiny_surveys(tmp_path, "multi") if "detector_type" in settings else tiny
     model, data, x = model_at_random(study, **settings)
     objective, real = data.objective(model), data.histories.groups[0].any(-1)
-    draws = realised_draws(objective, data.objective(model, True), real, x.expand(4000, -1), np.random.default_rng(1))
+    draws = realised_draws(objective, real, x.expand(4000, -1), np.random.default_rng(1))
     draws = stack_values(realised_rows(model, draws))
 
     uncertainty = WaldUncertainty(Optimum(objective, x, *torch.ones(3, 1)), standard_errors=False)
@@ -162,10 +176,10 @@ def test_draws_follow_the_seed_and_not_the_unit_of_length(tmp_path):
 def test_a_data_sets_draws_do_not_depend_on_its_batch(small_scenario):
     options = {"models": ["open"], "formula": {"phi": "random(occasion)"}, "intervals": "posterior", "draws": 20}
     together, apart = (
-        simulate(small_scenario | {"n_super": 80}, replicates=3, max_draws=40, batch_size=size, **options)
+        simulate(small_scenario | {"n_super": 80}, replicates=3, chains=4, max_draws=40, batch_size=size, **options)
         for size in (3, 2)
     )
     assert together.estimates["estimate"].to_numpy() == pytest.approx(apart.estimates["estimate"].to_numpy(), rel=1e-3)
     assert list(together.fits["status"]) == ["not mixed"] * 3
-    assert list(together.fits["draws"]) == [320] * 3
+    assert list(together.fits["draws"]) == [160] * 3
     assert (together.summary["failed"] == 3).all()

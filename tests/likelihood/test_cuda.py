@@ -14,6 +14,7 @@ from pytest import approx
 import oscr_torch
 from oscr_torch.inference.results.fitter import Fitter
 from oscr_torch.inference.results.model_text import candidate
+from oscr_torch.inference.sampling.warm_up import window_lengths
 from oscr_torch.likelihood.hardware import kernel_checks
 from oscr_torch.likelihood.hardware.devices import Hardware
 from oscr_torch.likelihood.plain.records import Factor
@@ -139,7 +140,8 @@ def test_a_posterior(gpu, small, request):
     if "pretend_gpu" in request.fixturenames:
         device = request.getfixturevalue("pretend_gpu")
         assert device.waits["leapfrog"] == 0
-        assert device.waits["_follow"] == device.waits["advance"] < device.launches["gradient"] / 3
+        iterations = sum(window_lengths(there.sampling["chains"])) + 100
+        assert device.waits["_follow"] == device.waits["advance"] == iterations
 
 
 def test_a_design(gpu, small_scenario):

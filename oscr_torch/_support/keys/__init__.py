@@ -2,7 +2,7 @@
 
     @dataclass(frozen=True)
     class SamplingKeys(Keys):
-        chains: int = key(8, "How many chains to run.", low=2, high=1000)
+        draws: int = key(250, "The draws of each chain.", low=20, high=1e6)
 
 Its check, its line in `--help`, its place in Hydra's config and its argument in Python all follow from that field.
 `--help` reads the declarations, so a module that holds one imports neither PyTorch nor pandas.

@@ -72,14 +72,5 @@ class FittedModel:
 
     def _mean_over_points(self, table_at: Callable[[Optimum, DataSets], pd.DataFrame]) -> pd.DataFrame:
         """The table at the estimates, or the mean of its numbers over a posterior's draws."""
-        points = self.points(_AVERAGED_DRAWS)
-
-        def mean() -> pd.DataFrame:
-            tables = (table_at(replace(self.optimum, x=x, gradient=None), self.data) for x in points.split(1))
-            first = next(tables)
-            total = first.select_dtypes("float")
-            for table in tables:
-                total = total + table[total.columns]
-            return first.assign(**total / len(points))
-
-        return within_memory(self.engine, mean)
+        at_points = replace(self.optimum, x=self.points(_AVERAGED_DRAWS), gradient=None)
+        return within_memory(self.engine, lambda: table_at(at_points, self.data))

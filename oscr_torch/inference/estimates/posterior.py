@@ -1,7 +1,7 @@
 """Estimates from a posterior's draws: medians, standard deviations and central intervals."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -75,6 +75,16 @@ class PosteriorUncertainty(Uncertainty):
     def summarise(self, function: Callable[[Tensor], list[Quantity]]) -> Estimates:
         return _summary(label_rows(function(self.optimum.x)), over_draws(function, self.x))
 
+    @cached_property
+    def expected_draws(self) -> Tensor:
+        """All the `quantities`, as (draw, row). They are kept, as each draw's effective area is an integral over space."""
+        return over_draws(partial(quantities, self.model), self.x)
+
+    def _expected(self, brief: bool) -> Estimates:
+        if brief:
+            return super()._expected(brief)
+        return _summary(label_rows(quantities(self.model, self.optimum.x)), self.expected_draws)
+
     def coefficient_draws(self) -> list[Quantity]:
         return coefficients(self.model, self.x) + sd_rows(self.model, self.sds)
 
@@ -99,10 +109,9 @@ def _posterior(
     objective = data.objective(model).select(data_set)
     realised = None
     if not model.form.cjs:
-        by_animal = data.objective(model, by_animal=True).select(data_set)
         is_animal = data.histories.groups[row].any(-1)
         count = min(len(x), most_realised or len(x))
-        realised = realised_draws(objective, by_animal, is_animal, thinned(x, count), stream)
+        realised = realised_draws(objective, is_animal, thinned(x, count), stream)
 
     # Where a figure or a warning needs one point to stand for the draws, it is their mean on the link scales.
     mean = model.coordinates(stack_values(coefficients(model, x)).mean(0, keepdim=True))

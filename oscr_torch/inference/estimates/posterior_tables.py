@@ -9,8 +9,8 @@ from scipy.special import expit
 from torch import Tensor
 
 from oscr_torch.inference.estimates.notes import Note
-from oscr_torch.inference.estimates.posterior import DRAWS_AT_ONCE, QUANTILES, PosteriorUncertainty, over_draws
-from oscr_torch.inference.estimates.quantities import coefficient_labels, quantities, stack_values
+from oscr_torch.inference.estimates.posterior import DRAWS_AT_ONCE, QUANTILES, PosteriorUncertainty
+from oscr_torch.inference.estimates.quantities import coefficient_labels, stack_values
 from oscr_torch.inference.estimates.table import LABEL_COLUMNS
 from oscr_torch.inference.sampling.priors import Prior
 from oscr_torch.model.model import Model
@@ -44,7 +44,7 @@ def draws_table(posterior: PosteriorUncertainty, estimates: pd.DataFrame, chains
     chain, iteration = np.divmod(draw, len(draw) // chains)
     numbering = pd.DataFrame({".chain": chain + 1, ".iteration": iteration + 1, ".draw": draw + 1})
 
-    expected = over_draws(lambda x: quantities(model, x), posterior.x)
+    expected = posterior.expected_draws
     realised = [quantity.values.flatten(1) for quantity in posterior.realised_draws()]
     of_estimates = pd.DataFrame(torch.cat([expected, *realised], 1).cpu().numpy(), columns=_estimate_names(estimates))
     has_interval = estimates["lower"].notna().to_numpy()

@@ -24,8 +24,7 @@ from oscr_torch.likelihood.plain.batches import take
 def _surrogate_pays(objective: Objective, limits: int) -> bool:
     """Whether there is an integral over space to save, in many searches that are mostly in other coordinates."""
     model = objective.model
-    has_surrogate = objective.separable and not model.form.composite and len(model.survey.cells) > 1
-    return has_surrogate and 0 < 2 * model.detection_size < model.size < limits
+    return objective.expandable and len(model.survey.cells) > 1 and 2 * model.detection_size < model.size < limits
 
 
 def _search(
@@ -43,7 +42,7 @@ def _search(
     uses_surrogate = _surrogate_pays(objective, len(index))
     with progress.task("Profile limits", (1 + uses_surrogate) * len(index)) as advance:
         if uses_surrogate:
-            surrogate = objective.without_records(objective.expand(optimum.x))
+            surrogate = objective.without_records(optimum.expansion)
             near = LimitSearch(surrogate, optimum.x, values_at, index, scales).run(starts, inverse, True, advance)
             starts = starts.where(near.quantity.isnan()[:, None], near.x)
         search = LimitSearch(objective, optimum.x, values_at, index, scales)

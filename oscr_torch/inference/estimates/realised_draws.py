@@ -4,6 +4,8 @@ Each occasion's number has its exact posterior. Given the parameters and each an
 independently. Counts have the shape (draw, group, occasion + 1), where the last column is the number that ever entered.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +13,10 @@ from torch.nn.functional import pad
 
 from oscr_torch.inference.estimates.quantities import tilt_shape
 from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.likelihood.plain.batches import repeat
+from oscr_torch.likelihood.plain.gaps import Gaps
+from oscr_torch.likelihood.plain.layouts import PackedCounts
+from oscr_torch.model.model import Model
 
 _MOST_DRAWS_AT_ONCE = 256
 _NUMBERS_PER_STATE = 8
@@ -59,26 +65,52 @@ def _draw_unseen(expected: np.ndarray, is_closed: bool, stream: np.random.Genera
     return np.concatenate([stream.binomial(entered, share_present), entered], -1)
 
 
-def realised_draws(
-    objective: Objective, by_animal: Objective, animals: Tensor, x: Tensor, stream: np.random.Generator
-) -> Tensor:
-    """One data set's counts at each draw in `x`. `animals` marks the histories that are not padding."""
+def _animal_by_animal(
+    objective: Objective, animals: Tensor, x: Tensor, stream: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For some draws at a time, yield the counts of the seen animals, and the expected counts of the unseen."""
     model = objective.model
     is_animal = animals.cpu().numpy()
     groups, columns = tilt_shape(model)
     count_seen = _seen_when_closed if model.form.closed else _seen_when_open
     capacity = model.survey.engine.capacity(_NUMBERS_PER_STATE * len(is_animal) * groups * columns)
-
-    seen = []
-    expected_unseen = []
     for some in x.split(min(_MOST_DRAWS_AT_ONCE, capacity)):
-        copies = some.new_zeros(len(some), dtype=torch.long)
+        copies = repeat(objective, len(some))
         uniform = stream.random((len(some), is_animal.sum(), columns))
-        drawn, expected_seen = count_seen(by_animal.select(copies), some, is_animal, uniform)
-        seen.append(drawn)
+        drawn, expected_seen = count_seen(copies, some, is_animal, uniform)
         # The log-likelihood's slope in the tilt is the number expected, seen or not (see `WaldUncertainty`).
-        _, gradient = objective.without_records().select(copies)(pad(some, (0, groups * columns)))
+        _, gradient = copies(pad(some, (0, groups * columns)))
         expected = -gradient[:, model.size :].unflatten(1, (groups, columns)).cpu().numpy()
-        expected_unseen.append(expected - expected_seen)
-    unseen = _draw_unseen(np.concatenate(expected_unseen), model.form.closed, stream)
-    return x.new_tensor(np.concatenate(seen) + unseen)
+        yield drawn, expected - expected_seen
+
+
+def _from_counts(
+    model: Model, data: PackedCounts, x: Tensor, stream: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Likewise, where only counts of the animals are kept. Those with the same segment share one binomial draw."""
+    if model.form.closed:
+        for some in x.split(_MOST_DRAWS_AT_ONCE):
+            unseen = model.sizes(some) * (1 - model.capture_probability(some))
+            yield pad(data.seen.expand_as(unseen), (0, 1)).cpu().numpy(), pad(unseen, (0, 1)).cpu().numpy()
+        return
+    segments = data.segments
+    gaps = Gaps.of(segments.counts[0])
+    known = torch.cat([data.seen + segments.known_missed, segments.animals[..., None]], -1)
+    places = gaps.group * known.shape[2] + gaps.occasion
+    per_draw = _NUMBERS_PER_STATE * (len(places) + model.form.states**2 * segments.counts.numel())
+    for some in x.split(min(_MOST_DRAWS_AT_ONCE, data.engine.capacity(per_draw))):
+        chances, unseen = gaps.presence(model.population(some), 1 - model.capture_probability(some))
+        present = x.new_tensor(stream.binomial(gaps.animals.cpu().numpy(), chances.cpu().numpy()))
+        seen = known.flatten(1).repeat(len(some), 1).index_add_(1, places, present)
+        yield seen.view_as(unseen).cpu().numpy(), unseen.cpu().numpy()
+
+
+def realised_draws(objective: Objective, animals: Tensor, x: Tensor, stream: np.random.Generator) -> Tensor:
+    """One data set's counts at each draw in `x`. `animals` marks the histories that are not padding."""
+    model = objective.model
+    if isinstance(objective.data, PackedCounts):
+        parts = _from_counts(model, objective.data, x, stream)
+    else:
+        parts = _animal_by_animal(objective, animals, x, stream)
+    seen, expected_unseen = map(np.concatenate, zip(*parts, strict=True))
+    return x.new_tensor(seen + _draw_unseen(expected_unseen, model.form.closed, stream))

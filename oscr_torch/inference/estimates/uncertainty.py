@@ -93,9 +93,13 @@ class Uncertainty(ABC):
     def realised(self, histories: Histories) -> Estimates:
         """The numbers of animals really there."""
 
+    def _expected(self, brief: bool) -> Estimates:
+        """The parameters and the expected sizes."""
+        return self.summarise(lambda x: quantities(self.model, x, brief))
+
     def estimates(self, histories: Histories, brief: bool = False) -> Estimates:
         """The rows of estimates.csv."""
-        expected = self.summarise(lambda x: quantities(self.model, x, brief))
+        expected = self._expected(brief)
         if self.model.form.cjs:
             _blank_first_detection(expected, self.model)
             return expected

@@ -128,6 +128,7 @@ class Fitter:
 
     def _sample(self, prior: Prior, sampling: Sampling, seed: int) -> Fit:
         model = prior.model
+        sampling = sampling.for_one_study(self.data.objective(model).footprint.total)
         (result,) = sample_posteriors(prior, self.data, sampling, [(seed, 0)])
         if isinstance(result, Outcome):
             raise OscrError(IMPOSSIBLE)
@@ -157,7 +158,9 @@ class Fitter:
         range_has_prior = _has_narrow_prior(model.survey.range_name, priors, sampling)
         fit = self._checked_fit(posterior, estimates, p_values, unchecked, of_sampling, range_has_prior)
         account = asdict(sampling) | {"seed": seed} | asdict(draws.mixing) | {"change": population_change(posterior)}
-        return replace(fit, sampling=account, draws=draws_table(posterior, estimates, sampling.chains), priors=priors)
+        return replace(
+            fit, sampling=account, draws=draws_table(posterior, estimates, sampling.chain_count), priors=priors
+        )
 
     def _assumption_tests(self, uncertainty: WaldUncertainty) -> dict[str, float]:
         p_values = assumption_tests(uncertainty, self.data)

@@ -1,20 +1,26 @@
 """Hamiltonian Monte Carlo for several chains of many data sets at once.
 
-A data set's chains share a step size and a mass matrix. Nothing that happens to them depends on any other data set.
+In a standard normal posterior a path is a circle, which can be followed exactly. So each leapfrog step turns along the
+circle of an `Approximation`, and only the difference of the posterior from that limits the step size.
+
+A data set's chains share a step size and an approximation. Nothing that happens to them depends on any other data set.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from oscr_torch.inference.sampling.approximation import Approximation
 from oscr_torch.inference.sampling.target import Target
-from oscr_torch.likelihood.plain.batches import repeat, replace_rows, take
+from oscr_torch.likelihood.plain.batches import Batched, repeat, take
 
 _DURATION = 1.9
-"""The length of the average path. In a normal posterior with the right mass, just over a quarter turn forgets the start."""
+"""The length of the average path. In a normal posterior just over a quarter turn forgets the start."""
 _MOST_STEPS = 100
 _DIVERGED = 1000.0
 """A path should keep its energy constant. An error this large shows that the steps are far too long for that place."""
@@ -35,13 +41,22 @@ class Point:
         value, gradient = target(scores.flatten(0, 1))
         return cls(scores, value.view(scores.shape[:2]), gradient.view_as(scores))
 
-    def where(self, kept: Tensor, other: "Point") -> "Point":
-        """This point for the chains that `kept` marks, and `other` for the rest."""
-        return Point(
-            scores=self.scores.where(kept[..., None], other.scores),
-            value=self.value.where(kept, other.value),
-            gradient=self.gradient.where(kept[..., None], other.gradient),
-        )
+
+def _combined(function: Callable[[Tensor, Tensor], Tensor], first: Any, second: Any) -> Any:
+    """Apply the function to each pair of tensors in two dataclasses of one kind, at any depth."""
+    if isinstance(first, Tensor):
+        return function(first, second)
+    return type(first)(*map(partial(_combined, function), vars(first).values(), vars(second).values()))
+
+
+def _where(kept: Tensor, first: Batched, second: Batched) -> Batched:
+    """The first for the chains that `kept` marks, and the second for the rest."""
+    return _combined(lambda own, other: own.where(kept if own.ndim == 2 else kept[..., None], other), first, second)
+
+
+def _replaced(whole: Batched, rows: Tensor, part: Batched) -> Batched:
+    """A copy in which the data sets at `rows` are those of `part`."""
+    return _combined(lambda old, new: old.index_copy(0, rows, new), whole, part)
 
 
 @dataclass(frozen=True)
@@ -53,49 +68,63 @@ class Proposals:
     diverged: Tensor
 
 
-def _energy(point: Point, momentum: Tensor) -> Tensor:
-    return point.value + momentum.square().sum(-1) / 2
+@dataclass(frozen=True)
+class _State:
+    """A point as the paths see it, in the positions of an `Approximation`."""
+
+    point: Point
+    position: Tensor
+    potential: Tensor
+    """The negative log density of the position."""
+    force: Tensor
+    """What pushes a path off the circle that it would follow if the approximation were exact."""
+
+    @classmethod
+    def of(cls, point: Point, straightened: Tensor, position: Tensor, approximation: Approximation) -> "_State":
+        log_jacobian, gradient = approximation.bend.change_of_variable(straightened, point.gradient)
+        return cls(
+            point, position, point.value - log_jacobian, position.baddbmm(gradient, approximation.root, alpha=-1)
+        )
+
+    def energy(self, momentum: Tensor) -> Tensor:
+        return self.potential + momentum.square().sum(-1) / 2
 
 
 @dataclass(frozen=True)
 class _Path:
     """The end of each chain's leapfrog path so far."""
 
-    point: Point
+    state: _State
     momentum: Tensor
-    root: Tensor
     step: Tensor
     """The step size, as (data set, chain, 1). It becomes 0 when a path diverges, which then stays where it is."""
     first_energy: Tensor
 
+    @classmethod
+    def starting(cls, point: Point, momentum: Tensor, step: Tensor, approximation: Approximation) -> "_Path":
+        straightened = approximation.bend.straightened(point.scores)
+        state = _State.of(point, straightened, approximation.position(straightened), approximation)
+        return cls(state, momentum, step, state.energy(momentum))
+
     @property
     def energy_error(self) -> Tensor:
-        return _energy(self.point, self.momentum) - self.first_energy
+        return self.state.energy(self.momentum) - self.first_energy
 
-    def _after_half_step(self, momentum: Tensor, point: Point) -> Tensor:
-        return momentum - self.step / 2 * (point.gradient @ self.root)
-
-    def leapfrog(self, target: Target) -> "_Path":
-        halfway = self._after_half_step(self.momentum, self.point)
-        point = Point.at(self.point.scores + self.step * (halfway @ self.root.mT), target)
-        path = replace(self, point=point, momentum=self._after_half_step(halfway, point))
+    def leapfrog(self, target: Target, approximation: Approximation) -> "_Path":
+        """Half a push, a turn through the angle `step`, and the other half of the push."""
+        pushed = self.momentum.addcmul(self.step, self.state.force, value=0.5)
+        cosine = self.step.cos()
+        sine = self.step.sin()
+        position = cosine * self.state.position + sine * pushed
+        turned = cosine * pushed - sine * self.state.position
+        straightened = approximation.straightened(position)
+        point = Point.at(approximation.bend.scores(straightened), target)
+        state = _State.of(point, straightened, position, approximation)
+        path = _Path(state, turned.addcmul(self.step, state.force, value=0.5), self.step, self.first_energy)
         sound = path.energy_error.abs() < _DIVERGED
         if not target.objective.data.engine.on_gpu and sound.all():  # asking a GPU would mean waiting for it
             return path
-        return replace(
-            self,
-            point=point.where(sound, self.point),
-            momentum=path.momentum.where(sound[..., None], self.momentum),
-            step=self.step.where(sound[..., None], 0),
-        )
-
-    def replaced(self, rows: Tensor, other: "_Path") -> "_Path":
-        return replace(
-            self,
-            point=replace_rows(self.point, rows, other.point),
-            momentum=self.momentum.index_copy(0, rows, other.momentum),
-            step=self.step.index_copy(0, rows, other.step),
-        )
+        return _where(sound, path, replace(self, step=torch.zeros_like(self.step)))
 
 
 class Chains:
@@ -105,23 +134,23 @@ class Chains:
         self,
         target: Target,
         scores: Tensor,
-        root: Tensor,
+        approximation: Approximation,
         step: Tensor,
         streams: Sequence[np.random.Generator],
     ) -> None:
-        """`root @ root.T` is near each posterior's covariance, and `step` is in its standard deviations."""
+        """`step` is in the standard deviations of each approximation."""
         self._target = target
         self._target_by_chain = repeat(target, scores.shape[1])
         self._streams = streams
-        self.root = root
+        self.approximation = approximation
         self.step = step
         self.point = Point.at(scores, self._target_by_chain)
         self._correction = self._surrogate_correction(self.point)
 
     def select(self, rows: Tensor) -> "Chains":
         streams = [self._streams[row] for row in rows.tolist()]
-        scores, root, step = take((self.point.scores, self.root, self.step), rows)
-        return Chains(self._target.select(rows), scores, root, step, streams)
+        scores, approximation, step = take((self.point.scores, self.approximation, self.step), rows)
+        return Chains(self._target.select(rows), scores, approximation, step, streams)
 
     def _surrogate_correction(self, point: Point) -> Tensor:
         """The exact negative log posterior, less the surrogate's."""
@@ -140,12 +169,14 @@ class Chains:
             rows = longest_first[: np.count_nonzero(lengths >= stop)].sort().values
             target = self._target_by_chain
             unfinished = path
-            if len(rows) < len(steps):
+            approximation = self.approximation
+            is_everyone = len(rows) == len(steps)
+            if not is_everyone:
                 target = target.select_for_steering((rows[:, None] * len(chains) + chains).flatten())
-                unfinished = take(path, rows)
+                unfinished, approximation = take((path, approximation), rows)
             for _ in range(stop - steps_taken):
-                unfinished = unfinished.leapfrog(target)
-            path = path.replaced(rows, unfinished)
+                unfinished = unfinished.leapfrog(target, approximation)
+            path = unfinished if is_everyone else _replaced(path, rows, unfinished)
             steps_taken = stop
         return path
 
@@ -157,16 +188,16 @@ class Chains:
         jitter, uniform = torch.special.ndtr(noise[..., :2]).unbind(-1)
         momentum = noise[..., 2:]
 
-        duration = _DURATION * (0.5 + iteration * _GOLDEN % 1)
+        duration = _DURATION * (0.75 + 0.5 * (iteration * _GOLDEN % 1))
         steps = (duration / self.step).round().clamp(1, _MOST_STEPS).long()
-        step = self.step[:, None] * (0.7 + 0.6 * jitter)
-        start = _Path(self.point, momentum, self.root, step[..., None], _energy(self.point, momentum))
+        step = self.step[:, None] * (0.75 + 0.5 * jitter)
+        start = _Path.starting(self.point, momentum, step[..., None], self.approximation)
         path = self._follow(start, steps)
 
         diverged = path.step[..., 0] == 0
         error = path.energy_error.masked_fill(diverged, torch.inf)
-        correction = self._surrogate_correction(path.point)
+        correction = self._surrogate_correction(path.state.point)
         accepted = uniform.log() < -(error + correction - self._correction)
-        self.point = path.point.where(accepted, self.point)
+        self.point = _where(accepted, path.state.point, self.point)
         self._correction = correction.where(accepted, self._correction)
         return Proposals(acceptance=(-error).clamp(max=0).exp(), diverged=diverged)

@@ -17,7 +17,12 @@ class SamplingKeys(Keys):
         "and in R prior = list(sigma = c(8, 12)).",
         heading="Posteriors",
     )
-    chains: int = key(8, "How many chains sample the posterior.", low=2, high=1000)
+    chains: int | None = key(
+        None,
+        "How many chains sample the posterior. By default there are 8, or 24 in a fit so small that they cost little more.",
+        low=2,
+        high=1000,
+    )
     draws: int = key(
         250, "The draws of each chain. So many more are taken each time that they are not yet enough.", low=20, high=1e6
     )

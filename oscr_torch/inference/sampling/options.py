@@ -1,6 +1,6 @@
 """How to sample a posterior: the keys that go with intervals=posterior, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from oscr_torch._support.errors import OscrError, require_number, suggestion
@@ -15,6 +15,10 @@ RANDOM = "random"
 LINKS = {name: parameter.link for name, parameter in PARAMETERS.items() if not parameter.is_habitat and name != "alpha"}
 LINKS |= {EFFECTS: "identity", RANDOM: "abs"}
 """The link of everything that can be given a prior."""
+_USUAL_CHAINS = 8
+_MANY_CHAINS = 24
+SMALL_EVALUATION = 2**16
+"""With fewer numbers than this, most of the time for an evaluation is the same however many chains share it."""
 
 
 def _as_text(prior: Any) -> str:
@@ -36,7 +40,20 @@ class Sampling(SamplingKeys):
             read_distribution(f"prior.{name}", text, LINKS[name])
         self._set("prior", given)
         self._set("max_draws", max(self.max_draws, self.draws))
-        require_number("chains times draws", self.chains * self.draws, 1, 1e7, whole=True)
+        require_number("chains times draws", self.chain_count * self.draws, 1, 1e7, whole=True)
+
+    @property
+    def chain_count(self) -> int:
+        return self.chains or _USUAL_CHAINS
+
+    def for_one_study(self, numbers: int) -> "Sampling":
+        """With the default number of chains chosen, for a likelihood that holds so many numbers in an evaluation."""
+        is_small = numbers < SMALL_EVALUATION
+        return replace(self, chains=self.chains or (_MANY_CHAINS if is_small else _USUAL_CHAINS))
+
+    def for_a_batch(self) -> "Sampling":
+        """Likewise for an experiment, whose data sets already share each evaluation."""
+        return replace(self, chains=self.chain_count)
 
     @property
     def rounds(self) -> int:

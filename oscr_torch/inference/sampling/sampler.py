@@ -31,7 +31,7 @@ _USABLE_DIVERGENT_SHARE = 0.01
 _MOST_RESTARTS = 2
 _STEP_FACTOR = 0.55
 _LEAST_ACCEPTED = 0.4
-"""A chain that accepts a smaller share of its proposals is stuck. About 0.85 is usual."""
+"""A chain that accepts a smaller share of its proposals is stuck. About 0.9 is usual."""
 
 Monitored = Callable[[Tensor], Tensor]
 """Takes coordinates, and gives the (batch, quantity) values whose draws must be enough."""
@@ -205,8 +205,9 @@ def sample(
         part = target.select(rows)
         if use_surrogate:
             part = part.with_surrogate(modes[rows])
-        chains = warm_up.start_chains(part, modes[rows], roots[rows], sampling.chains, [streams[row] for row in rows])
-        with progress.task("Warming up", warm_up.WARM_UP) as advance:
+        own_streams = [streams[row] for row in rows]
+        chains = warm_up.start_chains(part, modes[rows], roots[rows], sampling.chain_count, own_streams)
+        with progress.task("Warming up", sum(warm_up.window_lengths(sampling.chain_count))) as advance:
             warm_up.warm_up(chains, advance)
         sampled = _until_enough(part, chains, sampling, monitored)
         for row, draws in zip(rows.tolist(), sampled, strict=True):

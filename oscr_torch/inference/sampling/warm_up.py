@@ -1,4 +1,4 @@
-"""Getting chains ready: the posterior's mode and curvature, then a step size and a mass matrix that suit it."""
+"""Getting chains ready: the posterior's mode and curvature, then a step size and an approximation that suit it."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,9 +10,11 @@ from torch import Tensor
 from oscr_torch._support import progress
 from oscr_torch.inference.fitting.mixtures import best_of, class_starts
 from oscr_torch.inference.fitting.starts import detection_start, start_tables
+from oscr_torch.inference.sampling.approximation import Approximation
 from oscr_torch.inference.sampling.hmc import Chains
+from oscr_torch.inference.sampling.options import SMALL_EVALUATION
 from oscr_torch.inference.sampling.target import Target
-from oscr_torch.likelihood.optimize.curvature import eigen, hessian_products, identity_like, preconditioner
+from oscr_torch.likelihood.optimize.curvature import hessian_products, identity_like, preconditioner
 from oscr_torch.likelihood.optimize.lbfgs import Minimum, Stopping, minimise
 from oscr_torch.likelihood.plain.batches import repeat
 from oscr_torch.likelihood.plain.data import Histories
@@ -21,9 +23,8 @@ Streams = Sequence[np.random.Generator]
 """The random numbers of each data set."""
 
 _WINDOWS = (15, 25, 50, 35)
-"""The iterations in each window of the warm-up. After each but the last, the mass matrix is made anew."""
-WARM_UP = sum(_WINDOWS)
-_ACCEPTANCE = 0.87
+"""The iterations in each window of the warm-up, for 8 chains. After each but the last, the approximation is made anew."""
+_ACCEPTANCE = 0.9
 """The step size is tuned for this share of proposals to be accepted."""
 _ROUGHLY = Stopping(decrease=0.02, gradient=torch.inf, evaluations=25, longest_step=0.5)
 _FIRST_SD = 0.4
@@ -31,6 +32,8 @@ _FIRST_SD = 0.4
 _PROBES = 32
 _LARGEST_ERROR = 1.0
 """A surrogate serves if its error in the log posterior has a smaller standard deviation, over `_PROBES` points."""
+_STRICTER = 0.3
+"""Where an evaluation is small, a surrogate saves little, and may have only this share of that error."""
 
 
 def _covariance(target: Target, scores: Tensor) -> Tensor:
@@ -58,7 +61,7 @@ def find_mode(target: Target, histories: Histories) -> Minimum:
 
 
 def curvature_root(target: Target, mode: Tensor) -> Tensor:
-    """The first `Chains.root`, from the curvature at the mode."""
+    """The first `Approximation.root`, from the curvature at the mode."""
     return torch.linalg.cholesky(_covariance(target, mode))
 
 
@@ -87,44 +90,25 @@ def surrogate_serves(target: Target, mode: Tensor, root: Tensor, streams: Stream
     repeated = repeat(target.with_surrogate(mode), _PROBES)
     approximate, _ = repeated(points)
     errors = repeated.exact(points) - approximate
-    return errors.view(len(mode), _PROBES).std(1) < _LARGEST_ERROR
+    is_small = target.objective.footprint.total < SMALL_EVALUATION
+    return errors.view(len(mode), _PROBES).std(1) < _LARGEST_ERROR * (_STRICTER if is_small else 1)
 
 
 def start_chains(target: Target, mode: Tensor, root: Tensor, count: int, streams: Streams) -> Chains:
-    step = torch.full_like(root[:, 0, 0], 0.6 / root.shape[1] ** 0.25)
-    return Chains(target, _scattered(target, mode, root, count, streams), root, step, streams)
+    step = torch.full_like(root[:, 0, 0], 0.8 / root.shape[1] ** 0.25)
+    scores = _scattered(target, mode, root, count, streams)
+    return Chains(target, scores, Approximation.normal(mode, root), step, streams)
 
 
-def _matrix_power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = eigen(matrix)
-    return (vectors * values.clamp(min=1e-12)[:, None] ** exponent) @ vectors.mT
-
-
-def _shrunk_covariance(draws: Tensor) -> Tensor:
-    """The covariance of (data set, draw, score), shrunk toward the identity where the draws are few."""
-    _, count, size = draws.shape
-    centred = draws - draws.mean(1, keepdim=True)
-    weight = 0.3 * size + 3
-    return (centred.mT @ centred + weight * identity_like(draws)) / (count + weight)
-
-
-def _better_root(root: Tensor, scores: Tensor, gradients: Tensor) -> Tensor:
-    """The root of the geometric mean of the draws' covariance and the inverse of their gradients'.
-
-    The idea is that of Seyboldt et al., in nutpie. In a normal posterior the noise in the two cancels, so that a few
-    draws are enough.
-    """
-    of_scores = _shrunk_covariance(torch.linalg.solve_triangular(root.mT, scores, upper=True, left=False))
-    of_gradients = _shrunk_covariance(gradients @ root)
-    half = _matrix_power(of_gradients, 0.5)
-    inverse_half = _matrix_power(of_gradients, -0.5)
-    mean = inverse_half @ _matrix_power(half @ of_scores @ half, 0.5) @ inverse_half
-    return root @ torch.linalg.cholesky((mean + mean.mT) / 2)
+def window_lengths(chains: int) -> list[int]:
+    """More chains give the draws for tuning sooner, but each still needs time to leave its start."""
+    share = min(max(8 / chains, 0.6), 1)
+    return [round(share * length) for length in _WINDOWS]
 
 
 def warm_up(chains: Chains, advance: progress.Advance) -> None:
-    """Tune the chains' `step` and `root` in place."""
-    for window, length in enumerate(_WINDOWS, 1):
+    """Tune the chains' `step` and `approximation` in place."""
+    for window, length in enumerate(window_lengths(chains.point.scores.shape[1]), 1):
         points = []
         steps = []
         for iteration in range(1, length + 1):
@@ -138,4 +122,4 @@ def warm_up(chains: Chains, advance: progress.Advance) -> None:
             settled = points[length // 5 :]
             scores = torch.cat([point.scores for point in settled], 1)
             gradients = torch.cat([point.gradient for point in settled], 1)
-            chains.root = _better_root(chains.root, scores, gradients)
+            chains.approximation = chains.approximation.improved(scores, gradients)

@@ -74,15 +74,15 @@ def count_segments(histories: Histories, statuses: int, anchors: int) -> Segment
     return Segments(counts.int(), known_missed=known_present - histories.seen_by_group, animals=membership.sum(1))
 
 
-def log_segments(
+def reached_unseen(
     entry: Float[Tensor, "batch group occasion"],
     transitions: Float[Tensor, "batch group status step state state"],
     unseen: Float[Tensor, "batch group occasion state"],
-    counts: Int32[Tensor, "batch group status occasion_and_end anchor origin"],
-) -> tuple[Float[Tensor, " batch"], Float[Tensor, "batch group status"]]:
-    """The sum of the log probabilities of all segments, and Pr(never seen).
+    anchors: int,
+) -> Float[Tensor, "batch group status occasion_and_end anchor origin"]:
+    """The probability of every segment.
 
-    `entry` and `transitions` are as in `Chain`, and unseen[t, k] = Pr(not seen at t | state k). A segment's probability is
+    `entry` and `transitions` are as in `Chain`, and unseen[t, k] = Pr(not seen at t | state k). The result is
 
         reached[t, k, origin] = Pr(not seen after the origin and before t, and in state k at t | the origin)
 
@@ -91,7 +91,6 @@ def log_segments(
     which is the inverse of I - U. That is one triangular solve, and needs no loop over time.
     """
     occasions, states = unseen.shape[2:]
-    anchors = counts.shape[4]
     strata = transitions.shape[:3]
 
     # onward[t, j, place] = Pr(that place next | state j at t). From the last occasion, all go to state 0 at the end.
@@ -107,7 +106,17 @@ def log_segments(
 
     minus_u = (onward * pad(-unseen, (0, 0, 0, 1))[:, :, None, :, :, None]).flatten(3, 4)
     solved = torch.linalg.solve_triangular(minus_u.mT, first_places.mT, upper=False, unitriangular=True)
-    reached = solved.unflatten(3, (-1, states))[..., :anchors, :]
+    return solved.unflatten(3, (-1, states))[..., :anchors, :]
+
+
+def log_segments(
+    entry: Float[Tensor, "batch group occasion"],
+    transitions: Float[Tensor, "batch group status step state state"],
+    unseen: Float[Tensor, "batch group occasion state"],
+    counts: Int32[Tensor, "batch group status occasion_and_end anchor origin"],
+) -> tuple[Float[Tensor, " batch"], Float[Tensor, "batch group status"]]:
+    """The sum of the log probabilities of all segments, and Pr(never seen)."""
+    reached = reached_unseen(entry, transitions, unseen, anchors=counts.shape[4])
     # Putting 1 where nothing was counted keeps impossible segments from giving 0 * log(0).
     log_reached = reached.masked_fill(counts == 0, 1).log()
     never_seen = reached[..., -1, 0, 0]  # from the start to the end

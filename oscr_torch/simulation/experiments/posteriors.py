@@ -34,7 +34,7 @@ class SampledModel:
     @property
     def replicate_bytes(self) -> int:
         """Room for three copies of the draws."""
-        return 3 * 8 * self._prior.size * self._sampling.chains * self._sampling.max_draws
+        return 3 * 8 * self._prior.size * self._sampling.chain_count * self._sampling.max_draws
 
     def __call__(self, data: DataSets, replicates: range, estimates_from: Callable[[Uncertainty], Estimates]) -> Arrays:
         seeds = [(self._seed, replicate) for replicate in replicates]
