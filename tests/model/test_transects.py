@@ -16,6 +16,7 @@ from oscr_torch.inference.results.fitter import Fitter
 from oscr_torch.model.settings import Settings
 from oscr_torch.simulation.simulator import simulate_batch
 from oscr_torch.study.folder import write_study
+from oscr_torch.study.shapes import cell_outlines
 from tests.helpers.common import (
     CPU,
     ENGINES,
@@ -60,6 +61,23 @@ def test_the_likelihood_is_a_monte_carlo_integral(tiny_lines, case, engine):
     objective = data.objective(model)
     assert -objective.value(x).item() == approx(MonteCarlo(model, x).log_likelihood(), abs=1e-3)
     assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
+
+
+@ENGINES
+@pytest.mark.parametrize("sigma_move", ["1", "time"])
+def test_rows_by_x_and_y_give_the_likelihood_of_rows_by_cell(line_scenario, sigma_move, engine):
+    """Moving every centre by a hair, each in its own way, leaves no lattice."""
+    study = simulated_study(line_scenario)
+    outlines = study.cells[["cell"]].assign(wkt=shapely.to_wkt(cell_outlines(study)))
+    hairs = np.random.default_rng(0).uniform(0, 1e-10, (2, len(study.cells)))
+    results = []
+    for x_shift, y_shift in (0 * hairs, hairs):
+        cells = study.cells.assign(x=study.cells["x"] + x_shift, y=study.cells["y"] + y_shift)
+        moved = replace(study, cells=cells, cell_shapes=outlines)
+        model, data, x = model_at_random(moved, engine=engine, quadrature=0.01, formula={"sigma_move": sigma_move})
+        assert (model.survey.ranges.lattice is None) == x_shift.any()
+        results.append(data.objective(model)(x))
+    torch.testing.assert_close(*results, rtol=1e-7, atol=1e-7)
 
 
 def test_a_pool_gives_entry_and_return(tiny_lines):
