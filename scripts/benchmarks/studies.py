@@ -1,4 +1,4 @@
-"""Simulated studies of any size. They are made in NumPy, as the largest is beyond the product's own simulator."""
+"""Simulated studies of any size. They are made in NumPy, so that they stay the same when the simulator changes."""
 
 from dataclasses import dataclass
 from pathlib import Path
