@@ -11,7 +11,7 @@ import platform
 
 # The numbers of two options of glibc's mallopt.
 _TRIM_THRESHOLD = -1
-_MMAP_THRESHOLD = -3
+_MOST_MAPPINGS = -4
 _MEGABYTE = 2**20
 _tuned = False
 
@@ -35,5 +35,5 @@ def tune_process() -> None:
     if platform.libc_ver()[0] == "glibc":
         # Reuse freed tensors' memory. Giving it back to the system costs a page fault for every 4
         # kB of the next one.
-        ctypes.CDLL(None).mallopt(_MMAP_THRESHOLD, 32 * _MEGABYTE)
+        ctypes.CDLL(None).mallopt(_MOST_MAPPINGS, 0)
         ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 512 * _MEGABYTE)

@@ -7,8 +7,8 @@ from oscr_torch.study.study import Study
 _OVERHEAD = 4e-3
 _EACH_PAIR = 4e-8
 # How many times dearer each of these makes a fit.
-_LINKED_CENTRES = 20
-_HETEROGENEITY = 40
+_LINKED_CENTRES = 15
+_HETEROGENEITY = 20
 _TRANSIENTS = 5
 # What these analyses cost, in plain fits. Many of the models that `auto` tries are dearer ones.
 FITS_OF_AUTO = 300
