@@ -29,6 +29,8 @@ _PROBES = 3
 """The number of directions in which each parameter of the dynamics is moved, for a rough idea of its curvature."""
 _BRIEFLY = Stopping(evaluations=10)
 """A Hessian from which L-BFGS needs more than this is too unlike that at the optimum to be kept."""
+_STALE_STEP = 0.1
+"""So is one from this far away in any coordinate. The test of convergence would trust it, and stop too soon."""
 _TRUSTED_STEP = 0.15
 """How far detection may move before its surrogate is made again."""
 
@@ -220,7 +222,8 @@ def maximise_from_surrogate(objective: Objective, x: Tensor, expansion: Expansio
         surrogate = objective.without_records(replace_rows(expansion, rows, renewed))
     inverse_hessian = _inverse_hessian(surrogate, x)
     closer = _minimise(surrogate, x, inverse_hessian, _BRIEFLY)
-    (rows,) = torch.where(closer.status == Status.RUNNING)
+    is_stale = (closer.x - x).abs().amax(1) > _STALE_STEP
+    (rows,) = torch.where((closer.status == Status.RUNNING) | is_stale)
     if len(rows):
         inverse_hessian[rows] = _inverse_hessian(surrogate.select(rows), closer.x[rows])
     x = _maximise(surrogate, closer.x, inverse_hessian).x

@@ -45,10 +45,10 @@ _FEW_SHARDS = 5
 
 
 def _batch_for_cores(least_batch: int, replicates: int) -> int:
-    """The size of a batch for the CPU's kernels, if memory allows. It is at most a shard, unless the fits are quick."""
-    size = max(least_batch, math.ceil(replicates / _BATCHES_OF_SHORT_RUN))
+    """The size of a batch for the CPU's kernels, if memory allows. Only a long run of quick fits has more than a shard."""
+    size = math.ceil(replicates / _BATCHES_OF_SHORT_RUN)
     if size <= SHARD_SIZE:
-        return size
+        return min(SHARD_SIZE, max(least_batch, size))
     whole_shards = math.ceil(size / SHARD_SIZE) * SHARD_SIZE
     return min(whole_shards, max(SHARD_SIZE, _MOST_LEAST_BATCHES * least_batch))
 

@@ -8,6 +8,7 @@ RUNS_PER_TEAM = 4
 def teams_per_processor(kernel: str, capability: tuple[int, int]) -> int:
     """How many teams of the kernel of this name run at once on a multiprocessor.
 
-    With 16 a lane has 128 registers. That is too few before the H100, and too few for the loops over pairs of states.
+    With 16 a lane has 128 registers, which are too few before the H100. The loops over pairs of states need more again.
     """
-    return 16 if capability >= (9, 0) and kernel != "forward_backward" else 12
+    teams = 16 if capability >= (9, 0) else 12
+    return teams - 4 if kernel == "forward_backward" else teams
