@@ -5,13 +5,18 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import torch
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
 from oscr_torch.likelihood.hardware import kernel_checks
+from oscr_torch.likelihood.plain.chain import Chain
+from oscr_torch.likelihood.plain.data import Histories
+from oscr_torch.likelihood.plain.forward import pad_histories
 from oscr_torch.likelihood.plain.records import Factor
 from tests.helpers.common import CPU, PLAIN, ROOT
 
@@ -53,6 +58,33 @@ def test_records(**shape):
 )
 def test_histories(**shape):
     kernel_checks.of_histories(**shape).check(CPU)
+
+
+@pytest.mark.parametrize("seen_in", [[0, 199], [0], [199]], ids=["between sightings", "after", "before"])
+def test_a_static_centre_keeps_its_gradient_where_a_new_one_would_be_far_likelier(seen_in):
+    """The animal lives where it is seldom missed, yet it is missed for 199 occasions. Elsewhere it would never be seen."""
+    occasions = 200
+    occasion = torch.tensor([seen_in] * 2)
+    never = torch.full((2, 1), occasions)
+    known = torch.zeros(2, 1, occasions, dtype=torch.long)
+    zero = torch.zeros_like(occasion)
+    histories = Histories(torch.ones(2, 1, 1, dtype=torch.bool), known, never, never, zero, occasion, zero, zero + 1)
+    padded = pad_histories(histories, histories.seen[:, None].long(), statuses=1, imperfect=False)
+
+    def function(engine, transition):
+        ones = transition.new_ones
+        missed = transition.new_tensor([0.01, 1.0]).expand(2, 1, occasions, 2)
+        transitions = transition.expand(2, 1, 1, occasions - 1, 2, 2)
+        entry = torch.eye(occasions, dtype=torch.float64)[0].expand(2, 1, -1)
+        density = ones(2, 1, occasions, 2) / 2
+        chain = Chain(
+            entry, transitions, ones(2, 1, 1, 2), missed, density, ones(2, 1), None, torch.tensor([True, False])
+        )
+        emission = transition.new_tensor([1.0, 0.0]).expand(2, 1, 2, 2)
+        return (engine.sum_log_histories(chain, engine.unseen(chain), emission, 0 * ones(2, 1, 1), padded),)
+
+    transition = np.array([[0.9, 0.1], [0.5, 0.5]])
+    kernel_checks.Example(function, [np.tile(transition, (2, 1, 1, 1, 1, 1))]).check(CPU)
 
 
 @seeded

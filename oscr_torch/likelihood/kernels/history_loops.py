@@ -36,7 +36,7 @@ from oscr_torch.likelihood.kernels.pair_loops import (
     retreat,
     updated,
 )
-from oscr_torch.likelihood.kernels.row_loops import Row, add, add_to_shared, dot, fill
+from oscr_torch.likelihood.kernels.row_loops import Row, add, add_to_shared, complement, dot, fill
 
 
 class Tables(NamedTuple):
@@ -238,7 +238,7 @@ def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratc
             source = as_they_are(walked[0], walked[1])
         for pair in range(0, at.states, 2):
             flows = _flows(tables, animals, forward, at, last, origin, pair)
-            redrawn = _inflow(_scaled(flows, 1 - kappa), forward.total[at.c, last], origin)
+            redrawn = _inflow(_scaled(flows, complement(kappa)), forward.total[at.c, last], origin)
             target = _pair(tables, animals, forward, at, t, pair)
             totals = advance(source, _scaled(flows, kappa), redrawn, density, target, may_enter or origin > 0)
             put(forward.total, (at.c, t, pair), totals[0])
@@ -401,7 +401,7 @@ def _transitions_back(
     for which in range(2):
         place = (at.n, status, t, state, pair + which)
         if_redrawn = total * scratch.grad_redrawn[team(), (t + 1) % 2, pair + which]
-        grad_flow = kappa * if_kept[which] + (1 - kappa) * if_redrawn
+        grad_flow = kappa * if_kept[which] + complement(kappa) * if_redrawn
         add_once(grads.transitions, place, factor * grad_flow)
         grad_factor += tables.transitions[place] * grad_flow
         grad_kappa += tables.transitions[place] * factor * (if_kept[which] - if_redrawn)
@@ -424,7 +424,7 @@ def _step_back(
     for pair in range(0, at.states, 2):
         for origin in range(0, at.states, 2):
             flows = _flows(tables, animals, forward, at, t, origin, pair)
-            fresh = _scaled(flows, 1 - kappa)
+            fresh = _scaled(flows, complement(kappa))
             if len(grads.density):
                 inflow = _inflow(fresh, forward.total[at.c, t], origin)
                 grad_density = grads.density[at.n, _density_row(tables, t + 1)]

@@ -10,6 +10,15 @@ Row = Any
 
 
 @helper
+def complement(chance: float) -> float:
+    """1 - chance, in a form that the compiler cannot rearrange.
+
+    It would turn p * a + (1 - p) * b into b + p * (a - b). Where p is 1 and b is vast, that loses all of a.
+    """
+    return max(1 - chance, 0.0)
+
+
+@helper
 def fill(target: Row, value: float) -> None:
     for g in my_cells(len(target)):
         target[g] = value

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float64
 
 from oscr_torch.likelihood.kernels.compiling import helper, kernel
 from oscr_torch.likelihood.kernels.lanes import add_once, my_cells, my_items, team_sum
-from oscr_torch.likelihood.kernels.row_loops import Row, add, two_dots
+from oscr_torch.likelihood.kernels.row_loops import Row, add, complement, two_dots
 
 
 class Steps(NamedTuple):
@@ -69,7 +69,7 @@ def _step(steps: Steps, n: int, status: int, t: int, source: int, sweeps: Sweeps
     up_to = sweeps.up_to[n, t, status, source]
     kappa = steps.kappa[n]
     density = steps.density[n, t + 1]
-    redrawn = (1 - kappa) * _sum(up_to)
+    redrawn = complement(kappa) * _sum(up_to)
     for state in range(steps.transitions.shape[4]):
         transition = steps.transitions[n, status, t, source, state]
         before = sweeps.before[n, t + 1, status, state]
@@ -91,11 +91,11 @@ def _step_back(steps: Steps, grads: Steps, n: int, status: int, t: int, source: 
         if_kept, mean_onward = two_dots(onward, up_to, density)
         if_redrawn = total * mean_onward
         for g in my_cells(len(up_to)):
-            after[g] += transition * (kappa * onward[g] + (1 - kappa) * mean_onward)
-        grad_transition = kappa * if_kept + (1 - kappa) * if_redrawn
+            after[g] += transition * (kappa * onward[g] + complement(kappa) * mean_onward)
+        grad_transition = kappa * if_kept + complement(kappa) * if_redrawn
         add_once(grads.transitions, (n, status, t, source, state), grad_transition)
         add_once(grads.kappa, n, transition * (if_kept - if_redrawn))
-        add(grads.density[n, t + 1], transition * (1 - kappa) * total, onward)
+        add(grads.density[n, t + 1], transition * complement(kappa) * total, onward)
 
 
 @kernel
