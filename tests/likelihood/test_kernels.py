@@ -8,7 +8,6 @@ import sys
 import numpy as np
 import pytest
 import torch
-import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
