@@ -21,8 +21,6 @@ _IN_EXPERIMENTS: dict[str, Keys] = {
     "that fit where there is none": {"heterogeneity": True},
 }
 _FITS_IN_EXPERIMENT = 100
-_BATCH = 50
-"""As in an experiment of 400 replicates. A shorter one is cut into eight smaller batches, for the sake of its cores."""
 
 
 def _show(name: str, top: float, bottom: float) -> None:
@@ -39,7 +37,7 @@ def _simulate(replicates: int, standard_errors: bool, threads: int) -> float:
 
 def _fit_in_experiment(keys: Keys, fits: int) -> float:
     """The mean seconds to simulate a data set, fit `open` with errors, and summarise it."""
-    return from_python("simulate", keys | {"models": ["open"], "replicates": fits, "batch_size": _BATCH}).wall / fits
+    return from_python("simulate", keys | {"models": ["open"], "replicates": fits}).wall / fits
 
 
 def _show_beside_tmb(replicates: int, baseline_replicates: int) -> None:
