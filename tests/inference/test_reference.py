@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import torch
 from pytest import approx
+from scipy.optimize import minimize
 
 from oscr_torch import read_study
+from oscr_torch.inference.fitting.objective import with_gradient
 from oscr_torch.inference.results.fitter import Fitter
 from oscr_torch.inference.results.model_text import candidate
 from oscr_torch.model.settings import Settings
-from tests.helpers.common import CPU, ENGINES, PLAIN, value
+from tests.helpers.common import CPU, ENGINES, PLAIN, fit, value
 from tests.oracles.other_programs import CAPE_COD, check
 
 
@@ -81,3 +83,26 @@ def test_real_studies_with_turnover(shared, name, engine):
         fit, also = check(Fitter(study, [candidate(Settings(), expected["args"])], engine), expected), expected["also"]
         hazard = np.exp(value(fit, "beta0"))
         assert hazard == approx(also["lambda0"] if "lambda0" in also else -np.log1p(-np.array(also["p"])), rel=5e-3)
+
+
+@pytest.mark.slow
+def test_a_profile_limit_tries_both_ends_of_an_undetermined_probability(shared):
+    """The lowest share that enters in 2008 needs a chance of return of 1, where the fit has left it at 0."""
+    found = fit(shared / "reference" / "ovenbird_nets", intervals="profile", interval_parameters=["alpha"])
+    optimum = found.fitted_model.optimum
+    start = optimum.x[0].numpy().copy()
+    start[optimum.model.places["eta"].start + 1] = 1.5
+
+    def share(x):
+        value, slope = with_gradient(
+            lambda point: optimum.model.population(point).entry[:, 0, 3], torch.tensor(x)[None]
+        )
+        return value.item(), slope[0].numpy()
+
+    within_cutoff = {
+        "type": "ineq",
+        "fun": lambda x: found.nll + 3.8414588 / 2 - optimum.objective.values(torch.tensor(x)[None]).item(),
+        "jac": lambda x: -optimum.objective(torch.tensor(x)[None])[1][0].numpy(),
+    }
+    lowest = minimize(share, start, jac=True, method="SLSQP", constraints=within_cutoff, options={"ftol": 1e-9})
+    assert value(found, "alpha", "lower")[3] == approx(lowest.fun, abs=2e-4)

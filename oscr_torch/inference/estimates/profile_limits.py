@@ -4,6 +4,7 @@ A limit is the most extreme value that a quantity takes while the deviance is wi
 straight to that point, so the rest of the profile is never traced, and the quantity need not be a coordinate.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,23 @@ from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.likelihood.optimize.curvature import preconditioner
 from oscr_torch.likelihood.optimize.extremes import Extreme
 from oscr_torch.likelihood.plain.batches import take
+from oscr_torch.model.model import Model
+
+_UNDETERMINED = 1e-2
+"""The data say nothing of a coordinate in which the curvature is less than this."""
+_MOST_OTHER_STARTS = 4
+
+
+def _other_starts(model: Model, start: Tensor, hessian: Tensor) -> list[Tensor]:
+    """The start, with one of the probabilities that have no effect there put at a half.
+
+    At a limit such a probability may matter, and be at either end of its range.
+    """
+    is_probability = torch.zeros_like(start[0], dtype=torch.bool)
+    for name, place in model.places.items():
+        is_probability[place] = model.predictors[name].sine
+    (undetermined,) = torch.where(is_probability & (hessian[0].diagonal() < _UNDETERMINED))
+    return [start.index_fill(1, one, math.pi / 4) for one in undetermined[:_MOST_OTHER_STARTS, None]]
 
 
 def _surrogate_pays(objective: Objective, limits: int) -> bool:
@@ -34,19 +52,24 @@ def _search(
     scales: Scales,
     start: Tensor,
     hessian: Tensor,
+    other_starts: list[Tensor],
 ) -> Extreme:
     """The searches may first settle on a Taylor series for detection. They always end on the exact likelihood."""
     objective = optimum.objective
     inverse = preconditioner(hessian, floor=1.0)[0]
     starts = start.repeat(len(index), 1)
     uses_surrogate = _surrogate_pays(objective, len(index))
-    with progress.task("Profile limits", (1 + uses_surrogate) * len(index)) as advance:
+    with progress.task("Profile limits", (1 + uses_surrogate + len(other_starts)) * len(index)) as advance:
         if uses_surrogate:
             surrogate = objective.without_records(optimum.expansion)
             near = LimitSearch(surrogate, optimum.x, values_at, index, scales).run(starts, inverse, True, advance)
             starts = starts.where(near.quantity.isnan()[:, None], near.x)
         search = LimitSearch(objective, optimum.x, values_at, index, scales)
-        return search.run(starts, inverse, speculate=not uses_surrogate, advance=advance)
+        found = search.run(starts, inverse, speculate=not uses_surrogate, advance=advance)
+        for other_start in other_starts:
+            found = search.widened(found, other_start, inverse)
+            advance(len(index))
+        return found
 
 
 def _distinct(changes: Tensor, scales: Scales) -> tuple[Tensor, Tensor]:
@@ -70,10 +93,12 @@ def profile_limits(
     se: np.ndarray,
     hessian: Tensor | None = None,
     start: Tensor | None = None,
+    thoroughly: bool = False,
 ) -> tuple[np.ndarray, Tensor]:
     """One 95% limit, LOWER or UPPER, for each of those rows of `function`; and the coordinates near each limit.
 
     `se` may be NaN. The point `start`, by default the optimum, and the `hessian` there only guide the search.
+    `thoroughly` adds starts where probabilities are undetermined.
     """
     x = optimum.x
     index = torch.tensor(rows, device=x.device)
@@ -88,7 +113,8 @@ def profile_limits(
     start = x if start is None else start
     hessian = optimum.objective.curvature(start) if hessian is None else hessian
     distinct = take(scales, first)
-    found = _search(optimum, lambda x: stack_values(function(x)), index[first], distinct, start, hessian)
+    others = _other_starts(optimum.model, start, hessian) if thoroughly else []
+    found = _search(optimum, lambda x: stack_values(function(x)), index[first], distinct, start, hessian, others)
     limits = distinct.natural(found.quantity)[kind]
     estimate = distinct.estimate[kind]
     limits = torch.where(scales.is_log, limits * (scales.estimate / estimate), limits + (scales.estimate - estimate))

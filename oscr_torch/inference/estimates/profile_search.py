@@ -131,6 +131,15 @@ class LimitSearch:
                 farthest = values.fmax(farthest)
         return farthest.masked_fill(farthest == -torch.inf, torch.nan), points
 
+    def widened(self, found: Extreme, start: Tensor, inverse: Tensor) -> Extreme:
+        """Seek each finite limit again from one more `start`, and keep the wider of the two."""
+        (rows,) = torch.where(found.quantity.isfinite())
+        if not len(rows):
+            return found
+        again = self._from_shared_hessian(rows, start.repeat(len(rows), 1), inverse, lambda _: None)
+        (wider,) = torch.where(_is_wider(again.quantity, take(found, rows)))
+        return found.replaced(rows[wider], take(again, wider))
+
     def run(self, start: Tensor, inverse: Tensor, speculate: bool, advance: progress.Advance) -> Extreme:
         """Search from a `start` for each limit, with one guess at the `inverse` Hessian. Then try any better starts."""
         all_rows = torch.arange(len(start), device=start.device)

@@ -71,7 +71,7 @@ def _both_limits(fit: Fit, rows: np.ndarray, with_area: bool) -> np.ndarray:
     se = fit.estimates["se"].to_numpy()[twice]
     uncertainty = fit.fitted_model.uncertainty
     hessian = uncertainty.hessian if isinstance(uncertainty, WaldUncertainty) else None
-    limits, _ = profile_limits(optimum, quantities_at, places[twice], sides, se, hessian)
+    limits, _ = profile_limits(optimum, quantities_at, places[twice], sides, se, hessian, thoroughly=True)
     return limits.reshape(2, -1)
 
 
