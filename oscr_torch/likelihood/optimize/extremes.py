@@ -13,6 +13,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from oscr_torch.likelihood.optimize.lbfgs import dot, largest_entry
+
 MOST_EVALUATIONS = 40
 _DECREASE = 1e-6
 """A search has converged when the next step is predicted to lower the Lagrangian by less than this..."""
@@ -103,13 +105,13 @@ class _Inverse:
 
     def updated(self, step: Tensor, change: Tensor, expected_change: Tensor, is_useful: Tensor) -> "_Inverse":
         """The BFGS update for the change in the gradient over a step, with Powell's damping toward the one expected."""
-        expected_curvature = _dot(step, expected_change)
-        shortfall = 1 - _dot(step, change) / expected_curvature
+        expected_curvature = dot(step, expected_change)
+        shortfall = 1 - dot(step, change) / expected_curvature
         trust = (1 - _LEAST_CURVATURE) / shortfall.clamp(min=1 - _LEAST_CURVATURE)
         change = expected_change.lerp(change, trust[:, None])
-        curvature = _dot(step, change)[:, None]
+        curvature = dot(step, change)[:, None]
         expected_step = self.times(change[:, None])[:, 0]
-        weight = (1 + _dot(change, expected_step)[:, None] / curvature) / 2
+        weight = (1 + dot(change, expected_step)[:, None] / curvature) / 2
         partner = (weight * step - expected_step) / curvature
         is_used = (is_useful & (expected_curvature > 0))[:, None]
         steps = torch.cat([self.steps, step.where(is_used, 0.0)[:, None]], 1)
@@ -125,27 +127,19 @@ class _Plan:
     multiplier: Float[Tensor, " batch"]
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1)
-
-
-def _largest(vector: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vector, torch.inf, -1)
-
-
 def _plan(point: Point, inverse: _Inverse, most: Tensor, radius: Tensor) -> _Plan:
     """The step has two parts. One lowers the cost while it holds the quantity, and the other follows the ridge."""
     gradients = torch.stack([point.cost_gradient, point.quantity_gradient], 1)
     uphill, along_ridge = inverse.times(gradients).unbind(1)
-    variance = _dot(point.quantity_gradient, along_ridge)
-    slope = _dot(point.cost_gradient, along_ridge) / variance  # of the cost along the ridge, in the quantity
+    variance = dot(point.quantity_gradient, along_ridge)
+    slope = dot(point.cost_gradient, along_ridge) / variance  # of the cost along the ridge, in the quantity
     to_ridge = slope[:, None] * along_ridge - uphill
-    excess_on_ridge = point.excess + _dot(point.cost_gradient, to_ridge) / 2
+    excess_on_ridge = point.excess + dot(point.cost_gradient, to_ridge) / 2
 
     # Where the model never comes under the ceiling, the plan is to go to its lowest point.
     slope_at_ceiling = (slope.square() - 2 * excess_on_ridge / variance).clamp(min=0).sqrt()
     rise = ((slope_at_ceiling - slope) * variance).minimum(most - point.quantity)
-    longest_rise = radius * variance / _largest(along_ridge)
+    longest_rise = radius * variance / largest_entry(along_ridge)
     added_slope = rise.clamp(-longest_rise, longest_rise) / variance
     return _Plan(to_ridge + added_slope[:, None] * along_ridge, slope + added_slope)
 
@@ -153,11 +147,11 @@ def _plan(point: Point, inverse: _Inverse, most: Tensor, radius: Tensor) -> _Pla
 def _outcome(point: Point, plan: _Plan, enough: Tensor, radius: Tensor) -> tuple[Extreme, Bool[Tensor, " batch"]]:
     """The result if each search ended here, and which of them should."""
     gradient = point.lagrangian_gradient(plan.multiplier)
-    decrease = -_dot(gradient, plan.step) / 2
+    decrease = -dot(gradient, plan.step) / 2
     is_found = (decrease.abs() < _DECREASE) & (point.excess.abs() < _NEAR_CEILING) & (plan.multiplier > 0)
     is_unbounded = (point.excess < 0) & (point.quantity > enough)
-    is_stalled = ~(_largest(plan.step).minimum(radius) > 1e-10)
-    quantity = (point.quantity + _dot(point.quantity_gradient, plan.step)).where(is_found, torch.nan)
+    is_stalled = ~(largest_entry(plan.step).minimum(radius) > 1e-10)
+    quantity = (point.quantity + dot(point.quantity_gradient, plan.step)).where(is_found, torch.nan)
     extreme = Extreme(point.x, quantity.masked_fill(is_unbounded, torch.inf), point.excess, plan.multiplier, gradient)
     return extreme, is_found | is_unbounded | is_stalled
 
@@ -166,20 +160,20 @@ def _try_step(
     point: Point, plan: _Plan, inverse: _Inverse, radius: Tensor, evaluate: Callable[[Tensor], Point]
 ) -> tuple[Point, _Inverse, Tensor]:
     """Move where the Lagrangian falls enough. Elsewhere, shorten the `radius`, which limits the step in each coordinate."""
-    length = (radius / _largest(plan.step)).clamp(max=1)
+    length = (radius / largest_entry(plan.step)).clamp(max=1)
     step = length[:, None] * plan.step
     trial = evaluate(point.x + step)
     gradient = point.lagrangian_gradient(plan.multiplier)
     change = trial.lagrangian_gradient(plan.multiplier) - gradient
-    slope = _dot(gradient, step)
+    slope = dot(gradient, step)
     rise = trial.lagrangian(plan.multiplier) - point.lagrangian(plan.multiplier)
     is_near = trial.excess < point.excess.clamp(min=_FAR_OVER)
-    accepted = is_near & (rise <= 1e-4 * slope + 1e-9) & _largest(change).isfinite()
+    accepted = is_near & (rise <= 1e-4 * slope + 1e-9) & largest_entry(change).isfinite()
 
     inverse = inverse.updated(step, change, -length[:, None] * gradient, accepted)
     # After a refused step, try the minimum of a parabola.
     factor = (slope / (2 * (slope - rise))).nan_to_num(0.1).clamp(0.1, 0.5)
-    radius = torch.where(accepted, (3 * radius).clamp(max=_LONGEST_STEP), factor * _largest(step))
+    radius = torch.where(accepted, (3 * radius).clamp(max=_LONGEST_STEP), factor * largest_entry(step))
     return trial.where(accepted, point), inverse, radius
 
 

@@ -76,7 +76,7 @@ class SearchState(Minimum):
         return SearchState(**shared, **{name: tensor.index_select(0, rows) for name, tensor in tensors.items()})
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
+def dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1)
 
 
@@ -101,27 +101,27 @@ def _remember(history: Tensor, newest: Tensor, is_useful: Bool[Tensor, " batch"]
     return torch.cat([newest[:, None], history[:, : _HISTORY - 1]], 1)
 
 
-def _largest(vector: Tensor) -> Tensor:
+def largest_entry(vector: Tensor) -> Tensor:
     return vector.abs().amax(-1)
 
 
 def _is_finite(value: Tensor, gradient: Tensor) -> Bool[Tensor, " batch"]:
-    return value.abs() + _largest(gradient) < torch.inf
+    return value.abs() + largest_entry(gradient) < torch.inf
 
 
 def _try_step(search: SearchState, direction: Tensor, evaluate: Evaluate, stopping: Stopping) -> None:
     """Move where the value falls enough (Armijo's rule); elsewhere shorten the step for the next iteration."""
-    length = torch.minimum(search.length, stopping.longest_step / _largest(direction))
+    length = torch.minimum(search.length, stopping.longest_step / largest_entry(direction))
     step = length[:, None] * direction
     x = search.x + step
     value, gradient = evaluate(x)
-    slope = _dot(search.gradient, step)
+    slope = dot(search.gradient, step)
     rise = value - search.value
     enough = (1e-4 * slope).add_(search.value.abs(), alpha=1e-14)  # allowing for rounding
     accepted = _is_finite(value, gradient) & (rise <= enough) & (search.status == Status.RUNNING)
 
     change = gradient - search.gradient
-    curves_up = accepted & (_dot(step, change) > -1e-8 * slope)
+    curves_up = accepted & (dot(step, change) > -1e-8 * slope)
     search.steps = _remember(search.steps, step, curves_up)
     search.changes = _remember(search.changes, change, curves_up)
     search.x = x.where(accepted[:, None], search.x)
@@ -135,9 +135,9 @@ def _try_step(search: SearchState, direction: Tensor, evaluate: Evaluate, stoppi
 
 
 def _status(search: SearchState, direction: Tensor, stopping: Stopping) -> Int[Tensor, " batch"]:
-    flat = _largest(search.gradient) < stopping.gradient
-    converged = flat & (_dot(search.gradient, direction) > -2 * stopping.decrease)
-    stalled = ~(search.length * _largest(direction) > 1e-13)
+    flat = largest_entry(search.gradient) < stopping.gradient
+    converged = flat & (dot(search.gradient, direction) > -2 * stopping.decrease)
+    stalled = ~(search.length * largest_entry(direction) > 1e-13)
     return (stalled * Status.STALLED).masked_fill_(converged, Status.CONVERGED)  # and otherwise 0, which is RUNNING
 
 
