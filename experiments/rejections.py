@@ -10,8 +10,8 @@ from torch.nn.utils.rnn import pad_sequence
 from oscr_torch.api.simulating import plan_experiment
 from oscr_torch.inference.diagnostics.centre_test import centre_test
 from oscr_torch.inference.fitting.data_sets import DataSets
+from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.hardware.devices import Hardware
-from oscr_torch.likelihood.plain.batches import take
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.simulation.checking.discrepancies import discrepancies
 from oscr_torch.simulation.checking.goodness import table_of_tests

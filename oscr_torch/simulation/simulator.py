@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from oscr_torch.likelihood.plain.batches import compact, slots
+from oscr_torch.likelihood.batches import compact, slots
 from oscr_torch.likelihood.plain.data import AWAY, PRESENT, TAGGED, UNKNOWN, Histories
 from oscr_torch.likelihood.plain.population import Population, walk_steps
 from oscr_torch.likelihood.random_numbers import Purpose, RandomNumbers, choose

@@ -21,7 +21,7 @@ from oscr_torch.inference.estimates.uncertainty import WaldUncertainty, minimum_
 from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome
 from oscr_torch.inference.fitting.neighbours import Neighbour, reduces_to
-from oscr_torch.likelihood.plain.batches import take
+from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.model import Model
 from oscr_torch.model.settings import Settings

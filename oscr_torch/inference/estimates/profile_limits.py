@@ -17,9 +17,9 @@ from oscr_torch.inference.estimates.profile_search import LimitSearch
 from oscr_torch.inference.estimates.quantities import Quantity, label_rows, stack_values
 from oscr_torch.inference.fitting.maximise import Optimum
 from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.optimize.curvature import preconditioner
 from oscr_torch.likelihood.optimize.extremes import Extreme
-from oscr_torch.likelihood.plain.batches import take
 from oscr_torch.model.model import Model
 
 _UNDETERMINED = 1e-2

@@ -10,9 +10,9 @@ from oscr_torch._support import progress
 from oscr_torch.inference.estimates.intervals import Z
 from oscr_torch.inference.estimates.profile_scales import Scales
 from oscr_torch.inference.fitting.objective import Objective, joined, with_gradient
+from oscr_torch.likelihood.batches import repeat, replace_rows, take
 from oscr_torch.likelihood.optimize.curvature import hessian_products, identity_like, preconditioner
 from oscr_torch.likelihood.optimize.extremes import MOST_EVALUATIONS, Extreme, Point, find_extremes
-from oscr_torch.likelihood.plain.batches import repeat, take
 
 _RETRIES = 8
 """How often a search that has not ended may go on from a Hessian of its own."""
@@ -114,7 +114,7 @@ class LimitSearch:
             is_caught = ~(last.excess < 0) & ~(last.multiplier.abs() > 1e-6)
             start = ((start + self._estimates) / 2).where(is_caught[:, None], start)
             again = self._from_own_hessians(rows[unfinished], start, last.multiplier.where(has_slope, 0))
-            found = found.replaced(unfinished, again)
+            found = replace_rows(found, unfinished, again)
         return found
 
     def _farthest_of_all(self, found: Extreme) -> tuple[Tensor, Tensor]:
@@ -138,7 +138,7 @@ class LimitSearch:
             return found
         again = self._from_shared_hessian(rows, start.repeat(len(rows), 1), inverse, lambda _: None)
         (wider,) = torch.where(_is_wider(again.quantity, take(found, rows)))
-        return found.replaced(rows[wider], take(again, wider))
+        return replace_rows(found, rows[wider], take(again, wider))
 
     def run(self, start: Tensor, inverse: Tensor, speculate: bool, advance: progress.Advance) -> Extreme:
         """Search from a `start` for each limit, with one guess at the `inverse` Hessian. Then try any better starts."""
@@ -157,6 +157,6 @@ class LimitSearch:
             (wider,) = torch.where(_is_wider(again.quantity, take(found, rows)))
             if not len(wider):
                 break
-            found = found.replaced(rows[wider], take(again, wider))
+            found = replace_rows(found, rows[wider], take(again, wider))
             is_new = torch.zeros_like(is_new).index_fill_(0, rows[wider], True)
         return found

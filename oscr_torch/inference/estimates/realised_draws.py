@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from oscr_torch.inference.estimates.quantities import tilt_shape
 from oscr_torch.inference.fitting.objective import Objective
-from oscr_torch.likelihood.plain.batches import repeat
+from oscr_torch.likelihood.batches import repeat
 from oscr_torch.likelihood.plain.gaps import Gaps
 from oscr_torch.likelihood.plain.layouts import PackedCounts
 from oscr_torch.model.model import Model

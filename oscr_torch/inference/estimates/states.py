@@ -17,7 +17,7 @@ from oscr_torch.inference.estimates.quantities import size_groups, with_total
 from oscr_torch.inference.fitting.data_sets import DataSets
 from oscr_torch.inference.fitting.maximise import Optimum
 from oscr_torch.inference.fitting.objective import Objective, log_likelihood
-from oscr_torch.likelihood.plain.batches import repeat
+from oscr_torch.likelihood.batches import repeat
 from oscr_torch.model.inputs import seen_animals
 
 

@@ -13,8 +13,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from oscr_torch.likelihood.batches import repeat
 from oscr_torch.likelihood.optimize.curvature import DIFFERENCE_STEP, gradients_at, identity_like
-from oscr_torch.likelihood.plain.batches import repeat
 from oscr_torch.likelihood.plain.observed import Observed
 
 Observe = Callable[[Tensor], Observed]

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.expansion import Expansion
 from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.likelihood.batches import replace_rows, take
 from oscr_torch.likelihood.optimize.curvature import identity_like, preconditioner
 from oscr_torch.likelihood.optimize.lbfgs import Minimum, Status, Stopping, minimise
-from oscr_torch.likelihood.plain.batches import replace_rows, take
 from oscr_torch.model.model import Model
 
 _ROUNDS = 10

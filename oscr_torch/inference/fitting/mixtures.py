@@ -9,8 +9,8 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.inference.fitting.starts import SIZES, Tables
+from oscr_torch.likelihood.batches import replace_rows, take
 from oscr_torch.likelihood.optimize.lbfgs import Minimum
-from oscr_torch.likelihood.plain.batches import take
 from oscr_torch.model.groups import LATENT
 from oscr_torch.model.model import Model
 
@@ -124,4 +124,4 @@ def with_classes_in_order(objective: Objective, result: Minimum) -> Minimum:
     value, gradient = objective(x)
     (same,) = torch.where((value - result.value).abs() < 1e-6)
     moved = replace(result, x=x, value=value, gradient=gradient)
-    return result.replaced(same, take(moved, same))
+    return replace_rows(result, same, take(moved, same))

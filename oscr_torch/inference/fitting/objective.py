@@ -10,9 +10,9 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.expansion import Centre, Expansion, expand
 from oscr_torch.inference.fitting.packing import Footprint
+from oscr_torch.likelihood.batches import Shared, repeat, take
 from oscr_torch.likelihood.optimize.curvature import hessian_products
 from oscr_torch.likelihood.plain import definition
-from oscr_torch.likelihood.plain.batches import Shared, repeat, take
 from oscr_torch.likelihood.plain.layouts import PackedCounts, PackedData
 from oscr_torch.likelihood.plain.observed import Observed, ObservedAnimals, ObservedCjs, ObservedComposite
 from oscr_torch.likelihood.plain.posteriors import posterior_groups, posterior_states

@@ -7,8 +7,8 @@ from torch import Tensor
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome, maximise
 from oscr_torch.inference.fitting.mixtures import with_classes_in_order
 from oscr_torch.inference.fitting.starts import clear_of_boundaries, warm_start
+from oscr_torch.likelihood.batches import repeat, take
 from oscr_torch.likelihood.optimize.lbfgs import Minimum
-from oscr_torch.likelihood.plain.batches import repeat, take
 from oscr_torch.likelihood.plain.data import Histories
 
 _RATES = ("phi", "eta", "survival")

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from oscr_torch.inference.fitting.objective import with_gradient
+from oscr_torch.likelihood.batches import take
 from oscr_torch.likelihood.optimize.curvature import eigen, identity_like
 from oscr_torch.likelihood.optimize.lbfgs import Stopping, minimise
-from oscr_torch.likelihood.plain.batches import take
 
 _WIDTH = 1.25
 """A bend turns over about so many standard deviations on each side of its middle."""

@@ -6,10 +6,8 @@ circle of an `Approximation`, and only the difference of the posterior from that
 A data set's chains share a step size and an approximation. Nothing that happens to them depends on any other data set.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +15,7 @@ from torch import Tensor
 
 from oscr_torch.inference.sampling.approximation import Approximation
 from oscr_torch.inference.sampling.target import Target
-from oscr_torch.likelihood.plain.batches import Batched, repeat, take
+from oscr_torch.likelihood.batches import choose, repeat, replace_rows, take
 
 _DURATION = 1.9
 """The length of the average path. In a normal posterior just over a quarter turn forgets the start."""
@@ -40,23 +38,6 @@ class Point:
     def at(cls, scores: Tensor, target: Target) -> "Point":
         value, gradient = target(scores.flatten(0, 1))
         return cls(scores, value.view(scores.shape[:2]), gradient.view_as(scores))
-
-
-def _combined(function: Callable[[Tensor, Tensor], Tensor], first: Any, second: Any) -> Any:
-    """Apply the function to each pair of tensors in two dataclasses of one kind, at any depth."""
-    if isinstance(first, Tensor):
-        return function(first, second)
-    return type(first)(*map(partial(_combined, function), vars(first).values(), vars(second).values()))
-
-
-def _where(kept: Tensor, first: Batched, second: Batched) -> Batched:
-    """The first for the chains that `kept` marks, and the second for the rest."""
-    return _combined(lambda own, other: own.where(kept if own.ndim == 2 else kept[..., None], other), first, second)
-
-
-def _replaced(whole: Batched, rows: Tensor, part: Batched) -> Batched:
-    """A copy in which the data sets at `rows` are those of `part`."""
-    return _combined(lambda old, new: old.index_copy(0, rows, new), whole, part)
 
 
 @dataclass(frozen=True)
@@ -124,7 +105,7 @@ class _Path:
         sound = path.energy_error.abs() < _DIVERGED
         if not target.objective.data.engine.on_gpu and sound.all():  # asking a GPU would mean waiting for it
             return path
-        return _where(sound, path, replace(self, step=torch.zeros_like(self.step)))
+        return choose(sound, path, replace(self, step=torch.zeros_like(self.step)))
 
 
 class Chains:
@@ -176,7 +157,7 @@ class Chains:
                 unfinished, approximation = take((path, approximation), rows)
             for _ in range(stop - steps_taken):
                 unfinished = unfinished.leapfrog(target, approximation)
-            path = unfinished if is_everyone else _replaced(path, rows, unfinished)
+            path = unfinished if is_everyone else replace_rows(path, rows, unfinished)
             steps_taken = stop
         return path
 
@@ -198,6 +179,6 @@ class Chains:
         error = path.energy_error.masked_fill(diverged, torch.inf)
         correction = self._surrogate_correction(path.state.point)
         accepted = uniform.log() < -(error + correction - self._correction)
-        self.point = _where(accepted, path.state.point, self.point)
+        self.point = choose(accepted, path.state.point, self.point)
         self._correction = correction.where(accepted, self._correction)
         return Proposals(acceptance=(-error).clamp(max=0).exp(), diverged=diverged)

@@ -18,7 +18,7 @@ from oscr_torch.inference.sampling.hmc import Chains
 from oscr_torch.inference.sampling.options import Sampling
 from oscr_torch.inference.sampling.priors import Prior
 from oscr_torch.inference.sampling.target import Target
-from oscr_torch.likelihood.plain.batches import repeat
+from oscr_torch.likelihood.batches import repeat
 
 # What every quantity should reach.
 R_HAT = 1.01

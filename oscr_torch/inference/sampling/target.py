@@ -8,7 +8,7 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.objective import Objective, joined, with_gradient
 from oscr_torch.inference.sampling.priors import Prior
-from oscr_torch.likelihood.plain.batches import Shared, take
+from oscr_torch.likelihood.batches import Shared, take
 
 
 @dataclass(frozen=True)

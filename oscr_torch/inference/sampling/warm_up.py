@@ -14,9 +14,9 @@ from oscr_torch.inference.sampling.approximation import Approximation
 from oscr_torch.inference.sampling.hmc import Chains
 from oscr_torch.inference.sampling.options import SMALL_EVALUATION
 from oscr_torch.inference.sampling.target import Target
+from oscr_torch.likelihood.batches import repeat
 from oscr_torch.likelihood.optimize.curvature import hessian_products, identity_like, preconditioner
 from oscr_torch.likelihood.optimize.lbfgs import Minimum, Stopping, minimise
-from oscr_torch.likelihood.plain.batches import repeat
 from oscr_torch.likelihood.plain.data import Histories
 
 Streams = Sequence[np.random.Generator]

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch._support.errors import first_line
-from oscr_torch.likelihood.plain.batches import Batched, map_tensors
+from oscr_torch.likelihood.batches import Batched, map_tensors
 from oscr_torch.likelihood.plain.chain import Chain
 from oscr_torch.likelihood.plain.data import AWAY, PRESENT, UNKNOWN, Histories
 from oscr_torch.likelihood.plain.engine import DEFAULT_ROOM, Engine

@@ -13,6 +13,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from oscr_torch.likelihood.batches import choose, replace_rows, take
 from oscr_torch.likelihood.optimize.lbfgs import dot, largest_entry
 
 MOST_EVALUATIONS = 40
@@ -45,14 +46,6 @@ class Point:
     def lagrangian_gradient(self, multiplier: Tensor) -> Tensor:
         return self.cost_gradient - multiplier[:, None] * self.quantity_gradient
 
-    def keep(self, rows: Tensor) -> "Point":
-        return Point(*(tensor[rows] for tensor in vars(self).values()))
-
-    def where(self, kept: Bool[Tensor, " batch"], other: "Point") -> "Point":
-        """This point for the problems that `kept` marks, and `other` for the rest."""
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Point(*(own.where(kept if own.ndim == 1 else kept[:, None], theirs) for own, theirs in pairs))
-
 
 Evaluate = Callable[[Tensor, Tensor], Point]
 """Takes the numbers of some problems, and the coordinates of each."""
@@ -79,10 +72,6 @@ class Extreme:
     multiplier: Float[Tensor, " batch"]
     gradient: Float[Tensor, "batch size"]
     """That of the Lagrangian."""
-
-    def replaced(self, rows: Tensor, other: "Extreme") -> "Extreme":
-        """A copy in which the problems at `rows` are those of `other`."""
-        return Extreme(**{name: old.index_copy(0, rows, getattr(other, name)) for name, old in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -174,7 +163,7 @@ def _try_step(
     # After a refused step, try the minimum of a parabola.
     factor = (slope / (2 * (slope - rise))).nan_to_num(0.1).clamp(0.1, 0.5)
     radius = torch.where(accepted, (3 * radius).clamp(max=_LONGEST_STEP), factor * largest_entry(step))
-    return trial.where(accepted, point), inverse, radius
+    return choose(accepted, trial, point), inverse, radius
 
 
 def find_extremes(
@@ -199,18 +188,14 @@ def find_extremes(
     for evaluations in range(1, MOST_EVALUATIONS + 1):
         plan = _plan(point, inverse, reach.most[rows], radius)
         latest, has_ended = _outcome(point, plan, reach.enough[rows], radius)
-        result = result.replaced(places, latest)
+        result = replace_rows(result, places, latest)
         (running,) = torch.where(~has_ended)  # the one synchronisation
         advance(len(rows) - len(running))
         if not len(running) or evaluations == MOST_EVALUATIONS:
             advance(len(running))
             break
         if len(running) < len(rows):
-            rows = rows[running]
-            places = places[running]
-            point = point.keep(running)
-            plan = _Plan(plan.step[running], plan.multiplier[running])
-            radius = radius[running]
+            rows, places, point, plan, radius = take((rows, places, point, plan, radius), running)
             inverse = inverse.keep(running)
         point, inverse, radius = _try_step(point, plan, inverse, radius, partial(evaluate, rows))
     return result

@@ -14,6 +14,8 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
+from oscr_torch.likelihood.batches import replace_rows
+
 Evaluate = Callable[[Tensor], tuple[Tensor, Tensor]]
 """Takes points, as (batch, size), and returns their values and gradients."""
 _HISTORY = 20
@@ -48,14 +50,9 @@ class Minimum:
     status: Int[Tensor, " batch"]
     evaluations: Int[Tensor, " batch"]
 
-    def replaced(self, rows: Tensor, other: "Minimum") -> "Minimum":
-        """A copy in which the problems at `rows` are those of `other`."""
-        tensors = {name: old.index_copy(0, rows, getattr(other, name)) for name, old in vars(self).items()}
-        return Minimum(**tensors)
-
     def update(self, rows: Tensor, other: "Minimum") -> "Minimum":
-        """Like `replaced`, for problems that have carried on, so that their evaluations add up."""
-        return self.replaced(rows, replace(other, evaluations=other.evaluations + self.evaluations[rows]))
+        """A copy in which the problems at `rows` have carried on to `other`, so that their evaluations add up."""
+        return replace_rows(self, rows, replace(other, evaluations=other.evaluations + self.evaluations[rows]))
 
 
 @dataclass
@@ -174,7 +171,7 @@ def minimise(
         if is_last or step % steps_per_wait == 0:
             (running,) = (search.status == Status.RUNNING).nonzero(as_tuple=True)  # the one synchronisation
             if is_last or len(running) < len(rows):
-                result = result.replaced(rows, search)
+                result = replace_rows(result, rows, search)
             if is_last or not len(running):
                 break
             if len(running) < len(rows):

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import Shared
+from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, TAGGED, Cells
 from oscr_torch.likelihood.plain.population import Population, walk_steps
 

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from scipy.special import roots_hermitenorm
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import map_tensors
+from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.population import Population
 

@@ -10,9 +10,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from oscr_torch.likelihood.batches import repeat
 from oscr_torch.likelihood.philox import STEP, philox
 from oscr_torch.likelihood.plain import forward, segments
-from oscr_torch.likelihood.plain.batches import repeat
 from oscr_torch.likelihood.plain.chain import Chain
 from oscr_torch.likelihood.plain.records import NEGLIGIBLE, FactorTable, Records, log_by_cell, log_over_cells
 

@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import pick, safe_log
+from oscr_torch.likelihood.batches import pick, safe_log
 from oscr_torch.likelihood.plain.chain import IMPERFECT_REPORTS, Chain
 from oscr_torch.likelihood.plain.data import UNKNOWN, Histories, tag_status
 

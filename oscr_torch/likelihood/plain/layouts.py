@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared
+from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.plain.data import UNKNOWN, Cells, Histories
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
 from oscr_torch.likelihood.plain.engine import Engine

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import Shared, pick, repeat
+from oscr_torch.likelihood.batches import Shared, pick, repeat
 from oscr_torch.likelihood.plain.chain import Chain, make_chain
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, Cells
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from oscr_torch.likelihood.plain.batches import Batched, map_tensors
+from oscr_torch.likelihood.batches import Batched, map_tensors
 
 Piece = TypeVar("Piece")
 

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import safe_log
+from oscr_torch.likelihood.batches import safe_log
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, Cells, squared_distances
 
 

@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import pick
+from oscr_torch.likelihood.batches import pick
 from oscr_torch.likelihood.plain.engine import Unseen
 from oscr_torch.likelihood.plain.forward import PaddedHistories
 from oscr_torch.likelihood.plain.observed import ObservedAnimals

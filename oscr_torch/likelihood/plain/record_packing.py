@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import slots
+from oscr_torch.likelihood.batches import slots
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.records import Records
 

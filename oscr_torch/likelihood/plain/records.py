@@ -18,7 +18,7 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared, for_each_group, map_tensors, pick
+from oscr_torch.likelihood.batches import Shared, for_each_group, map_tensors, pick
 
 NEGLIGIBLE = -345.0
 """log(1e-150). Terms this far below their sum do not change it in float64, and smaller ones make slow denormals."""

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int32
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import Shared
+from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.plain.data import AWAY, UNKNOWN, Histories, tag_status
 
 

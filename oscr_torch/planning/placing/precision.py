@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import map_tensors, take
+from oscr_torch.likelihood.batches import map_tensors, take
 from oscr_torch.likelihood.plain.chain import Chain, make_chain
 from oscr_torch.likelihood.plain.population import Population
 from oscr_torch.model.model import Model

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.plain.batches import compact, pick, take
+from oscr_torch.likelihood.batches import compact, pick, take
 from oscr_torch.likelihood.plain.chain import make_chain
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from oscr_torch.likelihood.plain.batches import Shared, for_each_group, map_tensors
+from oscr_torch.likelihood.batches import Shared, for_each_group, map_tensors
 from oscr_torch.likelihood.plain.data import Cells, squared_distances
 from oscr_torch.likelihood.plain.records import NEGLIGIBLE, log_expm1
 from oscr_torch.model.surveys.detectors.neighbours import LOST_EXPOSURE, Neighbours, largest

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 from oscr_torch._support.warnings import CodedWarning
-from oscr_torch.likelihood.plain.batches import Shared
+from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.records import log_expm1
 from oscr_torch.model.surveys.detectors import simulation

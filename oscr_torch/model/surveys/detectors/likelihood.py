@@ -22,7 +22,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared
+from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
 from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray, chance_of_any

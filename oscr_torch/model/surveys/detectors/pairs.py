@@ -12,7 +12,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared, pick
+from oscr_torch.likelihood.batches import Shared, pick
 from oscr_torch.likelihood.plain.pieces import each_of
 from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from oscr_torch._support.errors import OscrError
-from oscr_torch.likelihood.plain.batches import map_tensors
+from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.model.settings import Settings
 from oscr_torch.model.surveys.detectors.detection import DetectionAtDetectors, as_beta0
 from oscr_torch.model.surveys.detectors.options import effort_form

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from oscr_torch.likelihood.plain.batches import slots
+from oscr_torch.likelihood.batches import slots
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.record_packing import RecordTerms
 from oscr_torch.model.surveys.detectors.options import DetectorOptions

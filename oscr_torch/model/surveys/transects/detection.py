@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared
+from oscr_torch.likelihood.batches import Shared
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.surveys.protocol import Detection, Encounters, PresentAnimals
 from oscr_torch.model.surveys.transects.likelihood import TransectLikelihood, log_detection

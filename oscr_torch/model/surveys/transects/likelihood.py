@@ -21,7 +21,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.plain.batches import Shared, pick
+from oscr_torch.likelihood.batches import Shared, pick
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
 from oscr_torch.likelihood.plain.records import Factors, FactorTable, Records
 from oscr_torch.model.surveys.transects.ranges import Ranges

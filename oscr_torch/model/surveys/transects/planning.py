@@ -14,7 +14,7 @@ from torch import Tensor
 
 from oscr_torch._support.errors import OscrError, require_choice
 from oscr_torch._support.warnings import CodedWarning
-from oscr_torch.likelihood.plain.batches import map_tensors
+from oscr_torch.likelihood.batches import map_tensors
 from oscr_torch.model.settings import Settings
 from oscr_torch.model.surveys.planner import STAND_IN_SHAPE, PlannedSurvey, Planner, ScenarioFormulas
 from oscr_torch.model.surveys.plans import (

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from oscr_torch._support.errors import OscrError, require_choice
 from oscr_torch._support.warnings import CodedWarning
-from oscr_torch.likelihood.plain.batches import compact, slots
+from oscr_torch.likelihood.batches import compact, slots
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.engine import Engine
 from oscr_torch.likelihood.plain.record_packing import RecordTerms

@@ -23,16 +23,19 @@ def _batched_fields(kind: type) -> list[str]:
     ]
 
 
-def map_tensors(function: Callable[[Tensor], Tensor], batch: Batched) -> Batched:
-    """A copy of a tensor, tuple or dataclass, with `function` applied to each tensor in it that is not `Shared`."""
+def map_tensors(function: Callable[..., Tensor], batch: Batched, *others: Batched) -> Batched:
+    """A copy of a tensor, tuple or dataclass, with `function` applied to each tensor in it that is not `Shared`.
+
+    The function also receives the tensor that has the same place in each of the `others`.
+    """
     item: Any = batch
     if isinstance(item, Tensor):
-        item = function(item)
+        item = function(item, *others)
     elif isinstance(item, tuple):
-        item = tuple(map_tensors(function, part) for part in item)
+        item = tuple(map_tensors(function, *parts) for parts in zip(item, *others, strict=True))
     elif is_dataclass(item) and not isinstance(item, type):
-        names = _batched_fields(type(item))
-        item = replace(item, **{name: map_tensors(function, getattr(item, name)) for name in names})
+        parts = {name: [getattr(whole, name) for whole in (item, *others)] for name in _batched_fields(type(item))}
+        item = replace(item, **{name: map_tensors(function, *parts[name]) for name in parts})
     return item
 
 
@@ -50,16 +53,25 @@ def repeat(batch: Batched, copies: int) -> Batched:
     return map_tensors(lambda tensor: tensor.repeat_interleave(copies, 0), batch)
 
 
+def replace_rows(batch: Batched, rows: Tensor, other: Batched) -> Batched:
+    """A copy in which the data sets at `rows` are those of `other`."""
+    return map_tensors(lambda old, new: old.index_copy(0, rows, new), batch, other)
+
+
+def choose(is_first: Tensor, first: Batched, second: Batched) -> Batched:
+    """The first wherever `is_first` is true, and the second elsewhere. Its axes are the leading ones of every tensor."""
+
+    def chosen(one: Tensor, other: Tensor) -> Tensor:
+        trailing_axes = (1,) * (one.ndim - is_first.ndim)
+        return one.where(is_first.view(is_first.shape + trailing_axes), other)
+
+    return map_tensors(chosen, first, second)
+
+
 def for_each_group(table: Tensor, groups: int) -> Tensor:
     """Lengthen axis 1 to `groups`, where each of its entries stands for as many groups in succession."""
     copies = groups // table.shape[1]
     return table[:, :, None].expand(-1, -1, copies, *table.shape[2:]).flatten(1, 2)
-
-
-def replace_rows(batch: Any, rows: Tensor, other: Any) -> Any:
-    """A copy of a dataclass of tensors, in which the data sets at `rows` are those of `other`."""
-    pairs = zip(vars(batch).values(), vars(other).values(), strict=True)
-    return type(batch)(*(old.index_copy(0, rows, new) for old, new in pairs))
 
 
 def pick(table: Tensor, index: Tensor) -> Tensor:
