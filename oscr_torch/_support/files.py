@@ -8,6 +8,7 @@ import shutil
 import uuid
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -92,7 +93,13 @@ def csv_text(table: pd.DataFrame, *, header: bool = True, digits: int | None = N
             safe[name] = labels.replace(escaped)
     safe = safe.rename(columns=_escape)
     float_format = f"%.{digits}g" if digits else None
-    return safe.to_csv(index=False, header=header, lineterminator="\n", float_format=float_format)
+    as_text = partial(pd.DataFrame.to_csv, index=False, header=header, lineterminator="\n", float_format=float_format)
+    is_all_numbers = not table.empty and all(dtype.kind in "if" for dtype in table.dtypes)
+    if not (float_format and is_all_numbers) or table.isna().any(axis=None):
+        return as_text(safe)
+    # pandas formats one number at a time. For a posterior's draws, a line at a time is five times as quick.
+    line = ",".join(float_format if dtype.kind == "f" else "%d" for dtype in table.dtypes) + "\n"
+    return as_text(safe.head(0)) + "".join(line % tuple(row) for row in table.to_numpy(object))
 
 
 def write_text(text: str, path: Path, encoding: str = "utf-8") -> None:

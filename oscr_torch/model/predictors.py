@@ -25,6 +25,11 @@ _NEAR_BOUNDARY = 1e-3
 """A probability this close to 0 or 1 may be stuck there."""
 
 
+def angle_from_logit(logits: Tensor) -> Tensor:
+    """The angles whose sin^2 are the probabilities that have these logits."""
+    return (logits / 2).exp().atan()
+
+
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Its *working* table is offset + x @ basis. That is on the link scale, or with `sine` it is an angle.
@@ -98,7 +103,7 @@ class Predictor:
         return working
 
     def from_link_scale(self, linear: Tensor) -> Tensor:
-        return (linear / 2).exp().atan() if self.sine else linear
+        return angle_from_logit(linear) if self.sine else linear
 
     def linear(self, x: Tensor) -> Tensor:
         """The table on the link scale, with 0 for fixed entries. `solve` undoes it."""

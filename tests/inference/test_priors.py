@@ -65,6 +65,14 @@ def test_a_score_stands_for_the_same_quantile(text, link, expected):
     assert torch.autograd.gradcheck(mapping, (2 * scores + 0.013).requires_grad_(), atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "text", ["normal(1,-2)", "lognormal(1,0)", "uniform(3,1)", "beta(-1,2)", "beta(2,0)", "gamma(0,1)", "gamma(2,-1)"]
+)
+def test_arguments_that_give_no_distribution_are_refused(text):
+    with pytest.raises(OscrError, match="is no distribution"):
+        read_distribution("prior.x", text, "log")
+
+
 @pytest.mark.parametrize("settings", FULL.values(), ids=FULL)
 def test_every_model_has_a_prior_for_each_coordinate(tiny, settings):
     prior = prior_of(tiny, **settings)

@@ -96,7 +96,8 @@ class _ExtendedObjective:
         point = point.detach().requires_grad_()
         x = self._larger_coordinates(point)
         nll, gradient = self.objective(x)
-        return nll, torch.autograd.grad(x, point, gradient)[0]
+        # Passing `gradient` to autograd as an argument would import SymPy, which takes a quarter of a second.
+        return nll, torch.autograd.grad((x * gradient).sum(), point)[0]
 
 
 def _gain(extended: _ExtendedObjective, x: Tensor, nll: Tensor, covariance: Covariance) -> Tensor:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from oscr_torch.model.predictors import Predictor, independent_columns
+from oscr_torch.model.model import Model
+from oscr_torch.model.predictors import Predictor, angle_from_logit, independent_columns
 from oscr_torch.model.specification import FormulaData
 
 
@@ -61,7 +62,10 @@ class RelativeSizeBlock:
 
 @dataclass(frozen=True)
 class LinearBlock:
-    """The values are a parameter's levels, then the effects of its other terms, then its random effects."""
+    """The values are a parameter's levels, then the effects of its other terms, then its random effects.
+
+    Its coordinates are `shift + values @ matrix`.
+    """
 
     matrix: Tensor
     shift: Tensor
@@ -70,14 +74,41 @@ class LinearBlock:
     effects: list[str]
     """For each effect, the column of the formula that it stands for."""
 
-    def coordinates(self, values: Tensor) -> Tensor:
-        return torch.addmm(self.shift, values, self.matrix)
-
     def values(self, coordinates: Tensor) -> Tensor:
         return torch.linalg.solve(self.matrix, coordinates - self.shift, left=False)
 
 
 PriorBlock = SizeBlock | RelativeSizeBlock | LinearBlock
+
+
+class JoinedBlocks:
+    """The map from the values of all blocks to a model's coordinates.
+
+    Each leapfrog step calls it, and in a small study the time goes by the number of operations. So all the linear blocks
+    share one product, and all the probabilities one change from logits to angles.
+    """
+
+    def __init__(self, model: Model, blocks: dict[str, PriorBlock]) -> None:
+        self._shift = model.step_lengths.new_zeros(model.size)
+        self._matrix = torch.ones_like(self._shift).diag()
+        self._of_shares: list[tuple[slice, SizeBlock | RelativeSizeBlock]] = []
+        angles: list[int] = []
+        for name, block in blocks.items():
+            place = model.places[name]
+            if isinstance(block, LinearBlock):
+                self._matrix[place, place] = block.matrix
+                self._shift[place] = block.shift
+            elif block != SizeBlock(groups=1):  # whose values are its coordinates
+                self._of_shares.append((place, block))
+            if model.predictors[name].sine:
+                angles += range(place.start, place.stop)
+        self._angles = torch.tensor(angles, dtype=torch.long, device=model.inputs.device)
+
+    def coordinates(self, values: Tensor) -> Tensor:
+        x = torch.addmm(self._shift, values, self._matrix)
+        for place, block in self._of_shares:
+            x = x.slice_scatter(block.coordinates(values[:, place]), 1, place.start, place.stop)
+        return x.index_copy(1, self._angles, angle_from_logit(x.index_select(1, self._angles)))
 
 
 def _levels(ordinary: np.ndarray, is_habitat: bool) -> np.ndarray:

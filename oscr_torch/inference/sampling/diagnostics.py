@@ -23,10 +23,16 @@ def _split_chains(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
-def _normal_ranks(draws: np.ndarray) -> np.ndarray:
-    from scipy.stats import rankdata
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Tied values share their mean rank. This is several times as quick as SciPy's `rankdata`."""
+    _, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - (counts - 1) / 2)[which]
 
-    ranks = rankdata(draws.reshape(-1, draws.shape[2]).T, axis=1).T
+
+def _normal_ranks(draws: np.ndarray) -> np.ndarray:
+    pooled = draws.reshape(-1, draws.shape[2])
+    ranks = np.apply_along_axis(_ranks, 0, pooled)
+    ranks[:, np.isnan(pooled).any(0)] = np.nan
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 

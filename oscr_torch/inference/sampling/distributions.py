@@ -8,10 +8,10 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
+from scipy import special
 from scipy.special import logit, ndtr, ndtri
 from torch import Tensor
 
@@ -45,26 +45,36 @@ class Distribution:
         return np.interp(ndtri(shares), _SCORES, self.values)
 
 
-def _family(name: str, a: float, b: float) -> Any:
-    """The SciPy distribution that has R's arguments a and b."""
-    from scipy import stats
+def _tail(name: str, a: float, b: float, is_upper: bool) -> tuple[Callable, Callable]:
+    """R's p and q functions for a family with the arguments a and b. They avoid scipy.stats, which is slow to import."""
+    sign = -1 if is_upper else 1
+    if name == "normal":
+        return lambda x: ndtr(sign * (x - a) / b), lambda p: a + sign * b * ndtri(p)
+    if name == "lognormal":
+        chance, quantile = _tail("normal", a, b, is_upper)
+        return lambda x: chance(np.log(max(x, 0))), lambda p: np.exp(quantile(p))
+    if name == "uniform":
+        end = b if is_upper else a
+        return lambda x: np.clip(sign * (x - end) / (b - a), 0, 1), lambda p: end + sign * (b - a) * p
+    if name == "beta":
+        chance, quantile = (
+            (special.betaincc, special.betainccinv) if is_upper else (special.betainc, special.betaincinv)
+        )
+        return lambda x: chance(a, b, np.clip(x, 0, 1)), lambda p: quantile(a, b, p)
+    chance, quantile = (
+        (special.gammaincc, special.gammainccinv) if is_upper else (special.gammainc, special.gammaincinv)
+    )
+    return lambda x: chance(a, b * max(x, 0)), lambda p: quantile(a, p) / b
 
-    families = {
-        "normal": lambda: stats.norm(a, b),
-        "lognormal": lambda: stats.lognorm(b, scale=np.exp(a)),
-        "uniform": lambda: stats.uniform(a, b - a),
-        "beta": lambda: stats.beta(a, b),
-        "gamma": lambda: stats.gamma(a, scale=np.divide(1, b)),
-    }
-    return families[name]()
 
-
-def _truncated_quantiles(family: Any, low: float, high: float) -> np.ndarray:
+def _truncated_quantiles(name: str, a: float, b: float, low: float, high: float) -> np.ndarray:
     """The quantiles at the knots, once the family is cut to these limits. To keep digits, each tail counts from its end."""
-    below = family.cdf(low)
-    above = family.sf(high)
+    chance_below, lower_quantile = _tail(name, a, b, is_upper=False)
+    chance_above, upper_quantile = _tail(name, a, b, is_upper=True)
+    below = chance_below(low)
+    above = chance_above(high)
     tail = ndtr(-np.abs(_SCORES)) * (1 - below - above)
-    return np.where(_SCORES < 0, family.ppf(below + tail), family.isf(above + tail))
+    return np.where(_SCORES < 0, lower_quantile(below + tail), upper_quantile(above + tail))
 
 
 def _link_values(name: str, a: float, b: float, link: str) -> np.ndarray:
@@ -73,7 +83,10 @@ def _link_values(name: str, a: float, b: float, link: str) -> np.ndarray:
     if name == "range":
         low, high = _TO_LINK[link]([a, b])
         return (low + high) / 2 + _SCORES * (high - low) / (2 * ndtri(0.975))
-    values = _truncated_quantiles(_family(name, a, b), *_LIMITS[link])
+    has_spread = b > (a if name == "uniform" else 0)
+    if not has_spread:
+        return np.full_like(_SCORES, np.nan)
+    values = _truncated_quantiles(name, a, b, *_LIMITS[link])
     if link == "logit":  # nearer to 1, a probability cannot be told from it
         values = values.clip(max=1 - 1e-15)
     if link == "log":
@@ -121,10 +134,14 @@ class ScoreMap:
 
     def __call__(self, scores: Tensor) -> Tensor:
         inside = scores.detach().nan_to_num().clamp(-_FARTHEST, _FARTHEST - 1e-9)
-        piece = ((inside + _FARTHEST) / _SPACING).floor()
-        along = inside + _FARTHEST - piece * _SPACING
+        from_first_knot = inside + _FARTHEST
+        piece = (from_first_knot / _SPACING).floor()
+        along = from_first_knot.sub(piece, alpha=_SPACING)
         cubic, square, linear, constant = self._pieces[piece.long() + self._first].unbind(-1)
-        slopes = (3 * cubic * along + 2 * square) * along + linear
-        values = ((cubic * along + square) * along + linear) * along + constant
+        # Horner's rule, which gives the slopes too.
+        first = square.addcmul(cubic, along)
+        second = linear.addcmul(first, along)
+        values = constant.addcmul(second, along)
+        slopes = second.addcmul(first.addcmul(cubic, along), along)
         # Between the last knots this term is 0, but it gives the values their gradient.
-        return values + slopes * (scores - inside)
+        return values.addcmul(slopes, scores - inside)

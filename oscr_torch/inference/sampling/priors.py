@@ -9,7 +9,14 @@ import torch
 from torch import Tensor
 
 from oscr_torch._support.errors import OscrError
-from oscr_torch.inference.sampling.blocks import LinearBlock, PriorBlock, RelativeSizeBlock, SizeBlock, linear_block
+from oscr_torch.inference.sampling.blocks import (
+    JoinedBlocks,
+    LinearBlock,
+    PriorBlock,
+    RelativeSizeBlock,
+    SizeBlock,
+    linear_block,
+)
 from oscr_torch.inference.sampling.distributions import LEAST_CHANCE, Distribution, ScoreMap, read_distribution
 from oscr_torch.inference.sampling.options import EFFECTS, LINKS, RANDOM
 from oscr_torch.model.covariates import GROUP_TERM
@@ -162,6 +169,7 @@ class Prior:
         self.statements += [statements.keyed(name, f"sd({inside})", RANDOM) for name, inside in model.random_terms]
         self.size = len(self.statements)
         self._map = ScoreMap([statement.distribution for statement in self.statements], model.inputs.device)
+        self._joined = JoinedBlocks(model, self._blocks)
         self._is_effect_of = self._random_effects()
         self._is_ordinary = 1 - self._is_effect_of.sum(0)
         used = {statement.key for statement in self.statements}
@@ -182,15 +190,10 @@ class Prior:
 
     def __call__(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """Return the model's coordinates and the SDs. Random effects are non-centred: each is its score times its SD."""
-        model = self.model
-        values, sds = self._map(scores).tensor_split([model.size], 1)
-        if model.random_terms:
+        values, sds = self._map(scores).tensor_split([self.model.size], 1)
+        if len(self._is_effect_of):
             values = values * self._scales(sds)
-        parts = [
-            model.predictors[name].from_link_scale(block.coordinates(values[:, model.places[name]]))
-            for name, block in self._blocks.items()
-        ]
-        return torch.cat(parts, 1), sds
+        return self._joined.coordinates(values), sds
 
     def values(self, x: Tensor, sds: Tensor) -> Tensor:
         """The value that each statement is about, on its link scale."""
