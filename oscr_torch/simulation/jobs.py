@@ -51,11 +51,16 @@ def least_batch(models: Iterable[Model]) -> int:
     return _LEAST_BATCH_IF_QUICK
 
 
-def replicate_bytes(process: Process, parameters: int) -> float:
-    """Roughly what one more replicate adds to the peak memory of simulating and fitting a batch."""
+def replicate_bytes(process: Process, parameters: int, like: Histories | None = None) -> float:
+    """Roughly what one more replicate adds to the peak memory of simulating and fitting a batch.
+
+    About as many animals will be seen as in the data that the replicates are `like`. Without those, all may be.
+    """
     n_super = process.population.n_super
     groups = n_super.shape[1]
     animals = float(n_super.sum())
-    numbers_for_histories = animals * process.occasions * (12 + 4 * groups)
+    seen = animals if like is None else min(animals, like.known.shape[1])
+    numbers_for_seen = seen * process.occasions * (12 + 4 * groups)
+    numbers_for_unseen = (animals - seen) * (20 + 2 * groups + process.occasions / 4)
     numbers_for_fit = 20 * parameters**2 + 1000
-    return 8 * (numbers_for_histories + process.survey.simulation_numbers(animals) + numbers_for_fit)
+    return 8 * (numbers_for_seen + numbers_for_unseen + process.survey.simulation_numbers(animals) + numbers_for_fit)

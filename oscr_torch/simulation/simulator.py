@@ -205,6 +205,13 @@ class _Animals:
         mask.view(-1).index_fill_(0, who, True)
         return mask
 
+    def count_by_group(self, mask: Tensor) -> Tensor:
+        """(replicate, group): how many animals the mask marks."""
+        n_super = self._process.population.n_super
+        if n_super.shape[1] == 1:
+            return mask.sum(1, keepdim=True).double()
+        return n_super.new_zeros(len(mask), n_super.shape[1]).scatter_add_(1, self.group, mask.double())
+
     def forget_unseen_entrants(self, t: int, seen: Tensor) -> None:
         self._gone_for_good |= (self.entry == t) & ~seen
 
@@ -292,7 +299,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
             animals.forget_unseen_entrants(t, seen)
         newly_tagged = animals.tag(t, seen)
         known.append(animals.telemetry(t, newly_tagged))
-        present.append(animals.present)
+        present.append(animals.count_by_group(animals.present))
 
     # These are (replicate, animal, group). An animal whose group is not recorded may be in any.
     n_super = process.population.n_super
@@ -305,7 +312,7 @@ def simulate_batch(process: Process, seed: int, replicates: Sequence[int]) -> Si
     entrants.scatter_add_(1, animals.entry, n_super.new_ones(animals.entry.shape))
     return Simulated(
         histories=_histories(animals, encounters, may_be_member, torch.stack(known, -1)),
-        present=(torch.stack(present, 1).double() @ is_member.double()).mT,
-        n_super=is_member.sum(1).double(),
+        present=torch.stack(present, -1),
+        n_super=animals.count_by_group(enters),
         entered=entrants[:, :-1].cumsum(1),
     )

@@ -7,6 +7,7 @@ import shapely
 import torch
 from pytest import approx
 
+from oscr_torch import OscrError
 from oscr_torch.likelihood.plain.data import Cells
 from oscr_torch.model.surveys.transects.nearest import Lines
 from oscr_torch.model.surveys.transects.ranges import Ranges
@@ -33,7 +34,7 @@ def test_sums_about_centres_are_the_plain_product(layout, precisions):
     ranges = Ranges.of(Cells(xy, torch.ones_like(xy[:, 0])), CPU)
     assert (ranges.lattice is not None) == (layout != "scattered")
     assert layout != "strays" or 0 < ranges.stray_distance2.shape[1] < 60
-    assert torch.equal(ranges.distance2(), (xy[:, None] - xy).square().sum(-1))
+    assert torch.equal(ranges.stripe_distance2[ranges.stripes_of_cell].sum(1), (xy[:, None] - xy).square().sum(-1))
 
     values = torch.tensor(random.random((2, 3, 4, len(xy))), requires_grad=True)
     precision = torch.tensor(10 ** random.uniform(-3, 1, precisions), requires_grad=True)
@@ -42,6 +43,14 @@ def test_sums_about_centres_are_the_plain_product(layout, precisions):
     torch.testing.assert_close(quick, plain, rtol=1e-12, atol=0)
     gradients = [torch.autograd.grad(result, (values, precision), upstream) for result in (quick, plain)]
     torch.testing.assert_close(*gradients, rtol=1e-10, atol=1e-12)
+
+
+def test_only_cells_that_are_off_a_lattice_count_toward_the_limit():
+    xy = torch.cartesian_prod(torch.arange(150.0), torch.arange(100.0)).double()
+    assert not Ranges.of(Cells(xy, xy[:, 0]), CPU).stray_distance2.numel()
+    scattered = torch.tensor(np.random.default_rng(1).uniform(0, 20, (6001, 2)))
+    with pytest.raises(OscrError, match="off a regular grid is 36,012,001, and the limit is 36,000,000"):
+        Ranges.of(Cells(scattered, scattered[:, 0]), CPU)
 
 
 @pytest.mark.parametrize("each", [10, 400], ids=["few segments", "many"])

@@ -9,9 +9,9 @@ import torch
 
 from oscr_torch.simulation.checking.discrepancies import discrepancies
 from oscr_torch.simulation.from_fit import fitted_process
-from oscr_torch.simulation.jobs import as_observed
+from oscr_torch.simulation.jobs import as_observed, replicate_bytes
 from oscr_torch.simulation.simulator import simulate_batch
-from tests.helpers.common import CPU, model_at_random
+from tests.helpers.common import CPU, model_at_random, simulated_study
 
 UNEQUAL = {"heterogeneity": True, "heterogeneity_points": 3, "fixed": {"heterogeneity": 2}}
 CONSTANT = {"phi": "1", "eta": "1"}
@@ -59,6 +59,26 @@ def test_pieces_of_a_few_animals_give_the_same_animals_and_statistics(small):
     data, statistics = simulated_and_checked(small, 2**14, {"formula": CONSTANT})
     torch.testing.assert_close(data, whole_data, rtol=0, atol=0)
     torch.testing.assert_close(statistics, whole_statistics, rtol=1e-7, atol=1e-7)
+
+
+def test_transects_give_the_same_animals_from_a_few_centres_at_a_time(line_scenario):
+    study = simulated_study(line_scenario | {"groups": {"f": {"share": 0.5}, "m": {"share": 0.5}}})
+    simulated = []
+    for room in (2**30, 2**13):
+        settings = {"formula": {"sigma_move": "sex", "use": "x"}, "quadrature": 0.1}
+        model, data, x = model_at_random(study, engine=replace(CPU, room=room), **settings)
+        x[:, model.places["N_super"]] = 7
+        simulated.append(simulate_batch(fitted_process(model, x, data.histories), 1, range(2)).histories)
+    assert simulated[0].count.sum() > 100
+    torch.testing.assert_close(*map(vars, simulated), rtol=0, atol=0)
+
+
+def test_animals_that_are_never_seen_do_not_put_a_bootstrap_over_the_limit_of_memory(cape_cod):
+    model, data, x = model_at_random(cape_cod)
+    x[:, model.places["N_super"]] = np.log(1e7)
+    process = fitted_process(model, x, data.histories)
+    assert replicate_bytes(process, model.size) > 16e9
+    assert replicate_bytes(process, model.size, like=data.histories) < 3e9
 
 
 def test_the_statistics_of_records_against_their_definitions(small):

@@ -80,10 +80,7 @@ class LazyEmissions:
         log_missed = self.likelihood.log_missed
         table = self.likelihood.table(records, self.windows)
         shares, log_scale = self.engine.records_by_cell(log_missed, table, records)
-        if table.window is not None:
-            in_all_cells = shares.new_zeros(*shares.shape[:3], log_missed.shape[3])
-            shares = in_all_cells.scatter_(3, table.window, shares)
-        return Emission(shares, log_scale)
+        return Emission(table.in_all_cells(shares, log_missed.shape[3]), log_scale)
 
 
 @dataclass(frozen=True)

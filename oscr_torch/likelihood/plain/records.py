@@ -159,6 +159,12 @@ class FactorTable:
         """The records' logs, with `log_multiplier` added."""
         return logs if self.log_multiplier is None else logs + self.log_multiplier
 
+    def in_all_cells(self, shares: Float[Tensor, "batch group record _cell"], cells: int) -> Tensor:
+        """The records' shares over all cells, with 0 for those outside the `window`."""
+        if self.window is None:
+            return shares
+        return shares.new_zeros(*shares.shape[:3], cells).scatter_(3, self.window, shares)
+
     def logs(self) -> Float[Tensor, "batch group term _cell"]:
         """log factor[row[term], g]. In a block with more rows than there are terms, only the terms' rows are computed."""
         terms = self.row.shape[2]

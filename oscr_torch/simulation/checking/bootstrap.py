@@ -6,7 +6,7 @@ It gives intervals, and the null distributions of the goodness-of-fit statistics
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -18,9 +18,11 @@ from oscr_torch.inference.diagnostics.note_warnings import suggest_simpler_model
 from oscr_torch.inference.estimates.quantities import realised_rows, stack_values
 from oscr_torch.inference.estimates.uncertainty import WaldUncertainty, minimum_sizes
 from oscr_torch.inference.fitting.data_sets import DataSets
+from oscr_torch.inference.fitting.maximise import Optimum
 from oscr_torch.inference.results.clear_maximum import has_clear_maximum
 from oscr_torch.inference.results.fit import Fit
 from oscr_torch.inference.results.profile_intervals import interval_rows, with_intervals
+from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.engine import Engine
 from oscr_torch.simulation.checking.discrepancies import discrepancies
 from oscr_torch.simulation.checking.refitting import TruthAsStart
@@ -29,35 +31,49 @@ from oscr_torch.simulation.from_fit import PortableFit, fitted_process
 from oscr_torch.simulation.jobs import as_arrays, as_observed, least_batch, replicate_bytes, replicate_seconds
 from oscr_torch.simulation.runs.batching import Resources, join_arrays
 from oscr_torch.simulation.runs.shards import Arrays
-from oscr_torch.simulation.simulator import simulate_batch
+from oscr_torch.simulation.simulator import Simulated, simulate_batch
+
+Aim = Literal["intervals", "tests"]
+"""What the refits are for. The results that either needs can cost more than the refits, so a job has only its own."""
 
 
 @dataclass(frozen=True)
 class BootstrapJob:
     fitted: PortableFit
     seed: int
+    aim: Aim
     from_truth: bool
     """Whether the refits start at the truth, which changes only how long they take."""
 
     def identity(self) -> dict[str, Any]:
-        return {"kind": "bootstrap", "seed": self.seed} | self.fitted.identity()
+        return {"kind": "bootstrap", "aim": self.aim, "seed": self.seed} | self.fitted.identity()
 
     def on(self, engine: Engine) -> "BootstrapWorker":
         return BootstrapWorker(self, engine)
 
 
-class BootstrapWorker:
-    """Computes all that intervals or a check need, so that either can use the other's shards."""
+def _for_intervals(optimum: Optimum, simulated: Simulated, histories: Histories) -> Arrays:
+    """Each refit's rows of estimates, and for its realised sizes the true numbers and those seen."""
+    true_sizes = torch.cat([simulated.present, simulated.n_super[..., None]], -1)
+    sizes = {
+        "realised": stack_values(realised_rows(optimum.model, true_sizes)),
+        "seen": minimum_sizes(optimum.model, histories),
+    }
+    estimates = WaldUncertainty(optimum, standard_errors=False).estimates(histories)
+    return as_arrays(sizes) | {"estimate": estimates.estimate}
 
+
+class BootstrapWorker:
     steps = 1
 
     def __init__(self, job: BootstrapJob, engine: Engine) -> None:
         self._seed = job.seed
+        self._aim = job.aim
         self._model, x, data = job.fitted.rebuild(engine)
         self._process = fitted_process(self._model, x, data.histories)
         self._truth = TruthAsStart(self._model, x, data) if job.from_truth else None
         coordinates = self._model.size if self._truth is None else self._truth.own_hessian_size
-        self.replicate_bytes = replicate_bytes(self._process, coordinates)
+        self.replicate_bytes = replicate_bytes(self._process, coordinates, like=data.histories)
         self.replicate_seconds = replicate_seconds(self._process, [self._model])
         self.least_batch = least_batch([self._model])
 
@@ -66,28 +82,25 @@ class BootstrapWorker:
         simulated = simulate_batch(self._process, self._seed, replicates)
         data = DataSets(as_observed(simulated.histories, model.recorded_inputs))
         optimum = data.fit(model) if self._truth is None else self._truth.fit(data)
-        true_sizes = torch.cat([simulated.present, simulated.n_super[..., None]], -1)
-        tensors = discrepancies(model, optimum.x, data.histories) | {
-            "converged": optimum.converged,
-            "realised": stack_values(realised_rows(model, true_sizes)),
-            "seen": minimum_sizes(model, data.histories),
-        }
-        estimates = WaldUncertainty(optimum, standard_errors=False).estimates(data.histories)
+        if self._aim == "intervals":
+            results = _for_intervals(optimum, simulated, data.histories)
+        else:
+            results = as_arrays(discrepancies(model, optimum.x, data.histories))
         advance(len(replicates))
-        return as_arrays(tensors) | {"estimate": estimates.estimate}
+        return results | as_arrays({"converged": optimum.converged})
 
 
 def refit(
-    fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, names: Collection[str]
+    fit: Fit, replicates: int, seed: int, folder: Path, resources: Resources, aim: Aim
 ) -> tuple[Arrays, list[CodedWarning]]:
-    """The named results of the replicates that converged, and a warning about any that did not."""
-    job = BootstrapJob(PortableFit.of(fit), seed, has_clear_maximum(fit))
+    """The results of the replicates that converged, and a warning about any that did not."""
+    job = BootstrapJob(PortableFit.of(fit), seed, aim, has_clear_maximum(fit))
     parts = []
     failed = 0
     with resumable_job(job, replicates, folder, resources, "Bootstrap") as store:
         for _, arrays in store.read(replicates):
-            converged = arrays["converged"]
-            parts.append({name: arrays[name][converged] for name in names if name in arrays})
+            converged = arrays.pop("converged")
+            parts.append({name: values[converged] for name, values in arrays.items()})
             failed += int((~converged).sum())
     if failed == replicates:
         raise OscrError(
@@ -119,7 +132,7 @@ def bootstrap_intervals(
     A realised size differs between replicates. So each gives the ratio of the true to the
     estimated number of unseen animals, and that ratio scales the fit's number unseen.
     """
-    results, warnings = refit(fit, replicates, seed, folder, resources, ("estimate", "realised", "seen"))
+    results, warnings = refit(fit, replicates, seed, folder, resources, "intervals")
     draws = results["estimate"]
     realised = slice(len(fit.estimates) - results["realised"].shape[1], None)  # the last rows
     truly_unseen = results["realised"] - results["seen"]

@@ -76,10 +76,7 @@ def _centres_given_records(model: Model, likelihood: DetectionLikelihood, record
     log_unseen = likelihood.log_density + likelihood.log_missed
     factors = likelihood.table(records, windows=True)
     posterior, log_probability = model.survey.engine.records_by_cell(log_unseen, factors, records)
-    if factors.window is not None:
-        in_all_cells = posterior.new_zeros(*posterior.shape[:3], log_unseen.shape[3])
-        posterior = in_all_cells.scatter_(3, factors.window, posterior)
-    return posterior, log_probability
+    return factors.in_all_cells(posterior, log_unseen.shape[3]), log_probability
 
 
 def _observed_counts(model: Model, records: Records) -> Tensor:

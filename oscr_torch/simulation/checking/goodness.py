@@ -169,7 +169,7 @@ def goodness_of_fit(fit: Fit, replicates: int, seed: int, folder: Path, resource
         observed, simulated = predictive_statistics(fit, replicates, seed, folder, resources)
     else:
         observed = as_arrays(discrepancies(model, fit.fitted_model.x, fit.fitted_model.histories))
-        simulated, warnings = refit(fit, replicates, seed, folder, resources, observed)
+        simulated, warnings = refit(fit, replicates, seed, folder, resources, "tests")
     tests = table_of_tests(model.inputs.occasions, observed, simulated)
     for row in tests.query("occasion == '' and p_value <= 0.05").itertuples():
         text = (

@@ -54,7 +54,7 @@ class PredictiveWorker:
         self._data = fitter.data.histories
         self._draws = model.coordinates(model.step_lengths.new_tensor(job.coefficients))
         process = fitted_process(model, self._draws[:1], self._data)
-        self.replicate_bytes = replicate_bytes(process, model.size)
+        self.replicate_bytes = replicate_bytes(process, parameters=0, like=self._data)
 
     def _one_replicate(self, replicate: int) -> Arrays:
         model = self._model

@@ -92,12 +92,11 @@ class DetectionAlongLines(Detection):
         )
 
     def simulate(self, occasion: int, present: PresentAnimals) -> Encounters:
-        sigma, log_use = (
-            table.expand(*self.p0.shape[:3], -1)[0, :, occasion, None] for table in (self.sigma, self.log_use)
+        log_use, sigma, *functions = (
+            table.expand(*self.p0.shape[:3], -1)[0, :, occasion]
+            for table in (self.log_use, self.sigma, self.p0, self.scale, self.shape)
         )
-        cell_chances = (log_use - self.survey.ranges.distance2() / (2 * sigma.square())).softmax(-1)
-        functions = tuple(table[0, :, occasion] for table in (self.p0, self.scale, self.shape))
-        return sightings(self.survey, occasion, cell_chances, functions, present)
+        return sightings(self.survey, occasion, log_use, sigma, functions, present)
 
     def animals_at_nodes(
         self, centres: Float[Tensor, "batch group occasion cell"]

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from oscr_torch.likelihood.plain.data import Cells, squared_distances
 from oscr_torch.likelihood.plain.engine import Engine
+from oscr_torch.study.limits import require_at_most
 
 NEGLIGIBLE = -200.0
 """Logs are raised to this before exp, as products of smaller numbers would be slow denormals."""
+MOST_DISTANCES = 36_000_000
+"""Of those that are kept, which are between a stray and any cell."""
 _CACHED_NUMBERS = 2**18
 _REORDERING = 100
 """Setting the strays apart takes about as long as this many multiplications for each cell."""
@@ -129,6 +132,9 @@ class Ranges:
     def of(cls, cells: Cells, engine: Engine) -> "Ranges":
         xy = cells.xy
         on_lattice = _on_lattice(xy)
+        distances = len(xy) * int((~on_lattice).sum())
+        what = "with transects, cells times those that are off a regular grid"
+        require_at_most(what, distances, MOST_DISTANCES, "Use larger cells.")
         order = (~on_lattice).long().argsort(stable=True)
         stray_distance2 = squared_distances(xy[order], xy[~on_lattice])
         if not on_lattice.any():
@@ -138,10 +144,6 @@ class Ranges:
         stripes_of_cell = torch.stack([stripes.column, len(stripes.x) + stripes.row], 1)
         lattice = SeparableKernel.of(xy[on_lattice])
         return cls(from_stripes.square(), stripes_of_cell, lattice, order, stray_distance2, engine)
-
-    def distance2(self) -> Float[Tensor, "cell cell"]:
-        """The squared distances between all cells."""
-        return self.stripe_distance2[self.stripes_of_cell].sum(1)
 
     def _spread(self, values: Float[Tensor, "kernel table cell"], precision: Float[Tensor, " kernel"]) -> Tensor:
         room = _CACHED_NUMBERS if self.engine.fused and not self.engine.on_gpu else self.engine.room // 2

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from oscr_torch.likelihood.plain.data import squared_distances
 from oscr_torch.likelihood.random_numbers import choose
 from oscr_torch.model.surveys.protocol import Encounters, PresentAnimals
 from oscr_torch.model.surveys.transects.tensors import TransectLines, TransectTensors
@@ -10,6 +11,26 @@ from oscr_torch.model.surveys.transects.tensors import TransectLines, TransectTe
 DRAWS_FOR_SURVEY = 5
 """An animal takes one uniform number for its cell, three for its position in that, and one for being seen."""
 _PAIRS_AT_ONCE = 2**17
+
+
+def _cells_visited(
+    transects: TransectTensors, log_use: Tensor, sigma: Tensor, present: PresentAnimals, uniform: Tensor
+) -> Tensor:
+    """The cell that each animal is in on each survey, from (survey, animal) numbers.
+
+    P(cell | group, centre) is worked out only for the groups and centres that these animals have, and for a few at a time.
+    """
+    xy = transects.cells.xy
+    distinct, row = (present.group * len(xy) + present.centre).unique(return_inverse=True)
+    at_once = transects.engine.capacity(16 * len(xy))
+    visited = torch.zeros_like(uniform, dtype=torch.long)
+    for piece, group_and_centre in enumerate(distinct.split(at_once)):
+        group = group_and_centre // len(xy)
+        distance2 = squared_distances(xy[group_and_centre % len(xy)], xy)
+        chances = (log_use[group] - distance2 / (2 * sigma[group].square())).softmax(-1)
+        (who,) = (row // at_once == piece).nonzero(as_tuple=True)
+        visited[:, who] = choose(chances, row[who] % at_once, uniform[:, who])
+    return visited
 
 
 def _anywhere_in(cell: Tensor, lines: TransectLines, uniform: Tensor) -> Tensor:
@@ -44,21 +65,21 @@ def _nearest_segment(xy: Tensor, segments: Tensor) -> tuple[Tensor, Tensor]:
 def sightings(
     transects: TransectTensors,
     occasion: int,
-    cell_chances: Tensor,
-    functions: tuple[Tensor, ...],
+    log_use: Tensor,
+    sigma: Tensor,
+    functions: list[Tensor],
     present: PresentAnimals,
 ) -> Encounters:
-    """`cell_chances` is P(cell | group, centre). `functions` is p0, scale and shape, each by group and platform."""
+    """`log_use` is (group, cell) and `sigma` is (group, 1). `functions` is p0, scale and shape, each by group and platform."""
     lines = transects.lines
     first_survey = sum(lines.per_occasion[:occasion])
     surveys = lines.per_occasion[occasion]
-    columns = torch.arange(DRAWS_FOR_SURVEY * surveys, device=cell_chances.device)
+    columns = torch.arange(DRAWS_FOR_SURVEY * surveys, device=log_use.device)
     uniforms = present.draw(columns).unflatten(0, (surveys, DRAWS_FOR_SURVEY))
-    group_and_centre = present.group * len(transects.cells) + present.centre
-    cells = choose(cell_chances.flatten(0, 1), group_and_centre, uniforms[:, 0].contiguous())
+    cells = _cells_visited(transects, log_use, sigma, present, uniforms[:, 0])
 
     nobody = present.group[:0]
-    encounters = [(nobody, nobody, nobody, nobody, cell_chances.new_zeros(0), cell_chances.new_zeros(0, 2))]
+    encounters = [(nobody, nobody, nobody, nobody, log_use.new_zeros(0), log_use.new_zeros(0, 2))]
     for survey, (cell, uniform) in enumerate(zip(cells, uniforms, strict=True), first_survey):
         xy = _anywhere_in(cell, lines, uniform[1:4])
         is_on_survey = lines.pass_survey[lines.segment_pass] == survey

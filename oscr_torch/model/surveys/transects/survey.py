@@ -32,7 +32,6 @@ from oscr_torch.study.limits import require_at_most, require_small_enough
 from oscr_torch.study.study import Study, with_source_rows
 from oscr_torch.study.transects import by_platform
 
-MOST_CELLS = 6000
 MOST_PAIRS = 4_000_000
 """Of a cell and a survey."""
 
@@ -76,15 +75,15 @@ class Transects(TransectTensors):
     @classmethod
     def of(cls, study: Study, settings: Settings, engine: Engine, truth: TrueValues | None = None) -> Self:
         require_small_enough(study)
-        require_at_most("with transects, its number of cells", len(study.cells), MOST_CELLS, "Use larger cells.")
         require_at_most("cells times surveys", len(study.cells) * _surveys_made(study), MOST_PAIRS, "Use larger cells.")
         surveys = survey_counts(study, engine.device)
         cells = cells_of(study, engine.device)
+        ranges = Ranges.of(cells, engine)
         true_scale = None if truth is None else float(truth["scale"].min())
         lines = line_tensors(study, engine.device, settings.quadrature, true_scale)
         platforms = tuple(study.detectors["detector"])
         hazard_rate = surveys.new_zeros(len(platforms), dtype=torch.bool)  # `for_model` sets it
-        return cls(surveys, cells, engine, lines, Ranges.of(cells, engine), platforms, hazard_rate)
+        return cls(surveys, cells, engine, lines, ranges, platforms, hazard_rate)
 
     @classmethod
     def settle(cls, study: Study, settings: Settings) -> tuple[Settings, list[CodedWarning]]:
