@@ -19,6 +19,7 @@ from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian
 from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.inference.fitting.packing import Packer
 from oscr_torch.inference.fitting.starts import (
+    ENOUGH_REPEATS,
     Tables,
     clear_of_boundaries,
     detection_start,
@@ -29,9 +30,6 @@ from oscr_torch.inference.fitting.starts import (
 from oscr_torch.likelihood.optimize.lbfgs import Minimum
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.model import Model
-
-_ENOUGH_REPEATS = 10
-"""With fewer repeat sightings within occasions, a closed fit's estimates can be far worse than the moments."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ class DataSets:
 
     def _start_from_closed(self, closed: Optimum) -> _DetectionStart:
         model = closed.model
-        trusted = closed.converged & (self._repeats >= _ENOUGH_REPEATS)
+        trusted = closed.converged & (self._repeats >= ENOUGH_REPEATS)
         x = closed.x
         all_trusted = bool(trusted.all())
         if not all_trusted:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.maximise import Optimum, Outcome, maximise
 from oscr_torch.inference.fitting.mixtures import with_classes_in_order
-from oscr_torch.inference.fitting.starts import clear_of_boundaries, warm_start
+from oscr_torch.inference.fitting.starts import ENOUGH_REPEATS, clear_of_boundaries, warm_start
 from oscr_torch.likelihood.batches import repeat, take
 from oscr_torch.likelihood.optimize.lbfgs import Minimum
 from oscr_torch.likelihood.plain.data import Histories
@@ -14,6 +14,8 @@ from oscr_torch.likelihood.plain.data import Histories
 _RATES = ("phi", "eta", "survival")
 _SPARSE = 6
 """With fewer animals seen than this for each coefficient, a fit may end at a local maximum."""
+_AMPLE_RECAPTURES = 20
+"""It does not with so many recaptures between occasions for each coefficient, as in a long study of few animals."""
 _CHEAP_STARTS = 24
 _COSTLY_STARTS = 8
 # The standard deviations of two random shifts in a rate's logit: one for all its occasions, and one for each.
@@ -28,8 +30,13 @@ def _may_be_local(optimum: Optimum, histories: Histories) -> bool:
     free_rates = [model.predictors[name].size for name in _RATES if name in model.predictors]
     if not model.settings.returns or model.form.composite or max(free_rates, default=0) < 2:
         return False
-    seen = int(histories.groups.any(-1).sum())
-    return seen < _SPARSE * model.size and bool(optimum.nll.isfinite())
+    animals = int(histories.groups.any(-1).sum())
+    records = int(histories.seen.sum())
+    if records - animals >= _AMPLE_RECAPTURES * model.size or not optimum.nll.isfinite():
+        return False
+    # Without repeat sightings within occasions, it is hard to tell an animal that was missed from one that was away.
+    repeats = int(histories.count.sum()) - records
+    return animals < _SPARSE * model.size or repeats < ENOUGH_REPEATS
 
 
 def _maximise_from(optimum: Optimum, starts: Tensor) -> Minimum:

@@ -12,6 +12,8 @@ from oscr_torch.model.surveys.protocol import Survey
 
 Tables = dict[str, Tensor]
 SIZES = ("N_super", "N")
+ENOUGH_REPEATS = 10
+"""Fewer repeat sightings within occasions hardly measure detection, and a closed fit can be far worse than the moments."""
 
 _FAINT = -7.0
 """A sighting rate, on its link scale, that is so low that the summed hazard is proportional to it."""
@@ -46,6 +48,20 @@ def _constant_tables(model: Model, values: dict[str, Tensor], like: Tensor) -> T
     return tables
 
 
+def _least_repeats(histories: Histories) -> Tensor:
+    """The repeat sightings for each record that go with Manly and Parr's estimate of the chance of being seen.
+
+    That is how often animals were seen between their first and last occasions. Absences can only make it too low.
+    """
+    spans = histories.last_seen - histories.first_seen
+    occasions_between = (spans - 1).clamp(min=0).sum(1)
+    first_and_last = histories.membership.sum((1, 2)) + (spans > 0).sum(1)
+    seen_between = histories.seen_by_group.sum((1, 2)) - first_and_last
+    p = (seen_between / (occasions_between + 2)).clamp(0.25, 0.9)
+    hazard = -(-p).log1p()
+    return hazard / p - 1
+
+
 def _sighting_rate(model: Model, histories: Histories, faint_tables: Tables) -> Tensor:
     """The rate at which an animal that is seen in an occasion is seen as often as it is in the data."""
     survey = model.survey
@@ -56,8 +72,9 @@ def _sighting_rate(model: Model, histories: Histories, faint_tables: Tables) -> 
 
     records = histories.seen_by_group.sum((1, 2))
     repeats = (histories.count.sum(1) - records) / records.clamp(min=1)
-    # The floor serves designs with one survey an occasion, where a record says nothing about the rate.
-    repeats = repeats.clamp(min=0.15).view(-1, 1, 1, 1)
+    # With one survey an occasion, a record says nothing about the rate. From a rate that is far too low, a fit can end
+    # at a lower maximum, where animals that were away are taken to have been missed.
+    repeats = repeats.maximum(_least_repeats(histories)).view(-1, 1, 1, 1)
 
     area_share = survey.cells.area / survey.cells.area.sum()
     rate = 1 / hazard_at_unit_rate.amax((2, 3), keepdim=True)
