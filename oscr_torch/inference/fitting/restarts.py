@@ -15,7 +15,7 @@ _RATES = ("phi", "eta", "survival")
 _SPARSE = 6
 """With fewer animals seen than this for each coefficient, a fit may end at a local maximum."""
 _AMPLE_RECAPTURES = 20
-"""It does not with so many recaptures between occasions for each coefficient, as in a long study of few animals."""
+"""So many recaptures between occasions for each coefficient make up for that, as in a long study of few animals."""
 _CHEAP_STARTS = 24
 _COSTLY_STARTS = 8
 # The standard deviations of two random shifts in a rate's logit: one for all its occasions, and one for each.
@@ -32,11 +32,10 @@ def _may_be_local(optimum: Optimum, histories: Histories) -> bool:
         return False
     animals = int(histories.groups.any(-1).sum())
     records = int(histories.seen.sum())
-    if records - animals >= _AMPLE_RECAPTURES * model.size or not optimum.nll.isfinite():
-        return False
-    # Without repeat sightings within occasions, it is hard to tell an animal that was missed from one that was away.
-    repeats = int(histories.count.sum()) - records
-    return animals < _SPARSE * model.size or repeats < ENOUGH_REPEATS
+    is_sparse = animals < _SPARSE * model.size and records - animals < _AMPLE_RECAPTURES * model.size
+    # Without repeat sightings within occasions, even rich data hardly tell an animal that was missed from one away.
+    lacks_repeats = int(histories.count.sum()) - records < ENOUGH_REPEATS
+    return (is_sparse or lacks_repeats) and bool(optimum.nll.isfinite())
 
 
 def _maximise_from(optimum: Optimum, starts: Tensor) -> Minimum:
