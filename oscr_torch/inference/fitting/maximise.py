@@ -18,6 +18,8 @@ _ROUNDS = 10
 """The most rounds of L-BFGS in one descent."""
 _RELEASES = 3
 """How often estimates at a boundary may be moved inward and fitted again."""
+_SAME_POINT = 1e-3
+"""A descent that moves no coordinate this far has only polished its start."""
 _LEAST_CURVATURE = 1.0
 """The first round of a descent believes no less than this."""
 _NEARBY = Stopping(decrease=0.1, gradient=torch.inf, evaluations=25)
@@ -116,12 +118,14 @@ def _at_fixed_values(objective: Objective, x: Tensor) -> Minimum:
 def _maximise(objective: Objective, start: Tensor, inverse_hessian: Tensor, speculate: Tensor | None = None) -> Minimum:
     """Descend. Then move estimates that are stuck near 0 or 1 inward, and try again.
 
-    In the problems that `speculate` marks, by default all, they are moved even if no slope calls for it.
+    In the problems that `speculate` marks, by default all, they are moved even if no slope calls for it. The others have
+    had that test at their `start`, so it is not made again if they stay there.
     """
     if speculate is None:
         speculate = torch.ones_like(start[:, 0], dtype=torch.bool)
     result = _descend(objective, start, inverse_hessian)
-    improving = result.status != Status.BAD_START
+    is_tested = ~speculate & ((result.x - start).abs().amax(1) < _SAME_POINT)
+    improving = (result.status != Status.BAD_START) & ~is_tested
     for _ in range(_RELEASES):
         released = objective.model.release(result.x, result.gradient, speculate)
         (rows,) = torch.where(improving & (released != result.x).any(1))
