@@ -71,6 +71,8 @@ def choose(is_first: Tensor, first: Batched, second: Batched) -> Batched:
 def for_each_group(table: Tensor, groups: int) -> Tensor:
     """Lengthen axis 1 to `groups`, where each of its entries stands for as many groups in succession."""
     copies = groups // table.shape[1]
+    if copies == 1:
+        return table
     return table[:, :, None].expand(-1, -1, copies, *table.shape[2:]).flatten(1, 2)
 
 

@@ -36,8 +36,8 @@ def _tag_terms(settings: Settings) -> set[str]:
 class Model:
     """`x`, everywhere, is a (batch, size) tensor of coordinates, with those of detection first.
 
-    Formulas and estimates are by *group*, latent ones included. The likelihood is by *class*: heterogeneity and transients
-    split each group into classes of equal animals.
+    Formulas and estimates are by *group*, latent ones included. The likelihood is by *class*: heterogeneity splits each
+    group into classes of animals that are equally easy to see.
     """
 
     def __init__(self, inputs: ModelInputs, settings: Settings, rough: bool = False) -> None:
@@ -59,7 +59,7 @@ class Model:
         elif settings.heterogeneity:
             points = settings.heterogeneity_points
             self.survey = inputs.survey.for_model(study, settings)
-        self.classes = Classes.of(points, settings.transients, inputs.device)
+        self.classes = Classes.of(points, inputs.device)
         self.class_count = len(self.inputs.groups) * len(self.classes)
         """The length of the likelihood's group axis."""
         self.step_lengths = as_tensor(step_lengths(study, settings.rates), inputs.device)
@@ -74,7 +74,7 @@ class Model:
         self.chain_classes = self.classes
         """The classes that the chain between occasions takes as groups. See `PackedAnimals.effect_weights`."""
         if points > 1 and not self.form.linked_centres:
-            self.chain_classes = Classes.of(1, settings.transients, inputs.device)
+            self.chain_classes = Classes.of(1, inputs.device)
 
         self.places: dict[str, slice] = {}
         """Where each parameter's coordinates are in `x`."""
@@ -102,7 +102,8 @@ class Model:
             losses=self.survey.loss > 0,
             cjs=settings.cjs,
             deaths=settings.deaths,
-            latent=self.class_count > len(self.recorded_inputs.groups),
+            transients=settings.transients,
+            latent=settings.transients or self.class_count > len(self.recorded_inputs.groups),
         )
 
     # What kind of model it is.

@@ -34,7 +34,7 @@ EXAMPLES = {
     "records": lambda: kernel_checks.of_records(1, "sum_log_records", KINDS, -2, 30, cells=7, groups=1, rows=3),
     "large hazards": lambda: kernel_checks.of_records(2, "records_by_cell", KINDS, 1, 30, cells=5, groups=1, rows=3),
     "far recaptures": lambda: kernel_checks.of_records(3, "log_records", KINDS, -2, 1e5, cells=6, groups=1, rows=3),
-    "groups and tags": lambda: kernel_checks.of_histories(4, [True, False, True], 7, 2, 3, 3, False, 0.05, 1),
+    "groups and tags": lambda: kernel_checks.of_histories(4, [True, False, True], 7, 2, 3, 3, False, 0.05, 1, True),
     "fewer cells than lanes": lambda: kernel_checks.of_histories(5, [True, False], 1, 1, 4, 1, False, 0, 1e-60),
     "the walk": lambda: kernel_checks.of_histories(6, [True, False], 5, 1, 3, 1, True, 0, 1),
     "unseen": lambda: kernel_checks.of_unseen(7, [True, False], cells=7, occasions=3, statuses=1, extreme=0.05),

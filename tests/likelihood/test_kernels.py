@@ -54,6 +54,7 @@ def test_records(**shape):
     walk=st.booleans(),
     extreme=st.sampled_from([0, 0.05, 0.3]),
     faint=st.sampled_from([1, 1e-60]),
+    transients=st.booleans(),
 )
 def test_histories(**shape):
     kernel_checks.of_histories(**shape).check(CPU)

@@ -66,6 +66,18 @@ def test_near_pairs_reach_as_far_as_the_most_detectable_animals_are_seen(wide, e
     torch.testing.assert_close(*found, rtol=1e-9, atol=1e-7)
 
 
+@pytest.mark.parametrize("formula", [{}, {"beta0": "sex", "heterogeneity": "sex"}])
+def test_classes_on_the_odds_can_be_taken_a_few_at_a_time(tiny, formula):
+    settings = {"heterogeneity": True, "heterogeneity_points": 9, "formula": formula}
+    model, _, x = model_at_random(tiny, **settings)
+    one_class = model.detection(x).likelihood().pairs.log_curves[:, 0].numel()
+    model, data, x = model_at_random(tiny, engine=replace(CPU, room=4 * 8 * one_class), **settings)
+    assert isinstance(model.detection(x).likelihood().pairs, AllPairs)
+    objective = data.objective(model)
+    assert -objective.value(x).item() == approx(BruteForce(model, x).log_likelihood(), rel=1e-11)
+    assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)
+
+
 def test_windows_leave_out_most_cells(wide):
     model, data, x = model_at_random(wide[0], engine=replace(CPU, room=2**21), model="closed")
     x[:, model.places["sigma"]] = np.log(0.5)

@@ -1,6 +1,7 @@
 """What to run when the data reject an assumption, and what a fit of unequal animals still rests on."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -86,12 +87,13 @@ def rejections(
 
 
 def _chance_ever_seen(model: Model, x: Tensor) -> np.ndarray:
-    """The chance of being seen at all, of shape (group, class). In a closed model it is for the average occasion."""
+    """A resident's chance of being seen at all, by group and class. In a closed model it is for the average occasion."""
     likelihood = model.detection(x).likelihood()
     if model.form.closed:
         missed = likelihood.log_missed_anywhere().exp().mean(-1)
     else:
-        population = model.classes.population(model.dynamics(x).untagged())
+        residents = replace(model.dynamics(x).untagged(), transients=None)
+        population = model.classes.population(residents)
         chain = make_chain(population, likelihood.log_missed.exp(), likelihood.log_density.exp(), model.survey.cells)
         missed = chain.never_seen(chain.unseen_before())
     return 1 - missed.view(len(model.inputs.groups), -1).cpu().numpy()
@@ -99,9 +101,8 @@ def _chance_ever_seen(model: Model, x: Tensor) -> np.ndarray:
 
 def _nearly_invisible_share(model: Model, x: Tensor) -> float:
     """The share of residents that are nearly invisible, in the group where that is largest."""
-    residents = slice(len(model.classes) // 2 if model.settings.transients else None)
-    standard_effect = model.classes.standard_effect[residents].cpu().numpy()
-    log_chances = np.log(_chance_ever_seen(model, x)[:, residents].clip(min=1e-300))
+    standard_effect = model.classes.standard_effect.cpu().numpy()
+    log_chances = np.log(_chance_ever_seen(model, x).clip(min=1e-300))
     shares = []
     for log_chance in log_chances:
         threshold = np.interp(0, standard_effect, log_chance) + np.log(_INVISIBLE_CHANCE)

@@ -72,10 +72,9 @@ class DataSets:
 
     def objective(self, model: Model, by_animal: bool = False) -> Objective:
         """`by_animal` asks for the general layout, even where counts would do."""
-        classes = model.chain_classes
-        key = (model.survey.terms_key, len(model.inputs.groups), len(classes), model.settings.transients)
+        key = (model.survey.terms_key, len(model.inputs.groups))
         if key not in self._packers:
-            self._packers[key] = Packer(classes.candidates(model.in_groups(self.histories)), model.survey)
+            self._packers[key] = Packer(model.in_groups(self.histories), model.survey)
         packer = self._packers[key]
         layout = packer.by_animal(model) if by_animal else packer.cheapest(model)
         return Objective(model, layout, packer.footprint(model, layout))

@@ -60,8 +60,12 @@ def _walk_cells(model: Model) -> int:
     return len(model.survey.cells) if model.form.centres == "walk" else 0
 
 
+def _residencies(model: Model) -> int:
+    return 2 if model.form.transients else 1
+
+
 def _chain_groups(model: Model) -> int:
-    return len(model.inputs.groups) * len(model.chain_classes)
+    return len(model.inputs.groups) * len(model.chain_classes) * _residencies(model)
 
 
 def _history_memory(model: Model, animals: int) -> int:
@@ -69,13 +73,13 @@ def _history_memory(model: Model, animals: int) -> int:
     if model.survey.engine.follows_one_by_one(_walk_cells(model)):
         return 6 * _chain_groups(model) * animal_occasions
     per_state = 6 * len(model.survey.cells) if model.form.linked_centres else 12
-    return per_state * model.form.states * model.class_count * animal_occasions
+    return per_state * model.form.states * model.class_count * _residencies(model) * animal_occasions
 
 
 def _chain_memory(model: Model) -> int:
     cells = len(model.survey.cells) if model.form.linked_centres else 1
     tables = 15 * len(model.inputs.occasions) * model.form.statuses * model.form.states * cells
-    return model.class_count * (tables + 6 * _walk_cells(model) ** 2)
+    return model.class_count * _residencies(model) * (tables + 6 * _walk_cells(model) ** 2)
 
 
 def _some_animals(histories: Histories, terms: RecordTerms, start: int, stop: int) -> tuple[Histories, RecordTerms]:
@@ -135,21 +139,22 @@ class Packer:
         require_memory(BYTES_PER_NUMBER * _chain_memory(model), "This model", "Use larger cells, or other centres.")
         form = replace(model.form, composite=False, centres=centres)
         pieces = self._pieces_for(model, centres == "static", _history_memory(model, self._animals))
-        padded = [
-            pad_histories(form.usable_states(piece.histories), piece.record_numbers, form.statuses, form.imperfect)
-            for piece in pieces
-        ]
-        effects = len(model.classes) // len(model.chain_classes)
-        weights = model.classes.weight[:effects]
+        classes = model.chain_classes
+        padded = []
+        for piece in pieces:
+            by_class = classes.candidates(form.usable_states(piece.histories))
+            record = classes.spread(piece.record_numbers)
+            padded.append(pad_histories(by_class, record, form.statuses, form.imperfect, form.transients))
+        effect_weights = model.classes.weight if len(classes) == 1 else model.classes.weight.new_ones(1)
         return PackedAnimals(
-            records=tuple(piece.records.repeated(effects) for piece in pieces),
+            records=tuple(piece.records.repeated(len(model.classes)) for piece in pieces),
             log_constant=self._terms.log_constant,
             seen=self._histories.seen_by_group,
             form=form,
             engine=model.survey.engine,
             padded=tuple(padded),
             cells=model.survey.cells,
-            effect_weights=weights / weights.sum(),
+            effect_weights=effect_weights,
         )
 
     def by_animal(self, model: Model) -> PackedAnimals:
@@ -157,10 +162,7 @@ class Packer:
         animals = self.whole_histories(model, model.form.centres)
         if not model.form.cjs:
             return animals
-        # At its first sighting, an animal may still turn out to be a transient.
-        in_groups = model.chain_classes.summed(self._histories.groups.mT).mT > 0
-        seen_once = model.chain_classes.candidates(replace(self._histories.first_records(), groups=in_groups))
-        firsts = Packer(seen_once, model.survey).whole_histories(model, centres="independent")
+        firsts = Packer(self._histories.first_records(), model.survey).whole_histories(model, centres="independent")
         return PackedCjs(**vars(animals), firsts=firsts)
 
     def cheapest(self, model: Model) -> PackedData:

@@ -153,14 +153,15 @@ def of_histories(
     walk: bool,
     extreme: float,
     faint: float,
+    transients: bool = False,
 ) -> Example:
     """Any number of states, of which any can be seen. With a tiny `faint`, a history is far below the smallest float."""
     random = np.random.default_rng(seed)
     states = len(visible)
-    strata = (_BATCH, groups)
+    strata = (_BATCH, 2 * groups if transients else groups)
     histories = _histories(random, groups, occasions)
-    record = torch.tensor(random.integers(1, 6, (*strata, _ANIMALS, occasions))) * histories.seen[:, None]
-    padded = pad_histories(histories, record, statuses, imperfect=statuses > 1)
+    record = torch.tensor(random.integers(1, 6, (_BATCH, groups, _ANIMALS, occasions))) * histories.seen[:, None]
+    padded = pad_histories(histories, record, statuses, statuses > 1, transients)
     inputs = (
         _chances(random, (*strata, occasions), extreme),
         _chances(random, (*strata, statuses, occasions - 1, states, states), extreme),
@@ -169,7 +170,7 @@ def of_histories(
         random.normal(size=(*strata, occasions, cells)),
         _chances(random, strata, 2 * extreme),
         random.normal(size=(*strata, cells, cells)),
-        np.log(faint * random.random((*strata, 6, cells))),
+        np.log(faint * random.random((_BATCH, groups, 6, cells))),
         random.normal(size=(*strata, _ANIMALS)),
     )
 

@@ -7,6 +7,7 @@ from importlib.resources import files
 from typing import Any
 
 import numba
+from numba.core.compiler import Compiler
 
 from oscr_torch._support import progress
 from oscr_torch.likelihood.kernels.caching import NOT_CACHED, ForgivingCache
@@ -34,6 +35,20 @@ def source_digest() -> str:
 def helper(function: Callable) -> Any:
     """Declare a function that kernels call. It is always inlined."""
     return numba.njit(**_OPTIONS, **_INLINED)(function)
+
+
+class _WithoutOverlaps(Compiler):
+    def define_pipelines(self) -> list:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+def cell_loop(function: Callable) -> Any:
+    """Declare a helper that loops over cells. No row that it writes to may overlap another of its arguments.
+
+    The compiler would otherwise test each pair of rows before each loop, which takes as long as a hundred cells do.
+    """
+    return numba.njit(**_OPTIONS, **_INLINED, pipeline_class=_WithoutOverlaps)(function)
 
 
 def kernel(function: Callable) -> Any:

@@ -5,7 +5,7 @@ goes by the number of its first state. It follows an animal only from its `start
 gradient of the forward one, written out by hand.
 
 A data set may have several points in succession, which share its animals and its `emission`. Axis n runs over points and
-groups, m over data sets and groups, and b over data sets.
+groups, s over data sets and groups, and b over data sets. Axis m is like s, but groups in succession may share a place on it.
 """
 
 import math
@@ -71,7 +71,7 @@ class Animals(NamedTuple):
     """`Chain.visible`, and the fields of `PaddedHistories`."""
 
     visible: Bool[Any, " state"]
-    member: Bool[Any, "m animal"]
+    member: Bool[Any, "s animal"]
     record: Int64[Any, "m animal occasion"]
     seen: Bool[Any, "b animal occasion"]
     report: Int64[Any, "b animal occasion"]
@@ -128,7 +128,8 @@ class Place(NamedTuple):
 
 @helper
 def _place(animals: Animals, point: int, b: int, i: int, group: int, groups: int, states: int) -> Place:
-    m = as_index(b * groups + group)
+    sharing = len(animals.member) // len(animals.record)
+    m = as_index((b * groups + group) // sharing)
     n = as_index(point * groups + group)
     c = as_index(team() * groups + group)
     start = as_index(animals.start[b, i])

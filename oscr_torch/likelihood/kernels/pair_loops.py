@@ -1,12 +1,12 @@
 """The loops over cells of the forward-backward algorithm. Each serves two states, and does all that it can in one pass.
 
-Starting a loop over cells costs as much as running it. With the usual two states, present and away, an occasion takes
+Starting a loop over cells can cost as much as running it. With the usual two states, present and away, an occasion takes
 one loop forward and one back.
 """
 
 from typing import NamedTuple
 
-from oscr_torch.likelihood.kernels.compiling import helper
+from oscr_torch.likelihood.kernels.compiling import cell_loop, helper
 from oscr_torch.likelihood.kernels.lanes import add_shared, my_cells, team_sum
 from oscr_torch.likelihood.kernels.row_loops import Row
 
@@ -47,7 +47,7 @@ def updated(pair: Pair, g: int) -> Two:
     return _times_emission(pair, g, pair.first[g], pair.second[g])
 
 
-@helper
+@cell_loop
 def advance(source: Pair, kept: Four, redrawn: Two, density: Row, target: Pair, adding: bool) -> Two:
     """Set the target's rows to the source's updated rows times the matrix `kept`, plus `redrawn` times `density`.
 
@@ -69,7 +69,7 @@ def advance(source: Pair, kept: Four, redrawn: Two, density: Row, target: Pair, 
     return team_sum(total_first), team_sum(total_second)
 
 
-@helper
+@cell_loop
 def retreat(
     source: Pair,
     kept: Four,
@@ -126,7 +126,7 @@ def dot_updated(pair: Pair, rows: tuple[Row, Row]) -> Two:
     return team_sum(total_first), team_sum(total_second)
 
 
-@helper
+@cell_loop
 def add_updated(shared: tuple[Row, Row], factors: Two, pair: Pair) -> None:
     """Add each updated row, times its factor, to a row that other teams add to as well."""
     for g in my_cells(len(pair.first)):

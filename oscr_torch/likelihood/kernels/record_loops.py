@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float64, Int64
 
-from oscr_torch.likelihood.kernels.compiling import helper, kernel
+from oscr_torch.likelihood.kernels.compiling import cell_loop, helper, kernel
 from oscr_torch.likelihood.kernels.lanes import (
     add_once,
     add_shared,
@@ -211,7 +211,7 @@ def _log_factor_in_cell(rows: Rows, row: int, g: int) -> float:
     return _log_expm1_ratio(total)
 
 
-@helper
+@cell_loop
 def _odds(log_rate: float, log_scale: float, curve: Row, value: Row, slope: Row) -> None:
     """Fill the `value` and `slope` of expm1(rate * curve)."""
     rate = math.exp(log_rate)
@@ -230,7 +230,7 @@ def _odds(log_rate: float, log_scale: float, curve: Row, value: Row, slope: Row)
                 slope[g] = hazard / seen
 
 
-@helper
+@cell_loop
 def _exposure(rate: float, peak: float, curve: Row, value: Row, slope: Row) -> float:
     """Fill the `value` and `slope` of exp(-rate * peak * curve), and return its log scale."""
     log_scale = max(-rate * peak, 0.0)
@@ -271,7 +271,7 @@ def _add_to_cache(rows: Rows, row: int, cache: RowCache, slot: int) -> None:
         slope[g] = 1.0
 
 
-@helper
+@cell_loop
 def _add_product_and_dot(shared: Row, factor: float, one: Row, other: Row) -> float:
     """Add factor * one * other to a row that teams share. Return the dot product of `one` and `other`."""
     total = 0.0

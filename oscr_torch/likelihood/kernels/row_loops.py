@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from oscr_torch.likelihood.kernels.compiling import helper
+from oscr_torch.likelihood.kernels.compiling import cell_loop, helper
 from oscr_torch.likelihood.kernels.lanes import add_shared, my_cells, team_sum
 
 Row = Any
@@ -24,19 +24,19 @@ def fill(target: Row, value: float) -> None:
         target[g] = value
 
 
-@helper
+@cell_loop
 def assign(target: Row, factor: float, values: Row) -> None:
     for g in my_cells(len(target)):
         target[g] = factor * values[g]
 
 
-@helper
+@cell_loop
 def add(target: Row, factor: float, values: Row) -> None:
     for g in my_cells(len(target)):
         target[g] += factor * values[g]
 
 
-@helper
+@cell_loop
 def add_to_shared(target: Row, factor: float, values: Row) -> None:
     """`add`, for a row that other teams add to as well. A factor of 0 adds nothing, whatever the values."""
     if factor != 0:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float64
 
-from oscr_torch.likelihood.kernels.compiling import helper, kernel
+from oscr_torch.likelihood.kernels.compiling import cell_loop, helper, kernel
 from oscr_torch.likelihood.kernels.lanes import add_once, my_cells, my_items, team_sum
 from oscr_torch.likelihood.kernels.row_loops import Row, add, complement, two_dots
 
@@ -40,7 +40,7 @@ class Sweeps(NamedTuple):
     """onward[t, status, k, g] = Pr(not seen at t or after | state k and centre g at t)"""
 
 
-@helper
+@cell_loop
 def _add_product(target: Row, one: Row, other: Row) -> None:
     for g in my_cells(len(target)):
         target[g] += one[g] * other[g]

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.batches import Shared
+from oscr_torch.likelihood.batches import Shared, for_each_group
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, TAGGED, Cells
 from oscr_torch.likelihood.plain.population import Population, walk_steps
 
@@ -165,7 +165,8 @@ def make_chain(
     losses: bool = False,
     cjs: bool = False,
 ) -> Chain:
-    """The chain of a population in which the animals of each group are alike, as `Classes.population` makes them."""
+    """Its groups are those of `population.by_residency()`. `missed` and `density` are by the population's own."""
+    population = population.by_residency()
     transitions = _transitions(population)
     if losses:
         transitions = _with_losses(transitions)
@@ -174,6 +175,8 @@ def make_chain(
     if population.tau is not None:
         walk = walk_steps(population.tau, cells).expand(*batch_and_groups, -1, -1)
     state = torch.arange(transitions.shape[-1], device=transitions.device)
+    missed = for_each_group(missed, batch_and_groups[1])
+    density = for_each_group(density, batch_and_groups[1])
     return Chain(
         entry=population.entry,
         transitions=transitions,

@@ -1,8 +1,7 @@
-"""Animals that differ in ways that nobody records: individual heterogeneity in detection, and transience.
+"""Individual heterogeneity: animals that differ in how easily they are seen, in a way that nobody records.
 
-Each group is split into classes of equal animals: first into residents and transients, and then by individual effect, at
-the points of a quadrature over its normal distribution. The likelihood treats each class as one more group, to which any
-animal of the original group may belong.
+Each group is split into classes of equal animals, at the points of a quadrature over the normal distribution of the
+individual effect. The likelihood treats each class as one more group, to which any animal of the original group may belong.
 """
 
 from dataclasses import dataclass, replace
@@ -19,8 +18,6 @@ from oscr_torch.likelihood.plain.population import Population
 
 _FARTHEST_POINT = 4.5
 """In standard deviations. Three animals in a million lie beyond it, and each point costs as much as any other."""
-_LEAST_SHARE = 1e-100
-"""The floor of a class's share of its group, since the size of the class is logged."""
 
 
 def normal_points(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,20 +38,12 @@ class Classes:
     standard_effect: Float[Tensor, " class"]
     """The individual effect on detection, in standard deviations."""
     weight: Float[Tensor, " class"]
-    """The share of the residents, or of the transients, that has this effect."""
-    transient: Float[Tensor, " class"] | None
-    """1 for transients and 0 for residents. None if the model has no transients."""
+    """The share of a group that has this effect."""
 
     @classmethod
-    def of(cls, points: int, transients: bool, device: torch.device) -> "Classes":
-        """With transients, all the quadrature points come twice: for residents, and then for transients."""
+    def of(cls, points: int, device: torch.device) -> "Classes":
         effects, weights = normal_points(points)
-        copies = 2 if transients else 1
-        effect = torch.tensor(np.tile(effects, copies), device=device)
-        weight = torch.tensor(np.tile(weights, copies), device=device)
-        if not transients:
-            return cls(effect, weight, None)
-        return cls(effect, weight, (torch.arange(len(weight), device=device) >= len(weights)).double())
+        return cls(torch.tensor(effects, device=device), torch.tensor(weights, device=device))
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -77,23 +66,23 @@ class Classes:
         return by_class.unflatten(1, (-1, len(self))).sum(2) if len(self) > 1 else by_class
 
     def averaged(self, by_class: Tensor) -> Tensor:
-        """Average a (batch, class, occasion) table over each group's classes. Transients must be like residents in it."""
+        """Average a (batch, class, occasion) table over each group's classes."""
         within_groups = by_class.unflatten(1, (-1, len(self)))
-        return torch.einsum("bgct,c->bgt", within_groups, self.weight / self.weight.sum())
+        return torch.einsum("bgct,c->bgt", within_groups, self.weight)
 
     def split(self, animals: Tensor) -> Tensor:
-        """Share out each group's number of animals among its classes, where it does not matter which are transients."""
-        return self._scaled(animals, self.weight / self.weight.sum()) if len(self) > 1 else animals
+        """Share out each group's number of animals among its classes."""
+        return self._scaled(animals, self.weight) if len(self) > 1 else animals
 
     def individual_effect(self, heterogeneity: Float[Tensor, "batch group"]) -> Float[Tensor, "batch _class"]:
         """Each class's effect on the link scale of detection, from each group's standard deviation."""
         return self._scaled(heterogeneity, self.standard_effect)
 
     def population(self, population: Population) -> Population:
-        """The same population by class, so that the animals of each are alike. Transients never stay or return."""
+        """The same population by class, so that the animals of each are equally easy to see."""
         if len(self) == 1:
             return population
-        by_class = Population(
+        return Population(
             n_super=self._scaled(population.n_super, self.weight),
             entry=self.spread(population.entry),
             phi=self.spread(population.phi),
@@ -102,28 +91,11 @@ class Classes:
             tau=map_tensors(self.shared, population.tau),
             tags=map_tensors(self.shared, population.tags),
             survival=map_tensors(self.spread, population.survival),
-        )
-        if self.transient is None or population.transients is None:
-            return by_class
-        transient = self.transient.repeat(population.n_super.shape[1])
-        transient_share = self.shared(population.transients)
-        share = transient * transient_share + (1 - transient) * (1 - transient_share)
-        resident = (1 - transient)[:, None, None]
-        return replace(
-            by_class,
-            n_super=by_class.n_super * share.clamp(min=_LEAST_SHARE),
-            phi=by_class.phi * resident,
-            eta=by_class.eta * resident,
-            survival=None if by_class.survival is None else by_class.survival * resident,
+            transients=map_tensors(self.shared, population.transients),
         )
 
     def candidates(self, histories: Histories) -> Histories:
-        """The histories by class. An animal may be in any class of its groups, but one seen again is no transient."""
+        """The histories by class. An animal may be in any class of its groups."""
         if len(self) == 1:
             return histories
-        possible = histories.groups.repeat_interleave(len(self), 2)
-        if self.transient is not None:
-            came_again = histories.seen.sum(-1, keepdim=True) > 1
-            is_transient = self.transient.repeat(histories.groups.shape[2]) > 0
-            possible = possible & ~(came_again & is_transient)
-        return replace(histories, groups=possible)
+        return replace(histories, groups=histories.groups.repeat_interleave(len(self), 2))

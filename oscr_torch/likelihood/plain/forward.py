@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
-from oscr_torch.likelihood.batches import pick, safe_log
+from oscr_torch.likelihood.batches import for_each_group, pick, safe_log
 from oscr_torch.likelihood.plain.chain import IMPERFECT_REPORTS, Chain
 from oscr_torch.likelihood.plain.data import UNKNOWN, Histories, tag_status
 
@@ -16,9 +16,9 @@ class PaddedHistories:
     """What is known of each animal in every occasion, as indices into the tables of a `Chain`."""
 
     member: Bool[Tensor, "batch group animal"]
-    """The groups that it may be in. Padding is in none."""
-    record: Int[Tensor, "batch group animal occasion"]
-    """The number of its record in `Records`, or 0 where it has none."""
+    """The chain's groups that it may be in. Padding is in none."""
+    record: Int[Tensor, "batch _group animal occasion"]
+    """The number of its record in `Records`, or 0 where it has none. A group's residents and transients share these."""
     seen: Bool[Tensor, "batch animal occasion"]
     report: Int[Tensor, "batch animal occasion"]
     """What telemetry said, as a row of `Chain.reports`."""
@@ -31,8 +31,15 @@ class PaddedHistories:
     """Before occasion `start` and after `stop` it is like any unseen animal, so a kernel can skip those occasions."""
 
 
-def pad_histories(histories: Histories, record: Tensor, statuses: int, imperfect: bool) -> PaddedHistories:
-    """`record` numbers each animal's records, as `pack_records` does. `statuses` and `imperfect` are those of a `Form`."""
+def pad_histories(
+    histories: Histories, record: Tensor, statuses: int, imperfect: bool, transients: bool = False
+) -> PaddedHistories:
+    """`record` numbers each animal's records, as `pack_records` does. The later arguments are those of a `Form`."""
+    member = histories.groups.mT
+    if transients:  # an animal that was seen again is a resident
+        seen_once = histories.seen.sum(-1) == 1
+        member = torch.stack([member, member & seen_once[:, None]], 2).flatten(1, 2)
+
     time = torch.arange(histories.occasions, device=record.device)
     tagged = histories.tagged[..., None]
     report = histories.known.long()
@@ -49,7 +56,7 @@ def pad_histories(histories: Histories, record: Tensor, statuses: int, imperfect
     lost = histories.lost.masked_fill(is_padding, len(time))[..., None]
     gone = lost < time
     return PaddedHistories(
-        member=histories.groups.mT,
+        member=member,
         record=record,
         seen=histories.seen,
         report=report.masked_fill(gone, UNKNOWN),
@@ -67,9 +74,12 @@ def _emitted(
 ) -> Float[Tensor, "batch group animal occasion state cell"]:
     """emitted[i, t, k, g] = Pr(animal i's record and report at t | state k, centre g)"""
     seen = padded.seen[:, None, :, :, None]
+    groups = padded.member.shape[1]
+    has_record = for_each_group(padded.record[..., None] > 0, groups)
+    of_record = for_each_group(pick(emission, padded.record), groups)
     # With static centres a later sighting has no record, since the record at the first sighting holds it too.
     no_record = torch.where(seen, 1.0, chain.missed[:, :, None])
-    if_visible = torch.where(padded.record[..., None] > 0, pick(emission, padded.record), no_record)
+    if_visible = torch.where(has_record, of_record, no_record)
     if_hidden = ~seen[..., None]
     sighting = torch.where(chain.visible[:, None], if_visible[..., None, :], if_hidden)
     return sighting * pick(chain.reports, padded.report[:, None])[..., None]
@@ -77,7 +87,7 @@ def _emitted(
 
 def log_histories(
     chain: Chain,
-    emission: Float[Tensor, "batch group record cell"],
+    emission: Float[Tensor, "batch _group record cell"],
     padded: PaddedHistories,
 ) -> Float[Tensor, "batch group animal"]:
     """log Pr(history_i | group), where emission[r, g] = Pr(record r | present, centre g).

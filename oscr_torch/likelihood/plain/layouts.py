@@ -46,8 +46,9 @@ class Form:
     """Whether animals can be lost on capture."""
     cjs: bool = False
     deaths: bool = False
+    transients: bool = False
     latent: bool = False
-    """Whether animals fall into classes that nobody records."""
+    """Whether animals fall into classes that nobody records, such as transients."""
 
     @property
     def linked_centres(self) -> bool:

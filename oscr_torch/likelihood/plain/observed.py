@@ -119,7 +119,7 @@ class ObservedAnimals(Observed):
 
     def _log_histories_of_piece(self, inputs: tuple, piece: int) -> Tensor:
         """`inputs` holds all that needs a gradient, as `sum_over` requires."""
-        chain, unseen, emissions, log_size, tilt = inputs
+        chain, unseen, emissions, log_size, log_shares, tilt = inputs
         padded = self.padded[piece]
         emission = emissions[piece]
         # An animal's weight is N_super, times the tilt of the occasions in which it was seen, times its records' scales.
@@ -127,14 +127,17 @@ class ObservedAnimals(Observed):
         by_data_set = tilt.reshape(len(log_scales), -1, tilt.shape[2])
         tilt_when_seen = (by_data_set @ padded.seen.mT.to(tilt.dtype)).view(*log_size.shape, -1)
         log_weight = log_size[..., None] + tilt_when_seen + repeat(log_scales, len(tilt) // len(log_scales))
-        return self.engine.sum_log_histories(chain, unseen, emission.shares, log_weight, padded)
+        by_residency = (log_weight[:, :, None] + log_shares[..., None]).flatten(1, 2)
+        return self.engine.sum_log_histories(chain, unseen, emission.shares, by_residency, padded)
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
         chain = self.chain(population, tilt)
         unseen = self.engine.unseen(chain)
-        inputs = (chain, unseen, self.emissions, log_size, tilt)
+        shares = population.residency_shares()
+        inputs = (chain, unseen, self.emissions, log_size, shares.log(), tilt)
         total = sum_over(range(len(self.padded)), self._log_histories_of_piece, inputs)
-        return self.log_summed + total, chain.never_seen(unseen.before)
+        never_seen = chain.never_seen(unseen.before).view(shares.shape)
+        return self.log_summed + total, (shares * never_seen).sum(-1)
 
 
 @dataclass(frozen=True)

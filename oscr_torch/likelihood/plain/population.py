@@ -7,8 +7,11 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.batches import safe_log
+from oscr_torch.likelihood.batches import for_each_group, map_tensors, safe_log
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, Cells, squared_distances
+
+_LEAST_SHARE = 1e-100
+"""The floor of the share of residents, and of transients, since each is logged."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,36 @@ class Population:
         """The same population with only the rates of animals that never get a tag."""
         survival = None if self.survival is None else self.survival[:, :, :1]
         return replace(self, phi=self.phi[:, :, :1], eta=self.eta[:, :, :1], survival=survival, tags=None)
+
+    def residency_shares(self) -> Float[Tensor, "batch group residency"]:
+        """The shares of each group's entrants that are residents and, if there are any, transients."""
+        if self.transients is None:
+            return torch.ones_like(self.n_super[..., None])
+        shares = torch.stack([1 - self.transients, self.transients], -1)
+        return shares.clamp(min=_LEAST_SHARE).expand(*self.n_super.shape, 2)
+
+    def by_residency(self) -> "Population":
+        """Split each group in two, if it has transients: its residents, and then those who never stay or return."""
+        if self.transients is None:
+            return self
+        groups = self.n_super.shape[1]
+
+        def twice(table: Tensor) -> Tensor:
+            return table if table.shape[1] < groups else for_each_group(table, 2 * groups)
+
+        def of_residents(rate: Tensor) -> Tensor:
+            return torch.stack([rate, torch.zeros_like(rate)], 2).flatten(1, 2)
+
+        return Population(
+            n_super=(self.n_super[..., None] * self.residency_shares()).flatten(1),
+            entry=twice(self.entry),
+            phi=of_residents(self.phi),
+            eta=of_residents(self.eta),
+            kappa=twice(self.kappa),
+            tau=map_tensors(twice, self.tau),
+            tags=map_tensors(twice, self.tags),
+            survival=map_tensors(of_residents, self.survival),
+        )
 
     def _surviving(self, rate: Tensor) -> Float[Tensor, "batch group step"]:
         """Pr(an untagged resident survives a step, and then stays or returns), where `rate` is phi or eta."""

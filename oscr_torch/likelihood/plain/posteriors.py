@@ -11,7 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from oscr_torch.likelihood.batches import pick
+from oscr_torch.likelihood.batches import for_each_group, pick
 from oscr_torch.likelihood.plain.engine import Unseen
 from oscr_torch.likelihood.plain.forward import PaddedHistories
 from oscr_torch.likelihood.plain.observed import ObservedAnimals
@@ -52,11 +52,12 @@ def posterior_states(
     chain = observed.chain(population, torch.zeros_like(observed.log_missed))
     entrants = chain.entrants_by_status()
     nothing_skipped = Unseen(before=entrants, after=torch.ones_like(entrants))
+    log_size = population.by_residency().n_super.log()
     parts = []
     for piece, padded in enumerate(observed.padded):
         emission = observed.emissions[piece]
         log_scale = pick(emission.log_scale, padded.record).sum(-1)
-        log_weight = population.n_super.log()[..., None] + log_scale
+        log_weight = log_size[..., None] + for_each_group(log_scale, log_size.shape[1])
         reports = pick(chain.reports, padded.report[:, None])
         factor = torch.ones_like(reports, requires_grad=True)
         total = observed.engine.sum_log_histories(
@@ -67,5 +68,6 @@ def posterior_states(
             _with_separate_reports(padded, observed.cjs),
         )
         (by_state,) = torch.autograd.grad(total.sum(), factor)
-        parts.append(by_state.unflatten(-1, (-1, population.states)).sum(-2))  # over working and failed tags
+        by_state = by_state.unflatten(-1, (-1, population.states)).sum(-2)  # over working and failed tags
+        parts.append(by_state.unflatten(1, (log_scale.shape[1], -1)).sum(2))  # over residents and transients
     return torch.cat(parts, 2)

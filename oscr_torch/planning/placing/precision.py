@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.batches import map_tensors, take
+from oscr_torch.likelihood.batches import for_each_group, map_tensors, take
 from oscr_torch.likelihood.plain.chain import Chain, make_chain
 from oscr_torch.likelihood.plain.population import Population
 from oscr_torch.model.model import Model
@@ -131,6 +131,8 @@ class PrecisionPredictor:
         """For each point, the place among the detection points of the one that has the same detection."""
         self._same_detection[self._detection_points] = self._detection_points.argsort()
 
+        self._classes = model.class_count * (2 if model.form.transients else 1)
+        """Here a class's residents and its transients count as two."""
         self._prepare_detection(points[self._detection_points])
         self._prepare_population(points)
         tagged_transitions = self._population.transitions()[None, self._return_points, :, -1]
@@ -141,7 +143,7 @@ class PrecisionPredictor:
 
     def _prepare_detection(self, points: Tensor) -> None:
         model = self._model
-        _require_room(len(points) * model.class_count * model.survey.surveys.shape[1] * len(model.survey.cells))
+        _require_room(len(points) * self._classes * model.survey.surveys.shape[1] * len(model.survey.cells))
         placer = planner_of(model.inputs.study).placer()
         detection = model.detection(points)
         self._detector_type = placer.detector_type(detection)
@@ -150,7 +152,7 @@ class PrecisionPredictor:
         hazards: list[Tensor] = []
         varies_by_occasion = False
         for in_occasion in placer.visit_hazards(detection):
-            hazard = in_occasion.clamp(min=_LEAST_HAZARD)
+            hazard = for_each_group(in_occasion.clamp(min=_LEAST_HAZARD), self._classes)
             if hazards and _is_same(hazard, hazards[0]):
                 hazard = hazards[0]  # it takes no more memory
             elif hazards:
@@ -162,9 +164,9 @@ class PrecisionPredictor:
 
     def _prepare_population(self, points: Tensor) -> None:
         model = self._model
-        self._population = replace(model.classes.population(model.population(points)), tags=None)
+        self._population = replace(model.classes.population(model.population(points)).by_residency(), tags=None)
         density = model.detection(points).log_density.exp()
-        density = density.expand(len(points), model.class_count, self._occasions, -1)
+        density = for_each_group(density, self._classes).expand(len(points), -1, self._occasions, -1)
         self._density = density[self._detection_points]
         """(detection point, class, occasion, cell): the chance that an animal's centre is in each cell."""
         linked = model.form.linked_centres

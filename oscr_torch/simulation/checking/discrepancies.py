@@ -156,7 +156,7 @@ def expected_histories(model: Model, x: Tensor, histories: Histories) -> tuple[T
     A gap is a pair of successive sightings of an animal that are 1, 2, ... occasions apart.
     """
     likelihood = model.detection(x).likelihood()
-    population = model.classes.population(fitted_population(model, x, histories).untagged())
+    population = model.classes.population(fitted_population(model, x, histories).untagged()).by_residency()
     if model.form.linked_centres:
         missed = likelihood.log_missed.exp()
         density = likelihood.log_density.exp()

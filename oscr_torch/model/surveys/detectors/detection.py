@@ -106,7 +106,9 @@ class DetectionAtDetectors(Detection):
         return self.survey.shares_rows(self.groups, self.classes, sigma_count=self.net_sigma.shape[2])
 
     def likelihood(self) -> DetectorLikelihood:
-        return DetectorLikelihood.of(self.log_density, self.hazards, self._all_pairs, self.classes)
+        return DetectorLikelihood.of(
+            self.log_density, self.hazards, self._all_pairs, self.classes, self.survey.engine.room
+        )
 
     def simulate(self, occasion: int, present: PresentAnimals) -> Encounters:
         survey = self.survey

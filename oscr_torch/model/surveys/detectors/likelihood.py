@@ -181,10 +181,12 @@ class DetectorLikelihood(DetectionLikelihood):
     """`Hazards.array_sums`, where they are too costly to make again for each piece of a study."""
 
     @classmethod
-    def of(cls, log_density: Tensor, hazards: Hazards, all_pairs: bool, classes: int) -> "DetectorLikelihood":
+    def of(
+        cls, log_density: Tensor, hazards: Hazards, all_pairs: bool, classes: int, room: int
+    ) -> "DetectorLikelihood":
         """`all_pairs` says whether there is room to hold the curves of all detectors over all cells."""
         curve = hazards.curve
-        pairs = AllPairs.of(curve, hazards.array, classes) if all_pairs else NearPairs(curve, hazards.array)
+        pairs = AllPairs.of(curve, hazards.array, classes, room) if all_pairs else NearPairs(curve, hazards.array)
         log_missed = -hazards.exposure(pairs, hazards.rows.visits.times)
         array_sums = None if all_pairs else hazards.array_sums(pairs)
         return cls(log_density, log_missed, hazards, pairs, array_sums)

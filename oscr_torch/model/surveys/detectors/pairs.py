@@ -6,6 +6,7 @@ table of factors.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,8 @@ from oscr_torch.likelihood.plain.pieces import each_of
 from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray
 
+NUMBERS_PER_HEIGHT = 8
+"""About how many numbers a gradient holds in memory for each height of a curve."""
 Weights = Float[Tensor, "batch group occasion survey detector kind"]
 """The rate that multiplies each detector's curve of each kind."""
 Sums = Float[Tensor, "batch group chosen cell"]
@@ -66,17 +69,34 @@ def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> S
 class AllPairs:
     curve: Curve
     log_curves: Float[Tensor, "batch _group #occasion detector #kind #response cell"]
-    curves: Tensor
+    room: Shared[int]
 
     @classmethod
-    def of(cls, curve: Curve, array: DetectorArray, classes: int) -> "AllPairs":
+    def of(cls, curve: Curve, array: DetectorArray, classes: int, room: int) -> "AllPairs":
         """So many groups in succession are the classes of one, and have the same `Curve.logs`."""
         of_first_classes = curve.map(lambda table: table[:, ::classes])
-        log_curves = of_first_classes.logs(array.distance2[:, None, None])
-        return cls(curve, log_curves, curve.heights(log_curves))
+        return cls(curve, of_first_classes.logs(array.distance2[:, None, None]), room)
+
+    @cached_property
+    def _curves(self) -> Tensor:
+        return self.curve.heights(self.log_curves)
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
-        return _weighted_sums(weights, _for_response(self.curves, response), chosen)
+        groups = weights.shape[1]
+        at_once = max(1, self.room // (NUMBERS_PER_HEIGHT * self.log_curves[:, 0].numel()))
+        if not self.curve.on_odds or groups <= at_once:
+            return _weighted_sums(weights, _for_response(self._curves, response), chosen)
+
+        # With effects on the odds each class has heights of its own, and here they do not all fit in memory.
+        def of_classes(classes: Tensor) -> Tensor:
+            def of_these(table: Tensor) -> Tensor:
+                sharing = groups // table.shape[1]
+                return _for_response(table, response).index_select(1, classes // sharing)
+
+            heights = self.curve.map(of_these).heights(of_these(self.log_curves))
+            return _weighted_sums(weights.index_select(1, classes), heights, chosen)
+
+        return torch.cat(each_of(torch.arange(groups, device=weights.device).split(at_once), of_classes), 1)
 
     def table(
         self,

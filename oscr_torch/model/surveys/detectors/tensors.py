@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from oscr_torch.model.surveys.detectors.curves import DetectorArray
+from oscr_torch.model.surveys.detectors.pairs import NUMBERS_PER_HEIGHT
 from oscr_torch.model.surveys.detectors.terms import FactorRows
 from oscr_torch.model.surveys.protocol import Survey
 
@@ -33,9 +34,10 @@ class DetectorTensors(Survey):
     def shares_rows(self, groups: int, classes: int, sigma_count: int) -> bool:
         if len(self.cells) == 1:
             return True
-        if self.engine.fused and not self.rows.options.on_odds:  # a group's classes then share its curves
+        options = self.rows.options
+        if self.engine.fused and not (options.on_odds and options.bk):  # a group's classes then share its curves
             groups //= classes
-        return 8 * groups * self._rows_over_cells(sigma_count) * len(self.cells) <= self.engine.room
+        return NUMBERS_PER_HEIGHT * groups * self._rows_over_cells(sigma_count) * len(self.cells) <= self.engine.room
 
     @property
     def likelihood_numbers(self) -> int:
