@@ -1,5 +1,7 @@
 """The quick ways to sum over cells and to find the nearest line, against the plain ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +13,9 @@ from oscr_torch import OscrError
 from oscr_torch.likelihood.plain.data import Cells
 from oscr_torch.model.surveys.transects.nearest import Lines
 from oscr_torch.model.surveys.transects.ranges import Ranges
+from oscr_torch.model.surveys.transects.tensors import line_tensors
 from oscr_torch.study.geometry.line_distances import SurveyLines
-from oscr_torch.study.shapes import outlines_of
+from oscr_torch.study.shapes import cell_outlines, outlines_of
 from tests.helpers.common import CPU
 
 
@@ -75,6 +78,17 @@ def test_the_first_platform_takes_a_line_that_two_share():
 def test_no_points_have_no_distances():
     distance, platform = Lines(np.array([[0.0, 0, 1, 1]]), np.array([0])).nearest(*np.empty((2, 0)))
     assert distance.shape == platform.shape == (0,)
+
+
+def test_a_cell_that_rounding_has_flattened_does_not_displace_the_others(tiny_lines):
+    """Cells that are cut again for a check are not read from a file, which would refuse one with no area."""
+    wkt = shapely.to_wkt(cell_outlines(tiny_lines))
+    wkt[-1] = "POLYGON ((0 0, 1 0, 2 0, 0 0))"
+    study = replace(tiny_lines, cell_shapes=tiny_lines.cells[["cell"]].assign(wkt=wkt))
+    shares = line_tensors(study, CPU.device, fineness=0.01).shares
+    whole_shares = shares.cell_means(torch.ones(1, 1, shares.passes, shares.nodes, dtype=torch.float64))
+    assert shares.surveys > 1
+    assert whole_shares[..., :-1].numpy() == approx(1)
 
 
 @pytest.mark.parametrize("angle", [0.3, np.pi / 4, 2.0, 5.0, 5.5])

@@ -23,18 +23,19 @@ class Lines:
         angle = np.arctan2(step[:, 1], step[:, 0])
         axes = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]).swapaxes(1, 2)
         self._frames = np.concatenate([axes, -(axes * middle).sum(2, keepdims=True)], 2)
+        """(along or across, segment, 3). Times a point's x, y and 1, it gives the point's coordinate on that axis."""
         self._half_length = np.hypot(*step.T)[:, None] / 2
         self._platform = platform
         self._platforms = int(platform[-1]) + 1
 
     def _squared_distances(self, points: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """(segment, point). `points` has rows of x, y and 1, here and below."""
-        on_axes = self._frames[:, segments] @ points
-        beyond_end, across = on_axes
+        along, across = self._frames[:, segments] @ points
         half_length = self._half_length[segments]
-        beyond_end -= beyond_end.clip(-half_length, half_length)
-        np.square(on_axes, out=on_axes)
-        return np.add(beyond_end, across, out=across)
+        along -= along.clip(-half_length, half_length)  # which leaves only what lies beyond an end
+        along *= along
+        across *= across
+        return np.add(along, across, out=across)
 
     def _try_all(self, points: np.ndarray, segments: np.ndarray) -> np.ndarray:
         """(platform, point): the squared distance from the nearest of these segments."""
@@ -50,13 +51,17 @@ class Lines:
         return least
 
     def _search(self, points: np.ndarray, segments: np.ndarray) -> np.ndarray:
-        """Like `_try_all`, but it halves the points again and again, and drops the segments that are nearest to none."""
+        """Like `_try_all`, but it halves the points again and again, and drops the segments that are nearest to none.
+
+        So it is exact only for the platforms that are nearest to each point. The others may seem further than they are.
+        """
         if len(segments) <= _FEW_SEGMENTS or points.shape[1] <= _FEW_POINTS:
             return self._try_all(points, segments)
         low = points.min(1)
         high = points.max(1)
         from_centre = np.sqrt(self._squared_distances((low + high)[:, None] / 2, segments)[:, 0])
         diameter = np.linalg.norm(high - low)
+        # No point is over half a diameter from the centre, so no other segment can gain more than a whole one.
         segments = segments[from_centre <= (from_centre.min() + diameter) * (1 + 1e-6)]
         if len(segments) * points.shape[1] <= _CACHED_PAIRS:
             return self._try_all(points, segments)

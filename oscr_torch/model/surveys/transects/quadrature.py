@@ -45,6 +45,7 @@ def triangle_shares(corners: np.ndarray, cell: np.ndarray) -> np.ndarray:
 def _balanced_points(triangles: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """Three random points in each triangle, whose mean is its centroid. Both arrays are (xy, 3, triangle)."""
     mix = random.dirichlet(np.ones(3), triangles.shape[2]).T
+    # Each point takes the same three weights for the corners, turned by one more place.
     turned_mixes = mix[[[0, 1, 2], [2, 0, 1], [1, 2, 0]]]
     return np.einsum("pct,xct->xpt", turned_mixes, triangles)
 
@@ -54,6 +55,8 @@ class Quadrature:
     corners: np.ndarray
     cell: np.ndarray
     """These two are from `triangulate`."""
+    cells: int
+    """Their number, which counts any that is too thin to have a triangle."""
     scale: float
     """About that of the detection function."""
     truncation: float
@@ -81,6 +84,7 @@ class Quadrature:
         in_nodes = np.asarray(self._in_nodes(distance))
         below = in_nodes.astype(int)
         u = in_nodes - below
+        # Lagrange's weights for nodes at -1, 0, 1 and 2. The outer two share a factor, as do the inner two.
         for_outer = u * (u - 1) / 6
         for_inner = (u + 1) * (u - 2) / 2
         weights = [for_outer * (2 - u), for_inner * (u - 1), for_inner * -u, for_outer * (u + 1)]
@@ -108,7 +112,7 @@ class Quadrature:
 
             # The longest side is from a to b, and is cut in the middle.
             order = (sides.take(large, 1).argmax(0) + np.arange(3)[:, None]) % 3
-            a, b, c = corners.reshape(2, -1).take(order * len(origin) + large, 1).swapaxes(0, 1)
+            a, b, c = corners[:, order, large].swapaxes(0, 1)
             middle = (a + b) / 2
             corners = np.concatenate([np.stack([end, middle, c], 1) for end in (a, b)], 2)
             origin = np.tile(origin[large], 2)
@@ -133,7 +137,6 @@ class Quadrature:
         """The share of each cell at each node's distance from each pass, from each segment's ends, survey and platform."""
         surveys = survey.max() + 1
         bands = math.ceil(len(self.nodes) / NODES_IN_BAND)
-        cells = self.cell.max() + 1
         ratio = self._size_ratio(ends, surveys)
         share_of_cell = triangle_shares(self.corners, self.cell)
         random = np.random.default_rng(0)
@@ -148,9 +151,9 @@ class Quadrature:
 
                 node, weight = self._interpolate(distance.clip(max=self.truncation))
                 weight *= np.tile(share_of_cell[origin] * share_of_origin / 3, 3) * (distance <= self.truncation)
-                pass_and_cell = nearest_pass * cells + np.tile(self.cell[origin], 3)
+                pass_and_cell = nearest_pass * self.cells + np.tile(self.cell[origin], 3)
                 entry = pass_and_cell * (bands * NODES_IN_BAND) + node
-                shape = (len(passes), cells, bands, NODES_IN_BAND)
+                shape = (len(passes), self.cells, bands, NODES_IN_BAND)
                 shares = np.bincount(entry.ravel(), weight.ravel(), math.prod(shape)).reshape(shape)
                 tiles.append(Tiles.of_survey(shares, number, first_pass))
                 first_pass += len(passes)

@@ -33,13 +33,15 @@ class Tiles(NamedTuple):
     def of_survey(cls, shares: np.ndarray, survey: int, first_pass: int) -> "Tiles":
         """From the survey's whole table, (pass, cell, band, node in the band)."""
         passes, cells, bands, _ = shares.shape
-        is_nonzero = (shares != 0).view(np.uint64) > 0  # a band's eight flags are read as one number
-        is_in_band = is_nonzero.swapaxes(1, 2).reshape(passes * bands, cells)
-        band, cell = is_in_band.nonzero()
-        tiles_in_band = -(-is_in_band.sum(1) // _CELLS_IN_TILE)
+        is_in_band = shares.any(-1).swapaxes(1, 2).reshape(passes * bands, cells)
+        band, cell = is_in_band.nonzero()  # here a band counts through (pass, band)
+
+        # Each band's cells fill its tiles in order, and the last tile may be part empty.
+        tiles_in_band = np.ceil(is_in_band.sum(1) / _CELLS_IN_TILE).astype(int)
         first_tile = tiles_in_band.cumsum() - tiles_in_band
         place_in_band = np.arange(len(band)) - np.searchsorted(band, band)
-        tile, place = np.divmod(first_tile[band] * _CELLS_IN_TILE + place_in_band, _CELLS_IN_TILE)
+        tile = first_tile[band] + place_in_band // _CELLS_IN_TILE
+        place = place_in_band % _CELLS_IN_TILE
 
         tile_cells = np.zeros((tiles_in_band.sum(), _CELLS_IN_TILE), int)
         tile_cells[tile, place] = cell

@@ -108,7 +108,7 @@ def line_tensors(study: Study, device: torch.device, fineness: float, scale: flo
     truncation = float(study.info.get("truncation") or np.inf)
     all_points = np.concatenate([corners.reshape(-1, 2), ends.reshape(-1, 2)])
     extent = float(np.linalg.norm(np.ptp(all_points, axis=0)))
-    quadrature = Quadrature(corners, cell, scale, truncation, fineness, farthest=min(extent, truncation))
+    quadrature = Quadrature(corners, cell, len(outlines), scale, truncation, fineness, farthest=min(extent, truncation))
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.ascontiguousarray(values), device=device)
