@@ -118,11 +118,13 @@ class Chains:
         approximation: Approximation,
         step: Tensor,
         streams: Sequence[np.random.Generator],
+        is_exact: bool = True,
     ) -> None:
-        """`step` is in the standard deviations of each approximation."""
+        """`step` is in the standard deviations of each approximation. Unless `is_exact`, any surrogate goes uncorrected."""
         self._target = target
         self._target_by_chain = repeat(target, scores.shape[1])
         self._streams = streams
+        self._is_exact = is_exact
         self.approximation = approximation
         self.step = step
         self.point = Point.at(scores, self._target_by_chain)
@@ -133,9 +135,14 @@ class Chains:
         scores, approximation, step = take((self.point.scores, self.approximation, self.step), rows)
         return Chains(self._target.select(rows), scores, approximation, step, streams)
 
+    def make_exact(self) -> None:
+        """From now on, sample the exact posterior."""
+        self._is_exact = True
+        self._correction = self._surrogate_correction(self.point)
+
     def _surrogate_correction(self, point: Point) -> Tensor:
         """The exact negative log posterior, less the surrogate's."""
-        if self._target.surrogate is None:
+        if self._target.surrogate is None or not self._is_exact:
             return torch.zeros_like(point.value)
         exact = self._target_by_chain.exact(point.scores.flatten(0, 1))
         return exact.view_as(point.value) - point.value

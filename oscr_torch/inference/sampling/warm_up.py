@@ -97,7 +97,7 @@ def surrogate_serves(target: Target, mode: Tensor, root: Tensor, streams: Stream
 def start_chains(target: Target, mode: Tensor, root: Tensor, count: int, streams: Streams) -> Chains:
     step = torch.full_like(root[:, 0, 0], 0.8 / root.shape[1] ** 0.25)
     scores = _scattered(target, mode, root, count, streams)
-    return Chains(target, scores, Approximation.normal(mode, root), step, streams)
+    return Chains(target, scores, Approximation.normal(mode, root), step, streams, is_exact=False)
 
 
 def window_lengths(chains: int) -> list[int]:
@@ -107,8 +107,14 @@ def window_lengths(chains: int) -> list[int]:
 
 
 def warm_up(chains: Chains, advance: progress.Advance) -> None:
-    """Tune the chains' `step` and `approximation` in place."""
+    """Tune the chains' `step` and `approximation` in place.
+
+    A surrogate is near enough for tuning. Only the last window needs the exact posterior, in which it leaves the chains.
+    """
     for window, length in enumerate(window_lengths(chains.point.scores.shape[1]), 1):
+        is_last = window == len(_WINDOWS)
+        if is_last:
+            chains.make_exact()
         points = []
         steps = []
         for iteration in range(1, length + 1):
@@ -118,7 +124,7 @@ def warm_up(chains: Chains, advance: progress.Advance) -> None:
             steps.append(chains.step)
             advance(1)
         chains.step = torch.stack(steps[length // 3 :]).log().mean(0).exp()
-        if window < len(_WINDOWS):
+        if not is_last:
             settled = points[length // 5 :]
             scores = torch.cat([point.scores for point in settled], 1)
             gradients = torch.cat([point.gradient for point in settled], 1)
