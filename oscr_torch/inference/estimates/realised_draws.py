@@ -4,7 +4,10 @@ Each occasion's number has its exact posterior. Given the parameters and each an
 independently. Counts have the shape (draw, group, occasion + 1), where the last column is the number that ever entered.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import torch
@@ -12,10 +15,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from oscr_torch.inference.estimates.quantities import tilt_shape
-from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.inference.fitting.objective import Objective, log_likelihood, states_by_group, with_gradient
 from oscr_torch.likelihood.batches import repeat
 from oscr_torch.likelihood.plain.gaps import Gaps
 from oscr_torch.likelihood.plain.layouts import PackedCounts
+from oscr_torch.likelihood.plain.observed import ObservedAnimals
+from oscr_torch.likelihood.plain.posteriors import posterior_groups
 from oscr_torch.model.model import Model
 
 _MOST_DRAWS_AT_ONCE = 256
@@ -32,27 +37,34 @@ def _draw_group(probabilities: np.ndarray, uniform: np.ndarray) -> np.ndarray:
 
 
 def _seen_when_closed(
-    objective: Objective, x: Tensor, is_animal: np.ndarray, uniform: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The counts of the seen animals, as drawn and as expected. Only their groups are uncertain."""
-    in_group = torch.cat(list(objective.posterior_groups(x))).cpu().numpy()[:, :, is_animal]
-    drawn = _draw_group(in_group, uniform[..., :-1]).sum(2)
+    model: Model, x: Tensor, observed: ObservedAnimals, is_animal: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """A draw of the counts of the seen animals. Only their groups are uncertain."""
+    classes = model.chain_classes
+    in_group = classes.summed(posterior_groups(classes.split(model.sizes(x)), observed))
+    drawn = _draw_group(in_group.cpu().numpy()[:, :, is_animal], uniform[..., :-1]).sum(2)
     no_entry_column = ((0, 0), (0, 0), (0, 1))
-    return np.pad(drawn, no_entry_column), np.pad(in_group.sum(2), no_entry_column)
+    return np.pad(drawn, no_entry_column)
 
 
 def _seen_when_open(
-    objective: Objective, x: Tensor, is_animal: np.ndarray, uniform: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The counts of the seen animals, as drawn and as expected."""
-    states = torch.cat(list(objective.posterior_states(x))).cpu().numpy()[:, :, is_animal]
-    present = states[..., 0]
+    model: Model, x: Tensor, observed: ObservedAnimals, is_animal: np.ndarray, uniform: np.ndarray
+) -> np.ndarray:
+    """A draw of the counts of the seen animals."""
+    states = states_by_group(model, x, observed).cpu().numpy()[:, :, is_animal]
     in_group = states[..., -1:, :].sum(-1)  # by the last occasion, every animal seen has entered
     is_member = _draw_group(in_group, uniform[..., -1:])
-    is_present = uniform[:, None, :, :-1] * in_group < present
-    drawn = np.concatenate([is_member & is_present, is_member], -1).sum(2)
-    expected = np.concatenate([present, in_group], -1).sum(2)
-    return drawn, expected
+    is_present = uniform[:, None, :, :-1] * in_group < states[..., 0]
+    return np.concatenate([is_member & is_present, is_member], -1).sum(2)
+
+
+def _expected_unseen(model: Model, x: Tensor, observed: ObservedAnimals) -> np.ndarray:
+    """The log-likelihood's slope in the tilt is the number expected. With no animals seen, that is of the unseen alone."""
+    nobody_seen = replace(observed, emissions=(), padded=())
+    shape = tilt_shape(model)
+    point = pad(x, (0, math.prod(shape)))
+    _, gradient = with_gradient(lambda tilted: log_likelihood(model, tilted, nobody_seen), point)
+    return gradient[:, model.size :].unflatten(1, shape).cpu().numpy()
 
 
 def _draw_unseen(expected: np.ndarray, is_closed: bool, stream: np.random.Generator) -> np.ndarray:
@@ -74,14 +86,10 @@ def _animal_by_animal(
     groups, columns = tilt_shape(model)
     count_seen = _seen_when_closed if model.form.closed else _seen_when_open
     capacity = model.survey.engine.capacity(_NUMBERS_PER_STATE * len(is_animal) * groups * columns)
-    for some in x.split(min(_MOST_DRAWS_AT_ONCE, capacity)):
-        copies = repeat(objective, len(some))
+    for some in x.split(min(_MOST_DRAWS_AT_ONCE, capacity, objective.capacity())):
+        observed = cast(ObservedAnimals, repeat(objective, len(some)).observe(some))
         uniform = stream.random((len(some), is_animal.sum(), columns))
-        drawn, expected_seen = count_seen(copies, some, is_animal, uniform)
-        # The log-likelihood's slope in the tilt is the number expected, seen or not (see `WaldUncertainty`).
-        _, gradient = copies(pad(some, (0, groups * columns)))
-        expected = -gradient[:, model.size :].unflatten(1, (groups, columns)).cpu().numpy()
-        yield drawn, expected - expected_seen
+        yield count_seen(model, some, observed, is_animal, uniform), _expected_unseen(model, some, observed)
 
 
 def _from_counts(

@@ -15,7 +15,7 @@ from oscr_torch.likelihood.optimize.curvature import hessian_products
 from oscr_torch.likelihood.plain import definition
 from oscr_torch.likelihood.plain.layouts import PackedCounts, PackedData
 from oscr_torch.likelihood.plain.observed import Observed, ObservedAnimals, ObservedCjs, ObservedComposite
-from oscr_torch.likelihood.plain.posteriors import posterior_groups, posterior_states
+from oscr_torch.likelihood.plain.posteriors import posterior_states
 from oscr_torch.model.model import Model
 
 _GROWTH_PENALTY = 1e6
@@ -34,6 +34,12 @@ def log_likelihood(model: Model, point: Tensor, observed: Observed) -> Tensor:
     if isinstance(observed, ObservedComposite):
         return definition.composite(model.sizes(point), model.dynamics(point), observed, tilt)
     return definition.full(classes.population(model.dynamics(point)), observed, classes.spread(tilt))
+
+
+def states_by_group(model: Model, x: Tensor, observed: ObservedAnimals) -> Tensor:
+    """Pr(group, and state at t | history), as (batch, group, animal, occasion, state)."""
+    classes = model.chain_classes
+    return classes.summed(posterior_states(classes.population(model.population(x)), observed))
 
 
 def _value(model: Model, point: Tensor, observed: Observed) -> Tensor:
@@ -152,23 +158,9 @@ class Objective:
         return torch.cat([piece.value(point[rows]) for rows, piece in self.pieces()])
 
     def posterior_states(self, x: Tensor) -> Iterator[Tensor]:
-        """Yield Pr(group, and state at t | history) for each piece, as (batch, group, animal, occasion, state).
-
-        The layout must be by animal.
-        """
-        classes = self.model.chain_classes
+        """Yield `states_by_group` for each piece. The layout must be by animal."""
         for rows, piece in self.pieces():
-            observed = cast(ObservedAnimals, piece.observe(x[rows]))
-            population = classes.population(self.model.population(x[rows]))
-            yield classes.summed(posterior_states(population, observed))
-
-    def posterior_groups(self, x: Tensor) -> Iterator[Tensor]:
-        """Likewise for a closed model, yield Pr(group | record at t), as (batch, group, animal, occasion)."""
-        classes = self.model.chain_classes
-        for rows, piece in self.pieces():
-            observed = cast(ObservedAnimals, piece.observe(x[rows]))
-            sizes = classes.split(self.model.sizes(x[rows]))
-            yield classes.summed(posterior_groups(sizes, observed))
+            yield states_by_group(self.model, x[rows], cast(ObservedAnimals, piece.observe(x[rows])))
 
     def gradient_changes(self, point: Tensor, directions: Tensor, observing: bool) -> Tensor:
         """The Hessian times each of `directions`, as (batch, direction, coordinate), by differences of gradients.

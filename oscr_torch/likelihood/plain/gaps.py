@@ -51,9 +51,15 @@ class Gaps:
         """
         unseen = pad(missed[..., None], (0, population.states - 1), value=1.0)
         reached = reached_unseen(population.entry, population.transitions(), unseen, self.anchors)
-        before = reached[:, self.group, self.status, self.occasion, 0, self.origin]
-        after = reached[:, self.group, self.status, self.end, self.end_state, 1 + self.occasion * self.anchors]
-        whole = reached[:, self.group, self.status, self.end, self.end_state, self.origin]
+        by_place = reached.flatten(1)  # from which it is far quicker to pick than by five indices
+        places = torch.arange(by_place.shape[1], device=reached.device).view(reached.shape[1:])
+
+        def for_each_gap(end: Tensor, end_state: Tensor | int, origin: Tensor) -> Tensor:
+            return by_place.index_select(1, places[self.group, self.status, end, end_state, origin])
+
+        before = for_each_gap(self.occasion, 0, self.origin)
+        after = for_each_gap(self.end, self.end_state, 1 + self.occasion * self.anchors)
+        whole = for_each_gap(self.end, self.end_state, self.origin)
         present = before * missed[:, self.group, self.occasion] * after / whole
 
         from_start = reached[:, :, NEVER_TAGGED, :, 0, 0]
