@@ -1,6 +1,6 @@
-"""Settings for a process that oscr has to itself: a command, or a cluster's worker.
+"""Settings of the whole process.
 
-Library calls leave the process alone.
+A command or a cluster's worker has its process to itself, and keeps them. A call from Python borrows only the allocator's.
 """
 
 import atexit
@@ -8,12 +8,56 @@ import ctypes
 import gc
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
-# The numbers of two options of glibc's mallopt.
-_TRIM_THRESHOLD = -1
-_MOST_MAPPINGS = -4
 _MEGABYTE = 2**20
 _tuned = False
+_reusing_memory = False
+
+
+class _Allocator(NamedTuple):
+    """Three options of glibc's mallopt."""
+
+    trim_threshold: int
+    mapping_threshold: int
+    most_mappings: int
+
+
+_OPTION_NUMBERS = _Allocator(-1, -3, -4)
+_USUAL = _Allocator(64 * _MEGABYTE, 32 * _MEGABYTE, 65536)
+"""The values that glibc comes to by itself, in a process that frees large arrays."""
+_REUSING = _USUAL._replace(trim_threshold=2047 * _MEGABYTE, most_mappings=0)
+
+
+def _reuse_memory(reusing: bool) -> None:
+    """Keep freed tensors' memory for the next ones, or else give it back to the system.
+
+    Giving it back costs a page fault for every 4 kB of the next tensor, which can take longer than the arithmetic.
+    """
+    global _reusing_memory
+    _reusing_memory = reusing
+    if platform.libc_ver()[0] != "glibc":
+        return
+    libc = ctypes.CDLL(None)
+    for option, value in zip(_OPTION_NUMBERS, _REUSING if reusing else _USUAL, strict=True):
+        libc.mallopt(option, value)
+    if not reusing:
+        libc.malloc_trim(0)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """For the length of a call from Python."""
+    if _reusing_memory:
+        yield
+        return
+    _reuse_memory(True)
+    try:
+        yield
+    finally:
+        _reuse_memory(False)
 
 
 def owns_process() -> bool:
@@ -32,8 +76,4 @@ def tune_process() -> None:
     # Threads that spin while they wait make a run many times slower when another program wants a
     # core.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
-    if platform.libc_ver()[0] == "glibc":
-        # Reuse freed tensors' memory. Giving it back to the system costs a page fault for every 4
-        # kB of the next one.
-        ctypes.CDLL(None).mallopt(_MOST_MAPPINGS, 0)
-        ctypes.CDLL(None).mallopt(_TRIM_THRESHOLD, 512 * _MEGABYTE)
+    _reuse_memory(True)

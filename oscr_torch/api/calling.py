@@ -15,6 +15,7 @@ from oscr_torch._support.keys import Key, Keys, PathOrObject, keys_of
 from oscr_torch._support.keys.checking import single_values
 from oscr_torch._support.output.folder import OutputFolder, claim
 from oscr_torch._support.presets import merged, read_preset
+from oscr_torch._support.process_settings import reusing_memory
 from oscr_torch.api.commands import COMMANDS, Command
 from oscr_torch.api.reference import keys_in_words
 from oscr_torch.report.terminal import show_progress
@@ -159,7 +160,7 @@ def command_function(body: Callable[[Call], Result]) -> Callable[..., Result]:
     def function(*values: Any, **keys: Any) -> Result:
         named = {name: value for name, value in keys.items() if name in command.positional}
         call = Call.of(command, signature.bind_partial(*values, **named).arguments | keys)
-        with _using_threads(call.given.get("threads")), show_progress():
+        with _using_threads(call.given.get("threads")), reusing_memory(), show_progress():
             return body(call)
 
     paragraphs = [command.summary, cleandoc(body.__doc__ or "")]

@@ -186,7 +186,8 @@ class DetectorLikelihood(DetectionLikelihood):
     ) -> "DetectorLikelihood":
         """`all_pairs` says whether there is room to hold the curves of all detectors over all cells."""
         curve = hazards.curve
-        pairs = AllPairs.of(curve, hazards.array, classes, room) if all_pairs else NearPairs(curve, hazards.array)
+        array = hazards.array
+        pairs = AllPairs.of(curve, array, classes, room) if all_pairs else NearPairs(curve, array, classes)
         log_missed = -hazards.exposure(pairs, hazards.rows.visits.times)
         array_sums = None if all_pairs else hazards.array_sums(pairs)
         return cls(log_density, log_missed, hazards, pairs, array_sums)

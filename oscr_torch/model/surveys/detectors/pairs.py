@@ -6,7 +6,7 @@ table of factors.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -41,11 +41,18 @@ def _for_response(table: Tensor, response: int) -> Tensor:
     return table.select(5, response)
 
 
-def _logs_for(kind: Factor, curve: Curve, logs: Tensor) -> Tensor:
-    """The curves that rows of this kind take, from `Curve.logs`. An exposure is a hazard, even where those are odds."""
-    if curve.on_odds and kind == Factor.EXPOSURE:
-        return curve.heights(logs).log()
-    return logs
+def _first_of_each(classes: int, table: Tensor) -> Tensor:
+    """So many groups in succession are the classes of one. They have the same records, and the same `Curve.logs`."""
+    return table[:, ::classes]
+
+
+def _shared_logs(curve: Curve, distance2: Tensor, classes: int) -> Tensor:
+    return curve.map(partial(_first_of_each, classes)).logs(distance2)
+
+
+def _takes_heights(kind: Factor, curve: Curve) -> bool:
+    """Whether rows of this kind cannot take `Curve.logs`. An exposure is a hazard, even where those are odds."""
+    return curve.on_odds and kind == Factor.EXPOSURE
 
 
 def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> Sums:
@@ -73,9 +80,7 @@ class AllPairs:
 
     @classmethod
     def of(cls, curve: Curve, array: DetectorArray, classes: int, room: int) -> "AllPairs":
-        """So many groups in succession are the classes of one, and have the same `Curve.logs`."""
-        of_first_classes = curve.map(lambda table: table[:, ::classes])
-        return cls(curve, of_first_classes.logs(array.distance2[:, None, None]), room)
+        return cls(curve, _shared_logs(curve, array.distance2[:, None, None], classes), room)
 
     @cached_property
     def _curves(self) -> Tensor:
@@ -106,12 +111,15 @@ class AllPairs:
         competing: CompetingHazards | None,
     ) -> FactorTable:
         """`row` is each term's, as (batch, group, term), counting through `blocks`, `others` and `competing`."""
-        log_curves = self.log_curves.expand(len(row), *self.log_curves.shape[1:]).flatten(2, 5)
-        flat_curve = self.curve.map(lambda table: table.flatten(2))
-        factors = [
-            Factors(block.kind, block.log_rate, _logs_for(block.kind, flat_curve, log_curves), block.curve)
-            for block in blocks
-        ]
+
+        def in_one_list(curves: Tensor) -> Tensor:
+            return curves.expand(len(row), *curves.shape[1:]).flatten(2, 5)
+
+        log_curves = in_one_list(self.log_curves)
+        factors = []
+        for block in blocks:
+            its_curves = in_one_list(self._curves.log()) if _takes_heights(block.kind, self.curve) else log_curves
+            factors.append(Factors(block.kind, block.log_rate, its_curves, block.curve))
         return FactorTable((*factors, *others), row, competing=competing)
 
 
@@ -121,6 +129,7 @@ class NearPairs:
 
     curve: Curve
     array: Shared[DetectorArray]
+    classes: Shared[int]
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
         curve = self.curve.map(lambda table: _for_response(table, response))
@@ -129,8 +138,8 @@ class NearPairs:
         def of_block(block: tuple[Tensor, Tensor]) -> Tensor:
             cells, near = block
             near_curve = curve.map(lambda table: table if table.shape[3] == 1 else table.index_select(3, near))
-            heights = near_curve.heights(near_curve.logs(self.array.between(near, cells)[:, None]))
-            return _weighted_sums(weights.index_select(4, near), heights, chosen)
+            logs = _shared_logs(near_curve, self.array.between(near, cells)[:, None], self.classes)
+            return _weighted_sums(weights.index_select(4, near), near_curve.heights(logs), chosen)
 
         # A path within the habitat is never shorter than the straight line, so the cutoff holds for it too.
         blocks = neighbours.blocks(curve.squared_cutoff(weights.abs().sum((4, 5))))
@@ -153,13 +162,16 @@ class NearPairs:
         window = None
         if least_weight is not None and curve.form == "half_normal" and array.paths is None:
             window = array.neighbours.windows(records, detector, self.curve.sigma.detach(), least_weight.detach())
+        once = partial(_first_of_each, self.classes)
+        at = once(detector)
         if window is None:
-            distance2 = array.between(detector.flatten()).unflatten(0, detector.shape)
+            distance2 = array.between(at.flatten()).unflatten(0, at.shape)
         else:
-            x, y = (pick(axis[window], records.record) for axis in array.cells.xy.T.contiguous())
-            distance2 = (x - array.xy[detector, :1]).square() + (y - array.xy[detector, 1:]).square()
+            x, y = (pick(axis[once(window)], once(records.record)) for axis in array.cells.xy.T.contiguous())
+            distance2 = (x - array.xy[at, :1]).square() + (y - array.xy[at, 1:]).square()
         terms = torch.arange(detector.shape[2], device=detector.device)
-        factors = Factors(sightings.kind, sightings.log_rate.gather(2, records.row), curve.logs(distance2), terms)
+        logs = _shared_logs(curve, distance2, self.classes)
+        factors = Factors(sightings.kind, sightings.log_rate.gather(2, records.row), logs, terms)
         return FactorTable((factors,), terms.expand_as(detector), window)
 
     def _some_rows(self, block: DetectorFactors | Factors, rows: Tensor, batch_and_groups: torch.Size) -> Factors:
@@ -169,7 +181,9 @@ class NearPairs:
             log_curves = block.log_curve[:, :, numbers]
         else:
             curve, detector = self._numbered_curves(numbers.expand(*batch_and_groups, -1))
-            log_curves = _logs_for(block.kind, curve, curve.logs(self.array.between(detector[0, 0])))
+            log_curves = _shared_logs(curve, self.array.between(detector[0, 0]), self.classes)
+            if _takes_heights(block.kind, curve):
+                log_curves = curve.heights(log_curves).log()
         return Factors(block.kind, block.log_rate[:, :, rows], log_curves, curve_of_row)
 
     def table(
