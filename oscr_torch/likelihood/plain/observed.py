@@ -135,7 +135,8 @@ class ObservedAnimals(Observed):
         unseen = self.engine.unseen(chain)
         shares = population.residency_shares()
         inputs = (chain, unseen, self.emissions, log_size, shares.log(), tilt)
-        total = sum_over(range(len(self.padded)), self._log_histories_of_piece, inputs)
+        pieces = range(len(self.padded))
+        total = sum_over(pieces, self._log_histories_of_piece, inputs) if pieces else 0
         never_seen = chain.never_seen(unseen.before).view(shares.shape)
         return self.log_summed + total, (shares * never_seen).sum(-1)
 

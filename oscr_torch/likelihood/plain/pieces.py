@@ -1,7 +1,7 @@
 """Working through a large study piece by piece, so that autograd holds only one piece's intermediate values."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -44,7 +44,7 @@ class _SumOverPieces(torch.autograd.Function):
 
 
 def sum_over(pieces: Sequence[Piece], function: Callable[[Batched, Piece], Tensor], inputs: Batched) -> Tensor:
-    """The sum over pieces of `function(inputs, piece)`, which gives one number for each data set. Of no pieces it is 0.
+    """The sum over pieces of `function(inputs, piece)`, which gives one number for each data set.
 
     Every tensor that needs a gradient must reach `function` through `inputs`.
     """
@@ -53,9 +53,9 @@ def sum_over(pieces: Sequence[Piece], function: Callable[[Batched, Piece], Tenso
     distinct: dict[int, Tensor] = {}
     map_tensors(lambda tensor: distinct.setdefault(id(tensor), tensor), inputs)
     differentiable = [tensor for tensor in distinct.values() if tensor.requires_grad]
-    if pieces and differentiable and torch.is_grad_enabled():
+    if differentiable and torch.is_grad_enabled():
         return _SumOverPieces.apply(function, pieces, inputs, *differentiable)
-    return cast(Tensor, sum(function(inputs, piece) for piece in pieces))
+    return torch.stack([function(inputs, piece) for piece in pieces]).sum(0)
 
 
 def each_of(pieces: Sequence[Piece], function: Callable[[Piece], Tensor]) -> tuple[Tensor, ...]:
