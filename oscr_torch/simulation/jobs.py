@@ -54,12 +54,13 @@ def least_batch(models: Iterable[Model]) -> int:
 def replicate_bytes(process: Process, parameters: int, like: Histories | None = None) -> float:
     """Roughly what one more replicate adds to the peak memory of simulating and fitting a batch.
 
-    About as many animals will be seen as in the data that the replicates are `like`. Without those, all may be.
+    Any animal may be seen, but hardly more than there are records in the data that the replicates are `like`. In a closed
+    model each record is of a new animal, however few the real data have.
     """
     n_super = process.population.n_super
     groups = n_super.shape[1]
     animals = float(n_super.sum())
-    seen = animals if like is None else min(animals, like.known.shape[1])
+    seen = animals if like is None else min(animals, int(like.seen.sum()))
     numbers_for_seen = seen * process.occasions * (12 + 4 * groups)
     numbers_for_unseen = (animals - seen) * (20 + 2 * groups + process.occasions / 4)
     numbers_for_fit = 20 * parameters**2 + 1000
