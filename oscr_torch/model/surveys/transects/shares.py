@@ -33,7 +33,7 @@ class Tiles(NamedTuple):
     def of_survey(cls, shares: np.ndarray, survey: int, first_pass: int) -> "Tiles":
         """From the survey's whole table, (pass, cell, band, node in the band)."""
         passes, cells, bands, _ = shares.shape
-        is_in_band = shares.any(-1).swapaxes(1, 2).reshape(passes * bands, cells)
+        is_in_band = np.swapaxes(shares.any(-1), 1, 2).reshape(passes * bands, cells)
         band, cell = is_in_band.nonzero()  # here a band counts through (pass, band)
 
         # Each band's cells fill its tiles in order, and the last tile may be part empty.
