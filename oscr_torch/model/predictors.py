@@ -159,6 +159,11 @@ class Predictor:
             is_blocked = ((is_certain.cumsum(-1) > 0) & ends_early).flatten(1) & speculate[:, None]
             p = p.masked_fill(is_blocked, 0.7)
             moves = moves | is_blocked
+        if self.name == "eta":
+            # Where all return, being away is like being missed. That can be a far lower maximum, with no slope out of it.
+            all_return = near_1 & speculate[:, None]
+            p = p.masked_fill(all_return, 0.2)
+            moves = moves | all_return
         return torch.where(moves, p.clamp(0.02, 0.98).sqrt().asin(), x)
 
 

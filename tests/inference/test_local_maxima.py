@@ -1,4 +1,4 @@
-"""With one survey an occasion, an animal that was missed is much like one that was away, and there can be several maxima."""
+"""An animal that was missed is much like one that was away, so the likelihood can have several maxima."""
 
 import pytest
 import torch
@@ -18,10 +18,15 @@ from oscr_torch.simulation.simulator import simulate_batch
 from tests.helpers.common import CPU
 
 
-def like_dippers(shared, likelihood, replicate, **logs_and_logits):
-    """The fit to one data set that is simulated from that of the dippers, its histories, and the best nll of many starts."""
-    settings = Settings(model="nonspatial", likelihood=likelihood)
-    fitter = Fitter(read_study(shared / "reference/dipper"), [settings], CPU)
+@pytest.fixture(scope="module")
+def dippers(shared):
+    """They had one survey an occasion."""
+    return read_study(shared / "reference/dipper")
+
+
+def refit(study, settings, replicate, **logs_and_logits):
+    """The fit to one data set that is simulated from the study's, its histories, and the best nll of many starts."""
+    fitter = Fitter(study, [settings], CPU)
     model = fitter.model(settings)
     truth = fitter.data.fit(model).x.clone()
     for name, value in logs_and_logits.items():
@@ -36,14 +41,20 @@ def like_dippers(shared, likelihood, replicate, **logs_and_logits):
 
 
 @pytest.mark.parametrize(("likelihood", "replicate"), [("cjs", 37), ("cjs", 102), ("full", 119)])
-def test_one_start_finds_the_maximum_where_nearly_all_are_seen(shared, likelihood, replicate):
+def test_one_start_finds_the_maximum_where_nearly_all_are_seen(dippers, likelihood, replicate):
     """These have other maxima, 20 to 41 lower, at which far more animals are missed."""
-    optimum, _, best = like_dippers(shared, likelihood, replicate)
+    optimum, _, best = refit(dippers, Settings(model="nonspatial", likelihood=likelihood), replicate)
     assert optimum.converged.all()
     assert float(optimum.nll) == approx(best, abs=1e-4)
 
 
-def test_many_animals_get_more_starts_if_none_is_seen_twice_in_an_occasion(shared):
-    optimum, histories, best = like_dippers(shared, "full", 98, beta0=1.0, phi=1.3863, eta=-0.8473)
+def test_many_animals_get_more_starts_if_none_is_seen_twice_in_an_occasion(dippers):
+    optimum, histories, best = refit(dippers, Settings(model="nonspatial"), 98, beta0=1.0, phi=1.3863, eta=-0.8473)
     assert float(optimum.nll) > best + 1
     assert float(best_of_more_starts(optimum, histories).nll) == approx(best, abs=1e-4)
+
+
+def test_a_fit_leaves_a_maximum_at_which_all_return(cape_cod):
+    """There is one, 17 lower, where eta is 1 and few are seen in one occasion."""
+    optimum, _, best = refit(cape_cod, Settings(formula={"beta0": "occasion"}), 43)
+    assert float(optimum.nll) == approx(best, abs=1e-4)
