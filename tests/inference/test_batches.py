@@ -97,7 +97,7 @@ def test_rich_and_sparse_data_in_one_batch_reach_the_optima_of_the_exact_likelih
     worker = worker_for(small_scenario, [name])
     model, histories = worker.models[name], simulate_batch(worker.process, 1, range(4)).histories
     per_coordinate = histories.seen_by_group.sum((1, 2)) / model.size
-    monkeypatch.setattr("oscr_torch.inference.fitting.maximise._RICH_DATA", per_coordinate.mean())
+    monkeypatch.setattr("oscr_torch.inference.fitting.preconditioners._RICH_DATA", per_coordinate.mean())
     optimum = DataSets(histories).fit(model)
     without_surrogate = maximise(optimum.objective, optimum.x + 0.1)
     assert optimum.converged.all()

@@ -6,7 +6,8 @@ from pytest import approx
 
 from oscr_torch.inference.estimates.quantities import AVERAGED
 from oscr_torch.inference.estimates.uncertainty import WaldUncertainty
-from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian, reduces_to
+from oscr_torch.inference.fitting.maximise import maximise
+from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian, has_same_detection, reduces_to
 from oscr_torch.inference.fitting.starts import reusable_estimates
 from oscr_torch.inference.results.fitter import Fitter
 from oscr_torch.model.settings import Settings
@@ -63,3 +64,15 @@ def test_models_of_one_study_share_only_what_they_have_in_common(study, fitter):
         x = torch.linspace(0.1, 0.9, alone.size, dtype=torch.float64)[None]
         assert among_others.places == alone.places
         assert all(among_others.values(name, x).equal(alone.values(name, x)) for name in alone.predictors)
+
+
+@pytest.mark.parametrize("formula", [{"phi": "time"}, {"beta0": "occasion"}])
+def test_a_fit_on_a_neighbours_surrogate_ends_on_the_exact_likelihood(study, formula):
+    settings = Settings(formula=CONSTANT)
+    fitter = Fitter(study, [settings], CPU)
+    simpler = fitter.data.fit(fitter.model(settings))
+    model = fitter.model(settings.with_formulas(formula))
+    assert has_same_detection(model, simpler.model) == ("beta0" not in formula)
+    optimum = fitter.data.fit(model, Neighbour(simpler.model, simpler.x))
+    plain = maximise(optimum.objective, model.solve(reusable_estimates(simpler.model, simpler.x)))
+    assert float(optimum.nll) == approx(float(plain.value), abs=1e-5)

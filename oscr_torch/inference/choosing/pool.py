@@ -195,7 +195,9 @@ class ModelPool:
                 self._judge(row, name, like.sizes, like.is_measured, like.is_unbounded)
             else:
                 unmeasured.append(index)
-        if unmeasured:
+        if len(unmeasured) == len(rows):  # the optimum itself then keeps the surrogate that its errors need
+            self._add_sizes(name, optimum, histories, rows)
+        elif unmeasured:
             chosen = histories.count.new_tensor(unmeasured)
             self._add_sizes(
                 name, optimum.select(chosen), take(histories, chosen), [rows[index] for index in unmeasured]

@@ -11,13 +11,15 @@ from oscr_torch.inference.fitting.maximise import (
     Optimum,
     Outcome,
     maximise,
+    maximise_alike,
     maximise_from_afar,
     maximise_from_surrogate,
 )
 from oscr_torch.inference.fitting.mixtures import best_of, class_starts, with_classes_in_order, without_latent
-from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian
+from oscr_torch.inference.fitting.neighbours import Neighbour, borrowed_hessian, can_borrow, has_same_detection
 from oscr_torch.inference.fitting.objective import Objective
 from oscr_torch.inference.fitting.packing import Packer
+from oscr_torch.inference.fitting.preconditioners import first_inverse
 from oscr_torch.inference.fitting.starts import (
     ENOUGH_REPEATS,
     Tables,
@@ -144,13 +146,32 @@ class DataSets:
             return maximise(objective, x, hessian)
         return maximise_from_surrogate(objective, x, start.expansion, start.trusted)
 
+    def _series_near(self, objective: Objective, x: Tensor, neighbour: Neighbour) -> Expansion | None:
+        """A surrogate for detection, if it saves passes. It is the neighbour's own, if that has the same detection."""
+        model = objective.model
+        if not (objective.expandable and model.survey.cheap_misses):
+            return None
+        fitted = self._optima.get(neighbour.model.settings.describe())
+        if fitted is not None and fitted.objective.expandable and has_same_detection(model, neighbour.model):
+            return fitted.expansion
+        if neighbour.hessian is not None and can_borrow(model, neighbour.model):
+            return None
+        return objective.expand(x)
+
+    def _from_near(self, objective: Objective, x: Tensor, neighbour: Neighbour) -> Minimum:
+        expansion = self._series_near(objective, x, neighbour)
+        if expansion is None:
+            return maximise(objective, x, borrowed_hessian(objective, x, neighbour))
+        surrogate = objective.without_records(expansion)
+        return maximise_alike(objective, x, first_inverse(surrogate, x), surrogate)
+
     def _from_neighbour(self, objective: Objective, refused: Tensor, neighbour: Neighbour) -> Minimum:
         model = objective.model
         estimates = reusable_estimates(neighbour.model, neighbour.x)
         results = []
         for start in class_starts(model, warm_start(model, self.histories, estimates)):
             x = _set_aside(model.solve(start), refused)
-            results.append(maximise(objective, x, borrowed_hessian(objective, x, neighbour)))
+            results.append(self._from_near(objective, x, neighbour))
         return with_classes_in_order(objective, best_of(results, _rank))
 
     def fit(self, model: Model, neighbour: Neighbour | None = None) -> Optimum:
@@ -164,7 +185,8 @@ class DataSets:
         refused = refusals > 0
         if neighbour is None and model.form.latent:
             simpler = self.fit(without_latent(model))
-            neighbour = Neighbour(simpler.model, simpler.x, simpler.objective.curvature(simpler.x))
+            hessian = simpler.objective.curvature(simpler.x) if can_borrow(model, simpler.model) else None
+            neighbour = Neighbour(simpler.model, simpler.x, hessian)
         if neighbour is None:
             result = self._from_scratch(objective, refused)
         else:

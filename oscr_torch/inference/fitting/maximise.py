@@ -9,6 +9,13 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.expansion import Expansion
 from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.inference.fitting.preconditioners import (
+    LEAST_CURVATURE,
+    first_inverse,
+    has_rich_data,
+    probed_inverse,
+    whole_inverse,
+)
 from oscr_torch.likelihood.batches import replace_rows, take
 from oscr_torch.likelihood.optimize.curvature import identity_like, preconditioner
 from oscr_torch.likelihood.optimize.lbfgs import Minimum, Status, Stopping, minimise
@@ -20,15 +27,9 @@ _RELEASES = 3
 """How often estimates at a boundary may be moved inward and fitted again."""
 _SAME_POINT = 1e-3
 """A descent that moves no coordinate this far has only polished its start."""
-_LEAST_CURVATURE = 1.0
-"""The first round of a descent believes no less than this."""
 _NEARBY = Stopping(decrease=0.1, gradient=torch.inf, evaluations=25)
 _ROUGHLY = Stopping(decrease=1e-2, gradient=1.0, evaluations=14)
 _ROUGHLY_FROM_PROBES = replace(_ROUGHLY, evaluations=20)
-_RICH_DATA = 15
-"""In records for each coordinate. With fewer, the coordinates depend strongly on each other, and local maxima are common."""
-_PROBES = 3
-"""The number of directions in which each parameter of the dynamics is moved, for a rough idea of its curvature."""
 _BRIEFLY = Stopping(evaluations=10)
 """A Hessian from which L-BFGS needs more than this is too unlike that at the optimum to be kept."""
 _STALE_STEP = 0.1
@@ -89,10 +90,6 @@ def _minimise(objective: Objective, start: Tensor, inverse_hessian: Tensor, unti
     return minimise(objective.select, start, inverse_hessian, until, objective.data.engine.steps_per_wait)
 
 
-def _inverse_hessian(objective: Objective, x: Tensor, floor: Tensor | float = _LEAST_CURVATURE) -> Tensor:
-    return preconditioner(objective.curvature(x), floor)
-
-
 def _descend(objective: Objective, start: Tensor, inverse_hessian: Tensor) -> Minimum:
     """Rounds of L-BFGS. Each after the first is preconditioned by the Hessian at its start."""
     # A Hessian costs more with each coordinate, so a model with hundreds of them has longer rounds.
@@ -104,7 +101,7 @@ def _descend(objective: Objective, start: Tensor, inverse_hessian: Tensor) -> Mi
             break
         unfinished = objective.select(rows)
         x = result.x[rows]
-        inverse_hessian = _inverse_hessian(unfinished, x, floor=1e-3)
+        inverse_hessian = whole_inverse(unfinished, x, floor=1e-3)
         result = result.update(rows, _minimise(unfinished, x, inverse_hessian, one_round))
     return result
 
@@ -133,7 +130,7 @@ def _maximise(objective: Objective, start: Tensor, inverse_hessian: Tensor, spec
             break
         stuck = objective.select(rows)
         if inverse_hessian.ndim > 2:  # one that all problems share suits the new start as well as it did the first
-            inverse_hessian = _inverse_hessian(stuck, released[rows])
+            inverse_hessian = first_inverse(stuck, released[rows])
         again = _descend(stuck, released[rows], inverse_hessian)
         (better,) = torch.where(again.value < result.value[rows] - 1e-6)
         result = result.update(rows[better], take(again, better))
@@ -146,14 +143,14 @@ def maximise(objective: Objective, start: Tensor, hessian: Tensor | None = None)
     if not objective.model.size:
         return _at_fixed_values(objective, start)
     if hessian is None:
-        hessian = objective.curvature(start)
-    return _maximise(objective, start, preconditioner(hessian, _LEAST_CURVATURE))
+        return _maximise(objective, start, first_inverse(objective, start))
+    return _maximise(objective, start, preconditioner(hessian, LEAST_CURVATURE))
 
 
 def maximise_alike(
     objective: Objective, start: Tensor, inverse_hessian: Tensor, surrogate: Objective | None
 ) -> Minimum:
-    """`maximise` for problems that are so alike that they can share one (size, size) `inverse_hessian`.
+    """`maximise` from an `inverse_hessian`. Problems that are much alike can share one, of shape (size, size).
 
     A `surrogate` is a cheap and close likeness of the objective, on which to take most steps and test the boundaries.
     """
@@ -168,41 +165,20 @@ def maximise_from_afar(objective: Objective, start: Tensor) -> Minimum:
 
     Until then it takes every coordinate to have the same curvature, in proportion to the animals seen.
     """
-    curvature = (objective.data.seen.sum((1, 2)) / 4).clamp(min=_LEAST_CURVATURE)
+    curvature = (objective.data.seen.sum((1, 2)) / 4).clamp(min=LEAST_CURVATURE)
     if objective.model.size:
         start = _minimise(objective, start, identity_like(start) / curvature[:, None, None], _NEARBY).x
     return maximise(objective, start)
 
 
-def _probed_inverse(surrogate: Objective, x: Tensor, floor: Tensor) -> Tensor:
-    """An inverse Hessian in which detection is one block, and each other coordinate stands alone.
-
-    Occasions that are far apart hardly affect each other. So one difference, along every third coordinate of a
-    parameter, finds the curvature in each of them, and the cost does not grow with the number of occasions.
-    """
-    model = surrogate.model
-    split = model.detection_size
-    axes = identity_like(x)
-    probes = list(axes[:split])
-    for place in model.places.values():
-        if place.start >= split:
-            probes += [axes[place][first::_PROBES].sum(0) for first in range(min(_PROBES, len(axes[place])))]
-    directions = torch.stack(probes)
-    changes = surrogate.gradient_changes(x, directions, observing=True)
-    curvature = (changes * directions).sum(1).abs().nan_to_num(0.0, 0.0).maximum(floor[:, None])
-    inverse = torch.diag_embed(1 / curvature)
-    inverse[:, :split, :split] = preconditioner(changes[:, :split, :split], floor)
-    return inverse
-
-
 def _roughly(surrogate: Objective, start: Tensor) -> Tensor:
     """Points near the surrogate's optima. Rich data get there without the cost of a whole Hessian."""
     records = surrogate.data.seen.sum((1, 2))
-    is_rich = records >= _RICH_DATA * surrogate.model.size
+    is_rich = has_rich_data(surrogate)
     # Far from the optimum, a flat direction is more likely an accident than a fact.
     floor = (records / 50).clamp(min=1)
     x = start.clone()
-    ways = ((is_rich, _probed_inverse, _ROUGHLY_FROM_PROBES), (~is_rich, _inverse_hessian, _ROUGHLY))
+    ways = ((is_rich, probed_inverse, _ROUGHLY_FROM_PROBES), (~is_rich, whole_inverse, _ROUGHLY))
     for is_chosen, find_inverse, until in ways:
         (rows,) = torch.where(is_chosen)
         if len(rows):
@@ -224,11 +200,11 @@ def maximise_from_surrogate(objective: Objective, x: Tensor, expansion: Expansio
     if len(rows):
         renewed = objective.select(rows).expand(x[rows])
         surrogate = objective.without_records(replace_rows(expansion, rows, renewed))
-    inverse_hessian = _inverse_hessian(surrogate, x)
+    inverse_hessian = whole_inverse(surrogate, x)
     closer = _minimise(surrogate, x, inverse_hessian, _BRIEFLY)
     is_stale = (closer.x - x).abs().amax(1) > _STALE_STEP
     (rows,) = torch.where((closer.status == Status.RUNNING) | is_stale)
     if len(rows):
-        inverse_hessian[rows] = _inverse_hessian(surrogate.select(rows), closer.x[rows])
+        inverse_hessian[rows] = whole_inverse(surrogate.select(rows), closer.x[rows])
     x = _maximise(surrogate, closer.x, inverse_hessian).x
     return _maximise(objective, x, inverse_hessian, speculate=~trusted)

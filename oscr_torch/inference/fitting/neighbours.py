@@ -7,6 +7,7 @@ from torch import Tensor
 
 from oscr_torch.inference.fitting.maximise import Optimum
 from oscr_torch.inference.fitting.objective import Objective
+from oscr_torch.inference.fitting.preconditioners import MANY_COORDINATES
 from oscr_torch.likelihood.optimize.curvature import identity_like
 from oscr_torch.model.model import Model
 from oscr_torch.model.predictors import BOUNDARY, Predictor
@@ -40,17 +41,27 @@ def _shared_coordinates(model: Model, other: Model) -> dict[int, int]:
     return shared
 
 
-def borrowed_hessian(objective: Objective, start: Tensor, neighbour: Neighbour) -> Tensor | None:
-    """A Hessian to precondition a fit from `start`. Only the rows that the neighbour lacks are found by differences.
+def has_same_detection(model: Model, other: Model) -> bool:
+    """Whether the two have the same coordinates of detection, so that one surrogate for it can serve both."""
+    shared = _shared_coordinates(model, other)
+    is_in_place = all(shared.get(coordinate) == coordinate for coordinate in range(model.detection_size))
+    return is_in_place and model.detection_size == other.detection_size
 
-    It is None where that would save no pass over the animals and cells.
-    """
+
+def can_borrow(model: Model, other: Model) -> bool:
+    """Whether the other's Hessian would save passes over the animals and cells."""
+    new_rows = model.size - len(_shared_coordinates(model, other))
+    costly_rows = model.size if model.form.linked_centres else model.detection_size
+    return new_rows < min(costly_rows, MANY_COORDINATES)
+
+
+def borrowed_hessian(objective: Objective, start: Tensor, neighbour: Neighbour) -> Tensor | None:
+    """A Hessian to precondition a fit from `start`. Only the rows that the neighbour lacks are found by differences."""
     model = objective.model
+    if neighbour.hessian is None or not can_borrow(model, neighbour.model):
+        return None
     shared = _shared_coordinates(model, neighbour.model)
     new = [coordinate for coordinate in range(model.size) if coordinate not in shared]
-    costly_rows = model.size if model.form.linked_centres else model.detection_size
-    if neighbour.hessian is None or len(new) >= costly_rows:
-        return None
     here = torch.tensor(list(shared), device=start.device)
     there = torch.tensor(list(shared.values()), device=start.device)
     hessian = start.new_zeros(len(start), model.size, model.size)
