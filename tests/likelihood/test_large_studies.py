@@ -67,7 +67,7 @@ def test_near_pairs_reach_as_far_as_the_most_detectable_animals_are_seen(wide, e
 
 
 @pytest.mark.parametrize("formula", [{}, {"beta0": "sex", "heterogeneity": "sex"}])
-def test_classes_on_the_odds_can_be_taken_a_few_at_a_time(tiny, formula):
+def test_heights_on_the_odds_can_be_summed_in_parts(tiny, formula):
     settings = {"heterogeneity": True, "heterogeneity_points": 9, "formula": formula}
     model, _, x = model_at_random(tiny, **settings)
     one_class = model.detection(x).likelihood().pairs.log_curves[:, 0].numel()

@@ -1,6 +1,8 @@
 """Working through a large study piece by piece, so that autograd holds only one piece's intermediate values."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from itertools import starmap
 from typing import Any, TypeVar
 
 import torch
@@ -56,6 +58,33 @@ def sum_over(pieces: Sequence[Piece], function: Callable[[Batched, Piece], Tenso
     if differentiable and torch.is_grad_enabled():
         return _SumOverPieces.apply(function, pieces, inputs, *differentiable)
     return torch.stack([function(inputs, piece) for piece in pieces]).sum(0)
+
+
+class _SumOfTables(torch.autograd.Function):
+    """It keeps nothing from one part to the next, so each can use the very memory that the one before it freed."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Tensor], arguments: int, *tensors: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.parts = [tensors[start : start + arguments] for start in range(0, len(tensors), arguments)]
+        return reduce(torch.add, starmap(function, ctx.parts))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        parts = [[tensor.detach().requires_grad_(tensor.requires_grad) for tensor in part] for part in ctx.parts]
+        leaves = [leaf for part in parts for leaf in part]
+        for leaf in leaves:
+            leaf.grad = torch.zeros_like(leaf) if leaf.requires_grad else None
+        for part in parts:
+            with torch.enable_grad():
+                (ctx.function(*part) * upstream).sum().backward()
+        return None, None, *(leaf.grad for leaf in leaves)
+
+
+def sum_of_tables(function: Callable[..., Tensor], parts: Sequence[tuple[Tensor, ...]]) -> Tensor:
+    """The sum of `function(*part)`, which is a table of any shape. The backward pass computes each part again."""
+    return _SumOfTables.apply(function, len(parts[0]), *(tensor for part in parts for tensor in part))
 
 
 def each_of(pieces: Sequence[Piece], function: Callable[[Piece], Tensor]) -> tuple[Tensor, ...]:

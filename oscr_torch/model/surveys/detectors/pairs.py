@@ -4,22 +4,26 @@
 table of factors.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from itertools import repeat
+from typing import NamedTuple, cast
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from oscr_torch.likelihood.batches import Shared, pick
-from oscr_torch.likelihood.plain.pieces import each_of
+from oscr_torch.likelihood.plain.pieces import each_of, sum_of_tables
 from oscr_torch.likelihood.plain.records import CompetingHazards, Factor, Factors, FactorTable, Records
 from oscr_torch.model.surveys.detectors.curves import Curve, DetectorArray
 
 NUMBERS_PER_HEIGHT = 8
 """About how many numbers a gradient holds in memory for each height of a curve."""
+_PARTS_IN_ROOM = 8
+"""Heights that do not fit in memory are made in parts far smaller than it, which then stay near the cache."""
 Weights = Float[Tensor, "batch group occasion survey detector kind"]
 """The rate that multiplies each detector's curve of each kind."""
 Sums = Float[Tensor, "batch group chosen cell"]
@@ -87,21 +91,21 @@ class AllPairs:
         return self.curve.heights(self.log_curves)
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
-        groups = weights.shape[1]
-        at_once = max(1, self.room // (NUMBERS_PER_HEIGHT * self.log_curves[:, 0].numel()))
-        if not self.curve.on_odds or groups <= at_once:
+        numbers = NUMBERS_PER_HEIGHT * weights.shape[1] * self.log_curves[:, 0].numel()
+        if not self.curve.on_odds or numbers <= self.room:
             return _weighted_sums(weights, _for_response(self._curves, response), chosen)
 
         # With effects on the odds each class has heights of its own, and here they do not all fit in memory.
-        def of_classes(classes: Tensor) -> Tensor:
-            def of_these(table: Tensor) -> Tensor:
-                sharing = groups // table.shape[1]
-                return _for_response(table, response).index_select(1, classes // sharing)
+        effect = _for_response(cast(Tensor, self.curve.individual_effect), response)
+        logs = _for_response(self.log_curves, response)
 
-            heights = self.curve.map(of_these).heights(of_these(self.log_curves))
-            return _weighted_sums(weights.index_select(1, classes), heights, chosen)
+        def of_detectors(their_weights: Tensor, their_logs: Tensor, effect: Tensor) -> Tensor:
+            heights = replace(self.curve, individual_effect=effect).heights(their_logs)
+            return _weighted_sums(their_weights, heights, chosen)
 
-        return torch.cat(each_of(torch.arange(groups, device=weights.device).split(at_once), of_classes), 1)
+        count = math.ceil(_PARTS_IN_ROOM * numbers / self.room)
+        parts = zip(weights.chunk(count, 4), logs.chunk(count, 3), repeat(effect))
+        return sum_of_tables(of_detectors, list(parts))
 
     def table(
         self,
