@@ -33,6 +33,9 @@ from oscr_torch.likelihood.optimize.lbfgs import Minimum
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.model.model import Model
 
+_CURVATURE_PER_RECAPTURE = 0.2
+"""About how much a recapture tells of how centres move, as curvature in that parameter's coordinate."""
+
 
 @dataclass(frozen=True)
 class _DetectionStart:
@@ -111,7 +114,8 @@ class DataSets:
         x = model.solve(start | clear_of_boundaries(model, tables))
         coordinates = torch.arange(model.size, device=x.device)
         shared = torch.cat([coordinates[model.places[name]] for name in tables])
-        hessian = torch.diag_embed(self._recaptures[:, None].clamp(min=1).to(x.dtype).expand_as(x))
+        guess = _CURVATURE_PER_RECAPTURE * self._recaptures.to(x.dtype)
+        hessian = torch.diag_embed(guess[:, None].expand_as(x))
         hessian[:, shared[:, None], shared] = simpler.objective.curvature(x[:, shared])
         # What the simpler model hardly determines, this one may. Trusting its flat directions doubles the evaluations.
         ridge = 0.7 * hessian.diagonal(dim1=1, dim2=2).abs() + 5
