@@ -14,7 +14,7 @@ from oscr_torch.likelihood.plain.engine import Unseen
 from oscr_torch.likelihood.plain.forward import PaddedHistories
 from oscr_torch.likelihood.plain.pieces import chain_rule
 
-_OPTIONAL_GRADIENTS = ("reports", "density", "emission")
+_OPTIONAL_GRADIENTS = ("reports", "missed", "density", "emission")
 """The kernel can skip these. It finds all the others, if it finds any."""
 _ANIMALS_PER_TEAM = 2
 

@@ -334,12 +334,14 @@ def _retreat(
     """`retreat` into one pair's `grad_predicted` and `grad_redrawn` at t. Return the gradient of `kept`."""
     source = _pair(tables, animals, forward, at, t, pair)
     record = as_index(animals.record[at.m, at.i, t])
-    is_wanted = source.first_emits or source.second_emits
-    grad_emission = grads.missed[at.n, t]
+    grad_emission = source.emission  # a stand-in, which is not written to
+    is_wanted = False
     if record and len(grads.emission):
         grad_emission = grads.emission[at.m, record]
-    elif record:
-        is_wanted = False
+        is_wanted = True
+    elif not record and len(grads.missed):
+        grad_emission = grads.missed[at.n, t]
+        is_wanted = source.first_emits or source.second_emits
     grad_source = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
     density = tables.density[at.n, _density_row(tables, t)]
     grad_kept, means = retreat(
@@ -516,8 +518,8 @@ def forward_backward(
 ) -> None:
     """Add each animal's log-likelihood to its point's `total`. A team takes a run of one point's animals.
 
-    With nothing in `grads`, there is no backward pass. Its `reports`, `density` and `emission` may also be empty
-    alone.
+    With nothing in `grads`, there is no backward pass. Its `reports`, `missed`, `density` and `emission` may also be
+    empty alone.
     """
     strata, count = animals.member.shape
     groups = strata // len(animals.first)

@@ -8,7 +8,7 @@ With independent centres each record has been averaged over space beforehand. Th
 individual effect (see `PackedAnimals.effect_weights`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Float
@@ -46,6 +46,12 @@ class Chain:
     """The states in which an animal can be seen."""
     from_first_sighting: Shared[bool] = False
     """Whether a history starts at the animal's first sighting, as in the Cormack-Jolly-Seber likelihood."""
+
+    def tilted(self, tilt: Float[Tensor, "batch _group occasion"]) -> "Chain":
+        """Multiply every way into a visible state at t by exp(tilt[t])."""
+        factor = for_each_group(tilt.exp(), self.entry.shape[1])
+        by_target = torch.where(self.visible, factor[:, :, None, 1:, None, None], 1.0)
+        return replace(self, entry=self.entry * factor, transitions=self.transitions * by_target)
 
     def entrants(self) -> Float[Tensor, "batch group occasion 1 state cell"]:
         """entrants[t, 0, k, g] = Pr(first enters at t, in state k, with centre g). It is 0 unless k = 0."""

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from oscr_torch.likelihood.batches import Shared, pick, repeat
+from oscr_torch.likelihood.batches import Shared, for_each_group, pick, repeat
 from oscr_torch.likelihood.plain.chain import Chain, make_chain
 from oscr_torch.likelihood.plain.data import NEVER_TAGGED, Cells
 from oscr_torch.likelihood.plain.detection import DetectionLikelihood
@@ -110,31 +110,27 @@ class ObservedAnimals(Observed):
         copied = repeat(replace(self, emissions=(), padded=()), copies)
         return replace(copied, emissions=self.emissions, padded=self.padded)
 
-    def chain(self, population: Population, tilt: Tensor) -> Chain:
-        """The chain, with the tilt applied to the occasions in which a present animal is missed."""
-        missed = self.missed * tilt.exp()[..., None]
+    def chain(self, population: Population) -> Chain:
         if not self.linked_centres:  # the cells stand for individual effects, which are never drawn afresh
             population = replace(population, kappa=torch.ones_like(population.kappa))
-        return make_chain(population, missed, self.density, self.cells, self.losses, self.cjs)
+        return make_chain(population, self.missed, self.density, self.cells, self.losses, self.cjs)
 
     def _log_histories_of_piece(self, inputs: tuple, piece: int) -> Tensor:
         """`inputs` holds all that needs a gradient, as `sum_over` requires."""
-        chain, unseen, emissions, log_size, log_shares, tilt = inputs
+        chain, unseen, emissions, log_size = inputs
         padded = self.padded[piece]
         emission = emissions[piece]
-        # An animal's weight is N_super, times the tilt of the occasions in which it was seen, times its records' scales.
-        log_scales = pick(emission.log_scale, padded.record).sum(-1)
-        by_data_set = tilt.reshape(len(log_scales), -1, tilt.shape[2])
-        tilt_when_seen = (by_data_set @ padded.seen.mT.to(tilt.dtype)).view(*log_size.shape, -1)
-        log_weight = log_size[..., None] + tilt_when_seen + repeat(log_scales, len(tilt) // len(log_scales))
-        by_residency = (log_weight[:, :, None] + log_shares[..., None]).flatten(1, 2)
-        return self.engine.sum_log_histories(chain, unseen, emission.shares, by_residency, padded)
+        # An animal's weight is the size of its group, times its records' scales.
+        log_scales = for_each_group(pick(emission.log_scale, padded.record).sum(-1), log_size.shape[1])
+        log_weight = log_size[..., None] + repeat(log_scales, len(log_size) // len(log_scales))
+        return self.engine.sum_log_histories(chain, unseen, emission.shares, log_weight, padded)
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
-        chain = self.chain(population, tilt)
+        chain = self.chain(population).tilted(tilt)
         unseen = self.engine.unseen(chain)
         shares = population.residency_shares()
-        inputs = (chain, unseen, self.emissions, log_size, shares.log(), tilt)
+        by_residency = (log_size[..., None] + shares.log()).flatten(1)
+        inputs = (chain, unseen, self.emissions, by_residency)
         pieces = range(len(self.padded))
         total = sum_over(pieces, self._log_histories_of_piece, inputs) if pieces else 0
         never_seen = chain.never_seen(unseen.before).view(shares.shape)

@@ -49,7 +49,7 @@ def posterior_states(
 
     The states are present, away, and dead if there is such a state. What is left of 1 is the chance of not having entered.
     """
-    chain = observed.chain(population, torch.zeros_like(observed.log_missed))
+    chain = observed.chain(population)
     entrants = chain.entrants_by_status()
     nothing_skipped = Unseen(before=entrants, after=torch.ones_like(entrants))
     log_size = population.by_residency().n_super.log()
