@@ -17,7 +17,7 @@ from oscr_torch.likelihood.plain.chain import Chain
 from oscr_torch.likelihood.plain.data import Histories
 from oscr_torch.likelihood.plain.forward import pad_histories
 from oscr_torch.likelihood.plain.records import Factor
-from tests.helpers.common import CPU, PLAIN, ROOT
+from tests.helpers.common import CPU, PLAIN, ROOT, model_at_random, simulated_study
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 seeds = st.integers(0, 2**32)
@@ -85,6 +85,17 @@ def test_a_static_centre_keeps_its_gradient_where_a_new_one_would_be_far_likelie
 
     transition = np.array([[0.9, 0.1], [0.5, 0.5]])
     kernel_checks.Example(function, [np.tile(transition, (2, 1, 1, 1, 1, 1))]).check(CPU)
+
+
+@pytest.mark.parametrize("settings", [{"transients": True}, {"model": "telemetry", "formula": {"phi": "tagged"}}])
+def test_animals_lost_in_every_occasion(small_scenario, settings):
+    study = simulated_study(small_scenario | {"detector_type": "multi", "losses": 0.3})
+    found = []
+    for engine in (CPU, PLAIN):
+        model, data, x = model_at_random(study, engine=engine, centres="fidelity", **settings)
+        found.append(data.objective(model)(x))
+    assert len(data.histories.lost.unique()) == data.histories.occasions + 1
+    torch.testing.assert_close(*found, rtol=1e-9, atol=1e-9)
 
 
 @seeded

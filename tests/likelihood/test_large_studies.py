@@ -72,7 +72,7 @@ def test_heights_on_the_odds_can_be_summed_in_parts(tiny, formula):
     model, _, x = model_at_random(tiny, **settings)
     one_class = model.detection(x).likelihood().pairs.log_curves[:, 0].numel()
     model, data, x = model_at_random(tiny, engine=replace(CPU, room=4 * 8 * one_class), **settings)
-    assert isinstance(model.detection(x).likelihood().pairs, AllPairs)
+    assert model.detection(x).likelihood().pairs.parts > 1
     objective = data.objective(model)
     assert -objective.value(x).item() == approx(BruteForce(model, x).log_likelihood(), rel=1e-11)
     assert torch.autograd.gradcheck(objective.value, x.requires_grad_(), atol=1e-7, rtol=1e-6, fast_mode=True)

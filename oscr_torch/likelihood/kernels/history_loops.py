@@ -169,9 +169,9 @@ def _is_possible(animals: Animals, at: Place, t: int, state: int) -> bool:
 
 
 @helper
-def _entry_status(animals: Animals, at: Place) -> int:
+def _entry_status(tables: Tables, animals: Animals, at: Place) -> int:
     """NEVER_TAGGED or NOT_YET_TAGGED, since an animal has no tag before its first sighting."""
-    return min(_status(animals, at, 0), 1)
+    return min(_status(animals, at, 0), 1 if tables.before.shape[2] > 1 else 0)
 
 
 @helper
@@ -219,7 +219,7 @@ def _predict(tables: Tables, animals: Animals, forward: Forward, scratch: Scratc
     kappa = tables.kappa[at.n]
     may_enter = t <= at.first
     if may_enter:
-        before = tables.before[at.n, t, _entry_status(animals, at)]
+        before = tables.before[at.n, t, _entry_status(tables, animals, at)]
         for pair in range(0, at.states, 2):
             entrants = as_they_are(before[pair], before[pair + 1])
             target = _pair(tables, animals, forward, at, t, pair)
@@ -457,7 +457,7 @@ def _backward_pass(
             grad_kappa += _step_back(tables, grads, animals, forward, scratch, at, t)
         if t <= at.first:
             for pair in range(0, at.states, 2):
-                grad_before = _two_rows(grads.before[at.n, t, _entry_status(animals, at)], pair)
+                grad_before = _two_rows(grads.before[at.n, t, _entry_status(tables, animals, at)], pair)
                 first, second = _two_rows(scratch.grad_predicted[team(), t % 2], pair)
                 add_updated(grad_before, (1.0, 1.0), as_they_are(first, second))
     add_once(grads.kappa, at.n, grad_kappa)

@@ -41,6 +41,7 @@ def pad_histories(
         member = torch.stack([member, member & seen_once[:, None]], 2).flatten(1, 2)
 
     time = torch.arange(histories.occasions, device=record.device)
+    is_last = time == len(time) - 1
     tagged = histories.tagged[..., None]
     report = histories.known.long()
     status = torch.zeros_like(report)
@@ -55,15 +56,17 @@ def pad_histories(
     is_padding = ~histories.groups.any(-1)
     lost = histories.lost.masked_fill(is_padding, len(time))[..., None]
     gone = lost < time
+    status = status.masked_fill((lost <= time) & ~is_last, statuses)  # the status that `make_chain` adds for losses
+    informative = informative | (is_last & gone)  # no unseen animal is like one that was lost
     return PaddedHistories(
         member=member,
         record=record,
         seen=histories.seen,
         report=report.masked_fill(gone, UNKNOWN),
-        status=status.masked_fill(lost <= time, statuses),  # the last status, which `make_chain` adds for losses
+        status=status,
         first=histories.first_seen,
         start=histories.first_seen,
-        stop=time.where(informative & ~gone, 0).amax(-1),
+        stop=time.where(informative, 0).amax(-1),
     )
 
 

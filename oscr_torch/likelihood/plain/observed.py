@@ -127,7 +127,8 @@ class ObservedAnimals(Observed):
 
     def log_histories(self, population: Population, log_size: Tensor, tilt: Tensor) -> tuple[Tensor, Tensor]:
         chain = self.chain(population).tilted(tilt)
-        unseen = self.engine.unseen(chain)
+        never_lost = replace(chain, transitions=chain.transitions[:, :, :-1]) if self.losses else chain
+        unseen = self.engine.unseen(never_lost)
         shares = population.residency_shares()
         by_residency = (log_size[..., None] + shares.log()).flatten(1)
         inputs = (chain, unseen, self.emissions, by_residency)

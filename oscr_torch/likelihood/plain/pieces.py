@@ -30,7 +30,11 @@ class _SumOverPieces(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Callable, pieces: Sequence, inputs: Any, *tensors: Tensor) -> Tensor:
         leaves = {id(tensor): tensor.detach().requires_grad_() for tensor in tensors}
-        detached = map_tensors(lambda tensor: leaves.get(id(tensor), tensor), inputs)
+
+        def as_leaf(tensor: Tensor) -> Tensor:
+            return leaves.get(id(tensor), tensor)
+
+        detached = map_tensors(as_leaf, inputs)
         values = []
         for piece in pieces:
             with torch.enable_grad():

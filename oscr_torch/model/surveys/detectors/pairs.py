@@ -7,7 +7,7 @@ table of factors.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import repeat
 from typing import NamedTuple, cast
 
@@ -80,22 +80,26 @@ def _weighted_sums(weights: Weights, curves: Tensor, chosen: Tensor | None) -> S
 class AllPairs:
     curve: Curve
     log_curves: Float[Tensor, "batch _group #occasion detector #kind #response cell"]
-    room: Shared[int]
+    curves: Tensor | None
+    """The heights. With effects on the odds each class has its own, and they are None if all would not fit in memory."""
+    parts: Shared[int]
+    """They are then made for a few detectors at a time, in so many parts."""
 
     @classmethod
     def of(cls, curve: Curve, array: DetectorArray, classes: int, room: int) -> "AllPairs":
-        return cls(curve, _shared_logs(curve, array.distance2[:, None, None], classes), room)
+        log_curves = _shared_logs(curve, array.distance2[:, None, None], classes)
+        numbers = NUMBERS_PER_HEIGHT * curve.size[1] * log_curves[:, 0].numel()
+        if curve.on_odds and numbers > room:
+            return cls(curve, log_curves, None, parts=math.ceil(_PARTS_IN_ROOM * numbers / room))
+        return cls(curve, log_curves, curve.heights(log_curves), parts=1)
 
-    @cached_property
-    def _curves(self) -> Tensor:
-        return self.curve.heights(self.log_curves)
+    def _log_heights(self) -> Tensor:
+        heights = self.curve.heights(self.log_curves) if self.curves is None else self.curves
+        return heights.log()
 
     def sums(self, weights: Weights, response: int, chosen: Tensor | None = None) -> Sums:
-        numbers = NUMBERS_PER_HEIGHT * weights.shape[1] * self.log_curves[:, 0].numel()
-        if not self.curve.on_odds or numbers <= self.room:
-            return _weighted_sums(weights, _for_response(self._curves, response), chosen)
-
-        # With effects on the odds each class has heights of its own, and here they do not all fit in memory.
+        if self.curves is not None:
+            return _weighted_sums(weights, _for_response(self.curves, response), chosen)
         effect = _for_response(cast(Tensor, self.curve.individual_effect), response)
         logs = _for_response(self.log_curves, response)
 
@@ -103,8 +107,7 @@ class AllPairs:
             heights = replace(self.curve, individual_effect=effect).heights(their_logs)
             return _weighted_sums(their_weights, heights, chosen)
 
-        count = math.ceil(_PARTS_IN_ROOM * numbers / self.room)
-        parts = zip(weights.chunk(count, 4), logs.chunk(count, 3), repeat(effect))
+        parts = zip(weights.chunk(self.parts, 4), logs.chunk(self.parts, 3), repeat(effect))
         return sum_of_tables(of_detectors, list(parts))
 
     def table(
@@ -122,7 +125,7 @@ class AllPairs:
         log_curves = in_one_list(self.log_curves)
         factors = []
         for block in blocks:
-            its_curves = in_one_list(self._curves.log()) if _takes_heights(block.kind, self.curve) else log_curves
+            its_curves = in_one_list(self._log_heights()) if _takes_heights(block.kind, self.curve) else log_curves
             factors.append(Factors(block.kind, block.log_rate, its_curves, block.curve))
         return FactorTable((*factors, *others), row, competing=competing)
 
