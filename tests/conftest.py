@@ -2,6 +2,7 @@ import os
 import re
 import shutil
 import subprocess
+from copy import deepcopy
 from dataclasses import replace
 from statistics import geometric_mean
 
@@ -52,14 +53,20 @@ def tiny_folder(tmp_path):
     return write_tables(tmp_path / "tiny", TINY)
 
 
-@pytest.fixture
-def tiny(tiny_folder):
-    return read_study(tiny_folder)
+@pytest.fixture(scope="session")
+def tiny_studies(tmp_path_factory):
+    """Reading a study takes longer than most tests of one, so each test gets a copy."""
+    return [read_study(write_tables(tmp_path_factory.mktemp("tiny"), tables)) for tables in (TINY, TINY_LINES)]
 
 
 @pytest.fixture
-def tiny_lines(tmp_path):
-    return read_study(write_tables(tmp_path / "tiny_lines", TINY_LINES))
+def tiny(tiny_studies):
+    return deepcopy(tiny_studies[0])
+
+
+@pytest.fixture
+def tiny_lines(tiny_studies):
+    return deepcopy(tiny_studies[1])
 
 
 @pytest.fixture(scope="session")
