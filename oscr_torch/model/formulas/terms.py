@@ -41,6 +41,8 @@ def _coded(formula: Formula, values: dict[Node, Value], rows: int) -> tuple[dict
 
     formulaic chooses the contrasts. It is given values to look up, and nothing to run.
     """
+    if formula.intercept and not formula.terms:  # most formulas are just this, and formulaic is slow to say so
+        return {"Intercept": "1"}, np.ones((rows, 1))
 
     def looked_up(term: tuple[Node, ...]) -> Term:
         return Term(Factor(label(variable), eval_method="lookup") for variable in term)
