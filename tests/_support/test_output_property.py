@@ -73,7 +73,8 @@ def run_command(command, keys, folder, writers):
     return code
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_no_command_changes_a_file_that_it_did_not_write(seed, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("histories.inp").write_text("110 9;\n011 8;\n101 5;\n100 12;\n001 14;\n010 11;\n111 3;\n")

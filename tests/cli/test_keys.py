@@ -189,6 +189,7 @@ def test_a_typed_preset_is_not_mixed_with_a_files_scenario(capsys):
     assert "sets scenario.n_super, so scenario=" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_design_of_a_preset_with_models_repeats():
     truth = ["scenario=burgess", "scenario.transients=0.1", "scenario.heterogeneity=0"]
     assert oscr("design", *truth, "tags=0", "trips=1", "shortlist=0", "out=first") == 0

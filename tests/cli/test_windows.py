@@ -40,7 +40,12 @@ def contents(folder):
     [
         (["fit", f"study={STUDY}", "model=closed"], "formula.beta0=occasion", "density.csv"),
         (["simulate", *SMALL, "models=[closed]", "replicates=2"], "replicates=3", "summary.csv"),
-        (["design", *SMALL, "tags=0", "trips=4", "shortlist=0"], "cost.trip=1", "heat_map.png"),
+        pytest.param(
+            ["design", *SMALL, "tags=0", "trips=4", "shortlist=0"],
+            "cost.trip=1",
+            "heat_map.png",
+            marks=pytest.mark.slow,
+        ),
         (
             ["demography", "ages={12:29,13:28}", "life_history=white_shark", "estimate=200"],
             "estimate=300",
@@ -105,6 +110,7 @@ def test_the_hparams_page_has_the_columns_of_every_run(tmp_path):
     assert {item.name.tag for item in columns.metric_infos} == {"bias/open", "bias/closed"}
 
 
+@pytest.mark.slow
 def test_setup_makes_a_venv_again_if_its_python_is_too_old(tmp_path):
     script = runpy.run_path(str(ROOT / "scripts/tasks.py"))
     python = Path(script["program"]("python", tmp_path))

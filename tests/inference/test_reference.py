@@ -55,8 +55,11 @@ def test_real_studies(shared, name, engine):
 @pytest.mark.parametrize(
     "name",
     [
-        *("blackbear_weeks", "ocelot_counts", "ovenbird_nets", "stoat_days"),
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("deermouse_wsg", "housemouse_mornings")),
+        *("blackbear_weeks", "ocelot_counts", "ovenbird_nets"),
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("stoat_days", "deermouse_wsg", "housemouse_mornings")
+        ),
     ],
 )
 def test_real_studies_by_survey(shared, name, engine):

@@ -44,15 +44,19 @@ def moved(item, convert):
     return item
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [CASES[name] for name in ("telemetry", "closed, unknown groups", "fidelity by sex", "walk", "everything")]
-    + [{"likelihood": "composite"}, {"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}]
-    + [BY_SURVEY[name] | {"detector_type": "multi"} for name in ("curves by survey", "bk, fidelity")]
-    + [LATENT["h3, closed"], LATENT["everything"], LATENT_BY_SURVEY["curves"] | {"detector_type": "multi"}]
-    + [UNEQUAL | {"detection": "half_normal", "quadrature": 0.01}]
-    + [TURNOVER[name] for name in ("deaths", "growth", "cjs, everything")],
+QUICK_CASES = (
+    [CASES[name] for name in ("telemetry", "closed, unknown groups", "everything")]
+    + [{"detection": "hazard_rate", "quadrature": 0.01, "formula": {"eta": "gamma"}}]
+    + [BY_SURVEY["bk, fidelity"] | {"detector_type": "multi"}, LATENT["everything"], TURNOVER["cjs, everything"]]
 )
+SLOW_CASES = (
+    [CASES["fidelity by sex"], CASES["walk"], {"likelihood": "composite"}, LATENT["h3, closed"]]
+    + [case | {"detector_type": "multi"} for case in (BY_SURVEY["curves by survey"], LATENT_BY_SURVEY["curves"])]
+    + [UNEQUAL | {"detection": "half_normal", "quadrature": 0.01}, TURNOVER["deaths"], TURNOVER["growth"]]
+)
+
+
+@pytest.mark.parametrize("settings", QUICK_CASES + [pytest.param(case, marks=pytest.mark.slow) for case in SLOW_CASES])
 @pytest.mark.parametrize("fused", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["plain", "fused"])
 def test_likelihood_and_gradient_stay_on_the_device(tiny, tiny_lines, tmp_path, settings, fused):
     """Fake tensors hold no values, so this also shows that an evaluation never waits for the host."""

@@ -17,7 +17,7 @@ from tests.helpers.likelihood_cases import CASES
 from tests.oracles.enumeration import BruteForce
 
 
-@ENGINES
+@pytest.mark.parametrize("engine", [CPU, pytest.param(PLAIN, marks=pytest.mark.slow)], ids=["fused", "plain"])
 @pytest.mark.parametrize("case", CASES)
 def test_pieces_against_enumeration(tiny, engine, case):
     model, data, x = model_at_random(tiny, engine=replace(engine, room=1), **CASES[case])

@@ -53,8 +53,8 @@ def assert_same_fit(one, other, length_unit=1.0):
             assert value(other, name, column) == approx(value(one, name, column) * factor, rel=2e-3)
 
 
-@seeded
-@given(MODELS, seeds)
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+@pytest.mark.parametrize("model", OPTIONS)
 def test_labels_and_row_order_do_not_matter(small, original, model, seed):
     random, tables = np.random.default_rng(seed), frames(small)
     for column, home in {"cell": "cells", "detector": "detectors", "individual": "individuals"}.items():

@@ -274,6 +274,11 @@ class SurveyBySurvey(BruteForce):
         self.read_density(model, x)
 
     def linear(self, name, covariates):
+        if (key := (name, *(covariates[column] for column in self.model.formulas[name].frame))) not in self.cache:
+            self.cache[key] = self.work_out_linear(name, covariates)
+        return self.cache[key]
+
+    def work_out_linear(self, name, covariates):
         formula, predictor = self.model.formulas[name], self.model.predictors[name]
         frame = pd.DataFrame({key: pd.Series([covariates[key]], dtype=own.dtype) for key, own in formula.frame.items()})
         matrix, offset = formula.terms.evaluate(frame.reindex([0]))

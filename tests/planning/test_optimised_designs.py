@@ -95,6 +95,7 @@ def test_a_file_of_candidates_is_read_in_the_given_encoding(array, tmp_path, qui
     assert "unit_of_places" in [warning.code for warning in best.warnings]
 
 
+@pytest.mark.slow
 def test_recaptures_are_kept_if_they_are_asked_for(array, quick):
     def recaptures(least):
         best = design(array, optimise="stations", stations=2, least={"recaptures": least}, shortlist=0)
@@ -261,6 +262,7 @@ def summer(tmp_path):
     return scenario | {"design": tmp_path / "summer", "n_super": 300}
 
 
+@pytest.mark.slow
 def test_a_places_closed_month_holds_in_added_years(summer, tmp_path, quick):
     (places := tmp_path / "places.csv").write_text("place,closed\nd0,July\nd1,July\nd2,July\nd3,\n")
     july = by_occasion(design(summer, optimise="effort", candidates=places, occasions=6, shortlist=0)).filter(

@@ -14,6 +14,10 @@ from tests.helpers.common import ROOT, oscr
 
 PAGES = sorted((ROOT / "docs").rglob("*.md"))
 SLOW = (
+    "installing",
+    "detectors",
+    "troubleshooting",
+    "large_runs",
     "analysis",
     "season",
     "experiment",

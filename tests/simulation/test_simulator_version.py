@@ -91,7 +91,9 @@ def test_a_check_runs_once_its_earlier_replicates_are_deleted():
 
 
 @pytest.mark.parametrize(
-    ("words", "jobs"), [([*SIMULATE, "scenario.transients=[0,0.2]"], 3), (DESIGN, 2)], ids=["shares", "design"]
+    ("words", "jobs"),
+    [([*SIMULATE, "scenario.transients=[0,0.2]"], 3), pytest.param(DESIGN, 2, marks=pytest.mark.slow)],
+    ids=["shares", "design"],
 )
 def test_every_job_stores_both_versions(words, jobs):
     assert oscr(*words, "out=new") == 0
@@ -115,7 +117,9 @@ def test_a_later_simulator_opens_a_folder_and_declines_to_extend_it(monkeypatch)
     assert len(read_experiment("run").fits) == 1
 
 
-@pytest.mark.parametrize("words", [SIMULATE, [*DESIGN, "shortlist=0"]], ids=["simulate", "design"])
+@pytest.mark.parametrize(
+    "words", [SIMULATE, pytest.param([*DESIGN, "shortlist=0"], marks=pytest.mark.slow)], ids=["simulate", "design"]
+)
 def test_each_version_has_its_default_folder(words, monkeypatch):
     parent = Path("outputs", words[0])
     assert oscr(*words) == 0

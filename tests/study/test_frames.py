@@ -55,7 +55,15 @@ def test_the_fit_is_that_of_the_folder(small, tmp_path):
     assert (saved.nll, repr(saved.study.info)) == (pytest.approx(wanted.nll), "{'crs': 32619, 'length_unit': 'km'}")
     pd.testing.assert_frame_equal(oscr.classic(study=study).estimates, oscr.classic(study=folder).estimates)
     pd.testing.assert_frame_equal(*(oscr.compare(own, "closed").table for own in (study, folder)))
-    assert "study=STUDY " in oscr.fit(study, "auto", centres="independent", heterogeneity=False).auto["command"]
+    settled = {
+        "centres": "independent",
+        "heterogeneity": False,
+        "transients": False,
+        "deaths": False,
+        "telemetry": "none",
+    }
+    formula = dict.fromkeys(("entry", "phi", "eta", "sigma", "density"), "1")
+    assert "study=STUDY " in oscr.fit(study, "auto", formula=formula, **settled).auto["command"]
 
 
 @pytest.mark.parametrize(
