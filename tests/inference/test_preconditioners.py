@@ -29,7 +29,15 @@ def test_probes_are_exact_where_occasions_are_independent(cape_cod):
     )
 
 
-@pytest.mark.parametrize("keys", [{"model": "nonspatial"}, {"formula": {"beta0": "occasion"}}])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"model": "nonspatial"},
+        {"formula": {"beta0": "occasion"}},
+        {"model": "nonspatial", "likelihood": "cjs", "formula": {"beta0": "occasion"}, "fixed": {"beta1": 0.5}},
+    ],
+    ids=["nonspatial", "long detection", "no short parameter"],
+)
 def test_a_fit_from_probes_ends_where_one_from_the_whole_hessian_does(cape_cod, keys):
     objective, start = objective_and_start(cape_cod, Settings(**keys))
     assert objective.model.size > MANY_COORDINATES
