@@ -18,6 +18,10 @@ from oscr_torch.likelihood.plain.records import FactorTable, Records
 _MOST_WALK_CELLS = 300
 """Beyond this, moving all animals' centres in one matrix product beats moving them one by one."""
 _ANIMALS_PER_TEAM = 32
+_VECTOR = 8
+"""A CPU works on up to so many cells at once, and is quicker if a row holds a whole number of such vectors."""
+_LONG_ROW = 256
+"""From this many cells, that gains less than it costs to copy the rows."""
 
 
 @dataclass(eq=False)
@@ -29,6 +33,9 @@ class FusedEngine(Engine):
     def most_useful(self) -> int:
         """A CPU is fastest when the work stays near its cache. A GPU's kernels index each array in 32 bits."""
         return 2**32 if self.on_gpu else 2**25
+
+    def spare_cells(self, cells: int) -> int:
+        return -cells % _VECTOR if _VECTOR < cells < _LONG_ROW and not self.on_gpu else 0
 
     def uniform(self, key: Tensor, uses: Tensor, animals: Tensor) -> Tensor:
         uniform = key.new_empty(len(uses), len(animals), dtype=torch.float64)

@@ -59,6 +59,10 @@ class Engine:
         """How many data sets to evaluate at once, if each takes this many numbers."""
         return max(1, min(self.room, self.most_useful) // numbers)
 
+    def spare_cells(self, cells: int) -> int:
+        """How many empty cells it pays to add to so many, in the tables of a chain."""
+        return 0
+
     def uniform(
         self,
         key: Int[Tensor, " 2"],

@@ -162,7 +162,7 @@ class PackedAnimals(PackedData):
             emissions = self._integrated(likelihood)
             missed = log_missed_by_effect.exp()
             density = self.effect_weights.expand(len(missed), 1, 1, -1)
-        return ObservedAnimals(
+        observed = ObservedAnimals(
             log_missed=log_missed,
             log_summed=self.log_constant,
             engine=self.engine,
@@ -175,6 +175,7 @@ class PackedAnimals(PackedData):
             losses=self.form.losses,
             cjs=self.form.cjs,
         )
+        return observed if self.form.centres == "walk" else observed.with_spare_cells()
 
 
 @dataclass(frozen=True)

@@ -110,6 +110,16 @@ class ObservedAnimals(Observed):
         copied = repeat(replace(self, emissions=(), padded=()), copies)
         return replace(copied, emissions=self.emissions, padded=self.padded)
 
+    def with_spare_cells(self) -> "ObservedAnimals":
+        """Add the cells that the engine asks for, in which no animal is. Centres must not walk."""
+        spare = self.engine.spare_cells(self.missed.shape[3])
+        if not spare or isinstance(self.emissions, LazyEmissions):
+            return self
+        emissions = tuple(replace(each, shares=pad(each.shares, (0, spare))) for each in self.emissions)
+        return replace(
+            self, missed=pad(self.missed, (0, spare)), density=pad(self.density, (0, spare)), emissions=emissions
+        )
+
     def chain(self, population: Population) -> Chain:
         if not self.linked_centres:  # the cells stand for individual effects, which are never drawn afresh
             population = replace(population, kappa=torch.ones_like(population.kappa))
