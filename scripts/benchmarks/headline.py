@@ -21,6 +21,8 @@ _IN_EXPERIMENTS: dict[str, Keys] = {
     "that fit where there is none": {"heterogeneity": True},
 }
 _FITS_IN_EXPERIMENT = 100
+_TURNS = 3
+"""Each job beside TMB is run so many times, and its mean is taken, as is TMB's. One run can be a third off."""
 
 
 def _show(name: str, top: float, bottom: float) -> None:
@@ -48,21 +50,22 @@ def _show_beside_tmb(replicates: int, baseline_replicates: int) -> None:
         "errors": partial(_simulate, replicates, True, 1),
         "two cores": partial(_simulate, replicates, True, 2),
     }
-    took: dict[str, float] = {}
+    took = dict.fromkeys(timers, 0.0)
 
     def measure(name: str) -> None:
-        took[name] = timers[name]()
+        took[name] += timers[name]() / _TURNS
 
+    turns = [partial(measure, name) for name in timers] * _TURNS
     if baseline_replicates and shutil.which("Rscript"):
-        tmb, _ = time_tmb(baseline_replicates, between=[partial(measure, name) for name in timers])
+        tmb, _ = time_tmb(baseline_replicates, between=turns)
         all_fits = replicates * tmb.sum()
         _show(f"TMB over all of oscr simulate, {replicates:,} replicates", all_fits["TMB"], took["estimates"])
         _show("  with standard errors", all_fits["TMB with SE"], took["errors"])
         for name in _IN_EXPERIMENTS:
             _show(f"TMB's mean fit over {name}, in an experiment, with errors", tmb["TMB with SE"].mean(), took[name])
     else:
-        for name in timers:
-            measure(name)
+        for turn in turns:
+            turn()
         print("TMB was not timed. Seconds:", ", ".join(f"{name} {seconds:.3f}" for name, seconds in took.items()))
     _show("oscr simulate on one core over two", took["errors"], took["two cores"])
 
