@@ -60,12 +60,8 @@ def _walk_cells(model: Model) -> int:
     return len(model.survey.cells) if model.form.centres == "walk" else 0
 
 
-def _residencies(model: Model) -> int:
-    return 2 if model.form.transients else 1
-
-
 def _chain_groups(model: Model) -> int:
-    return len(model.inputs.groups) * len(model.chain_classes) * _residencies(model)
+    return len(model.inputs.groups) * len(model.chain_classes) * model.form.residencies
 
 
 def _history_memory(model: Model, animals: int) -> int:
@@ -73,13 +69,13 @@ def _history_memory(model: Model, animals: int) -> int:
     if model.survey.engine.follows_one_by_one(_walk_cells(model)):
         return 6 * _chain_groups(model) * animal_occasions
     per_state = 6 * len(model.survey.cells) if model.form.linked_centres else 12
-    return per_state * model.form.states * model.class_count * _residencies(model) * animal_occasions
+    return per_state * model.form.states * model.class_count * model.form.residencies * animal_occasions
 
 
 def _chain_memory(model: Model) -> int:
     cells = len(model.survey.cells) if model.form.linked_centres else 1
     tables = 15 * len(model.inputs.occasions) * model.form.statuses * model.form.states * cells
-    return model.class_count * _residencies(model) * (tables + 6 * _walk_cells(model) ** 2)
+    return model.class_count * model.form.residencies * (tables + 6 * _walk_cells(model) ** 2)
 
 
 def _some_animals(histories: Histories, terms: RecordTerms, start: int, stop: int) -> tuple[Histories, RecordTerms]:

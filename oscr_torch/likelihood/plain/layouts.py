@@ -62,6 +62,11 @@ class Form:
         return 2 * of_animal if self.imperfect else of_animal
 
     @property
+    def residencies(self) -> int:
+        """The number of parts into which the chain splits each group: its residents, and any transients."""
+        return 2 if self.transients else 1
+
+    @property
     def statuses(self) -> int:
         """The number of tag statuses that have transitions of their own."""
         return 3 if self.tag_effects or self.imperfect else 1

@@ -131,7 +131,7 @@ class PrecisionPredictor:
         """For each point, the place among the detection points of the one that has the same detection."""
         self._same_detection[self._detection_points] = self._detection_points.argsort()
 
-        self._classes = model.class_count * (2 if model.form.transients else 1)
+        self._classes = model.class_count * model.form.residencies
         """Here a class's residents and its transients count as two."""
         self._prepare_detection(points[self._detection_points])
         self._prepare_population(points)
